@@ -1,0 +1,127 @@
+//! The `trove-ledger` command line. Its flags and JSON are stable; this module is not API.
+
+mod handles;
+mod ledgers;
+mod output;
+mod recovery;
+mod remote;
+mod serve;
+mod stats;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{Parser, Subcommand};
+
+use crate::ErrorKind;
+
+/// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.
+///
+/// Write handles as 200 or 0xc8, ranges as 3-99,200 and durations as 90s or 5m.
+#[derive(Parser)]
+#[command(name = "trove-ledger", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Serve),
+    /// Allocate handles
+    Alloc(handles::Alloc),
+    /// Free handles, which starts their reuse delay
+    Free(handles::Free),
+    /// Allocate exactly these handles
+    Claim(handles::Claim),
+    /// Show which list a handle is on
+    Resolve(handles::Resolve),
+    /// Show what alloc would give, without taking it
+    Peek(handles::Peek),
+    /// Print one of a ledger's four lists
+    Extents(handles::Extents),
+    /// Show a ledger's statistics
+    Stats(stats::ShowStats),
+    /// Show the store's identity and counters
+    Info(stats::ShowInfo),
+    /// Create, list, change and delete ledgers
+    #[command(subcommand)]
+    Ledger(ledgers::LedgerCommand),
+    /// Save a running server's store to a file
+    Backup(recovery::Backup),
+    /// Make a store, with its ledgers paused, from a backup or a damaged store
+    Restore(recovery::Restore),
+    /// Verify a stopped store or a backup, leaving it unchanged
+    Check(recovery::Check),
+    /// Print a stopped store or a backup as JSON
+    Dump(recovery::Dump),
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Call(#[from] crate::Error),
+    #[error("{0}; the change may have been made: to find out, repeat it with --request-id {1}")]
+    InDoubt(crate::Error, String),
+    #[error(transparent)]
+    Server(#[from] crate::server::Error),
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
+    #[error("{0}")]
+    Other(String),
+}
+
+type Result<T = ()> = std::result::Result<T, Failure>;
+
+/// 2 is taken: clap exits with it on a usage error.
+const EXIT_NO_ANSWER: u8 = 3;
+
+impl Command {
+    async fn run(self) -> Result {
+        match self {
+            Self::Serve(command) => command.run().await,
+            Self::Alloc(command) => command.run().await,
+            Self::Free(command) => command.run().await,
+            Self::Claim(command) => command.run().await,
+            Self::Resolve(command) => command.run().await,
+            Self::Peek(command) => command.run().await,
+            Self::Extents(command) => command.run().await,
+            Self::Stats(command) => command.run().await,
+            Self::Info(command) => command.run().await,
+            Self::Ledger(command) => command.run().await,
+            Self::Backup(command) => command.run().await,
+            Self::Restore(command) => command.run(),
+            Self::Check(command) => command.run(),
+            Self::Dump(command) => command.run(),
+        }
+    }
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    let result = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime.block_on(command.run()),
+        Err(error) => Err(Failure::Other(format!("cannot start: {error}"))),
+    };
+    let failure = match result {
+        Ok(()) => return ExitCode::SUCCESS,
+        // The reader has what it wanted, as with `| head`.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS;
+        }
+        Err(failure) => failure,
+    };
+    let _ = writeln!(io::stderr(), "error: {}", output::plain(&failure.to_string()));
+    match failure {
+        Failure::Call(error) | Failure::InDoubt(error, _)
+            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
+        {
+            EXIT_NO_ANSWER.into()
+        }
+        _ => ExitCode::FAILURE,
+    }
+}

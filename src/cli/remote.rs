@@ -1,0 +1,109 @@
+//! The options that the commands which call a server share.
+
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use super::{Failure, Result, output::Format};
+use crate::{Client, Ledger, List, Order, client, ledger::DEFAULT_LEDGER};
+
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
+
+#[derive(Args)]
+pub struct Remote {
+    /// The server to call
+    #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_SERVER", default_value = DEFAULT_ADDRESS)]
+    server: String,
+    /// How long to wait for an answer, retries included
+    #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_TIMEOUT", default_value = "10s", value_parser = duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+/// A server and one of its ledgers.
+#[derive(Args)]
+pub struct Target {
+    /// The ledger to use
+    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_NAME", default_value = DEFAULT_LEDGER)]
+    pub ledger: String,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub struct Retry {
+    /// Repeating the command with the same id within 10 minutes gives the first answer
+    #[arg(long, value_name = "ID")]
+    request_id: Option<String>,
+}
+
+impl Remote {
+    pub async fn connect(&self) -> Result<Client> {
+        let options = client::Options { timeout: self.timeout, ..Default::default() };
+        Ok(Client::connect_with(&self.server, options).await?)
+    }
+
+    /// Makes one change, under an id that the user can repeat it with if no answer comes.
+    pub async fn change<T>(
+        &self,
+        ledger: &str,
+        retry: &Retry,
+        change: impl AsyncFnOnce(&Ledger) -> client::Result<T>,
+    ) -> Result<T> {
+        let given = retry.request_id.clone().filter(|id| !id.is_empty());
+        let id = given.unwrap_or_else(client::new_request_id);
+        let ledger = self.connect().await?.ledger(ledger).with_request_id(&id);
+        change(&ledger).await.map_err(|error| {
+            if error.may_have_applied() { Failure::InDoubt(error, id) } else { error.into() }
+        })
+    }
+}
+
+impl Target {
+    pub async fn connect(&self) -> Result<Ledger> {
+        Ok(self.remote.connect().await?.ledger(&self.ledger))
+    }
+}
+
+pub fn duration(text: &str) -> std::result::Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m".into())
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum OrderName {
+    #[value(alias = "highest")]
+    HighestFirst,
+    #[value(alias = "lowest")]
+    LowestFirst,
+}
+
+impl From<OrderName> for Order {
+    fn from(name: OrderName) -> Self {
+        match name {
+            OrderName::HighestFirst => Self::HighestFirst,
+            OrderName::LowestFirst => Self::LowestFirst,
+        }
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ListName {
+    Free,
+    Allocated,
+    #[value(alias = "recently_freed")]
+    RecentlyFreed,
+    Overflow,
+}
+
+impl From<ListName> for List {
+    fn from(name: ListName) -> Self {
+        match name {
+            ListName::Free => Self::Free,
+            ListName::Allocated => Self::Allocated,
+            ListName::RecentlyFreed => Self::RecentlyFreed,
+            ListName::Overflow => Self::Overflow,
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! One call from start to end: the store check, the deadline, and retries with backoff.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::{
+    Request, Response, Status, Streaming,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, Endpoint},
+};
+
+use super::{Error, ErrorKind, Options, Result};
+use crate::proto::{ledger_service_client::LedgerServiceClient, *};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
+const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// While a call is open, a server silent for this long is pinged, and then has as long to answer.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// The server remembers a request id for 10 minutes. A later retry could make the change twice.
+const MAX_RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
+
+type Stub = LedgerServiceClient<Channel>;
+
+/// A request message, and the call that it belongs to.
+pub trait Call: Clone + Send {
+    type Reply;
+
+    fn send(
+        stub: Stub,
+        request: Request<Self>,
+    ) -> impl Future<Output = std::result::Result<Response<Self::Reply>, Status>> + Send;
+}
+
+macro_rules! calls {
+    ($($method:ident($request:ty) -> $reply:ty;)*) => {$(
+        impl Call for $request {
+            type Reply = $reply;
+
+            async fn send(
+                mut stub: Stub,
+                request: Request<Self>,
+            ) -> std::result::Result<Response<$reply>, Status> {
+                stub.$method(request).await
+            }
+        }
+    )*};
+}
+
+calls! {
+    allocate(AllocateRequest) -> AllocateResponse;
+    free(FreeRequest) -> FreeResponse;
+    claim(ClaimRequest) -> ClaimResponse;
+    resolve(ResolveRequest) -> ResolveResponse;
+    peek(PeekRequest) -> PeekResponse;
+    list_extents(ListExtentsRequest) -> Streaming<ListExtentsResponse>;
+    get_stats(GetStatsRequest) -> GetStatsResponse;
+    create_ledger(CreateLedgerRequest) -> CreateLedgerResponse;
+    list_ledgers(ListLedgersRequest) -> ListLedgersResponse;
+    get_ledger(GetLedgerRequest) -> GetLedgerResponse;
+    add_ranges(AddRangesRequest) -> AddRangesResponse;
+    remove_ranges(RemoveRangesRequest) -> RemoveRangesResponse;
+    update_ledger(UpdateLedgerRequest) -> UpdateLedgerResponse;
+    delete_ledger(DeleteLedgerRequest) -> DeleteLedgerResponse;
+    resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
+    get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
+    backup(BackupRequest) -> Streaming<BackupResponse>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Connection {
+    target: Arc<Target>,
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Debug)]
+struct Target {
+    address: String,
+    stub: Stub,
+    store_id: Option<AsciiMetadataValue>,
+}
+
+/// Random, so that no other client or earlier run can have used it.
+pub fn new_request_id() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
+impl Connection {
+    pub async fn open(address: &str, options: Options) -> Result<Self> {
+        let invalid = |message: String| Error::new(ErrorKind::InvalidRequest, message);
+        let store_id = |id: String| {
+            id.parse()
+                .map_err(|_| invalid(format!("{id:?} is not a store id; it is 32 hex digits")))
+        };
+        let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
+        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
+        let endpoint = endpoint
+            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
+            .ok_or_else(|| {
+                invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
+            })?
+            .connect_timeout(CONNECT_LIMIT)
+            .http2_keep_alive_interval(KEEP_ALIVE)
+            .keep_alive_timeout(KEEP_ALIVE);
+        let mut target = Target {
+            address: address.into(),
+            stub: Stub::new(endpoint.connect_lazy()),
+            store_id: options.expected_store.map(store_id).transpose()?,
+        };
+        let first = Self { target: Arc::new(target.clone()), timeout: options.timeout };
+        let info =
+            first.call(GetStoreInfoRequest {}, first.deadline(), options.wait_for_server).await;
+        target.store_id = Some(store_id(info.map_err(Error::of_read)?.store_id)?);
+        Ok(Self { target: Arc::new(target), ..first })
+    }
+
+    pub fn address(&self) -> &str {
+        &self.target.address
+    }
+
+    pub fn store_id(&self) -> &str {
+        self.target.store_id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default()
+    }
+
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout.min(MAX_RETRY_SPAN)
+    }
+
+    pub fn timed_out(&self) -> Error {
+        let message = format!("{} did not answer within {:?}", self.address(), self.timeout);
+        Error::new(ErrorKind::Timeout, message)
+    }
+
+    pub async fn read<C: Call>(&self, message: C) -> Result<C::Reply> {
+        self.call(message, self.deadline(), true).await.map_err(Error::of_read)
+    }
+
+    /// `message` must carry a request id.
+    pub async fn change<C: Call>(&self, message: C) -> Result<C::Reply> {
+        self.call(message, self.deadline(), true).await
+    }
+
+    async fn call<C: Call>(&self, message: C, deadline: Instant, retry: bool) -> Result<C::Reply> {
+        let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
+        loop {
+            let mut request = Request::new(message.clone());
+            if let Some(id) = &self.target.store_id {
+                request.metadata_mut().insert(STORE_ID_KEY, id.clone());
+            }
+            let mut error =
+                match timeout_at(deadline, C::send(self.target.stub.clone(), request)).await {
+                    Ok(Ok(reply)) => return Ok(reply.into_inner()),
+                    Ok(Err(status)) => Error::from_status(&status, self.address()),
+                    Err(_) => return Err(self.timed_out().in_doubt(true)),
+                };
+            // Any other refusal by this store shows that it has no reply under the request id.
+            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::WrongStore) {
+                in_doubt |= error.may_have_applied();
+                error = error.in_doubt(in_doubt);
+            }
+            // Jittered, so that many clients do not all return at the same moment.
+            let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
+            if !retry
+                || error.kind() != ErrorKind::Unavailable
+                || Instant::now() + pause >= deadline
+            {
+                return Err(error);
+            }
+            sleep(pause).await;
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Why a call failed.
+
+use std::{error::Error as _, time::Duration};
+
+use tonic::{Code, Status};
+use tonic_types::StatusExt;
+
+use crate::proto::ErrorReason;
+
+/// A failed call. Its text says what was refused and what to do next.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    retry_after: Option<Duration>,
+    in_doubt: bool,
+}
+
+/// What kind of failure an [`Error`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request, or the address, is not valid whatever the state of the ledger.
+    InvalidRequest,
+    /// The request id was already used for a different request.
+    RequestIdReused,
+    /// There is no ledger of that name.
+    LedgerNotFound,
+    /// There already is a ledger of that name.
+    LedgerExists,
+    /// Too few handles are free. See [`Error::retry_after`].
+    Exhausted,
+    /// The request, its reply or its result would be over one of the server's limits.
+    LimitReached,
+    /// The server's disk is full. Reads still work.
+    DiskFull,
+    /// A handle to be freed is not allocated.
+    NotAllocated,
+    /// A handle to be freed has been allocated again since.
+    StaleGeneration,
+    /// A handle to be claimed or removed is not free.
+    NotFree,
+    /// The ledger already covers a handle to be added, or would be left with none.
+    RangeConflict,
+    /// The ledger to be deleted has handles allocated.
+    LedgerInUse,
+    /// The ledger was restored, and allocates nothing until it is resumed.
+    Paused,
+    /// The call is only for a paused ledger.
+    NotPaused,
+    /// The address leads to another store than the one this client knows.
+    WrongStore,
+    /// The server could not be reached, or was overloaded or stopping.
+    Unavailable,
+    /// The server did not answer before the deadline.
+    Timeout,
+    /// Anything else, such as a refusal that is newer than this client.
+    Other,
+}
+
+impl Error {
+    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), retry_after: None, in_doubt: false }
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// For [`ErrorKind::Exhausted`]: when freed handles come back. `None` if none are waiting.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    /// Whether the change may have been made although no reply came. If not, nothing changed.
+    pub fn may_have_applied(&self) -> bool {
+        self.in_doubt
+    }
+
+    pub(super) fn in_doubt(self, in_doubt: bool) -> Self {
+        Self { in_doubt, ..self }
+    }
+
+    /// A read changes nothing, however it ends.
+    pub(super) fn of_read(self) -> Self {
+        self.in_doubt(false)
+    }
+
+    pub(super) fn malformed_reply(what: &str) -> Self {
+        let message = format!("the server's reply is not valid: {what}");
+        Self { in_doubt: true, ..Self::new(ErrorKind::Other, message) }
+    }
+
+    pub(super) fn from_status(status: &Status, address: &str) -> Self {
+        let details = status.get_error_details();
+        let Some(info) = details.error_info() else { return Self::from_transport(status, address) };
+        let reason = ErrorReason::from_str_name(&info.reason);
+        let kind = match reason {
+            None if status.code() == Code::Unavailable => ErrorKind::Unavailable,
+            reason => kind_of(reason.unwrap_or_default()),
+        };
+        Self {
+            retry_after: details.retry_info().and_then(|info| info.retry_delay),
+            in_doubt: kind == ErrorKind::Unavailable && reason != Some(ErrorReason::Overloaded),
+            ..Self::new(kind, status.message())
+        }
+    }
+
+    /// A status without a reason did not come from a ledger's handler.
+    fn from_transport(status: &Status, address: &str) -> Self {
+        let mut cause: &dyn std::error::Error = status;
+        let mut never_sent = false;
+        while let Some(deeper) = cause.source() {
+            never_sent |= deeper.is::<tonic::ConnectError>();
+            cause = deeper;
+        }
+        let cause =
+            if status.source().is_none() { status.message().into() } else { cause.to_string() };
+        match status.code() {
+            // A broken connection surfaces as any of these, depending on when it broke.
+            Code::Unavailable
+            | Code::Unknown
+            | Code::Cancelled
+            | Code::Internal
+            | Code::ResourceExhausted => Self {
+                in_doubt: !never_sent,
+                ..Self::new(ErrorKind::Unavailable, format!("cannot reach {address}: {cause}"))
+            },
+            code => {
+                let message =
+                    format!("{address} did not answer as a trove-ledger ({code:?}) {cause}");
+                Self { in_doubt: true, ..Self::new(ErrorKind::Other, message.trim_end()) }
+            }
+        }
+    }
+}
+
+fn kind_of(reason: ErrorReason) -> ErrorKind {
+    use ErrorReason::*;
+    match reason {
+        InvalidField | InvalidRange | MalformedRequest => ErrorKind::InvalidRequest,
+        RequestIdReused => ErrorKind::RequestIdReused,
+        LedgerNotFound => ErrorKind::LedgerNotFound,
+        LedgerExists => ErrorKind::LedgerExists,
+        HandlesExhausted => ErrorKind::Exhausted,
+        RequestTooLarge | ReplyTooLarge | LimitReached => ErrorKind::LimitReached,
+        DiskFull => ErrorKind::DiskFull,
+        NotAllocated => ErrorKind::NotAllocated,
+        StaleGeneration => ErrorKind::StaleGeneration,
+        NotFree => ErrorKind::NotFree,
+        AlreadyCovered | LastRange => ErrorKind::RangeConflict,
+        LedgerInUse => ErrorKind::LedgerInUse,
+        LedgerPaused => ErrorKind::Paused,
+        LedgerNotPaused => ErrorKind::NotPaused,
+        WrongStore => ErrorKind::WrongStore,
+        Overloaded | ShuttingDown => ErrorKind::Unavailable,
+        Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
+    }
+}

@@ -1,0 +1,121 @@
+//! The arguments of calls that take more than a few.
+
+use std::time::Duration;
+
+use crate::extent::{Extent, Order};
+
+/// Which handles to allocate. A plain number converts to that many, from anywhere.
+///
+/// ```
+/// use trove_ledger::{Allocation, Extent};
+///
+/// let up_to_100_low_ones = Allocation::new(100).within([Extent::new(1, 65_535)?]).partial();
+/// # Ok::<(), trove_ledger::InvalidExtent>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Allocation {
+    pub(super) count: u64,
+    pub(super) within: Vec<Extent>,
+    pub(super) partial: bool,
+}
+
+impl Allocation {
+    /// Exactly `count` handles, or none.
+    pub fn new(count: u64) -> Self {
+        Self { count, within: Vec::new(), partial: false }
+    }
+
+    /// Takes handles only from these ranges. No ranges means anywhere.
+    pub fn within(self, ranges: impl IntoIterator<Item = Extent>) -> Self {
+        Self { within: ranges.into_iter().collect(), ..self }
+    }
+
+    /// Accepts as many as there are, if there is at least one.
+    pub fn partial(self) -> Self {
+        Self { partial: true, ..self }
+    }
+}
+
+impl From<u64> for Allocation {
+    fn from(count: u64) -> Self {
+        Self::new(count)
+    }
+}
+
+/// A ledger to create.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct NewLedger {
+    pub(super) ranges: Vec<Extent>,
+    pub(super) reuse_delay: Option<Duration>,
+    pub(super) order: Order,
+    pub(super) cutoff: u64,
+    pub(super) paused: bool,
+}
+
+impl NewLedger {
+    /// A ledger of these handles, with a 360 s delay, that allocates the highest first.
+    pub fn new(ranges: impl IntoIterator<Item = Extent>) -> Self {
+        let ranges = ranges.into_iter().collect();
+        Self { ranges, reuse_delay: None, order: Order::default(), cutoff: 0, paused: false }
+    }
+
+    /// How long a freed handle waits at least. With zero, it is reused at once.
+    pub fn reuse_delay(self, delay: Duration) -> Self {
+        Self { reuse_delay: Some(delay), ..self }
+    }
+
+    /// Which end of the free list to allocate from.
+    pub fn order(self, order: Order) -> Self {
+        Self { order, ..self }
+    }
+
+    /// How many handles the recently-freed list takes. 0, the default, is a quarter plus one.
+    pub fn cutoff(self, cutoff: u64) -> Self {
+        Self { cutoff, ..self }
+    }
+
+    /// Starts it paused, as if restored: for a lost ledger that no backup holds.
+    pub fn paused(self) -> Self {
+        Self { paused: true, ..self }
+    }
+}
+
+/// Changes to a ledger's settings. What is not set stays as it is.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct LedgerUpdate {
+    pub(crate) reuse_delay: Option<Duration>,
+    pub(crate) cutoff: Option<u64>,
+    pub(crate) shorten_waiting: bool,
+}
+
+impl LedgerUpdate {
+    /// A longer delay also holds back the handles already waiting. A shorter one does not release
+    /// them any sooner, since clients may still cache them.
+    pub fn reuse_delay(self, delay: Duration) -> Self {
+        Self { reuse_delay: Some(delay), ..self }
+    }
+
+    /// How many handles the recently-freed list takes. 0 is a quarter of the ledger plus one.
+    pub fn cutoff(self, cutoff: u64) -> Self {
+        Self { cutoff: Some(cutoff), ..self }
+    }
+
+    /// Applies a shorter delay to the handles already waiting as well.
+    pub fn shorten_waiting(self) -> Self {
+        Self { shorten_waiting: true, ..self }
+    }
+}
+
+/// What makes it safe for a restored ledger to allocate again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Resume {
+    /// Every handle still in use has been adopted. All others now wait out the reuse delay.
+    Claimed,
+    /// At most this many handles were allocated after the backup. That many free handles, and all
+    /// waiting ones, are set aside as allocated.
+    Margin(u64),
+}

@@ -1,0 +1,136 @@
+//! The task that owns the engine: it gathers whatever calls are waiting into one batch, and wakes
+//! by itself for rotations and ticks.
+//!
+//! It blocks its thread for each sync. That is deliberate: handing a batch to another thread and
+//! back costs about as much as the sync does, and calls that arrive meanwhile make the next batch.
+
+use std::{pin::pin, time::Duration};
+
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
+
+use super::{
+    Engine, Queue, Watchdog,
+    background::Background,
+    queue::{Job, Work},
+};
+use crate::{
+    ledger::{LedgerTime, Request},
+    store::{self, Checkpointer},
+};
+
+/// A batch takes no more calls once its requests weigh this much, or it has this many.
+const MAX_BATCH_WEIGHT: usize = 16_384;
+const MAX_BATCH_JOBS: usize = 1024;
+/// Stands in for "never" in the timer.
+const IDLE_WAKE: Duration = Duration::from_secs(3600);
+
+pub struct Writer {
+    engine: Engine,
+    jobs: mpsc::UnboundedReceiver<Job>,
+    background: Background,
+    watchdog: Watchdog,
+    /// A reading of the monotonic clock, and the ledger time that it stood for.
+    origin: (Instant, LedgerTime),
+}
+
+impl Writer {
+    /// Ledger time starts to run here.
+    pub fn new(
+        engine: Engine,
+        checkpointer: Checkpointer,
+        watchdog: Watchdog,
+    ) -> Result<(Self, Queue), store::Error> {
+        let (queue, jobs) = Queue::new();
+        let witness = engine.store.witness().clone();
+        let background = Background::start(checkpointer, witness, watchdog.clone())?;
+        let origin = (Instant::now(), engine.state().now());
+        Ok((Self { engine, jobs, background, watchdog, origin }, queue))
+    }
+
+    fn now(&self) -> LedgerTime {
+        self.origin.1 + self.origin.0.elapsed()
+    }
+
+    /// Serves until every queue is dropped, then closes the store. An error drops every waiting
+    /// call unanswered.
+    pub async fn run(mut self) -> Result<(), store::Error> {
+        let mut timer = pin!(sleep_until(self.origin.0));
+        loop {
+            let wake = match self.engine.next_wake() {
+                Some(time) => self.origin.0 + time.since(self.origin.1),
+                None => Instant::now() + IDLE_WAKE,
+            };
+            // An early wake-up does no harm, and moving the timer for every batch is not free.
+            if wake < timer.deadline() || timer.is_elapsed() {
+                timer.as_mut().reset(wake);
+            }
+            let first = tokio::select! {
+                biased;
+                event = self.background.next() => {
+                    self.engine.end_fold(event?);
+                    None
+                }
+                job = self.jobs.recv() => match job {
+                    None => break,
+                    job => job,
+                },
+                () = &mut timer => None,
+            };
+            // Lets the replies just made go out, and the calls already received come in.
+            tokio::task::yield_now().await;
+            self.run_batch(first)?;
+        }
+        self.close().await
+    }
+
+    fn run_batch(&mut self, mut first: Option<Job>) -> Result<(), store::Error> {
+        let (mut batch, mut requests, mut weight) = (Vec::new(), Vec::new(), 0);
+        while weight < MAX_BATCH_WEIGHT && batch.len() < MAX_BATCH_JOBS {
+            let Some(mut job) = first.take().or_else(|| self.jobs.try_recv().ok()) else { break };
+            let mut count = 0;
+            if let Work::Changes(changes, _) = &mut job.work {
+                count = changes.len();
+                weight += changes.iter().map(Request::weight).sum::<usize>();
+                requests.append(changes);
+            }
+            batch.push((job, count));
+        }
+
+        // Read after the batch is gathered, so that no free in it is newer than its stamp.
+        let now = self.now();
+        let busy = self.watchdog.commit.busy();
+        let mut replies = self.engine.run_batch(now, &requests)?.into_iter();
+        if let Some(fold) = self.engine.begin_due_fold()? {
+            self.background.fold(fold);
+        }
+        drop(busy);
+
+        for (job, count) in batch {
+            match job.work {
+                Work::Changes(_, reply) => drop(reply.send(replies.by_ref().take(count).collect())),
+                Work::Read(read) => read(&self.engine),
+            }
+        }
+        Ok(())
+    }
+
+    /// Folds everything into sled, unless the disk is too full. The journal holds it either way.
+    async fn close(mut self) -> Result<(), store::Error> {
+        if let Some(folded) = self.background.finish().await? {
+            self.engine.end_fold(folded);
+        }
+        let now = self.now();
+        let busy = self.watchdog.commit.busy();
+        let fold = self.engine.close(now)?;
+        drop(busy);
+        if let Some(fold) = fold {
+            self.background.fold(fold);
+            self.background.finish().await?;
+        }
+        self.background.join();
+        Ok(())
+    }
+}

@@ -1,0 +1,245 @@
+//! An ordered, coalesced list of tagged extents.
+//!
+//! Extents are packed into small immutable pages under a persistent B-tree. An edit replaces the
+//! pages it touches, and `clone` is O(1), which is what lets listings, backups and checkpoints read
+//! a frozen list while the writer goes on.
+
+use std::{iter, mem, sync::Arc};
+
+use imbl::OrdMap;
+use itertools::{Either, Itertools};
+use smallvec::SmallVec;
+
+use super::{
+    Extent, Order,
+    page::{Reader, Run, Writer},
+};
+
+/// A larger page is split. Look-ups scan a page, so this trades memory against time.
+const MAX_PAGE_BYTES: usize = if cfg!(test) { 12 } else { 160 };
+/// A smaller page takes in the next one.
+const MIN_PAGE_BYTES: usize = MAX_PAGE_BYTES / 3;
+
+type Page = Arc<[u8]>;
+
+/// Neighbours with the same tag are always one run.
+#[derive(Clone, Default)]
+pub struct ExtentList {
+    /// Keyed by each page's lowest handle. No page is empty.
+    pages: OrdMap<u64, Page>,
+    handles: u64,
+    extents: u64,
+}
+
+impl ExtentList {
+    pub fn handles(&self) -> u64 {
+        self.handles
+    }
+
+    pub fn extents(&self) -> u64 {
+        self.extents
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.extents == 0
+    }
+
+    pub fn insert(&mut self, extent: Extent) {
+        self.assign(extent, Some(0));
+    }
+
+    /// Adds `extent`, replacing the tag of any of its handles already here.
+    pub fn insert_tagged(&mut self, extent: Extent, tag: u64) {
+        self.assign(extent, Some(tag));
+    }
+
+    /// Removes whichever handles of `extent` are here.
+    pub fn remove(&mut self, extent: Extent) {
+        self.assign(extent, None);
+    }
+
+    /// Adds all of `other`, at a cost that follows the shorter list. Only for untagged lists.
+    pub fn absorb(&mut self, mut other: Self) {
+        if other.extents > self.extents {
+            mem::swap(self, &mut other);
+        }
+        other.iter().for_each(|run| self.insert(run.extent));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Run> {
+        self.ascending(Extent::ALL)
+    }
+
+    /// The runs that meet `window`, cut to fit it, lowest first.
+    pub fn ascending(&self, window: Extent) -> impl Iterator<Item = Run> {
+        let mut page = self.page_at(window.first);
+        let mut reader = page.map(|(_, bytes)| Reader::new(bytes)).unwrap_or_default();
+        reader.skip_below(window.first);
+        let mut reached = window.first - 1;
+        iter::from_fn(move || {
+            if reached == window.last {
+                return None;
+            }
+            if reader.is_empty() {
+                page = self.page_after(*page?.0);
+                reader = Reader::new(page?.1);
+            }
+            let run = clip(reader.next()?, window);
+            reached = run.map_or(window.last, |run| run.extent.last);
+            run
+        })
+    }
+
+    /// The runs that meet `window`, cut to fit it, in the given order.
+    pub fn walk(&self, window: Extent, order: Order) -> impl Iterator<Item = Run> {
+        if order == Order::LowestFirst {
+            return Either::Left(self.ascending(window));
+        }
+        let mut bound = window.last;
+        let mut pending: SmallVec<[Run; 4]> = SmallVec::new();
+        Either::Right(iter::from_fn(move || {
+            while pending.is_empty() && bound >= window.first {
+                let (&key, bytes) = self.pages.get_prev(&bound)?;
+                pending.extend(Reader::new(bytes).filter_map(|run| clip(run, window)));
+                bound = key - 1;
+            }
+            pending.pop()
+        }))
+    }
+
+    fn page_at(&self, handle: u64) -> Option<(&u64, &Page)> {
+        self.pages.get_prev(&handle).or_else(|| self.pages.get_min().map(|(key, page)| (key, page)))
+    }
+
+    fn page_after(&self, key: u64) -> Option<(&u64, &Page)> {
+        self.pages.get_next(&key.checked_add(1)?)
+    }
+
+    /// Gives every handle of `extent` this tag, or takes them out.
+    fn assign(&mut self, extent: Extent, tag: Option<u64>) {
+        // An insertion also reaches the handle on either side, to join its neighbours.
+        let reach = u64::from(tag.is_some());
+        let (low, high) = (extent.first - reach, extent.last.saturating_add(reach));
+
+        let mut out = Writer::default();
+        let mut replaced: SmallVec<[u64; 3]> = SmallVec::new();
+        let (mut handles, mut extents) = (self.handles, self.extents);
+        let (mut left, mut right) = (None, None);
+        let mut rest = Reader::default();
+        let mut page = self.page_at(low);
+        while let Some((&key, bytes)) = page {
+            rest =
+                if replaced.is_empty() { out.copy_below(bytes, low) } else { Reader::new(bytes) };
+            replaced.push(key);
+            while let Some(run) = rest.next_if(|met| met.first <= high) {
+                handles -= run.extent.count();
+                extents -= 1;
+                if run.extent.first < extent.first {
+                    left = clip(run, Extent { first: 1, last: extent.first - 1 });
+                }
+                if run.extent.last > extent.last {
+                    right = clip(run, Extent { first: extent.last + 1, last: u64::MAX });
+                }
+            }
+            if !rest.is_empty() {
+                break;
+            }
+            page = self.page_after(key).filter(|&(&next, _)| next <= high);
+        }
+        if tag.is_none() && extents == self.extents {
+            return;
+        }
+
+        let pieces = [left, tag.map(|tag| Run { extent, tag }), right];
+        for run in pieces.into_iter().flatten().coalesce(|a, b| a.join(b).ok_or((a, b))) {
+            handles += run.extent.count();
+            extents += 1;
+            out.push(run);
+        }
+        out.end_with(rest);
+        (self.handles, self.extents) = (handles, extents);
+        self.replace_pages(replaced, out);
+    }
+
+    /// Puts the runs of `out` where the pages with these keys were, in pages of a proper size.
+    fn replace_pages(&mut self, mut keys: SmallVec<[u64; 3]>, mut out: Writer) {
+        if (1..MIN_PAGE_BYTES).contains(&out.bytes().len())
+            && let Some((&key, next)) = keys.last().and_then(|&last| self.page_after(last))
+        {
+            let mut both = Writer::default();
+            Reader::new(out.bytes()).for_each(|run| both.push(run));
+            both.end_with(Reader::new(next));
+            keys.push(key);
+            out = both;
+        }
+        let mut put = |bytes: &[u8]| {
+            if let Some(key) = put_page(&mut self.pages, bytes) {
+                keys.retain(|old| *old != key);
+            }
+        };
+        let length = out.bytes().len();
+        if length <= MAX_PAGE_BYTES {
+            put(out.bytes());
+        } else {
+            let share = length.div_ceil(length.div_ceil(MAX_PAGE_BYTES));
+            let mut part = Writer::default();
+            for run in Reader::new(out.bytes()) {
+                part.push(run);
+                if part.bytes().len() >= share {
+                    put(mem::take(&mut part).bytes());
+                }
+            }
+            put(part.bytes());
+        }
+        for key in keys {
+            self.pages.remove(&key);
+        }
+    }
+}
+
+fn put_page(pages: &mut OrdMap<u64, Page>, bytes: &[u8]) -> Option<u64> {
+    let key = Reader::new(bytes).next()?.extent.first;
+    pages.insert(key, bytes.into());
+    Some(key)
+}
+
+fn clip(run: Run, window: Extent) -> Option<Run> {
+    let first = run.extent.first.max(window.first);
+    let last = run.extent.last.min(window.last);
+    (first <= last).then_some(Run { extent: Extent { first, last }, ..run })
+}
+
+/// Builds a list from runs that arrive in order, far faster than inserting them.
+#[derive(Default)]
+pub struct ListBuilder {
+    list: ExtentList,
+    page: Writer,
+    previous: Option<Run>,
+}
+
+impl ListBuilder {
+    /// Returns false, adding nothing, unless `run` lies above the last one and does not join it.
+    #[must_use]
+    pub fn push(&mut self, run: Run) -> bool {
+        let clashes = |last: Run| last.extent.last >= run.extent.first || last.join(run).is_some();
+        if self.previous.is_some_and(clashes) {
+            return false;
+        }
+        self.previous = Some(run);
+        self.list.handles += run.extent.count();
+        self.list.extents += 1;
+        self.page.push(run);
+        if self.page.bytes().len() >= MAX_PAGE_BYTES * 3 / 4 {
+            put_page(&mut self.list.pages, mem::take(&mut self.page).bytes());
+        }
+        true
+    }
+
+    pub fn finish(mut self) -> ExtentList {
+        put_page(&mut self.list.pages, self.page.bytes());
+        self.list
+    }
+}
+
+#[cfg(test)]
+mod tests;

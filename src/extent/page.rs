@@ -1,0 +1,133 @@
+//! A few dozen extents packed into bytes: the unit that an extent list is edited in.
+//!
+//! Each run is three varints, all relative to the run before it, so a typical one takes three or
+//! four bytes. These bytes live only in memory and only this module makes them.
+
+use smallvec::SmallVec;
+
+use super::Extent;
+
+/// An extent with the number that its list attaches to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub extent: Extent,
+    pub tag: u64,
+}
+
+impl Run {
+    /// One run for both, if they touch and have the same tag.
+    pub fn join(self, other: Self) -> Option<Self> {
+        let extent = self.extent.join(other.extent).filter(|_| self.tag == other.tag)?;
+        Some(Self { extent, ..self })
+    }
+}
+
+/// What the next run is relative to.
+#[derive(Clone, Copy, Default)]
+struct Base {
+    last: u64,
+    tag: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Reader<'a> {
+    bytes: &'a [u8],
+    base: Base,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, base: Base::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    #[inline]
+    pub fn next_if(&mut self, wanted: impl FnOnce(Extent) -> bool) -> Option<Run> {
+        let mut ahead = self.clone();
+        let run = ahead.next().filter(|run| wanted(run.extent))?;
+        *self = ahead;
+        Some(run)
+    }
+
+    /// Passes over the runs that end below `handle`.
+    pub fn skip_below(&mut self, handle: u64) {
+        while self.next_if(|extent| extent.last < handle).is_some() {}
+    }
+
+    #[inline]
+    fn varint(&mut self) -> Option<u64> {
+        let (mut value, mut shift) = (0, 0);
+        loop {
+            let (&byte, rest) = self.bytes.split_first()?;
+            self.bytes = rest;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(value);
+            }
+            shift += 7;
+        }
+    }
+}
+
+impl Iterator for Reader<'_> {
+    type Item = Run;
+
+    #[inline]
+    fn next(&mut self) -> Option<Run> {
+        let first = self.base.last + self.varint()?;
+        let last = first + self.varint()?;
+        let zigzag = self.varint()?;
+        let tag = self.base.tag.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
+        self.base = Base { last, tag };
+        Some(Run { extent: Extent { first, last }, tag })
+    }
+}
+
+#[derive(Default)]
+pub struct Writer {
+    bytes: SmallVec<[u8; 384]>,
+    base: Base,
+}
+
+impl Writer {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Starts from the runs of `page` that end below `handle`. Returns a reader of the others.
+    pub fn copy_below<'a>(&mut self, page: &'a [u8], handle: u64) -> Reader<'a> {
+        let mut rest = Reader::new(page);
+        rest.skip_below(handle);
+        self.bytes.extend_from_slice(&page[..page.len() - rest.bytes.len()]);
+        self.base = rest.base;
+        rest
+    }
+
+    /// `run` must lie above every run written so far.
+    pub fn push(&mut self, run: Run) {
+        let step = run.tag.wrapping_sub(self.base.tag);
+        self.varint(run.extent.first - self.base.last);
+        self.varint(run.extent.last - run.extent.first);
+        self.varint((step << 1) ^ (step >> 63).wrapping_neg());
+        self.base = Base { last: run.extent.last, tag: run.tag };
+    }
+
+    /// Ends the page with all of `rest`. Only its first run needs encoding again.
+    pub fn end_with(&mut self, mut rest: Reader<'_>) {
+        if let Some(run) = rest.next() {
+            self.push(run);
+            self.bytes.extend_from_slice(rest.bytes);
+        }
+    }
+
+    fn varint(&mut self, mut value: u64) {
+        while value >= 0x80 {
+            self.bytes.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.bytes.push(value as u8);
+    }
+}

@@ -1,0 +1,46 @@
+//! The rules: what a request does to the ledgers at a given time.
+//!
+//! There is no I/O, clock, randomness or async here, so the same requests at the same times always
+//! give the same state. A request is first *decided* against the state, which yields a refusal or
+//! some [`Change`]s, and only changes alter the state. The store keeps the changes, so recovery
+//! never runs the rules again.
+
+mod audit;
+mod change;
+mod decide;
+mod deleted;
+mod free;
+mod image;
+mod lists;
+mod refusal;
+mod replies;
+mod request;
+mod state;
+mod stats;
+mod stored;
+mod time;
+mod waiting;
+
+#[cfg(test)]
+pub mod model;
+#[cfg(test)]
+mod tests;
+
+pub use {
+    audit::Inconsistency,
+    change::Change,
+    image::StateBuilder,
+    lists::{Ledger, Settings},
+    refusal::Refusal,
+    replies::RequestId,
+    request::{Action, Basis, Grants, Outcome, Release, Request, Selection},
+    state::{Snapshot, State},
+    stats::{Purgatory, Stats},
+    time::LedgerTime,
+};
+
+/// The ledger that a new store starts with, and that an empty name stands for.
+pub const DEFAULT_LEDGER: &str = "default";
+/// The most ledgers in a store, and the most deleted names it tracks one by one.
+pub const MAX_LEDGERS: usize = 4096;
+pub const MAX_NAME_BYTES: usize = 128;

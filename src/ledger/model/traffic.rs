@@ -1,0 +1,153 @@
+//! Seeded random requests and pauses for the model and the real ledgers to go through together.
+
+use std::{collections::VecDeque, time::Duration};
+
+use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
+
+use super::{Book, HANDLES, Model, NAMES};
+use crate::{
+    extent::{Extent, Generation, List, Order},
+    ledger::{Action, Basis, LedgerTime, Release, Request, RequestId, Selection, Settings},
+};
+
+/// How many of the latest requests may be sent again.
+pub const RETRYABLE: usize = 12;
+
+pub struct Traffic {
+    pub rng: SmallRng,
+    /// Out of 100: how many requests manage ledgers rather than handles.
+    admin_share: u32,
+    /// The usual longest pause. Some runs are bursts, and some a slow trickle.
+    pace_millis: u64,
+    sent: VecDeque<(LedgerTime, Request)>,
+}
+
+impl Traffic {
+    pub fn new(seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let admin_share = *[0, 2, 15].choose(&mut rng).unwrap();
+        let pace_millis = *[5, 100, 900].choose(&mut rng).unwrap();
+        Self { rng, admin_share, pace_millis, sent: VecDeque::new() }
+    }
+
+    /// Now and then a long silence, which also outlasts the remembered replies.
+    pub fn pause(&mut self) -> Duration {
+        Duration::from_millis(match self.rng.random_range(0..200) {
+            0 => self.rng.random_range(0..700_000),
+            1..5 => 5000,
+            5..60 => 0,
+            _ => self.rng.random_range(0..=self.pace_millis),
+        })
+    }
+
+    pub fn request(&mut self, model: &Model) -> Request {
+        self.sent.retain(|(time, _)| model.now.since(*time) < Duration::from_secs(590));
+        let earlier = self
+            .sent
+            .make_contiguous()
+            .choose(&mut self.rng)
+            .filter(|_| self.rng.random_ratio(1, 8));
+        if let Some((_, request)) = earlier {
+            let mut request = request.clone();
+            if self.rng.random_ratio(1, 10) && model.recall(&request).is_some() {
+                request.id.as_mut().unwrap().fingerprint = self.rng.random();
+            }
+            return request;
+        }
+        let which = self.rng.random_range(0..NAMES.len());
+        let id = RequestId { key: self.rng.random(), fingerprint: self.rng.random() };
+        let id = self.rng.random_ratio(2, 3).then_some(id);
+        let request =
+            Request { ledger: NAMES[which].into(), action: self.action(&model.books[which]), id };
+        if id.is_some() {
+            self.sent.push_back((model.now, request.clone()));
+            self.sent.drain(..self.sent.len().saturating_sub(RETRYABLE));
+        }
+        request
+    }
+
+    /// Mostly starts on a handle of `list`, so that the request has a fair chance.
+    fn extent(&mut self, book: &Book, list: Option<List>) -> Extent {
+        let likely: Vec<usize> = (0..HANDLES).filter(|&i| book.slots[i].list == list).collect();
+        let chosen = likely.choose(&mut self.rng).filter(|_| self.rng.random_ratio(19, 20));
+        let from = chosen.copied().unwrap_or_else(|| self.rng.random_range(0..HANDLES));
+        let to = (from + [0, 0, 0, 1, 1, 2, 7].choose(&mut self.rng).unwrap()).min(HANDLES - 1);
+        Extent { first: book.base + from as u64, last: book.base + to as u64 }
+    }
+
+    fn extents(&mut self, book: &Book, list: Option<List>) -> Vec<Extent> {
+        let count = *[0, 1, 1, 1, 1, 1, 1, 2, 2, 3].choose(&mut self.rng).unwrap();
+        (0..count).map(|_| self.extent(book, list)).collect()
+    }
+
+    fn settings(&mut self) -> Settings {
+        Settings {
+            delay: Duration::from_millis(*[0, 30, 1000, 1000, 2500].choose(&mut self.rng).unwrap()),
+            order: *[Order::HighestFirst, Order::LowestFirst].choose(&mut self.rng).unwrap(),
+            cutoff: *[0, 1, 4, u64::MAX].choose(&mut self.rng).unwrap(),
+        }
+    }
+
+    fn action(&mut self, book: &Book) -> Action {
+        if book.settings.is_none() && self.rng.random_ratio(4, 5) {
+            let most = Extent { first: book.base, last: book.base + (HANDLES as u64 - 1) };
+            let ranges =
+                if self.rng.random_ratio(3, 4) { vec![most] } else { self.extents(book, None) };
+            return Action::Create {
+                ranges,
+                settings: self.settings(),
+                paused: self.rng.random_ratio(1, 4),
+            };
+        }
+        if self.rng.random_ratio(self.admin_share, 100)
+            || book.paused && self.rng.random_ratio(1, 4)
+        {
+            return self.admin_action(book);
+        }
+        match self.rng.random_range(0..10) {
+            0..3 => Action::Allocate(Selection {
+                count: *[0, 1, 1, 1, 2, 3, 9, 40].choose(&mut self.rng).unwrap(),
+                within: if self.rng.random_ratio(1, 3) {
+                    self.extents(book, Some(List::Free))
+                } else {
+                    vec![]
+                },
+                partial: self.rng.random_ratio(1, 4),
+            }),
+            3 => Action::Claim { extents: self.extents(book, Some(List::Free)), adopt: false },
+            _ => {
+                let extents = self.extents(book, Some(List::Allocated)).into_iter();
+                let release = |extent: Extent| {
+                    let live = book.slots[(extent.first - book.base) as usize].generation;
+                    let given = [0, 0, live, live, live, live, live.saturating_sub(1)];
+                    Release {
+                        extent,
+                        generation: Generation::new(*given.choose(&mut self.rng).unwrap()),
+                    }
+                };
+                Action::Free(extents.map(release).collect())
+            }
+        }
+    }
+
+    fn admin_action(&mut self, book: &Book) -> Action {
+        let settings = self.settings();
+        match self.rng.random_range(0..9) {
+            0 => Action::AddRanges(self.extents(book, None)),
+            1 => Action::RemoveRanges(self.extents(book, Some(List::Free))),
+            2 | 3 => Action::Update {
+                delay: self.rng.random::<bool>().then_some(settings.delay),
+                cutoff: self.rng.random::<bool>().then_some(settings.cutoff),
+                shorten_waiting: self.rng.random_ratio(1, 3),
+            },
+            4 => Action::Delete { force: self.rng.random() },
+            5 => Action::Claim {
+                extents: self.extents(book, Some(List::RecentlyFreed)),
+                adopt: true,
+            },
+            6 => Action::Resume(Basis::Claimed),
+            7 => Action::Resume(Basis::Margin(self.rng.random_range(0..6))),
+            _ => Action::Create { ranges: self.extents(book, None), settings, paused: false },
+        }
+    }
+}

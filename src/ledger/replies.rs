@@ -1,0 +1,122 @@
+//! The replies remembered under request ids, oldest first.
+
+use std::time::Duration;
+
+use hashbrown::HashTable;
+use imbl::Vector;
+use serde::{Deserialize, Serialize};
+
+use super::{LedgerTime, Outcome, Refusal};
+
+const REMEMBER_FOR: Duration = Duration::from_secs(600);
+const MAX_REPLIES: usize = 500_000;
+/// The most grants in all remembered replies together.
+const MAX_GRANTS: usize = 1 << 20;
+/// Replies forgotten between two batches.
+const SLICE_REPLIES: usize = 1024;
+
+/// A request id and the request it came with, both as digests of a fixed size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestId {
+    pub key: [u8; 16],
+    pub fingerprint: [u8; 8],
+}
+
+impl RequestId {
+    fn shard(&self) -> usize {
+        self.key[15].into()
+    }
+
+    fn hash(&self) -> u64 {
+        u128::from_le_bytes(self.key) as u64
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    pub id: RequestId,
+    pub time: LedgerTime,
+    pub outcome: Outcome,
+}
+
+impl Reply {
+    pub fn grants(&self) -> usize {
+        if let Outcome::Granted(grants) = &self.outcome { grants.len() } else { 0 }
+    }
+}
+
+pub struct Replies {
+    queue: Vector<Reply>,
+    /// The serial number of the front of the queue, modulo 2^32.
+    front: u32,
+    /// Serial numbers by key. In shards, so that no request waits for one huge table to grow.
+    index: Vec<HashTable<u32>>,
+    grants: usize,
+    pub dropped_early: u64,
+}
+
+impl Default for Replies {
+    fn default() -> Self {
+        let index = (0..=u8::MAX).map(|_| HashTable::new()).collect();
+        Self { queue: Vector::new(), front: 0, index, grants: 0, dropped_early: 0 }
+    }
+}
+
+impl Replies {
+    pub fn queue(&self) -> &Vector<Reply> {
+        &self.queue
+    }
+
+    pub fn recall(&self, id: RequestId) -> Option<Result<Outcome, Refusal>> {
+        let at = |serial: u32| &self.queue[serial.wrapping_sub(self.front) as usize];
+        let serial =
+            self.index[id.shard()].find(id.hash(), |&serial| at(serial).id.key == id.key)?;
+        let first = at(*serial);
+        Some(if first.id == id { Ok(first.outcome.clone()) } else { Err(Refusal::RequestIdReused) })
+    }
+
+    pub fn remember(&mut self, reply: Reply) {
+        let (id, now) = (reply.id, reply.time);
+        let serial = self.front.wrapping_add(self.queue.len() as u32);
+        self.grants += reply.grants();
+        self.queue.push_back(reply);
+        let id_at = |serial: &u32| self.queue[serial.wrapping_sub(self.front) as usize].id;
+        // Recovery may still hold an expired reply that the running server had forgotten.
+        let same_key = |serial: &u32| id_at(serial).key == id.key;
+        self.index[id.shard()]
+            .entry(id.hash(), same_key, |other| id_at(other).hash())
+            .insert(serial);
+        while self.queue.len() > MAX_REPLIES || self.grants > MAX_GRANTS {
+            let early = self.next_expiry().is_some_and(|expiry| now < expiry);
+            self.dropped_early = self.dropped_early.saturating_add(early.into());
+            self.forget_oldest();
+        }
+    }
+
+    pub fn next_expiry(&self) -> Option<LedgerTime> {
+        self.queue.front().map(|reply| reply.time + REMEMBER_FOR)
+    }
+
+    /// Forgets one slice of the replies whose time is up.
+    pub fn expire(&mut self, now: LedgerTime) {
+        for _ in 0..SLICE_REPLIES {
+            if self.next_expiry().is_none_or(|expiry| now < expiry) {
+                break;
+            }
+            self.forget_oldest();
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        let Some(reply) = self.queue.pop_front() else { return };
+        let shard = &mut self.index[reply.id.shard()];
+        if let Ok(entry) = shard.find_entry(reply.id.hash(), |&serial| serial == self.front) {
+            entry.remove();
+        }
+        if shard.is_empty() {
+            *shard = HashTable::new();
+        }
+        self.front = self.front.wrapping_add(1);
+        self.grants -= reply.grants();
+    }
+}

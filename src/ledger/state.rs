@@ -1,0 +1,287 @@
+//! Everything a store holds: the named ledgers, the remembered replies and the time.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    num::NonZeroU64,
+    sync::Arc,
+    time::Duration,
+};
+
+use imbl::Vector;
+
+use super::{
+    Action, Change, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, MAX_NAME_BYTES, Outcome,
+    Refusal, Request,
+    change::{Edit, LedgerId},
+    decide::{check_delay, distinct},
+    deleted::DeletedLedgers,
+    lists::{Counters, Header},
+    replies::{Replies, Reply},
+};
+
+/// A restore adds at least this much to every generation.
+const GENERATION_JUMP: u64 = 1 << 32;
+
+#[derive(Default)]
+pub struct State {
+    pub(super) now: LedgerTime,
+    pub(super) next_id: LedgerId,
+    pub(super) ledgers: BTreeMap<LedgerId, Arc<Ledger>>,
+    pub(super) deleted: DeletedLedgers,
+    pub(super) replies: Replies,
+    // Indexes of `ledgers`, so that no batch has to look at them all.
+    ids: BTreeMap<String, LedgerId>,
+    rotations: BTreeSet<(LedgerTime, LedgerId)>,
+    merging: BTreeSet<LedgerId>,
+}
+
+/// The state at one moment. It shares memory with the live state until that changes.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(super) now: LedgerTime,
+    pub(super) next_id: LedgerId,
+    pub(super) ledgers: Vec<Arc<Ledger>>,
+    pub(super) deleted: DeletedLedgers,
+    pub(super) replies: Vector<Reply>,
+    pub(super) replies_dropped_early: u64,
+}
+
+impl State {
+    pub fn now(&self) -> LedgerTime {
+        self.now
+    }
+
+    pub fn ledger(&self, name: &str) -> Result<&Arc<Ledger>, Refusal> {
+        let ledger = self.ids.get(name).and_then(|id| self.ledgers.get(id));
+        ledger.ok_or_else(|| Refusal::NoSuchLedger(name.into()))
+    }
+
+    /// In the order of their names.
+    pub fn ledgers(&self) -> impl Iterator<Item = &Arc<Ledger>> {
+        self.ids.values().filter_map(|id| self.ledgers.get(id))
+    }
+
+    pub fn ledger_count(&self) -> usize {
+        self.ledgers.len()
+    }
+
+    pub fn remembered_replies(&self) -> u64 {
+        self.replies.queue().len() as u64
+    }
+
+    pub fn replies_dropped_early(&self) -> u64 {
+        self.replies.dropped_early
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            now: self.now,
+            next_id: self.next_id,
+            ledgers: self.ledgers.values().cloned().collect(),
+            deleted: self.deleted.clone(),
+            replies: self.replies.queue().clone(),
+            replies_dropped_early: self.replies.dropped_early,
+        }
+    }
+
+    /// The next time that a wait ends. `None` if nothing is waiting out a delay.
+    pub fn next_expiry(&self) -> Option<LedgerTime> {
+        let rotation = self.rotations.first().map(|&(time, _)| time);
+        rotation.into_iter().chain(self.deleted.next_expiry()).min()
+    }
+
+    /// The next time that `advance` can give memory back. Nothing depends on its being punctual.
+    pub fn next_tidying(&self) -> Option<LedgerTime> {
+        if !self.merging.is_empty() {
+            return Some(self.now);
+        }
+        // A second late, so that one wake-up serves many replies.
+        self.replies.next_expiry().map(|expiry| expiry + Duration::from_secs(1))
+    }
+
+    /// Moves time on, does the rotations that are due, and tidies a little.
+    pub fn advance(&mut self, now: LedgerTime, changes: &mut Vec<Change>) {
+        self.pass_time(now);
+        self.rotate_due(changes);
+        if let Some(&id) = self.merging.first() {
+            self.with_ledger(id, |ledger| ledger.free.merge_slice());
+        }
+    }
+
+    /// The first reply, if this request's id has been seen.
+    pub fn recall(&self, request: &Request) -> Option<Result<Outcome, Refusal>> {
+        self.replies.recall(request.id?)
+    }
+
+    /// Carries out `request` at the time of the last `advance`, adding what it did to `changes`.
+    pub fn execute(
+        &mut self,
+        request: &Request,
+        changes: &mut Vec<Change>,
+    ) -> Result<Outcome, Refusal> {
+        if let Some(reply) = self.recall(request) {
+            return reply;
+        }
+        let start = changes.len();
+        let outcome = self.decide(request, changes)?;
+        changes.extend(request.id.map(|id| Change::Remember(id, outcome.clone())));
+        for change in &changes[start..] {
+            let applied = self.apply(change);
+            debug_assert!(applied, "a decided change names a ledger that exists");
+        }
+        // With a zero or shortened delay, the request itself makes a rotation due.
+        self.rotate_due(changes);
+        Ok(outcome)
+    }
+
+    /// Repeats a commit that was read back from storage.
+    pub fn replay(&mut self, time: LedgerTime, changes: &[Change]) -> Result<(), Inconsistency> {
+        if time < self.now {
+            return Err(Inconsistency::new("a commit is older than the one before it"));
+        }
+        self.pass_time(time);
+        if changes.iter().all(|change| self.apply(change)) {
+            Ok(())
+        } else {
+            Err(Inconsistency::new(
+                "a commit changes a ledger that is not there, or makes one twice",
+            ))
+        }
+    }
+
+    /// Turns a state that may be older than the truth into one that is safe to serve.
+    ///
+    /// Generations rise far more slowly than one per nanosecond, so the Unix time in nanoseconds is
+    /// above any that the lost store issued, even if that store was itself restored from here.
+    pub fn into_restored(mut self, unix_nanos: u64) -> Self {
+        let used = self.ledgers.values().map(|ledger| ledger.generation().get());
+        let used = used.chain(self.deleted.iter().map(|(_, remains)| remains.generation));
+        let floor = used.fold(self.deleted.generation_floor.max(unix_nanos), u64::max);
+        self.deleted.generation_floor = floor.saturating_add(GENERATION_JUMP);
+        let generation = NonZeroU64::MIN.saturating_add(self.deleted.generation_floor);
+        for id in self.ids.clone().into_values() {
+            self.with_ledger(id, |ledger| {
+                (ledger.header.paused, ledger.header.generation) = (true, generation);
+            });
+        }
+        // A remembered reply may grant handles that have changed hands since.
+        Self { replies: Replies::default(), ..self }
+    }
+
+    fn pass_time(&mut self, now: LedgerTime) {
+        self.now = self.now.max(now);
+        self.replies.expire(self.now);
+        self.deleted.expire(self.now);
+    }
+
+    fn rotate_due(&mut self, changes: &mut Vec<Change>) {
+        while let Some(&(_, id)) = self.rotations.first().filter(|(time, _)| *time <= self.now) {
+            let change = Change::Edit(id, Edit::Rotate);
+            self.apply(&change);
+            changes.push(change);
+        }
+    }
+
+    /// Adds to `changes` only if it succeeds.
+    fn decide(&self, request: &Request, changes: &mut Vec<Change>) -> Result<Outcome, Refusal> {
+        let Request { ledger: name, action, .. } = request;
+        if let &Action::Create { ref ranges, settings, paused } = action {
+            let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
+            if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(allowed) {
+                return Err(Refusal::BadName(name.clone()));
+            }
+            check_delay(settings.delay)?;
+            let ranges = distinct(ranges.iter().copied())?;
+            if !self.ids.contains_key(name) {
+                if self.ids.len() >= MAX_LEDGERS {
+                    return Err(Refusal::TooManyLedgers);
+                }
+                changes.push(Change::Create { name: name.clone(), settings, paused });
+                changes.push(Change::Edit(self.next_id, Edit::AddRanges(ranges)));
+                return Ok(Outcome::Done);
+            }
+        }
+        let ledger = self.ledger(name)?;
+        let (edits, outcome) = ledger.decide(action, self.now)?;
+        if let Action::Delete { .. } = action {
+            if !self.deleted.has_room_for(name) {
+                return Err(Refusal::TooManyDeleted);
+            }
+            changes.push(Change::Delete(ledger.header.id));
+        }
+        changes.extend(edits.into_iter().map(|edit| Change::Edit(ledger.header.id, edit)));
+        Ok(outcome)
+    }
+
+    /// Returns false if the change does not fit the ledgers that exist.
+    fn apply(&mut self, change: &Change) -> bool {
+        let now = self.now;
+        match change {
+            Change::Edit(id, edit @ Edit::AddRanges(_)) => {
+                let ledger = self.ledgers.get(id);
+                let remains = ledger.and_then(|ledger| self.deleted.get(ledger.name())).cloned();
+                self.with_ledger(*id, |ledger| {
+                    ledger.apply(edit, now);
+                    if let Some(remains) = remains {
+                        ledger.hold_back(&remains.held, remains.until, now);
+                    }
+                })
+            }
+            Change::Edit(id, edit) => self.with_ledger(*id, |ledger| ledger.apply(edit, now)),
+            Change::Remember(id, outcome) => {
+                self.replies.remember(Reply { id: *id, time: now, outcome: outcome.clone() });
+                true
+            }
+            &Change::Create { ref name, settings, paused } => {
+                let header = Header {
+                    id: self.next_id,
+                    name: name.clone(),
+                    settings,
+                    paused,
+                    generation: NonZeroU64::MIN.saturating_add(self.deleted.used_generation(name)),
+                    counters: Counters::default(),
+                };
+                self.next_id.0 = self.next_id.0.saturating_add(1);
+                self.insert(Ledger::new(header, now))
+            }
+            Change::Delete(id) => {
+                let Some(ledger) = self.ledgers.remove(id) else { return false };
+                self.ids.remove(ledger.name());
+                self.rotations.retain(|(_, other)| other != id);
+                self.merging.remove(id);
+                self.deleted.add(Arc::unwrap_or_clone(ledger), now);
+                true
+            }
+        }
+    }
+
+    /// Returns false if its name or id is taken.
+    pub(super) fn insert(&mut self, ledger: Ledger) -> bool {
+        let id = ledger.header.id;
+        if self.ids.contains_key(ledger.name()) || self.ledgers.contains_key(&id) {
+            return false;
+        }
+        self.ids.insert(ledger.name().into(), id);
+        self.rotations.extend(ledger.next_rotation().map(|time| (time, id)));
+        self.ledgers.insert(id, Arc::new(ledger));
+        true
+    }
+
+    /// The one way to alter a ledger, which keeps the indexes true. False if there is none.
+    fn with_ledger(&mut self, id: LedgerId, alter: impl FnOnce(&mut Ledger)) -> bool {
+        let Some(ledger) = self.ledgers.get_mut(&id).map(Arc::make_mut) else { return false };
+        let before = ledger.next_rotation();
+        alter(ledger);
+        let after = ledger.next_rotation();
+        if before != after {
+            before.map(|time| self.rotations.remove(&(time, id)));
+            self.rotations.extend(after.map(|time| (time, id)));
+        }
+        if ledger.free.is_merged() {
+            self.merging.remove(&id);
+        } else {
+            self.merging.insert(id);
+        }
+        true
+    }
+}

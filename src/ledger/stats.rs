@@ -1,0 +1,133 @@
+//! A ledger's statistics, all from counters: none of them reads a list.
+
+use std::{collections::VecDeque, time::Duration};
+
+use super::{Ledger, LedgerTime, Settings, lists::Counters};
+use crate::extent::{ExtentList, Generation};
+
+const RATE_WINDOW: Duration = Duration::from_secs(60);
+const SAMPLE_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListSize {
+    pub handles: u64,
+    pub extents: u64,
+}
+
+/// How much of the ledger the reuse delay ties up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Purgatory {
+    /// T_r.
+    pub seconds_per_free: Option<f64>,
+    /// N_purg.
+    pub handles: f64,
+    /// F_purg.
+    pub fraction: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stats {
+    pub total: u64,
+    /// In the order of `List::ALL`.
+    pub lists: [ListSize; 4],
+    /// With the cutoff in force, never 0.
+    pub settings: Settings,
+    pub generation: Generation,
+    pub paused: bool,
+    pub counters: Counters,
+    pub allocation_rate: f64,
+    pub free_rate: f64,
+    pub next_rotation_in: Option<Duration>,
+    pub predicted: Purgatory,
+    pub observed: Purgatory,
+    pub seconds_to_exhaustion: Option<f64>,
+}
+
+/// The counters as they stood at the start of each busy second of the last minute. Not stored.
+#[derive(Clone)]
+pub struct Meter {
+    started: LedgerTime,
+    samples: VecDeque<(LedgerTime, Counters)>,
+}
+
+impl Meter {
+    pub fn new(started: LedgerTime) -> Self {
+        Self { started, samples: VecDeque::new() }
+    }
+
+    /// Call before the counters change.
+    pub fn observe(&mut self, counters: Counters, now: LedgerTime) {
+        if self.samples.back().is_none_or(|&(time, _)| now >= time + SAMPLE_EVERY) {
+            self.samples.retain(|&(time, _)| now <= time + RATE_WINDOW);
+            self.samples.push_back((now, counters));
+        }
+    }
+
+    /// Handles allocated and freed per second.
+    fn rates(&self, counters: Counters, now: LedgerTime) -> (f64, f64) {
+        let in_window = self.samples.iter().find(|&&(time, _)| now <= time + RATE_WINDOW);
+        let before = in_window.map_or(counters, |&(_, before)| before);
+        let seconds = now.since(self.started).clamp(SAMPLE_EVERY, RATE_WINDOW).as_secs_f64();
+        (
+            (counters.allocated - before.allocated) as f64 / seconds,
+            (counters.freed - before.freed) as f64 / seconds,
+        )
+    }
+}
+
+impl Ledger {
+    /// In the order of `List::ALL`.
+    pub(super) fn sizes(&self) -> [ListSize; 4] {
+        let size =
+            |list: &ExtentList| ListSize { handles: list.handles(), extents: list.extents() };
+        [
+            ListSize { handles: self.free.handles(), extents: self.free.extents() },
+            size(&self.allocated),
+            size(&self.recently_freed.extents),
+            size(&self.overflow.extents),
+        ]
+    }
+
+    pub fn stats(&self, now: LedgerTime) -> Stats {
+        let header = &self.header;
+        let total = self.ranges.handles();
+        let lists @ [free, _, recently_freed, overflow] = self.sizes();
+        let (allocation_rate, free_rate) = self.meter.rates(header.counters, now);
+        let delay = header.settings.delay;
+        let next_rotation_in = self.next_rotation().map(|time| time.since(now));
+
+        let purgatory = |seconds_per_free: Option<f64>, handles: f64| Purgatory {
+            seconds_per_free,
+            handles,
+            fraction: handles / total as f64,
+        };
+        let per_free = (free_rate > 0.0).then(|| 1.0 / free_rate);
+        let predicted = purgatory(per_free, delay.as_secs_f64() * free_rate);
+        let waiting = (recently_freed.handles + overflow.handles) as f64;
+        let filling = now.since(self.recently_freed.stamps.oldest).as_secs_f64();
+        let observed = purgatory((waiting > 0.0).then(|| filling / waiting), waiting);
+
+        // Frees only help once they have rotated. Until then the gross rate drains the list.
+        let lasts = |rate: f64| (rate > 0.0).then(|| free.handles as f64 / rate);
+        let first_return = next_rotation_in.unwrap_or(delay).as_secs_f64();
+        let seconds_to_exhaustion = lasts(allocation_rate)
+            .filter(|&seconds| seconds < first_return)
+            .or(lasts(allocation_rate - free_rate))
+            .or((free.handles == 0).then_some(0.0));
+
+        Stats {
+            total,
+            lists,
+            settings: Settings { cutoff: self.cutoff(), ..header.settings },
+            generation: self.generation(),
+            paused: header.paused,
+            counters: header.counters,
+            allocation_rate,
+            free_rate,
+            next_rotation_in,
+            predicted,
+            observed,
+            seconds_to_exhaustion,
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The rules, on a clock that the tests move.
+
+mod admin;
+mod against_model;
+mod allocation;
+mod retries;
+mod rotation;
+mod statistics;
+
+use std::time::Duration;
+
+use super::*;
+use crate::extent::{Extent, Generation, Grant, List, Order};
+
+fn ranges(text: &str) -> Vec<Extent> {
+    text.split(',').filter(|item| !item.is_empty()).map(|item| item.parse().unwrap()).collect()
+}
+
+fn text(extents: impl Iterator<Item = Extent>) -> String {
+    extents.map(|extent| extent.to_string()).collect::<Vec<_>>().join(",")
+}
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+fn settings(delay_seconds: u64) -> Settings {
+    Settings { delay: seconds(delay_seconds), ..Settings::default() }
+}
+
+/// A state with one ledger, driven as the writer and its timer would drive it.
+struct Bench {
+    state: State,
+}
+
+impl Bench {
+    fn new(covering: &str, settings: Settings) -> Self {
+        let mut bench = Self { state: State::default() };
+        bench.create(covering, settings);
+        bench
+    }
+
+    fn create(&mut self, covering: &str, settings: Settings) {
+        self.run(Action::Create { ranges: ranges(covering), settings, paused: false }).unwrap();
+    }
+
+    fn send(&mut self, request: &Request) -> Result<Outcome, Refusal> {
+        let mut changes = Vec::new();
+        let reply = self.state.execute(request, &mut changes);
+        assert!(reply.is_ok() || changes.is_empty(), "a refusal changed something");
+        reply
+    }
+
+    fn run(&mut self, action: Action) -> Result<Outcome, Refusal> {
+        let reply = self.send(&Request { ledger: "it".into(), action, id: None });
+        self.state.audit().unwrap();
+        reply
+    }
+
+    fn grants(&mut self, action: Action) -> Result<Vec<Grant>, Refusal> {
+        match self.run(action)? {
+            Outcome::Granted(grants) => Ok(grants.into_vec()),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn select(&mut self, count: u64, within: &str, partial: bool) -> Result<String, Refusal> {
+        let selection = Selection { count, within: ranges(within), partial };
+        let peeked = self.ledger().peek(&selection, self.state.now()).map(Grants::into_vec);
+        let grants = self.grants(Action::Allocate(selection));
+        assert_eq!(peeked, grants, "a peek foretells the allocation");
+        Ok(text(grants?.into_iter().map(Grant::extent)))
+    }
+
+    fn allocate(&mut self, count: u64) -> Result<String, Refusal> {
+        self.select(count, "", false)
+    }
+
+    fn free(&mut self, handles: &str) -> Result<Outcome, Refusal> {
+        let release = |extent| Release { extent, generation: None };
+        self.run(Action::Free(ranges(handles).into_iter().map(release).collect()))
+    }
+
+    fn wait(&mut self, duration: Duration) {
+        let end = self.state.now() + duration;
+        while let Some(expiry) = self.state.next_expiry().filter(|&expiry| expiry < end) {
+            self.state.advance(expiry, &mut Vec::new());
+        }
+        self.state.advance(end, &mut Vec::new());
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.state.ledger("it").unwrap()
+    }
+
+    fn list(&self, list: List) -> String {
+        text(self.ledger().runs(list, Extent::ALL).map(|run| run.extent))
+    }
+
+    fn stats(&self) -> Stats {
+        self.ledger().stats(self.state.now())
+    }
+}

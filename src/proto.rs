@@ -1,0 +1,73 @@
+//! The generated messages, and their plain conversions to and from our own types.
+//!
+//! Private, so that the crate's API does not change with tonic's or prost's.
+
+use crate::extent;
+
+#[allow(clippy::all, dead_code)]
+mod generated {
+    tonic::include_proto!("trove.ledger.v1");
+}
+pub use generated::*;
+
+/// The metadata key under which a client names the store it expects.
+pub const STORE_ID_KEY: &str = "trove-store-id";
+
+impl From<extent::Extent> for Extent {
+    fn from(extent: extent::Extent) -> Self {
+        Self { first: extent.first, last: extent.last }
+    }
+}
+
+impl From<extent::Grant> for Grant {
+    fn from(grant: extent::Grant) -> Self {
+        Self::new(grant.extent(), Some(grant.generation()))
+    }
+}
+
+impl Grant {
+    pub fn new(extent: extent::Extent, generation: Option<extent::Generation>) -> Self {
+        let generation = generation.map_or(0, extent::Generation::get);
+        Self { first: extent.first, last: extent.last, generation }
+    }
+}
+
+impl From<extent::Order> for Order {
+    fn from(order: extent::Order) -> Self {
+        match order {
+            extent::Order::HighestFirst => Self::HighestFirst,
+            extent::Order::LowestFirst => Self::LowestFirst,
+        }
+    }
+}
+
+impl From<Order> for extent::Order {
+    fn from(order: Order) -> Self {
+        match order {
+            Order::Unspecified | Order::HighestFirst => Self::HighestFirst,
+            Order::LowestFirst => Self::LowestFirst,
+        }
+    }
+}
+
+impl From<extent::List> for HandleState {
+    fn from(list: extent::List) -> Self {
+        match list {
+            extent::List::Free => Self::Free,
+            extent::List::Allocated => Self::Allocated,
+            extent::List::RecentlyFreed => Self::RecentlyFreed,
+            extent::List::Overflow => Self::Overflow,
+        }
+    }
+}
+
+impl HandleState {
+    pub fn list(self) -> Option<extent::List> {
+        extent::List::ALL.into_iter().find(|&list| Self::from(list) == self)
+    }
+}
+
+/// Converts many values into their messages.
+pub fn messages<T: Copy, M: From<T>>(values: &[T]) -> Vec<M> {
+    values.iter().copied().map(M::from).collect()
+}

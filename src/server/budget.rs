@@ -1,0 +1,103 @@
+//! A count of the bytes that connections make the server hold: requests that are still arriving
+//! and replies that have not been read. A connection that holds too many is refused further calls,
+//! and the others go on.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+
+const CONNECTION_BYTES: usize = 32 << 20;
+/// With more than this held in all, each connection gets only `SQUEEZED_BYTES`.
+const SERVER_BYTES: usize = 256 << 20;
+const SQUEEZED_BYTES: usize = 64 << 10;
+/// The limit on calls per connection is bound enough for anything smaller.
+const UNCOUNTED_BYTES: usize = 512;
+
+#[derive(Clone, Default)]
+pub struct Budget {
+    server: Arc<AtomicUsize>,
+    connection: Arc<AtomicUsize>,
+}
+
+/// Bytes that count against a budget until this is dropped.
+pub struct Charge {
+    budget: Budget,
+    bytes: usize,
+}
+
+impl Budget {
+    pub fn for_connection(&self) -> Self {
+        Self { server: self.server.clone(), connection: Arc::default() }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        let held = self.connection.load(Relaxed);
+        held > CONNECTION_BYTES || held > SQUEEZED_BYTES && self.server.load(Relaxed) > SERVER_BYTES
+    }
+
+    pub fn charge(&self) -> Charge {
+        Charge { budget: self.clone(), bytes: 0 }
+    }
+
+    /// The same bytes, counted until the transport has sent and dropped them.
+    pub fn track(&self, bytes: Bytes) -> Bytes {
+        if bytes.len() <= UNCOUNTED_BYTES {
+            return bytes;
+        }
+        let mut charge = self.charge();
+        charge.add(bytes.len());
+        Bytes::from_owner(Tracked { bytes, _charge: charge })
+    }
+}
+
+impl Charge {
+    pub fn add(&mut self, bytes: usize) {
+        self.bytes += bytes;
+        self.budget.server.fetch_add(bytes, Relaxed);
+        self.budget.connection.fetch_add(bytes, Relaxed);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.server.fetch_sub(self.bytes, Relaxed);
+        self.budget.connection.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+struct Tracked {
+    bytes: Bytes,
+    _charge: Charge,
+}
+
+impl AsRef<[u8]> for Tracked {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_connections_that_hold_much_are_refused() {
+        let server = Budget::default();
+        let (light, heavy) = (server.for_connection(), server.for_connection());
+        let _small = light.track(vec![0; SQUEEZED_BYTES].into());
+        let unread = heavy.track(vec![0; SQUEEZED_BYTES + 1].into());
+        assert!(!heavy.is_spent());
+
+        let hog = server.for_connection();
+        let mut charge = hog.charge();
+        charge.add(CONNECTION_BYTES + 1);
+        assert!(hog.is_spent() && !heavy.is_spent());
+        charge.add(SERVER_BYTES);
+        assert!(heavy.is_spent() && !light.is_spent());
+        drop(unread);
+        assert!(!heavy.is_spent());
+    }
+}

@@ -1,0 +1,169 @@
+//! What every call passes before its handler: routing, the store check and the size limits.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use tonic::{Code, Status, body::Body};
+use tonic_health::{
+    ServingStatus,
+    pb::health_server::HealthServer,
+    server::{HealthReporter, HealthService},
+};
+use tower_service::Service as _;
+
+use super::{
+    budget::{Budget, Charge},
+    service::Service,
+    status::refuse,
+};
+use crate::{
+    engine::{Failure, Queue},
+    proto::{
+        ErrorReason, STORE_ID_KEY,
+        ledger_service_server::{LedgerServiceServer, SERVICE_NAME},
+    },
+    store::StoreId,
+};
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
+/// gRPC puts a flag and a length before each message.
+const PREFIX_BYTES: usize = 5;
+/// Health and reflection requests hold one name.
+const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
+const REQUEST_ARRIVAL_LIMIT: Duration = Duration::from_secs(30);
+
+type Reply = Response<Body>;
+type Standard = Box<
+    dyn Fn(Request<Incoming>) -> tonic::codegen::BoxFuture<Reply, std::convert::Infallible>
+        + Send
+        + Sync,
+>;
+
+pub struct Routes {
+    ledger: LedgerServiceServer<Service>,
+    /// Health and reflection, by service name.
+    standard: Vec<(&'static str, Standard)>,
+    health: HealthReporter,
+    store: String,
+}
+
+/// The generated servers share their methods, but no trait that has them.
+macro_rules! standard {
+    ($server:expr) => {{
+        fn name<S: tonic::server::NamedService>(_: &S) -> &'static str {
+            S::NAME
+        }
+        let server = $server.max_decoding_message_size(MAX_STANDARD_MESSAGE_BYTES);
+        (name(&server), Box::new(move |request| server.clone().call(request)) as Standard)
+    }};
+}
+
+impl Routes {
+    pub async fn new(queue: Queue, store: StoreId) -> Self {
+        let health = HealthReporter::new();
+        health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+                .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
+        };
+        let built_in = "the descriptors are built into the program";
+        let standard = vec![
+            standard!(HealthServer::new(HealthService::from_health_reporter(health.clone()))),
+            standard!(reflection().build_v1().expect(built_in)),
+            standard!(reflection().build_v1alpha().expect(built_in)),
+        ];
+        let ledger = LedgerServiceServer::new(Service::new(queue));
+        Self { ledger, standard, health, store: store.to_string() }
+    }
+
+    pub async fn stop_serving(&self) {
+        for name in ["", SERVICE_NAME] {
+            self.health.set_service_status(name, ServingStatus::NotServing).await;
+        }
+    }
+
+    pub async fn call(&self, request: Request<Incoming>, budget: Budget) -> Reply {
+        match self.route(request, &budget).await {
+            Ok(reply) => reply.map(|body| {
+                Body::new(body.map_frame(move |frame| frame.map_data(|data| budget.track(data))))
+            }),
+            Err(status) => status.into_http(),
+        }
+    }
+
+    async fn route(&self, request: Request<Incoming>, budget: &Budget) -> Result<Reply, Status> {
+        let service = request.uri().path().split('/').nth(1).unwrap_or_default();
+        if service != SERVICE_NAME {
+            let found = self.standard.iter().find(|(name, _)| *name == service);
+            let Ok(reply) = found.ok_or_else(no_such_call)?.1(request).await;
+            return Ok(reply);
+        }
+        if request.headers().get(STORE_ID_KEY).is_some_and(|expected| *expected != self.store) {
+            let message = format!(
+                "this address now serves store {}, not the one the client knew; check the \
+                 server's data folder, and connect again only if the change was intended",
+                self.store
+            );
+            return Err(refuse(ErrorReason::WrongStore, message));
+        }
+
+        let (head, body) = request.into_parts();
+        let mut charge = budget.charge();
+        let arrival =
+            tokio::time::timeout(REQUEST_ARRIVAL_LIMIT, receive(body, budget, &mut charge));
+        let message =
+            arrival.await.map_err(|_| Failure::Overloaded("the request came too slowly"))??;
+        let Ok(reply) =
+            self.ledger.clone().call(Request::from_parts(head, Full::new(message))).await;
+        explain(reply)
+    }
+}
+
+fn no_such_call() -> Status {
+    refuse(ErrorReason::NotImplemented, "this server has no such call; list them by reflection")
+}
+
+/// Takes in a whole request, so that its size is known before any work is done for it.
+async fn receive(
+    mut body: Incoming,
+    budget: &Budget,
+    charge: &mut Charge,
+) -> Result<Bytes, Status> {
+    let mut message = BytesMut::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| Status::cancelled("the request broke off"))?;
+        let Some(data) = frame.data_ref() else { continue };
+        if budget.is_spent() {
+            return Err(Failure::Overloaded("this connection has too much unread or unsent").into());
+        }
+        charge.add(data.len());
+        message.extend_from_slice(data);
+        if message.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
+            let size = u32::from_be_bytes([message[1], message[2], message[3], message[4]]);
+            let message = format!("the request is {size} bytes, and the limit is 4 MiB; split it");
+            return Err(refuse(ErrorReason::RequestTooLarge, message));
+        }
+    }
+    Ok(message.freeze())
+}
+
+/// Gives a reason to the refusals that tonic makes by itself, before a handler runs.
+fn explain(reply: Reply) -> Result<Reply, Status> {
+    match Status::from_header_map(reply.headers()) {
+        Some(status) if status.details().is_empty() => Err(match status.code() {
+            Code::Unimplemented if status.message().is_empty() => no_such_call(),
+            Code::Unimplemented => refuse(ErrorReason::NotImplemented, status.message()),
+            _ => {
+                let message = format!("the request cannot be decoded: {}", status.message());
+                refuse(ErrorReason::MalformedRequest, message)
+            }
+        }),
+        _ => Ok(reply),
+    }
+}

@@ -1,0 +1,142 @@
+//! The server, for programs and tests that run one in their own process.
+//!
+//! ```
+//! use trove_ledger::{Client, server::{Options, Server}};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+//! let address = listener.local_addr()?.to_string();
+//! let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+//! let server = Server::open(Options::new(folder.path()))?;
+//! let running = tokio::spawn(server.run(listener, async { drop(stopped.await) }));
+//!
+//! let ledger = Client::connect(&address).await?.default_ledger();
+//! assert_eq!(ledger.allocate_one().await?.first().get(), (1 << 63) - 1);
+//!
+//! drop(stop);
+//! running.await??;
+//! # Ok(())
+//! # }
+//! ```
+
+mod budget;
+mod connections;
+mod gate;
+mod options;
+mod replies;
+mod requests;
+mod service;
+mod status;
+mod streams;
+
+use std::{io, net::TcpListener, path::Path, thread};
+
+use tokio::sync::oneshot;
+
+pub use options::Options;
+
+use crate::{
+    engine::{Engine, Watchdog, Writer},
+    store::{self, Access, Checkpointer, Folder, Recovered},
+};
+
+/// Why a server could not start, or had to stop. The message says what to do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    fn of_store(folder: &Path, error: &store::Error) -> Self {
+        Self(format!("data folder {folder:?}: {error}"))
+    }
+
+    fn of_system(error: io::Error) -> Self {
+        Self(format!("cannot start serving: {error}"))
+    }
+}
+
+/// An open store, ready to be served.
+pub struct Server {
+    options: Options,
+    engine: Engine,
+    checkpointer: Checkpointer,
+}
+
+impl Server {
+    /// Locks the data folder, creates a store if it is absent or empty, and reads and checks the
+    /// store. This blocks, for a time that follows the number of extents.
+    pub fn open(options: Options) -> Result<Self, Error> {
+        let fresh = options.fresh_state()?;
+        let open = || {
+            let path = &options.data_dir;
+            let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
+            if !options.must_exist && !folder.has_store()? {
+                let id = folder.create(&fresh)?;
+                tracing::info!(store = %id, folder = ?path, "created a new store");
+            }
+            Engine::new(Recovered::read(folder.disk(Access::Write)?)?)
+        };
+        let (engine, checkpointer) = open().map_err(|e| Error::of_store(&options.data_dir, &e))?;
+        let state = engine.state();
+        let (store, commits, ledgers) = (engine.store_id(), engine.commits(), state.ledger_count());
+        tracing::info!(%store, commits, ledgers, "opened the store");
+        options.warn_if_unused(state);
+        for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
+            tracing::warn!(ledger = ledger.name(), "paused: it allocates nothing until resumed");
+        }
+        Ok(Self { options, engine, checkpointer })
+    }
+
+    /// Serves until `shutdown` completes, then finishes the calls under way and closes the store.
+    ///
+    /// The server has threads of its own, so it never blocks the tokio runtime that awaits this.
+    /// After an error, such as a failed or hung disk write, the process should exit.
+    pub async fn run(
+        self,
+        listener: TcpListener,
+        shutdown: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
+        let folder = self.options.data_dir.clone();
+        let watchdog = Watchdog::default();
+        let (stop, stopped) = oneshot::channel::<()>();
+        let (report, ended) = oneshot::channel();
+        let watched = watchdog.clone();
+        let serve = move || report.send(self.serve(listener, watched, stopped));
+        thread::Builder::new().name("server".into()).spawn(serve).map_err(Error::of_system)?;
+
+        let relay_shutdown = async {
+            shutdown.await;
+            drop(stop);
+            std::future::pending().await
+        };
+        tokio::select! {
+            ended = ended => ended.unwrap_or_else(|_| Err(Error("the server's thread panicked".into()))),
+            error = watchdog.tripped() => Err(Error::of_store(&folder, &error)),
+            never = relay_shutdown => never,
+        }
+    }
+
+    fn serve(
+        self,
+        listener: TcpListener,
+        watchdog: Watchdog,
+        stopped: oneshot::Receiver<()>,
+    ) -> Result<(), Error> {
+        let Self { options, engine, checkpointer } = self;
+        let of_store = |error: store::Error| Error::of_store(&options.data_dir, &error);
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
+            listener.set_nonblocking(true).map_err(Error::of_system)?;
+            let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::of_system)?;
+            let store = engine.store_id();
+            let (writer, queue) = Writer::new(engine, checkpointer, watchdog).map_err(of_store)?;
+            let routes = gate::Routes::new(queue, store).await;
+            tokio::spawn(connections::serve(listener, routes, options.max_connections, stopped));
+            // A task, not this future, so that the runtime's turns fall between its batches.
+            let written = tokio::spawn(writer.run()).await;
+            written.map_err(|_| Error("the writer panicked".into()))?.map_err(of_store)
+        })
+    }
+}

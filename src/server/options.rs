@@ -1,0 +1,84 @@
+//! How a server is set up.
+
+use std::{path::PathBuf, time::Duration};
+
+use super::Error;
+use crate::{
+    extent::{Extent, ExtentList, MAX_EXTENTS, Order},
+    ledger::{Action, DEFAULT_LEDGER, Request, Settings, State},
+};
+
+/// Below 2^63, so that every handle also fits a signed 64-bit column.
+const DEFAULT_RANGE: Extent = Extent { first: 1, last: i64::MAX as u64 };
+
+/// Where a server keeps its store, and what a new store starts with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The folder that holds the store.
+    pub data_dir: PathBuf,
+    /// Refuses to create a store, so that an unmounted volume is not taken for a first start.
+    pub must_exist: bool,
+    /// The handles of a new store's `default` ledger. Empty for 1 to 2^63 - 1.
+    pub ranges: Vec<Extent>,
+    /// The reuse delay of a new store's `default` ledger. `None` for 360 s.
+    pub reuse_delay: Option<Duration>,
+    /// The order of a new store's `default` ledger. `None` for highest first.
+    pub order: Option<Order>,
+    /// Connections beyond this many are closed at once. The limit on open files may lower it.
+    pub max_connections: usize,
+}
+
+impl Options {
+    pub(crate) const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
+
+    /// The defaults, with the store in `data_dir`.
+    pub fn new(data_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            data_dir: data_dir.into(),
+            must_exist: false,
+            ranges: Vec::new(),
+            reuse_delay: None,
+            order: None,
+            max_connections: Self::DEFAULT_MAX_CONNECTIONS,
+        }
+    }
+
+    pub(super) fn fresh_state(&self) -> Result<State, Error> {
+        let refused = |why: String| Error(format!("cannot set up the default ledger: {why}"));
+        if self.ranges.len() > MAX_EXTENTS {
+            return Err(refused(format!("{} ranges is over the limit", self.ranges.len())));
+        }
+        let defaults = Settings::default();
+        let action = Action::Create {
+            ranges: if self.ranges.is_empty() { vec![DEFAULT_RANGE] } else { self.ranges.clone() },
+            settings: Settings {
+                delay: self.reuse_delay.unwrap_or(defaults.delay),
+                order: self.order.unwrap_or(defaults.order),
+                ..defaults
+            },
+            paused: false,
+        };
+        let mut state = State::default();
+        let request = Request { ledger: DEFAULT_LEDGER.into(), action, id: None };
+        state.execute(&request, &mut Vec::new()).map_err(|refusal| refused(refusal.to_string()))?;
+        Ok(state)
+    }
+
+    /// An operator who edits these options on an existing store must learn that nothing changed.
+    pub(super) fn warn_if_unused(&self, state: &State) {
+        let Ok(ledger) = state.ledger(DEFAULT_LEDGER) else { return };
+        let settings = ledger.stats(state.now()).settings;
+        let mut ranges = ExtentList::default();
+        self.ranges.iter().for_each(|&range| ranges.insert(range));
+        if self.reuse_delay.is_some_and(|delay| delay != settings.delay)
+            || self.order.is_some_and(|order| order != settings.order)
+            || !ranges.is_empty() && !ranges.iter().map(|run| run.extent).eq(ledger.ranges())
+        {
+            tracing::warn!(
+                "the ranges, delay and order given only set up a new store, and the default ledger \
+                 keeps its own; change them with `trove-ledger ledger`"
+            );
+        }
+    }
+}

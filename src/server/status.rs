@@ -1,0 +1,80 @@
+//! Failures as gRPC statuses: each has a reason, and each reason has one code.
+
+use std::{collections::HashMap, time::Duration};
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::{engine::Failure, ledger::Refusal, proto::ErrorReason};
+
+const DOMAIN: &str = "trove.ledger";
+
+pub fn refuse(reason: ErrorReason, message: impl Into<String>) -> Status {
+    status(reason, message.into(), None)
+}
+
+fn status(reason: ErrorReason, message: String, retry_after: Option<Duration>) -> Status {
+    let mut details = ErrorDetails::with_error_info(reason.as_str_name(), DOMAIN, HashMap::new());
+    if retry_after.is_some() {
+        details.set_retry_info(retry_after);
+    }
+    Status::with_error_details(code(reason), message, details)
+}
+
+fn code(reason: ErrorReason) -> Code {
+    use ErrorReason::*;
+    match reason {
+        Unspecified => Code::Unknown,
+        InvalidField | InvalidRange | RequestTooLarge | RequestIdReused | MalformedRequest => {
+            Code::InvalidArgument
+        }
+        LedgerNotFound => Code::NotFound,
+        LedgerExists => Code::AlreadyExists,
+        HandlesExhausted | ReplyTooLarge | LimitReached | DiskFull => Code::ResourceExhausted,
+        NotAllocated | StaleGeneration | NotFree | AlreadyCovered | LastRange | LedgerInUse
+        | LedgerPaused | LedgerNotPaused | WrongStore => Code::FailedPrecondition,
+        Overloaded | ShuttingDown => Code::Unavailable,
+        ReaderTooSlow => Code::Aborted,
+        NotImplemented => Code::Unimplemented,
+    }
+}
+
+fn reason(refusal: &Refusal) -> ErrorReason {
+    match refusal {
+        Refusal::Zero(_) | Refusal::BadName(_) | Refusal::DelayTooLong(_) => {
+            ErrorReason::InvalidField
+        }
+        Refusal::NoExtents | Refusal::Overlap(..) => ErrorReason::InvalidRange,
+        Refusal::RequestIdReused => ErrorReason::RequestIdReused,
+        Refusal::NoSuchLedger(_) => ErrorReason::LedgerNotFound,
+        Refusal::LedgerExists(_) => ErrorReason::LedgerExists,
+        Refusal::Exhausted { .. } => ErrorReason::HandlesExhausted,
+        Refusal::ReplyTooLarge(_) => ErrorReason::ReplyTooLarge,
+        Refusal::TooManyLedgers | Refusal::TooManyDeleted | Refusal::TooManyRanges(_) => {
+            ErrorReason::LimitReached
+        }
+        Refusal::NotAllocated { .. } => ErrorReason::NotAllocated,
+        Refusal::StaleGeneration { .. } => ErrorReason::StaleGeneration,
+        Refusal::NotFree { .. } => ErrorReason::NotFree,
+        Refusal::AlreadyCovered(_) => ErrorReason::AlreadyCovered,
+        Refusal::LastRange => ErrorReason::LastRange,
+        Refusal::InUse(_) => ErrorReason::LedgerInUse,
+        Refusal::Paused => ErrorReason::LedgerPaused,
+        Refusal::NotPaused => ErrorReason::LedgerNotPaused,
+    }
+}
+
+impl From<Failure> for Status {
+    fn from(failure: Failure) -> Self {
+        let (reason, retry_after) = match &failure {
+            Failure::Refused(refusal @ Refusal::Exhausted { retry_after, .. }) => {
+                (reason(refusal), *retry_after)
+            }
+            Failure::Refused(refusal) => (reason(refusal), None),
+            Failure::DiskFull => (ErrorReason::DiskFull, None),
+            Failure::Overloaded(_) => (ErrorReason::Overloaded, None),
+            Failure::Stopping => (ErrorReason::ShuttingDown, None),
+        };
+        status(reason, failure.to_string(), retry_after)
+    }
+}

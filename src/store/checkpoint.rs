@@ -1,0 +1,229 @@
+//! The checkpoint: the image of the state at one commit, as pages that are never altered.
+//!
+//! A fold writes only the pages whose content is not stored yet, then a manifest that lists every
+//! page in order, then the head that names the manifest. That last write moves the store from the
+//! old checkpoint to the new one, and only then are the pages that it no longer lists removed.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    io::{self, Cursor, Read},
+    ops::Range,
+    vec,
+};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+use super::{
+    Error, StoreId, codec,
+    disk::{Pages, Space},
+    journal::Position,
+};
+use crate::ledger::{Snapshot, State};
+
+const HEAD_KEY: u64 = 0;
+/// sled puts a node that outgrows a quarter of a segment in a file that it never syncs.
+const MAX_PAGE_BYTES: usize = if cfg!(test) { 64 } else { 3072 };
+/// A fold waits with less free space than this, because sled can hang on a full disk.
+const MIN_FREE_BYTES: u64 = 3 << 20;
+
+/// Cryptographic, because callers have a say in what pages hold.
+type Digest = [u8; 32];
+
+#[derive(Serialize, Deserialize)]
+struct Head {
+    store: StoreId,
+    position: Position,
+    manifest: Range<u64>,
+    /// Of the digests of the image's pages, in order.
+    digest: Digest,
+}
+
+/// A state to store, and where the journal goes on from it.
+pub struct Fold {
+    pub(super) snapshot: Snapshot,
+    pub(super) position: Position,
+}
+
+/// A checkpoint that is on stable storage.
+#[derive(Clone, Copy, Debug)]
+pub struct Folded {
+    pub(super) position: Position,
+    pub(super) image_bytes: u64,
+}
+
+pub struct Checkpointer {
+    pages: Box<dyn Pages>,
+    space: Space,
+    store: StoreId,
+    /// Every page but the head, with those that an interrupted fold left behind.
+    keys: BTreeSet<u64>,
+    by_content: HashMap<Digest, u64>,
+}
+
+/// Why a fold ended early.
+enum Stop {
+    Asked,
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Checkpointer {
+    pub(super) fn blank(pages: Box<dyn Pages>, space: Space, store: StoreId) -> Self {
+        Self { pages, space, store, keys: BTreeSet::new(), by_content: HashMap::new() }
+    }
+
+    pub(super) fn store(&self) -> StoreId {
+        self.store
+    }
+
+    pub(super) fn load(
+        mut pages: Box<dyn Pages>,
+        space: Space,
+    ) -> Result<(Self, Folded, State), Error> {
+        let mut stored = pages.read_all()?;
+        let head: Head =
+            codec::decode(&take_page(&mut stored, HEAD_KEY)?, "the checkpoint's head")?;
+        let mut this = Self::blank(pages, space, head.store);
+        this.keys = stored.keys().copied().collect();
+        if this.keys.last() > Some(&(u64::MAX / 2)) {
+            return Err(Error::Damaged("the checkpoint has an impossible page number".into()));
+        }
+
+        let mut manifest = Vec::new();
+        for key in head.manifest {
+            manifest.extend(take_page(&mut stored, key)?);
+        }
+        let (mut image, mut image_bytes, mut whole) = (Vec::new(), 0, Sha256::new());
+        for key in codec::decode::<Vec<u64>>(&manifest, "the checkpoint's manifest")? {
+            let page = take_page(&mut stored, key)?;
+            let digest = Sha256::digest(&page);
+            whole.update(digest);
+            this.by_content.insert(digest.into(), key);
+            image_bytes += page.len() as u64;
+            image.push(page);
+        }
+        if Digest::from(whole.finalize()) != head.digest {
+            return Err(Error::Damaged("the checkpoint's pages are not the ones written".into()));
+        }
+        let state = codec::read_image(&mut PageReader(Cursor::default(), image.into_iter()))?;
+        Ok((this, Folded { position: head.position, image_bytes }, state))
+    }
+
+    /// Stores `fold`. Before each write it calls `go_on` with whether the disk has room, again and
+    /// again until it has, and gives up if the answer is false. It then returns `None`.
+    pub fn fold(
+        &mut self,
+        fold: &Fold,
+        mut go_on: impl FnMut(bool) -> bool,
+    ) -> Result<Option<Folded>, Error> {
+        match self.try_fold(fold, &mut go_on) {
+            Ok(folded) => Ok(Some(folded)),
+            Err(Stop::Asked) => Ok(None),
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+
+    fn try_fold(
+        &mut self,
+        fold: &Fold,
+        go_on: &mut dyn FnMut(bool) -> bool,
+    ) -> Result<Folded, Stop> {
+        let (mut listed, mut by_content) = (Vec::new(), HashMap::new());
+        let (mut image_bytes, mut whole) = (0, Sha256::new());
+        codec::write_image(&fold.snapshot, |frame| {
+            image_bytes += frame.len() as u64;
+            for page in frame.chunks(MAX_PAGE_BYTES) {
+                let digest: Digest = Sha256::digest(page).into();
+                // Taken out, so that no page is listed twice and loading can free each as it goes.
+                let key = match self.by_content.remove(&digest) {
+                    Some(key) => key,
+                    None => self.add_page(page, go_on)?,
+                };
+                whole.update(digest);
+                by_content.insert(digest, key);
+                listed.push(key);
+            }
+            Ok::<(), Stop>(())
+        })?;
+
+        let mut bytes = Vec::new();
+        codec::encode(&listed, &mut bytes);
+        let first = self.next_key();
+        for page in bytes.chunks(MAX_PAGE_BYTES) {
+            listed.push(self.add_page(page, go_on)?);
+        }
+        self.pages.sync()?;
+
+        let (position, manifest) = (fold.position, first..self.next_key());
+        bytes.clear();
+        let digest = whole.finalize().into();
+        codec::encode(&Head { store: self.store, position, manifest, digest }, &mut bytes);
+        self.pages.put(HEAD_KEY, &codec::seal(bytes, HEAD_KEY))?;
+        self.pages.sync()?;
+        self.by_content = by_content;
+
+        for key in &self.keys - &listed.into_iter().collect() {
+            self.wait_for_room(go_on)?;
+            self.pages.remove(key)?;
+            self.keys.remove(&key);
+        }
+        self.pages.sync()?;
+        Ok(Folded { position, image_bytes })
+    }
+
+    /// Keys only rise, so sled takes new pages at the end of its tree, where that is cheapest.
+    fn next_key(&self) -> u64 {
+        self.keys.last().unwrap_or(&HEAD_KEY) + 1
+    }
+
+    fn add_page(&mut self, page: &[u8], go_on: &mut dyn FnMut(bool) -> bool) -> Result<u64, Stop> {
+        self.wait_for_room(go_on)?;
+        let key = self.next_key();
+        self.pages.put(key, &codec::seal(page.to_vec(), key))?;
+        self.keys.insert(key);
+        Ok(key)
+    }
+
+    fn wait_for_room(&self, go_on: &mut dyn FnMut(bool) -> bool) -> Result<(), Stop> {
+        loop {
+            let has_room = (self.space)()? >= MIN_FREE_BYTES;
+            if !go_on(has_room) {
+                return Err(Stop::Asked);
+            }
+            if has_room {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn take_page(stored: &mut HashMap<u64, Vec<u8>>, key: u64) -> Result<Vec<u8>, Error> {
+    let damaged =
+        |how: &str| Error::Damaged(format!("page {key} of the checkpoint in \"db\" {how}"));
+    let mut page = stored.remove(&key).ok_or_else(|| damaged("is missing"))?;
+    let length = codec::unseal(&page, key).ok_or_else(|| damaged("fails its checksum"))?.len();
+    page.truncate(length);
+    Ok(page)
+}
+
+/// Reads pages one after another, freeing each when it is done.
+struct PageReader(Cursor<Vec<u8>>, vec::IntoIter<Vec<u8>>);
+
+impl Read for PageReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let count = self.0.read(buffer)?;
+            if count > 0 || buffer.is_empty() {
+                return Ok(count);
+            }
+            let Some(page) = self.1.next() else { return Ok(0) };
+            self.0 = Cursor::new(page);
+        }
+    }
+}

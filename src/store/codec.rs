@@ -1,0 +1,88 @@
+//! Values to bytes and back: bincode, checksums, and the framing of a state's image.
+
+use std::io::{self, Read};
+
+use bincode::config::{self, Config};
+use serde::{Serialize, de::DeserializeOwned};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{Error, error::Context};
+use crate::ledger::{Snapshot, State, StateBuilder};
+
+/// The most that one commit record or one part of an image may take. The writer's batches and the
+/// image's parts stay far below it.
+pub const MAX_RECORD_BYTES: usize = 16 << 20;
+const CHECKSUM_BYTES: usize = 8;
+
+fn bincode_config() -> impl Config {
+    // The limit counts each number at its full width.
+    config::standard().with_limit::<{ MAX_RECORD_BYTES * 8 }>()
+}
+
+pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, out, bincode_config())
+        .expect("our types serialize, and a Vec takes any bytes");
+}
+
+/// `what` names the bytes in the error.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, Error> {
+    match bincode::serde::decode_from_slice(bytes, bincode_config()) {
+        Ok((value, used)) if used == bytes.len() => Ok(value),
+        Ok(_) => Err(Error::Damaged(format!("{what} has bytes left over"))),
+        Err(error) => Err(Error::Damaged(format!("{what} cannot be decoded ({error})"))),
+    }
+}
+
+/// Appends a checksum. The seed ties the bytes to the place they belong in.
+pub fn seal(mut bytes: Vec<u8>, seed: u64) -> Vec<u8> {
+    bytes.extend(xxh3_64_with_seed(&bytes, seed).to_le_bytes());
+    bytes
+}
+
+pub fn unseal(sealed: &[u8], seed: u64) -> Option<&[u8]> {
+    let (bytes, checksum) = sealed.split_last_chunk::<CHECKSUM_BYTES>()?;
+    (xxh3_64_with_seed(bytes, seed) == u64::from_le_bytes(*checksum)).then_some(bytes)
+}
+
+/// Passes each part of the image to `write` as a frame: its length, then its bytes.
+pub fn write_image<E>(
+    snapshot: &Snapshot,
+    mut write: impl FnMut(&[u8]) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut frame = Vec::new();
+    snapshot.parts(|part| {
+        frame.clear();
+        frame.extend([0; 4]);
+        encode(&part, &mut frame);
+        let length = frame.len() as u32 - 4;
+        frame[..4].copy_from_slice(&length.to_le_bytes());
+        write(&frame)
+    })
+}
+
+/// Reads frames up to the image's last. The state has not been audited.
+pub fn read_image(input: &mut impl Read) -> Result<State, Error> {
+    let (mut builder, mut frame) = (StateBuilder::default(), Vec::new());
+    loop {
+        let mut length = [0; 4];
+        read_exactly(input, &mut length)?;
+        let length = u32::from_le_bytes(length) as usize;
+        if length > MAX_RECORD_BYTES {
+            return Err(Error::Damaged(format!("a part of the image claims {length} bytes")));
+        }
+        frame.resize(length, 0);
+        read_exactly(input, &mut frame)?;
+        if let Some(state) = builder.push(decode(&frame, "a part of the image")?)? {
+            return Ok(state);
+        }
+    }
+}
+
+pub fn read_exactly(input: &mut impl Read, buffer: &mut [u8]) -> Result<(), Error> {
+    match input.read_exact(buffer) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+            Err(Error::Damaged("its data ends too soon".into()))
+        }
+        read => read.doing("read", "the data"),
+    }
+}

@@ -1,0 +1,57 @@
+//! What can go wrong with a store or a backup. The caller adds which one it was.
+
+use std::io;
+
+use super::FORMAT_VERSION;
+use crate::ledger::Inconsistency;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot {action}: {cause}")]
+    Io { action: String, cause: io::Error },
+    #[error(
+        "the store is damaged: {0}. It has been left as it is. Restore into an empty folder: \
+         `trove-ledger restore --from-store` salvages what can be read, and \
+         `trove-ledger restore FILE` takes a backup (see docs/recovery.md)"
+    )]
+    Damaged(String),
+    #[error(
+        "nothing can be salvaged: {0}; restore a backup, or if there is none run \
+         `trove-ledger restore --blank` (see docs/recovery.md)"
+    )]
+    BeyondSalvage(String),
+    #[error("the backup is damaged: {0}; use another copy or an older backup")]
+    DamagedBackup(String),
+    #[error(
+        "it has format version {0}, and this trove-ledger reads up to version {FORMAT_VERSION}; \
+         use a newer trove-ledger"
+    )]
+    NewerFormat(u32),
+    #[error("another trove-ledger is using this folder; stop it first, or use another folder")]
+    InUse,
+    #[error("there is no store here; check the path, and that its volume is mounted")]
+    Absent,
+    #[error("the folder holds {0:?}, and a store is only made in an empty one; use another folder")]
+    NotEmpty(String),
+    #[error("a restore into this folder was interrupted; run `trove-ledger restore` again")]
+    UnfinishedRestore,
+    #[error("there is too little free space to write a store; free some, or use another volume")]
+    NoSpace,
+}
+
+impl From<Inconsistency> for Error {
+    fn from(inconsistency: Inconsistency) -> Self {
+        Self::Damaged(inconsistency.to_string())
+    }
+}
+
+pub trait Context<T> {
+    /// Names what was being done, as in "cannot `verb` `object`".
+    fn doing(self, verb: &str, object: &str) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn doing(self, verb: &str, object: &str) -> Result<T, Error> {
+        self.map_err(|cause| Error::Io { action: format!("{verb} {object}"), cause: cause.into() })
+    }
+}

@@ -1,0 +1,61 @@
+//! The 44 bytes that make up the witness and begin a backup.
+//!
+//! Every format version must keep this layout, so that any release can name a newer version.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, codec};
+
+pub const FORMAT_VERSION: u32 = 1;
+pub const LABEL_BYTES: usize = 44;
+
+/// Drawn at random when a store is made or restored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoreId(pub [u8; 16]);
+
+impl StoreId {
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+}
+
+impl fmt::Display for StoreId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Label {
+    pub store: StoreId,
+    pub commit: u64,
+}
+
+impl Label {
+    pub fn encode(self, magic: &[u8; 8]) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(LABEL_BYTES);
+        bytes.extend(magic);
+        bytes.extend(FORMAT_VERSION.to_le_bytes());
+        bytes.extend(self.store.0);
+        bytes.extend(self.commit.to_le_bytes());
+        codec::seal(bytes, 0)
+    }
+
+    /// `None` if the bytes are not a label with this magic.
+    pub fn decode(bytes: &[u8], magic: &[u8; 8]) -> Result<Option<Self>, Error> {
+        let fields = || {
+            let rest = codec::unseal(bytes, 0)?.strip_prefix(magic)?;
+            let (version, rest) = rest.split_first_chunk()?;
+            let (store, commit) = rest.split_first_chunk()?;
+            let commit = u64::from_le_bytes(commit.try_into().ok()?);
+            Some((u32::from_le_bytes(*version), Self { store: StoreId(*store), commit }))
+        };
+        match fields() {
+            Some((version, _)) if version > FORMAT_VERSION => Err(Error::NewerFormat(version)),
+            Some((FORMAT_VERSION, label)) => Ok(Some(label)),
+            _ => Ok(None),
+        }
+    }
+}

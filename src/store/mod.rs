@@ -1,0 +1,161 @@
+//! Keeping the state on disk.
+//!
+//! The lists live in sled as a *checkpoint* of immutable pages. Each commit appends what it changed
+//! to a *journal*, and from time to time a *fold* writes the pages that those commits altered. A
+//! *witness* outside both says how far they must reach. `docs/format.md` has the bytes.
+
+pub mod backup;
+mod checkpoint;
+mod codec;
+mod disk;
+mod error;
+mod folder;
+mod journal;
+mod label;
+mod recovery;
+mod sled_pages;
+mod witness;
+
+#[cfg(test)]
+pub mod simulated;
+
+use std::sync::Arc;
+
+pub use {
+    checkpoint::{Checkpointer, Fold, Folded},
+    disk::Disk,
+    error::Error,
+    folder::{Access, Folder},
+    label::{FORMAT_VERSION, StoreId},
+    recovery::{Recovered, salvage},
+    witness::Witness,
+};
+use {disk::Space, journal::Journal};
+
+use crate::ledger::{Change, LedgerTime, State};
+
+/// Changes are refused with less free space than this, which leaves a fold room to work.
+pub const MIN_FREE_BYTES: u64 = 4 << 20;
+/// Journal space that callers cannot use, so that time goes on when the disk is full.
+const TICK_RESERVE_BYTES: u64 = if cfg!(test) { 512 } else { 128 << 10 };
+/// A fold is due once the journal holds this much, and half as much as the checkpoint. So the work
+/// of folding is proportional to the commits, and so is a restart to the size of the state.
+const MIN_FOLD_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 1 << 20 };
+/// How far beyond that the journal may get while a fold is still running.
+const MAX_BACKLOG_BYTES: u64 = 256 << 20;
+
+/// Whether the store can take a commit of callers' changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Enough,
+    DiskFull,
+    /// Folding has fallen too far behind.
+    Backlog,
+}
+
+/// The writer's end of an open store.
+pub struct Store {
+    id: StoreId,
+    journal: Journal,
+    witness: Arc<Witness>,
+    space: Space,
+    checkpoint: Folded,
+    folding: bool,
+    /// Journal bytes that no fold, finished or running, covers.
+    unfolded_bytes: u64,
+}
+
+impl Store {
+    /// Writes a new store holding `state` to a blank disk.
+    pub fn create(disk: Disk, id: StoreId, state: &State) -> Result<(), Error> {
+        let position = Journal::create(disk.journals, id)?;
+        let mut checkpointer = Checkpointer::blank(disk.pages, disk.space, id);
+        let fold = Fold { snapshot: state.snapshot(), position };
+        checkpointer.fold(&fold, |has_room| has_room)?.ok_or(Error::NoSpace)?;
+        let witness = Witness::new(disk.witness, id);
+        witness.record(0)?;
+        witness.sync()
+    }
+
+    /// Starts writing to a store that has been read and found whole.
+    pub fn resume(recovered: Recovered) -> Result<(Self, Checkpointer, State), Error> {
+        let Recovered { id, state, journal, witness, space, checkpointer, checkpoint, .. } =
+            recovered;
+        // A crash may have come between a commit and its witness, and replies will now show it.
+        if recovered.witnessed < journal.position().commit {
+            witness.record(journal.position().commit)?;
+        }
+        let store = Self {
+            id,
+            journal,
+            witness: Arc::new(witness),
+            space,
+            checkpoint,
+            folding: false,
+            unfolded_bytes: recovered.unfolded_bytes,
+        };
+        Ok((store, checkpointer, state))
+    }
+
+    pub fn id(&self) -> StoreId {
+        self.id
+    }
+
+    pub fn commits(&self) -> u64 {
+        self.journal.position().commit
+    }
+
+    pub fn witness(&self) -> &Arc<Witness> {
+        &self.witness
+    }
+
+    /// Sets space aside for a commit of callers' changes, so that writing it cannot run out.
+    pub fn reserve(&mut self, bytes: u64) -> Result<Room, Error> {
+        Ok(if self.unfolded_bytes > self.fold_threshold() + MAX_BACKLOG_BYTES {
+            Room::Backlog
+        } else if (self.space)()? < MIN_FREE_BYTES
+            || !self.journal.reserve(bytes + TICK_RESERVE_BYTES)?
+        {
+            Room::DiskFull
+        } else {
+            Room::Enough
+        })
+    }
+
+    /// Like `reserve`, for a commit that holds only the time and rotations.
+    pub fn reserve_tick(&mut self, bytes: u64) -> Result<bool, Error> {
+        self.journal.reserve(bytes)
+    }
+
+    /// Returns once the changes are on stable storage. After an error the store must be dropped.
+    pub fn commit(&mut self, time: LedgerTime, changes: &[Change]) -> Result<(), Error> {
+        self.unfolded_bytes += self.journal.append(time, changes)?;
+        self.witness.record(self.commits())
+    }
+
+    fn fold_threshold(&self) -> u64 {
+        MIN_FOLD_BYTES.max(self.checkpoint.image_bytes / 2)
+    }
+
+    pub fn fold_is_due(&self) -> bool {
+        self.unfolded_bytes >= self.fold_threshold()
+    }
+
+    /// Starts a fold of `state`, which must be as of the last commit. `None` if one is running or
+    /// there is nothing to fold.
+    pub fn begin_fold(&mut self, state: &State) -> Result<Option<Fold>, Error> {
+        if self.folding || self.unfolded_bytes == 0 {
+            return Ok(None);
+        }
+        // After a crash in mid-fold both files still matter, and this fold will release the older.
+        if self.checkpoint.position.file == self.journal.position().file {
+            self.journal.switch(self.fold_threshold())?;
+        }
+        (self.folding, self.unfolded_bytes) = (true, 0);
+        Ok(Some(Fold { snapshot: state.snapshot(), position: self.journal.position() }))
+    }
+
+    pub fn end_fold(&mut self, folded: Folded) {
+        (self.folding, self.checkpoint) = (false, folded);
+    }
+}

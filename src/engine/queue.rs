@@ -61,3 +61,19 @@ impl Queue {
         self.jobs.send(Job { work, _place: place }).map_err(|_| Failure::Stopping)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_queue_refuses_at_once_and_takes_calls_again_when_drained() {
+        let (queue, mut jobs) = Queue::new();
+        let push = |weight| queue.push(weight, Work::Read(Box::new(|_| ())));
+        assert!((0..16_384).all(|_| push(0).is_ok()));
+        assert!(matches!(push(0), Err(Failure::Overloaded(_))));
+        while jobs.try_recv().is_ok() {}
+        assert!((0..64).all(|_| push(65_536).is_ok()));
+        assert!(matches!(push(0), Err(Failure::Overloaded(_))));
+    }
+}

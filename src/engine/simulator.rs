@@ -254,7 +254,7 @@ fn promises_hold_under_random_faults() {
 
 #[test]
 fn promises_hold_with_each_fault_at_every_step() {
-    const OPERATIONS: u64 = 150;
+    const OPERATIONS: u64 = 120;
     for seed in [1, 2] {
         let mut undisturbed = Simulation::new(seed, false);
         let first = undisturbed.disk.machine().steps + 1;

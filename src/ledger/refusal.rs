@@ -19,7 +19,7 @@ pub enum Refusal {
     NoExtents,
     #[error("ranges {0} and {1} overlap; name each handle once")]
     Overlap(Extent, Extent),
-    #[error("this request id was already used for a different request; use a new id for each")]
+    #[error("was already used for a different request; use a new id for each")]
     RequestIdReused,
     #[error("there is no ledger named {0:?}; list the ledgers, or create it")]
     NoSuchLedger(String),

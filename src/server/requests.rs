@@ -28,17 +28,18 @@ pub trait ChangeMessage: Message + Sized {
 
     fn action(&self) -> Result<Action, Status>;
 
-    fn into_request(mut self) -> Result<Request, Status> {
+    /// Also returns the request id as it was written, for `refusal`.
+    fn into_request(mut self) -> Result<(Request, String), Status> {
         let (ledger, id) = self.take_envelope();
         let ledger = ledger_name(ledger)?;
         check_length("request_id", &id, MAX_REQUEST_ID_BYTES)?;
         let action = self.action()?;
         // A field added later encodes to nothing while unset, so fingerprints survive an upgrade.
-        let id = (!id.is_empty()).then(|| RequestId {
+        let digests = (!id.is_empty()).then(|| RequestId {
             key: digest(&[id.as_bytes()]),
             fingerprint: digest(&[Self::NAME.as_bytes(), ledger.as_bytes(), &self.encode_to_vec()]),
         });
-        Ok(Request { ledger, action, id })
+        Ok((Request { ledger, action, id: digests }, id))
     }
 }
 

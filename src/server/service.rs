@@ -8,7 +8,7 @@ use tonic::{Request, Response, Status};
 use super::{
     replies,
     requests::{self, ChangeMessage},
-    status::refuse,
+    status::{refusal, refuse},
     streams::{Abandoned, Stream, Streams},
 };
 use crate::{
@@ -39,7 +39,8 @@ impl Service {
         request: Request<impl ChangeMessage>,
         reply: impl FnOnce(Outcome) -> T,
     ) -> Reply<T> {
-        let outcome = self.queue.change(request.into_inner().into_request()?).await?;
+        let (request, id) = request.into_inner().into_request()?;
+        let outcome = self.queue.change(request).await.map_err(|failure| refusal(failure, &id))?;
         Ok(Response::new(reply(outcome)))
     }
 

@@ -13,6 +13,16 @@ pub fn refuse(reason: ErrorReason, message: impl Into<String>) -> Status {
     status(reason, message.into(), None)
 }
 
+/// The failure of a change. The ledger knows request ids only as digests, so it cannot name one.
+pub fn refusal(failure: Failure, request_id: &str) -> Status {
+    match failure {
+        Failure::Refused(refusal @ Refusal::RequestIdReused) => {
+            refuse(reason(&refusal), format!("request id {request_id:?} {refusal}"))
+        }
+        other => other.into(),
+    }
+}
+
 fn status(reason: ErrorReason, message: String, retry_after: Option<Duration>) -> Status {
     let mut details = ErrorDetails::with_error_info(reason.as_str_name(), DOMAIN, HashMap::new());
     if retry_after.is_some() {

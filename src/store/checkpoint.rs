@@ -14,18 +14,12 @@ use std::{
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::{
-    Error, StoreId, codec,
-    disk::{Pages, Space},
-    journal::Position,
-};
+use super::{Error, StoreId, codec, disk::Pages, journal::Position};
 use crate::ledger::{Snapshot, State};
 
 const HEAD_KEY: u64 = 0;
 /// sled puts a node that outgrows a quarter of a segment in a file that it never syncs.
 const MAX_PAGE_BYTES: usize = if cfg!(test) { 64 } else { 3072 };
-/// A fold waits with less free space than this, because sled can hang on a full disk.
-const MIN_FREE_BYTES: u64 = 3 << 20;
 
 /// Cryptographic, because callers have a say in what pages hold.
 type Digest = [u8; 32];
@@ -54,7 +48,6 @@ pub struct Folded {
 
 pub struct Checkpointer {
     pages: Box<dyn Pages>,
-    space: Space,
     store: StoreId,
     /// Every page but the head, with those that an interrupted fold left behind.
     keys: BTreeSet<u64>,
@@ -74,22 +67,19 @@ impl From<Error> for Stop {
 }
 
 impl Checkpointer {
-    pub(super) fn blank(pages: Box<dyn Pages>, space: Space, store: StoreId) -> Self {
-        Self { pages, space, store, keys: BTreeSet::new(), by_content: HashMap::new() }
+    pub(super) fn blank(pages: Box<dyn Pages>, store: StoreId) -> Self {
+        Self { pages, store, keys: BTreeSet::new(), by_content: HashMap::new() }
     }
 
     pub(super) fn store(&self) -> StoreId {
         self.store
     }
 
-    pub(super) fn load(
-        mut pages: Box<dyn Pages>,
-        space: Space,
-    ) -> Result<(Self, Folded, State), Error> {
+    pub(super) fn load(mut pages: Box<dyn Pages>) -> Result<(Self, Folded, State), Error> {
         let mut stored = pages.read_all()?;
         let head: Head =
             codec::decode(&take_page(&mut stored, HEAD_KEY)?, "the checkpoint's head")?;
-        let mut this = Self::blank(pages, space, head.store);
+        let mut this = Self::blank(pages, head.store);
         this.keys = stored.keys().copied().collect();
         if this.keys.last() > Some(&(u64::MAX / 2)) {
             return Err(Error::Damaged("the checkpoint has an impossible page number".into()));
@@ -164,6 +154,7 @@ impl Checkpointer {
         bytes.clear();
         let digest = whole.finalize().into();
         codec::encode(&Head { store: self.store, position, manifest, digest }, &mut bytes);
+        self.wait_for_room(go_on)?;
         self.pages.put(HEAD_KEY, &codec::seal(bytes, HEAD_KEY))?;
         self.pages.sync()?;
         self.by_content = by_content;
@@ -190,9 +181,9 @@ impl Checkpointer {
         Ok(key)
     }
 
-    fn wait_for_room(&self, go_on: &mut dyn FnMut(bool) -> bool) -> Result<(), Stop> {
+    fn wait_for_room(&mut self, go_on: &mut dyn FnMut(bool) -> bool) -> Result<(), Stop> {
         loop {
-            let has_room = (self.space)()? >= MIN_FREE_BYTES;
+            let has_room = self.pages.reserve()?;
             if !go_on(has_room) {
                 return Err(Stop::Asked);
             }

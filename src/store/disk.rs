@@ -1,6 +1,6 @@
 //! What the store asks of a disk. The simulator supplies another one behind the same traits.
 
-use std::{collections::HashMap, fs, io, os::unix::fs::FileExt, sync::Arc};
+use std::{collections::HashMap, fs, io, os::unix::fs::FileExt};
 
 use super::Error;
 
@@ -15,7 +15,7 @@ pub struct Disk {
 }
 
 /// Tells how many bytes are free.
-pub type Space = Arc<dyn Fn() -> Result<u64, Error> + Send + Sync>;
+pub type Space = Box<dyn Fn() -> Result<u64, Error> + Send>;
 
 /// Until `sync` returns, a power cut may keep any of the sectors written and lose the others.
 pub trait File: Send + Sync {
@@ -35,6 +35,8 @@ pub trait File: Send + Sync {
 pub trait Pages: Send {
     /// Everything that is on stable storage. Alters nothing, however damaged the pages are.
     fn read_all(&mut self) -> Result<HashMap<u64, Vec<u8>>, Error>;
+    /// Sets aside space for the next `put` or `remove`. False if the disk is too full.
+    fn reserve(&mut self) -> Result<bool, Error>;
     fn put(&mut self, key: u64, bytes: &[u8]) -> Result<(), Error>;
     fn remove(&mut self, key: u64) -> Result<(), Error>;
     fn sync(&mut self) -> Result<(), Error>;
@@ -72,6 +74,10 @@ impl File for fs::File {
         rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed)?;
         Ok(())
     }
+}
+
+pub fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Reads a file onwards from an offset.

@@ -5,7 +5,6 @@ use std::{
     io::ErrorKind,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
 use super::{
@@ -141,13 +140,14 @@ impl Folder {
             return Err(newer);
         }
         open(DB_FILE)?;
-        let folder = self.lock.try_clone().doing("open", "the folder")?;
+        // The writer and the checkpointer each keep the lock, for as long as they can write.
+        let lock = || self.lock.try_clone().doing("open", "the folder");
+        let folder = lock()?;
         Ok(Disk {
             witness,
             journals: [open(JOURNAL_FILES[0])?, open(JOURNAL_FILES[1])?],
-            pages: Box::new(SledPages::new(&self.path, access == Access::Write)),
-            // This also keeps the lock for as long as anything can write to the store.
-            space: Arc::new(move || available(rustix::fs::fstatvfs(&folder))),
+            pages: Box::new(SledPages::new(&self.path, lock()?, access == Access::Write)),
+            space: Box::new(move || available(rustix::fs::fstatvfs(&folder))),
         })
     }
 

@@ -12,14 +12,14 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::{
     Error, StoreId,
     codec::{self, MAX_RECORD_BYTES},
-    disk::{File, FileReader, JOURNAL_FILES},
+    disk::{File, FileReader, JOURNAL_FILES, is_out_of_space},
     error::Context,
 };
 use crate::ledger::{Change, LedgerTime, State};
 
 /// The length of the payload (4 bytes), then its checksum (8).
 const HEADER_BYTES: usize = 12;
-const GROWTH_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 256 << 10 };
+const GROWTH_BYTES: u64 = if cfg!(test) { 8 << 10 } else { 256 << 10 };
 /// What a file may keep beyond twice its expected use: room for the largest batch.
 const SLACK_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 10 << 20 };
 
@@ -167,10 +167,6 @@ impl Journal {
         }
         Ok(())
     }
-}
-
-fn is_out_of_space(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Reads the record that continues `chain` and returns its checksum. `None` if there is none.

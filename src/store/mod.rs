@@ -17,6 +17,8 @@ mod sled_pages;
 mod witness;
 
 #[cfg(test)]
+mod fuzz;
+#[cfg(test)]
 pub mod simulated;
 
 use std::sync::Arc;
@@ -69,7 +71,7 @@ impl Store {
     /// Writes a new store holding `state` to a blank disk.
     pub fn create(disk: Disk, id: StoreId, state: &State) -> Result<(), Error> {
         let position = Journal::create(disk.journals, id)?;
-        let mut checkpointer = Checkpointer::blank(disk.pages, disk.space, id);
+        let mut checkpointer = Checkpointer::blank(disk.pages, id);
         let fold = Fold { snapshot: state.snapshot(), position };
         checkpointer.fold(&fold, |has_room| has_room)?.ok_or(Error::NoSpace)?;
         let witness = Witness::new(disk.witness, id);

@@ -46,7 +46,7 @@ impl Recovered {
 
     fn read_unwitnessed(disk: Disk, witnessed: u64) -> Result<Self, Error> {
         let Disk { witness, journals, pages, space } = disk;
-        let (checkpointer, checkpoint, mut state) = Checkpointer::load(pages, space.clone())?;
+        let (checkpointer, checkpoint, mut state) = Checkpointer::load(pages)?;
         let (journal, unfolded_bytes) = Journal::replay(journals, checkpoint.position, &mut state)?;
         state.audit()?;
         let id = checkpointer.store();

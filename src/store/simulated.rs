@@ -128,7 +128,7 @@ impl SimulatedDisk {
             witness: file(0),
             journals: [file(1), file(2)],
             pages: Box::new(self.clone()),
-            space: Arc::new(move || Ok(if this.machine().full { 0 } else { u64::MAX })),
+            space: Box::new(move || Ok(if this.machine().full { 0 } else { u64::MAX })),
         }
     }
 
@@ -144,6 +144,10 @@ impl Pages for SimulatedDisk {
     fn read_all(&mut self) -> Result<HashMap<u64, Vec<u8>>, Error> {
         let mut machine = self.machine();
         machine.step().doing("read", "the pages").map(|()| machine.pages.clone())
+    }
+
+    fn reserve(&mut self) -> Result<bool, Error> {
+        Ok(!self.machine().full)
     }
 
     fn put(&mut self, key: u64, bytes: &[u8]) -> Result<(), Error> {

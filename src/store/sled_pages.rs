@@ -11,7 +11,7 @@ use std::{
 
 use super::{
     Error,
-    disk::{File as _, Pages},
+    disk::{File as _, Pages, is_out_of_space},
     error::Context,
     folder::{entry_names, free_bytes, sync_path},
 };
@@ -28,6 +28,9 @@ const SEGMENT_BYTES: usize = 1 << 20;
 /// operations, with the node rewrites they set off, write less than a segment.
 const OPERATIONS_PER_SYNC: u32 = 4;
 
+/// Blocks kept allocated past the end of sled's log: its writes hang or fail for good on a full disk.
+const RESERVE_BYTES: u64 = 2 * SEGMENT_BYTES as u64;
+
 pub fn is_sled_file(name: &str) -> bool {
     [DB_FILE, "conf", "blobs"].contains(&name) || name.starts_with("snap.")
 }
@@ -43,6 +46,7 @@ pub struct SledPages {
     /// Opened at the first write, so that a server can start on a full disk.
     open: Option<Open>,
     unsynced: u32,
+    _lock: fs::File,
 }
 
 struct Open {
@@ -62,8 +66,8 @@ fn config(folder: &Path) -> sled::Config {
 }
 
 impl SledPages {
-    pub fn new(folder: &Path, may_write: bool) -> Self {
-        Self { folder: folder.into(), may_write, open: None, unsynced: 0 }
+    pub fn new(folder: &Path, lock: fs::File, may_write: bool) -> Self {
+        Self { folder: folder.into(), may_write, open: None, unsynced: 0, _lock: lock }
     }
 
     fn open(&mut self) -> Result<&Open, Error> {
@@ -114,7 +118,8 @@ impl Open {
         for name in entry_names(folder)?.iter().filter(|name| is_unfinished(name)) {
             fs::remove_file(folder.join(name)).doing("remove", name)?;
         }
-        let log = fs::File::open(folder.join(DB_FILE)).doing("open", DB_FILE)?;
+        let log =
+            fs::File::options().write(true).open(folder.join(DB_FILE)).doing("open", DB_FILE)?;
         // sled's lock outlives its last handle for a moment, so wait for any earlier one to go.
         log.lock().and_then(|()| log.unlock()).doing("lock", DB_FILE)?;
         let db = config(folder).open().doing("open", DB_FILE)?;
@@ -123,6 +128,20 @@ impl Open {
         }
         sync_path(folder)?;
         Ok(Self { db, log })
+    }
+
+    #[cfg(target_os = "linux")]
+    fn allocate_ahead(&self) -> io::Result<()> {
+        use rustix::fs::{FallocateFlags, fallocate};
+        match fallocate(&self.log, FallocateFlags::KEEP_SIZE, self.log.size()?, RESERVE_BYTES) {
+            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            allocated => Ok(allocated?),
+        }
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn allocate_ahead(&self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -147,6 +166,19 @@ impl Pages for SledPages {
             Ok(Err(error)) => Err(damaged(&format!("cannot be read ({:?})", error.to_string()))),
             Err(mpsc::RecvTimeoutError::Disconnected) => Err(damaged("contradict each other")),
             Err(mpsc::RecvTimeoutError::Timeout) => Err(damaged("make sled hang")),
+        }
+    }
+
+    fn reserve(&mut self) -> Result<bool, Error> {
+        if self.unsynced > 0 {
+            return Ok(true);
+        }
+        if free_bytes(&self.folder)? < RESERVE_BYTES {
+            return Ok(false);
+        }
+        match self.open().and_then(|open| open.allocate_ahead().doing("extend", DB_FILE)) {
+            Err(Error::Io { cause, .. }) if is_out_of_space(&cause) => Ok(false),
+            reserved => reserved.map(|()| true),
         }
     }
 

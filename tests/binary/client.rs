@@ -1,0 +1,134 @@
+//! The Rust client.
+
+use std::time::Duration;
+
+use trove_ledger::{
+    Allocation, Client, ErrorKind, Extent, Grant, List, NewLedger, Order,
+    client::{LedgerUpdate, Options},
+};
+
+use crate::support::*;
+
+fn range(text: &str) -> Extent {
+    text.parse().unwrap()
+}
+
+fn kind<T>(result: trove_ledger::client::Result<T>) -> Option<ErrorKind> {
+    result
+        .err()
+        .inspect(|error| assert!(!error.may_have_applied(), "{error}"))
+        .map(|error| error.kind())
+}
+
+#[tokio::test]
+async fn a_ledger_is_made_used_changed_and_deleted() {
+    let (server, _folder) = Server::fresh("");
+    let client = server.client().await;
+    let ledger = client.ledger("inodes");
+    assert_eq!(kind(ledger.allocate_one().await), Some(ErrorKind::LedgerNotFound));
+    let new = NewLedger::new([range("10-19")]).order(Order::LowestFirst).cutoff(3);
+    ledger.create(new.clone()).await.unwrap();
+    assert_eq!(kind(ledger.create(new).await), Some(ErrorKind::LedgerExists));
+
+    let peeked = ledger.peek(1).await.unwrap();
+    let first = ledger.allocate_one().await.unwrap();
+    assert_eq!((peeked, first.first().get()), (vec![first], 10));
+    let rest =
+        ledger.allocate(Allocation::new(99).within([range("15-30")]).partial()).await.unwrap();
+    assert_eq!(rest, [Grant::new(range("15-19"), first.generation())]);
+    assert_eq!(kind(ledger.claim(&[range("14-15")]).await), Some(ErrorKind::NotFree));
+    assert_eq!(ledger.free(&rest).await.unwrap(), 5);
+    assert_eq!(kind(ledger.free(&rest).await), Some(ErrorKind::NotAllocated));
+    assert!(ledger.allocate(5).await.unwrap_err().retry_after().is_some());
+    assert_eq!(ledger.resolve(range("18").first()).await.unwrap().list, Some(List::Overflow));
+
+    ledger
+        .update(LedgerUpdate::default().reuse_delay(Duration::ZERO).shorten_waiting())
+        .await
+        .unwrap();
+    ledger.add_ranges(&[range("20-29")]).await.unwrap();
+    ledger.remove_ranges(&[range("11-12")]).await.unwrap();
+    assert_eq!(ledger.describe().await.unwrap().1, [range("10"), range("13-29")]);
+    let free = ledger.extents(List::Free).await.unwrap().collect().await.unwrap();
+    assert_eq!((free.len(), free[0].extent), (1, range("13-29")));
+    assert_eq!(ledger.stats().await.unwrap().rotations, 2);
+
+    assert_eq!(kind(ledger.delete().await), Some(ErrorKind::LedgerInUse));
+    ledger.force_delete().await.unwrap();
+    assert_eq!(client.ledgers().await.unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_change_whose_reply_was_lost_in_a_crash_is_made_once() {
+    let (server, folder) = Server::fresh("--ranges 1-100");
+    let proxy = Proxy::to(&server).await;
+    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    proxy.lose_replies();
+    let call = tokio::spawn(async move { ledger.with_timeout(PATIENCE).allocate(5).await });
+    let mut stub = server.stub();
+    eventually("the change", async || (stats(&mut stub).await.allocated_total == 5).then_some(()))
+        .await;
+    proxy.lead_nowhere();
+    server.kill();
+
+    let server = Server::start(folder.path(), "");
+    proxy.lead_to(&server);
+    assert_eq!(call.await.unwrap().unwrap()[0].extent(), range("96-100"));
+    assert_eq!(stats(&mut server.stub()).await.allocated_total, 5);
+}
+
+#[tokio::test]
+async fn a_deadline_ends_a_call_and_says_that_the_change_is_in_doubt() {
+    let (server, _folder) = Server::fresh("");
+    let proxy = Proxy::to(&server).await;
+    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = ledger.with_timeout(Duration::from_millis(100));
+    proxy.lose_replies();
+    let error = ledger.allocate(2).await.unwrap_err();
+    assert_eq!((error.kind(), error.may_have_applied()), (ErrorKind::Timeout, true));
+    assert_eq!(kind(ledger.stats().await), Some(ErrorKind::Timeout));
+}
+
+#[tokio::test]
+async fn another_store_behind_the_address_is_an_error_and_is_left_unchanged() {
+    let ((server, _folder), (other, _other_folder)) = (Server::fresh(""), Server::fresh(""));
+    let proxy = Proxy::to(&server).await;
+    let client = Client::connect(&proxy.address).await.unwrap();
+    proxy.lead_to(&other);
+    server.kill();
+    assert_eq!(
+        client.default_ledger().allocate_one().await.unwrap_err().kind(),
+        ErrorKind::WrongStore
+    );
+    assert_eq!(commits(&mut other.stub()).await, 0);
+
+    let mut options = Options::default();
+    options.expected_store = Some(client.store_id().into());
+    assert_eq!(
+        kind(Client::connect_with(&other.address, options).await),
+        Some(ErrorKind::WrongStore)
+    );
+}
+
+#[tokio::test]
+async fn connecting_waits_for_the_server_only_if_asked_to() {
+    let (server, _folder) = Server::fresh("");
+    let proxy = Proxy::to(&server).await;
+    proxy.lead_nowhere();
+    let mut options = Options::default();
+    options.wait_for_server = true;
+    let refused_then_served = async {
+        assert_eq!(kind(Client::connect(&proxy.address).await), Some(ErrorKind::Unavailable));
+        proxy.lead_to(&server);
+    };
+    let (patient, ()) =
+        tokio::join!(Client::connect_with(&proxy.address, options), refused_then_served);
+    assert_eq!(patient.unwrap().store_id().len(), 32);
+    for address in ["", "localhost", "https://localhost:1", "a b:1", "localhost:99999"] {
+        assert_eq!(
+            kind(Client::connect(address).await),
+            Some(ErrorKind::InvalidRequest),
+            "{address}"
+        );
+    }
+}

@@ -1,0 +1,10 @@
+//! The promises under faults. `FAULT_ROUNDS=n` makes a longer run of a test that has rounds.
+
+mod clock;
+mod damage;
+mod full_disk;
+mod kill;
+mod overload;
+mod power_cut;
+mod volume;
+mod workload;

@@ -1,0 +1,222 @@
+//! Concurrent clients that keep a record of what they were told, and hold the server to it.
+
+use std::{
+    fs,
+    path::Path,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use tokio::task::JoinSet;
+use tonic::Status;
+
+use crate::support::{proto::*, *};
+
+/// Lowest first, so that a freed handle is wanted again as soon as it is free.
+pub const FLAGS: &str = "--ranges 1-400000 --reuse-delay 150ms --order lowest-first";
+const HANDLES: usize = 400_000;
+const DELAY: Duration = Duration::from_millis(150);
+const CLIENTS: u64 = 6;
+
+#[derive(Clone, Copy, Default)]
+struct Life {
+    held: bool,
+    generation: u64,
+    /// When its free was first sent, which is no later than when the server took it.
+    freed_at: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Record {
+    handles: Vec<Life>,
+    replies: u64,
+    reuses: u64,
+}
+
+#[derive(Clone, Debug)]
+enum Call {
+    Allocate(AllocateRequest),
+    Free(FreeRequest),
+}
+
+impl Call {
+    async fn send(&self, stub: &mut Stub) -> Result<Vec<Grant>, Status> {
+        match self.clone() {
+            Self::Allocate(request) => Ok(stub.allocate(request).await?.into_inner().grants),
+            Self::Free(request) => stub.free(request).await.map(|_| Vec::new()),
+        }
+    }
+}
+
+struct Caller {
+    rng: StdRng,
+    /// The most handles in one of its requests.
+    size: usize,
+    held: Vec<Grant>,
+    unanswered: Option<Call>,
+    last_answered: Option<(Call, Vec<Grant>)>,
+    record: Arc<Mutex<Record>>,
+}
+
+impl Caller {
+    fn next_call(&mut self) -> Call {
+        let request_id = format!("{:x}", self.rng.random::<u128>());
+        let count = self.rng.random_range(1..=self.size);
+        if self.held.len() < count || self.held.len() < 4 * self.size && self.rng.random() {
+            return Call::Allocate(AllocateRequest { request_id, ..allocation(count as u64) });
+        }
+        let mut record = self.record.lock().unwrap();
+        let pick = |_| {
+            let grant = self.held.swap_remove(self.rng.random_range(0..self.held.len()));
+            let life = &mut record.handles[grant.first as usize];
+            (life.held, life.freed_at) = (false, Some(Instant::now()));
+            grant
+        };
+        Call::Free(FreeRequest { request_id, ..freeing((0..count).map(pick)) })
+    }
+
+    /// Sends the unanswered call again, or else a new one.
+    async fn step(&mut self, stub: &mut Stub) -> Result<(), Status> {
+        let call = self.unanswered.take().unwrap_or_else(|| self.next_call());
+        let grants = match call.send(stub).await {
+            Ok(grants) => grants,
+            Err(status) if reason(&status) == "HANDLES_EXHAUSTED" => return Ok(()),
+            Err(status) => {
+                let excused =
+                    ["", "DISK_FULL", "SHUTTING_DOWN"].contains(&reason(&status).as_str());
+                assert!(excused, "a valid call was refused: {status}");
+                self.unanswered = Some(call);
+                return Err(status);
+            }
+        };
+        let mut record = self.record.lock().unwrap();
+        record.replies += 1;
+        for &Grant { first, last, generation } in &grants {
+            for handle in first..=last {
+                let life = record.handles[handle as usize];
+                assert!(!life.held, "promise 1: handle {handle} has two holders");
+                assert!(generation > life.generation, "promise 5: handle {handle}");
+                assert!(
+                    life.freed_at.is_none_or(|time| time.elapsed() >= DELAY),
+                    "promise 3: {handle}"
+                );
+                record.reuses += u64::from(life.freed_at.is_some());
+                record.handles[handle as usize] = Life { held: true, generation, freed_at: None };
+                self.held.push(grant(handle, handle, generation));
+            }
+        }
+        self.last_answered = Some((call, grants));
+        Ok(())
+    }
+}
+
+pub struct Workload {
+    idle: Vec<Caller>,
+    running: JoinSet<(Caller, Status)>,
+    record: Arc<Mutex<Record>>,
+}
+
+impl Workload {
+    pub fn new() -> Self {
+        let handles = vec![Life::default(); HANDLES + 1];
+        let record = Arc::new(Mutex::new(Record { handles, ..Record::default() }));
+        let caller = |seed| Caller {
+            rng: StdRng::seed_from_u64(seed),
+            size: [1, 30, 20_000][seed as usize % 3],
+            held: Vec::new(),
+            unanswered: None,
+            last_answered: None,
+            record: record.clone(),
+        };
+        Self { idle: (0..CLIENTS).map(caller).collect(), running: JoinSet::new(), record }
+    }
+
+    /// Each client calls until a call fails. Returns once replies are coming.
+    pub async fn start(&mut self, server: &Server) {
+        for mut caller in self.idle.drain(..) {
+            let mut stub = server.stub();
+            self.running.spawn(async move {
+                loop {
+                    if let Err(status) = caller.step(&mut stub).await {
+                        return (caller, status);
+                    }
+                }
+            });
+        }
+        let before = self.replies();
+        eventually("replies", async || (self.replies() > before).then_some(())).await;
+    }
+
+    /// Waits for every client to fail, and returns how each did.
+    pub async fn failures(&mut self) -> Vec<Status> {
+        let ended =
+            tokio::time::timeout(PATIENCE, std::mem::take(&mut self.running).join_all()).await;
+        let (callers, failures) = ended.expect("a call hangs").into_iter().unzip();
+        self.idle = callers;
+        failures
+    }
+
+    /// Retries what went unanswered, then checks the server against all that clients were told.
+    pub async fn verify(&mut self, server: &Server) {
+        let mut stub = server.stub();
+        for caller in &mut self.idle {
+            if let Some((call, grants)) = &caller.last_answered {
+                let again = call.send(&mut stub).await;
+                assert!(
+                    again.is_ok_and(|again| again == *grants),
+                    "promise 4: a retry got another reply"
+                );
+            }
+        }
+        for caller in self.idle.iter_mut().filter(|caller| caller.unanswered.is_some()) {
+            caller.step(&mut stub).await.unwrap();
+        }
+        let lists = eventually("four lists between two rotations", async || {
+            let before = stats(&mut stub).await.rotations;
+            let lists = lists(&mut stub).await;
+            (stats(&mut stub).await.rotations == before).then_some(lists)
+        })
+        .await;
+
+        let mut all: Vec<Grant> = lists.concat();
+        all.sort_by_key(|extent| extent.first);
+        let (record, mut next) = (self.record.lock().unwrap(), 1);
+        for Grant { first, last, generation } in all {
+            assert_eq!(first, next, "the lists overlap, or leave a handle out");
+            for handle in first..=last {
+                let life = record.handles[handle as usize];
+                let told = if life.held { life.generation } else { 0 };
+                assert_eq!(
+                    generation, told,
+                    "promise 2: handle {handle} is not as its client was told"
+                );
+            }
+            next = last + 1;
+        }
+        assert_eq!(next, HANDLES as u64 + 1);
+    }
+
+    fn replies(&self) -> u64 {
+        self.record.lock().unwrap().replies
+    }
+
+    /// A run in which no handle came round again would prove little.
+    pub fn assert_reuse_was_seen(&self) {
+        let record = self.record.lock().unwrap();
+        println!("{} replies, {} handles reused", record.replies, record.reuses);
+        assert!(record.reuses > 0);
+    }
+}
+
+/// Waits a random while. In every other round, that while starts when a fold writes to sled.
+pub async fn until_a_bad_moment(folder: &Path, round: u64, rng: &mut StdRng) {
+    let mut longest = 200;
+    if round.is_multiple_of(2) {
+        let modified = || fs::metadata(folder.join("db")).unwrap().modified().unwrap();
+        let before = modified();
+        eventually("a fold", async || (modified() != before).then_some(())).await;
+        longest = 300;
+    }
+    tokio::time::sleep(Duration::from_millis(rng.random_range(0..longest))).await;
+}

@@ -1,0 +1,9 @@
+//! Tests of the real `trove-ledger` binary, over gRPC and on the command line.
+
+mod api;
+mod cli;
+mod client;
+mod faults;
+mod lifecycle;
+mod recovery;
+mod support;

@@ -1,0 +1,199 @@
+//! `check`, `backup`, `restore` and `dump`, and the stores of released formats.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use serde_json::{Value, json};
+use tonic::Code;
+
+use crate::support::{proto::*, *};
+
+fn restore(source: &str, path: &Path, into: &Path) -> Ended {
+    run(command(&format!("restore --json {source}")).arg(path).arg("--data-dir").arg(into))
+}
+
+fn generation(reply: &Value) -> u64 {
+    reply["grants"][0]["generation"].as_str().unwrap().parse().unwrap()
+}
+
+#[tokio::test]
+async fn a_restored_ledger_allocates_only_once_it_is_safe_to() {
+    let (server, _folder) = Server::fresh("--ranges 1-100 --reuse-delay 1h");
+    let scratch = tempfile::tempdir().unwrap();
+    let file = scratch.path().join("backup");
+    server.cli("alloc 10").ok();
+    server.cli(&format!("backup {}", file.display())).ok();
+    server.cli(&format!("backup {}", file.display())).fails(1, "--force");
+    server.cli("alloc 5").ok();
+    let lost_store = server.cli("info --json").json()["store_id"].take();
+    server.kill();
+
+    let (claimed, margin) = (scratch.path().join("claimed"), scratch.path().join("margin"));
+    assert_ne!(restore("", &file, &claimed).json()["store_id"], lost_store);
+    restore("", &file, &claimed).fails(1, "only made in an empty one");
+    Server::start(&claimed, "").kill();
+    let server = Server::start(&claimed, "");
+    let refusal = server.stub().allocate(allocation(1)).await;
+    assert_refused(refusal, Code::FailedPrecondition, "LEDGER_PAUSED", "resume");
+    let first_jump = generation(&server.cli("claim --adopt 86-100 --json").json());
+    assert!(first_jump > 1 << 60);
+    server.cli("ledger resume default --claimed").ok();
+    let expected =
+        [vec![], vec![grant(86, 90, first_jump), grant(91, 100, 1)], vec![grant(1, 85, 0)], vec![]];
+    assert_eq!(lists(&mut server.stub()).await, expected);
+
+    restore("", &file, &margin).ok();
+    let server = Server::start(&margin, "");
+    server.cli("ledger resume default --margin 20").ok();
+    let reply = server.cli("alloc --json").json();
+    assert!(reply["grants"][0]["first"] == "70" && generation(&reply) > first_jump + 1);
+}
+
+#[tokio::test]
+async fn a_backup_under_load_holds_one_moment() {
+    let (server, _folder) = Server::fresh("--order lowest-first");
+    let scratch = tempfile::tempdir().unwrap();
+    let mut stub = server.stub();
+    fragment(&mut stub, 200_000).await;
+    let before = commits(&mut stub).await;
+    // One commit for each handle, so a backup's commit number says what it must hold.
+    let load = tokio::spawn(async move { while stub.allocate(allocation(1)).await.is_ok() {} });
+    let mut stub = server.stub();
+    eventually("load", async || (commits(&mut stub).await > before + 10).then_some(())).await;
+    let mut backup = command(&format!("backup --server {}", server.address));
+    backup.arg(scratch.path().join("backup"));
+    tokio::task::spawn_blocking(move || run(&mut backup).ok()).await.unwrap();
+    load.abort();
+
+    let dump = run(command("dump --backup").arg(scratch.path().join("backup"))).json();
+    let handles = dump["commits"].as_str().unwrap().parse::<u64>().unwrap() - before;
+    assert_eq!(dump["ledgers"][0]["allocated"][0]["last"], (2 * handles + 1).to_string());
+}
+
+#[tokio::test]
+async fn a_damaged_store_is_salvaged_on_the_same_terms_and_left_unchanged() {
+    let (server, folder) = Server::fresh("--ranges 1-100");
+    server.cli("alloc 10").ok();
+    server.stop().await;
+    let server = Server::start(folder.path(), "");
+    server.cli("alloc 5").ok();
+    server.kill();
+    fs::remove_file(folder.path().join("journal-b")).unwrap();
+    let (evidence, scratch) = (contents(folder.path()), tempfile::tempdir().unwrap());
+
+    let report = restore("--from-store", folder.path(), scratch.path()).json();
+    assert_eq!(
+        (&report["commits_lost"], &report["paused_ledgers"]),
+        (&json!("1"), &json!(["default"]))
+    );
+    assert!(contents(folder.path()) == evidence);
+    let server = Server::start(scratch.path(), "");
+    assert_eq!(list(&mut server.stub(), HandleState::Allocated).await, [grant(91, 100, 1)]);
+    server.cli("alloc").fails(1, "paused");
+
+    fs::write(folder.path().join("db"), "").unwrap();
+    let blank = tempfile::tempdir().unwrap();
+    restore("--from-store", folder.path(), blank.path()).fails(1, "--blank");
+    run(command("restore --blank --data-dir").arg(blank.path())).ok();
+    let server = Server::start(blank.path(), "");
+    server.cli("ledger create default 1-100 --paused").ok();
+    assert!(generation(&server.cli("claim 86-100 --json").json()) > 1 << 60);
+}
+
+#[test]
+fn an_interrupted_restore_is_never_served_and_can_be_run_again() {
+    let folder = tempfile::tempdir().unwrap();
+    for name in ["unfinished-restore", "db"] {
+        fs::write(folder.path().join(name), "").unwrap();
+    }
+    Server::try_start(folder.path(), "")
+        .unwrap_err()
+        .fails(1, "restore into this folder was interrupted");
+    restore("", &fixture("backup"), folder.path()).ok();
+    Server::start(folder.path(), "--must-exist").kill();
+}
+
+#[test]
+fn a_damaged_backup_is_refused_and_restores_nothing() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (file, into) = (scratch.path().join("backup"), scratch.path().join("store"));
+    let whole = fs::read(fixture("backup")).unwrap();
+    let mut flipped = whole.clone();
+    flipped[45] ^= 1;
+    for bytes in [&[], &whole[..whole.len() - 1], &flipped, &[&whole[..], b"\n"].concat()] {
+        fs::write(&file, bytes).unwrap();
+        restore("", &file, &into).fails(1, "the backup is damaged");
+        assert!(!into.exists());
+    }
+}
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1").join(name)
+}
+
+/// Later releases may add fields to the dump, but every one that was there must be the same.
+#[track_caller]
+fn assert_holds(found: &Value, expected: &Value) {
+    match expected {
+        Value::Object(fields) => {
+            fields.iter().for_each(|(key, value)| assert_holds(&found[key], value))
+        }
+        Value::Array(items) => {
+            assert_eq!(found.as_array().map(Vec::len), Some(items.len()), "{found}");
+            items.iter().enumerate().for_each(|(index, item)| assert_holds(&found[index], item));
+        }
+        _ => assert_eq!(found, expected),
+    }
+}
+
+#[tokio::test]
+async fn the_store_and_backup_of_format_1_open_whole() {
+    let expected =
+        |name| serde_json::from_slice::<Value>(&fs::read(fixture(name)).unwrap()).unwrap();
+    assert_holds(
+        &run(command("dump --backup").arg(fixture("backup"))).json(),
+        &expected("backup.json"),
+    );
+    let folder = copy_folder(&fixture("store"));
+    let dump = run(command("dump --data-dir").arg(folder.path())).json();
+    assert_holds(&dump, &expected("store.json"));
+    assert_ne!(dump["unfolded_commits"], "0");
+
+    // Once from the journal, and once more after this release has folded it.
+    for _ in 0..2 {
+        let server = Server::start(folder.path(), "--must-exist");
+        for (count, id, last) in
+            [(40, "folded", "9223372036854775807"), (7, "unfolded", "9223372036854775767")]
+        {
+            let reply = server.cli(&format!("alloc {count} --request-id {id} --json")).json();
+            assert_eq!(reply["grants"][0]["last"], last);
+        }
+        server.stop().await;
+    }
+    let server = Server::start(folder.path(), "--must-exist");
+    server.cli("ledger create gone 1-9 --reuse-delay 0s").ok();
+    let reply = server.cli("alloc 9 --partial --ledger gone --json").json();
+    assert_eq!(reply["grants"], json!([{ "first": "1", "last": "6", "generation": "2" }]));
+}
+
+#[test]
+fn a_newer_format_is_refused_by_name() {
+    let relabel = |path: &Path| {
+        let mut bytes = fs::read(path).unwrap();
+        bytes[8..12].copy_from_slice(&99_u32.to_le_bytes());
+        let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[..36]);
+        bytes[36..44].copy_from_slice(&checksum.to_le_bytes());
+        fs::write(path, bytes).unwrap();
+    };
+    let (folder, scratch) = (copy_folder(&fixture("store")), tempfile::tempdir().unwrap());
+    relabel(&folder.path().join("witness"));
+    fs::remove_file(folder.path().join("journal-a")).unwrap();
+    Server::try_start(folder.path(), "").unwrap_err().fails(1, "format version 99");
+    restore("--from-store", folder.path(), scratch.path()).fails(1, "format version 99");
+    let file = scratch.path().join("backup");
+    fs::write(&file, fs::read(fixture("backup")).unwrap()).unwrap();
+    relabel(&file);
+    run(command("check --backup").arg(&file)).fails(1, "format version 99");
+}

@@ -1,0 +1,129 @@
+//! What the tests share: server processes, a proxy, and short forms of messages.
+
+mod process;
+mod proxy;
+
+use std::{
+    collections::BTreeMap,
+    env, fs,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use tonic::{Code, Status, transport::Channel};
+use tonic_types::StatusExt;
+pub use {
+    process::{Ended, Server, command, run},
+    proxy::Proxy,
+};
+
+#[allow(clippy::all, dead_code)]
+pub mod proto {
+    tonic::include_proto!("trove.ledger.v1");
+}
+use proto::*;
+
+pub type Stub = ledger_service_client::LedgerServiceClient<Channel>;
+
+/// Only there to end a test that would otherwise hang.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = attempt().await {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+/// How often to repeat a fault: `usual`, unless `FAULT_ROUNDS` says otherwise.
+pub fn rounds(usual: u64) -> u64 {
+    env::var("FAULT_ROUNDS").map_or(usual, |text| text.parse().expect("FAULT_ROUNDS"))
+}
+
+pub fn extent(first: u64, last: u64) -> Extent {
+    Extent { first, last }
+}
+
+pub fn grant(first: u64, last: u64, generation: u64) -> Grant {
+    Grant { first, last, generation }
+}
+
+pub fn allocation(count: u64) -> AllocateRequest {
+    AllocateRequest { count, ..Default::default() }
+}
+
+pub fn freeing(grants: impl IntoIterator<Item = Grant>) -> FreeRequest {
+    FreeRequest { grants: grants.into_iter().collect(), ..Default::default() }
+}
+
+/// Claims every other handle of 1 to `2 * extents` in the default ledger.
+pub async fn fragment(stub: &mut Stub, extents: u64) {
+    let odd: Vec<Extent> = (0..extents).map(|n| extent(2 * n + 1, 2 * n + 1)).collect();
+    for chunk in odd.chunks(65_536) {
+        stub.claim(ClaimRequest { extents: chunk.into(), ..Default::default() }).await.unwrap();
+    }
+}
+
+pub async fn stats(stub: &mut Stub) -> GetStatsResponse {
+    stub.get_stats(GetStatsRequest::default()).await.unwrap().into_inner()
+}
+
+pub async fn commits(stub: &mut Stub) -> u64 {
+    stub.get_store_info(GetStoreInfoRequest {}).await.unwrap().into_inner().commits
+}
+
+pub fn listing(state: HandleState) -> ListExtentsRequest {
+    ListExtentsRequest { ledger: String::new(), state: state.into() }
+}
+
+pub async fn list(stub: &mut Stub, state: HandleState) -> Vec<Grant> {
+    let mut stream = stub.list_extents(listing(state)).await.unwrap().into_inner();
+    let mut extents = Vec::new();
+    while let Some(message) = stream.message().await.unwrap() {
+        extents.extend(message.extents);
+    }
+    extents
+}
+
+/// The default ledger's free, allocated, recently-freed and overflow lists.
+pub async fn lists(stub: &mut Stub) -> [Vec<Grant>; 4] {
+    use HandleState::*;
+    [
+        list(stub, Free).await,
+        list(stub, Allocated).await,
+        list(stub, RecentlyFreed).await,
+        list(stub, Overflow).await,
+    ]
+}
+
+pub fn reason(status: &Status) -> String {
+    status.get_details_error_info().map(|info| info.reason).unwrap_or_default()
+}
+
+#[track_caller]
+pub fn assert_refused<T>(reply: Result<T, Status>, code: Code, why: &str, naming: &str) {
+    let Err(status) = reply else { panic!("expected {why}, but the call succeeded") };
+    assert_eq!((status.code(), reason(&status).as_str()), (code, why), "{}", status.message());
+    assert!(status.message().contains(naming), "{:?} lacks {naming:?}", status.message());
+}
+
+/// The bytes of each file in a folder; `None` for a folder within it.
+pub fn contents(folder: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
+    let entries = fs::read_dir(folder).unwrap().map(Result::unwrap);
+    entries
+        .map(|entry| (entry.file_name().into_string().unwrap(), fs::read(entry.path()).ok()))
+        .collect()
+}
+
+pub fn copy_folder(from: &Path) -> tempfile::TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    for (name, bytes) in contents(from) {
+        let path = copy.path().join(name);
+        bytes.map_or_else(|| fs::create_dir(&path), |bytes| fs::write(&path, bytes)).unwrap();
+    }
+    copy
+}

@@ -1,0 +1,183 @@
+//! Running the binary. A server is always on port 0, and is killed when its value is dropped.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::mpsc::{self, Receiver, RecvTimeoutError},
+    thread,
+    time::Duration,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tonic::transport::{Channel, Endpoint};
+use trove_ledger::Client;
+
+use super::{PATIENCE, Stub};
+
+/// The binary, untouched by the environment of whoever runs the tests.
+pub fn command(arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
+    command.args(arguments.split_whitespace());
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TROVE_LEDGER_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+#[derive(Debug)]
+pub struct Ended {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Ended {
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert!(self.status.success(), "{self:?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> serde_json::Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, code: i32, naming: &str) {
+        assert_eq!(self.status.code(), Some(code), "{self:?}");
+        assert!(self.stderr.contains(naming), "{:?} lacks {naming:?}", self.stderr);
+        assert!(!self.stderr.contains("panicked"), "{}", self.stderr);
+    }
+}
+
+pub fn run(command: &mut Command) -> Ended {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Ended { status: output.status, stdout: text(output.stdout), stderr: text(output.stderr) }
+}
+
+#[derive(Debug)]
+pub struct Server {
+    child: Child,
+    lines: Receiver<String>,
+    pub log: String,
+    pub address: String,
+}
+
+impl Server {
+    pub fn command(folder: &Path, flags: &str) -> Command {
+        let mut command = command(&format!("serve --listen 127.0.0.1:0 {flags}"));
+        command.arg("--data-dir").arg(folder);
+        command
+    }
+
+    /// Does not wait for it to listen.
+    pub fn spawn(mut command: Command) -> Self {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let (sender, lines) = mpsc::channel();
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        thread::spawn(move || {
+            stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        Self { child, lines, log: String::new(), address: String::new() }
+    }
+
+    pub fn listening(mut self) -> Result<Self, Ended> {
+        while let Some(line) = self.next_line() {
+            if let Some((_, address)) = line.split_once("listening on ") {
+                self.address = address.into();
+                return Ok(self);
+            }
+        }
+        Err(self.wait())
+    }
+
+    pub fn try_start(folder: &Path, flags: &str) -> Result<Self, Ended> {
+        Self::spawn(Self::command(folder, flags)).listening()
+    }
+
+    #[track_caller]
+    pub fn start(folder: &Path, flags: &str) -> Self {
+        Self::try_start(folder, flags).unwrap()
+    }
+
+    /// A server on a new store, and the folder to keep for as long as it runs.
+    pub fn fresh(flags: &str) -> (Self, tempfile::TempDir) {
+        let folder = tempfile::tempdir().unwrap();
+        (Self::start(folder.path(), flags), folder)
+    }
+
+    fn next_line(&mut self) -> Option<String> {
+        let line = self.lines.recv_timeout(PATIENCE);
+        assert_ne!(line, Err(RecvTimeoutError::Timeout), "the server hangs:\n{}", self.log);
+        line.ok().inspect(|line| self.log += &format!("{line}\n"))
+    }
+
+    pub fn channel(&self) -> Channel {
+        Endpoint::from_shared(format!("http://{}", self.address)).unwrap().connect_lazy()
+    }
+
+    /// On a connection of its own.
+    pub fn stub(&self) -> Stub {
+        Stub::new(self.channel())
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(&self.address).await.unwrap()
+    }
+
+    /// Runs a command of the CLI against this server.
+    pub fn cli(&self, arguments: &str) -> Ended {
+        run(command(arguments).env("TROVE_LEDGER_SERVER", &self.address))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Returns once every thread has stopped.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let running = || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+            let mut states =
+                threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("stat")).ok());
+            states.any(|state| !state.contains(") T "))
+        };
+        let start = std::time::Instant::now();
+        while running() {
+            assert!(start.elapsed() < PATIENCE, "the server did not stop");
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub fn wait(mut self) -> Ended {
+        while self.next_line().is_some() {}
+        let status = self.child.wait().unwrap();
+        Ended { status, stdout: String::new(), stderr: std::mem::take(&mut self.log) }
+    }
+
+    /// Also checks that it had not ended by itself.
+    #[track_caller]
+    pub fn kill(self) {
+        self.signal(Signal::KILL);
+        let ended = self.wait();
+        assert!(ended.status.code().is_none() && !ended.stderr.contains("panicked"), "{ended:?}");
+    }
+
+    /// Waits on another thread, so that this runtime's connections can answer the drain.
+    pub async fn stop(self) {
+        self.signal(Signal::TERM);
+        tokio::task::spawn_blocking(|| self.wait()).await.unwrap().ok();
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

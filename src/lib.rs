@@ -32,7 +32,7 @@ pub mod server;
 mod store;
 
 pub use {
-    client::{Allocation, Client, Error, ErrorKind, Ledger, NewLedger},
+    client::{Allocation, Client, Error, ErrorKind, Ledger, NewLedger, Pool},
     extent::{
         Extent, Generation, Grant, Handle, InvalidExtent, List, MAX_EXTENTS, Order, ParseError,
     },

@@ -1,7 +1,9 @@
 //! The `trove-ledger` command line. Its flags and JSON are stable; this module is not API.
 
+mod bench;
 mod handles;
 mod ledgers;
+mod load;
 mod output;
 mod recovery;
 mod remote;
@@ -14,6 +16,7 @@ use std::{
 };
 
 use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::ErrorKind;
 
@@ -58,6 +61,8 @@ enum Command {
     Check(recovery::Check),
     /// Print a stopped store or a backup as JSON
     Dump(recovery::Dump),
+    /// Measure a running server, on a scratch ledger
+    Bench(bench::Bench),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -79,6 +84,21 @@ type Result<T = ()> = std::result::Result<T, Failure>;
 /// 2 is taken: clap exits with it on a usage error.
 const EXIT_NO_ANSWER: u8 = 3;
 
+/// Catches SIGTERM and SIGINT from now on. The future completes at the first.
+fn interrupted() -> Result<impl Future<Output = ()>> {
+    let catch = |kind: SignalKind| {
+        signal(kind).map_err(|error| Failure::Other(format!("cannot catch signals: {error}")))
+    };
+    let (mut terminate, mut interrupt) =
+        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
 impl Command {
     async fn run(self) -> Result {
         match self {
@@ -96,6 +116,7 @@ impl Command {
             Self::Restore(command) => command.run(),
             Self::Check(command) => command.run(),
             Self::Dump(command) => command.run(),
+            Self::Bench(command) => command.run().await,
         }
     }
 }

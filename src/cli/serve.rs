@@ -9,12 +9,12 @@ use std::{
 
 use clap::{Args, builder::BoolishValueParser};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
 use super::{
-    Failure, Result,
+    Failure, Result, interrupted,
     remote::{DEFAULT_ADDRESS, OrderName, duration},
 };
 use crate::{
@@ -67,11 +67,7 @@ impl Serve {
         tracing_subscriber::registry().with(log).with(ours).init();
 
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let catch = |kind: SignalKind| {
-            signal(kind).map_err(|error| Failure::Other(format!("cannot catch signals: {error}")))
-        };
-        let (mut terminate, mut interrupt) =
-            (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+        let interrupted = interrupted()?;
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -94,13 +90,7 @@ impl Serve {
             tracing::warn!("anyone who can reach {address} can change or delete every ledger");
         }
         tracing::info!("listening on {address}");
-        let signalled = async {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-        };
-        server.run(listener, signalled).await?;
+        server.run(listener, interrupted).await?;
         tracing::info!("stopped");
         Ok(())
     }

@@ -18,13 +18,13 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 /// While a call is open, a server silent for this long is pinged, and then has as long to answer.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The server remembers a request id for 10 minutes. A later retry could make the change twice.
-const MAX_RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
+pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
 type Stub = LedgerServiceClient<Channel>;
 
 /// A request message, and the call that it belongs to.
-pub trait Call: Clone + Send {
-    type Reply;
+pub trait Call: Clone + Send + Sync + 'static {
+    type Reply: Send;
 
     fn send(
         stub: Stub,
@@ -78,6 +78,7 @@ struct Target {
     address: String,
     stub: Stub,
     store_id: Option<AsciiMetadataValue>,
+    runtime: tokio::runtime::Handle,
 }
 
 /// Random, so that no other client or earlier run can have used it.
@@ -106,10 +107,11 @@ impl Connection {
             address: address.into(),
             stub: Stub::new(endpoint.connect_lazy()),
             store_id: options.expected_store.map(store_id).transpose()?,
+            runtime: tokio::runtime::Handle::current(),
         };
         let first = Self { target: Arc::new(target.clone()), timeout: options.timeout };
         let info =
-            first.call(GetStoreInfoRequest {}, first.deadline(), options.wait_for_server).await;
+            first.call(&GetStoreInfoRequest {}, first.deadline(), options.wait_for_server).await;
         target.store_id = Some(store_id(info.map_err(Error::of_read)?.store_id)?);
         Ok(Self { target: Arc::new(target), ..first })
     }
@@ -122,8 +124,12 @@ impl Connection {
         self.target.store_id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default()
     }
 
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.target.runtime.spawn(task);
+    }
+
     pub fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout.min(MAX_RETRY_SPAN)
+        Instant::now() + self.timeout.min(RETRY_SPAN)
     }
 
     pub fn timed_out(&self) -> Error {
@@ -132,15 +138,20 @@ impl Connection {
     }
 
     pub async fn read<C: Call>(&self, message: C) -> Result<C::Reply> {
-        self.call(message, self.deadline(), true).await.map_err(Error::of_read)
+        self.call(&message, self.deadline(), true).await.map_err(Error::of_read)
     }
 
     /// `message` must carry a request id.
     pub async fn change<C: Call>(&self, message: C) -> Result<C::Reply> {
-        self.call(message, self.deadline(), true).await
+        self.call(&message, self.deadline(), true).await
     }
 
-    async fn call<C: Call>(&self, message: C, deadline: Instant, retry: bool) -> Result<C::Reply> {
+    pub async fn call<C: Call>(
+        &self,
+        message: &C,
+        deadline: Instant,
+        retry: bool,
+    ) -> Result<C::Reply> {
         let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
         loop {
             let mut request = Request::new(message.clone());

@@ -55,6 +55,8 @@ pub enum ErrorKind {
     Unavailable,
     /// The server did not answer before the deadline.
     Timeout,
+    /// The pool has been closed.
+    PoolClosed,
     /// Anything else, such as a refusal that is newer than this client.
     Other,
 }
@@ -86,6 +88,11 @@ impl Error {
     /// A read changes nothing, however it ends.
     pub(super) fn of_read(self) -> Self {
         self.in_doubt(false)
+    }
+
+    pub(super) fn runtime_gone() -> Self {
+        let message = "the runtime that the client was connected on has shut down; connect again";
+        Self::new(ErrorKind::Other, message).in_doubt(true)
     }
 
     pub(super) fn malformed_reply(what: &str) -> Self {

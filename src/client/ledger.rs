@@ -1,10 +1,12 @@
 //! The calls that a node makes on one ledger.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     Allocation, Error, ExtentStream, Resolution, Result, Stats,
-    connection::{Connection, new_request_id},
+    coalesce::{Lane, MAX_MERGED_SIZE},
+    connection::{Call, Connection, new_request_id},
+    delivery::ReadGrants,
     reports::read_grants,
 };
 use crate::{
@@ -13,21 +15,30 @@ use crate::{
 };
 
 /// One ledger of a store. It is cheap to clone, and many tasks can use it at once.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Ledger {
     pub(super) connection: Connection,
-    name: Arc<str>,
+    pub(super) lane: Arc<Lane>,
     request_id: Option<Arc<str>>,
 }
 
+impl fmt::Debug for Ledger {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ledger")
+            .field("name", &self.name())
+            .field("server", &self.connection.address())
+            .finish()
+    }
+}
+
 impl Ledger {
-    pub(super) fn new(connection: Connection, name: &str) -> Self {
-        Self { connection, name: name.into(), request_id: None }
+    pub(super) fn new(connection: Connection, lane: Arc<Lane>) -> Self {
+        Self { connection, lane, request_id: None }
     }
 
     /// The ledger's name.
     pub fn name(&self) -> &str {
-        &self.name
+        &self.lane.courier.ledger
     }
 
     /// The same ledger, with another deadline for each call.
@@ -41,7 +52,8 @@ impl Ledger {
     /// The same ledger, for one change under an id of your own instead of a random one.
     ///
     /// A node that stores the id first can repeat the change after its own crash, within 10
-    /// minutes, and get the first reply.
+    /// minutes, and get the first reply. Such a change is never merged with others, and its handles
+    /// are not given back if it is cancelled.
     #[must_use]
     pub fn with_request_id(&self, id: &str) -> Self {
         Self { request_id: (!id.is_empty()).then(|| id.into()), ..self.clone() }
@@ -52,6 +64,17 @@ impl Ledger {
         (self.name().into(), self.request_id.as_deref().map_or_else(new_request_id, Into::into))
     }
 
+    fn can_merge(&self, size: u64) -> bool {
+        self.request_id.is_none() && (1..=MAX_MERGED_SIZE as u64).contains(&size)
+    }
+
+    async fn take<C: Call>(&self, request: C, read: ReadGrants<C>) -> Result<Vec<Grant>> {
+        if self.request_id.is_some() {
+            return read(self.connection.change(request).await?);
+        }
+        self.lane.courier.take_for_caller(request, read, self.connection.deadline()).await
+    }
+
     /// Allocates one handle.
     pub async fn allocate_one(&self) -> Result<Grant> {
         self.allocate(1).await?.pop().ok_or_else(|| Error::malformed_reply("it grants nothing"))
@@ -60,9 +83,13 @@ impl Ledger {
     /// Allocates a number of handles, or an [`Allocation`]. The grants are in the order taken.
     pub async fn allocate(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
         let Allocation { count, within, partial } = allocation.into();
+        if within.is_empty() && !partial && self.can_merge(count) {
+            return self.lane.allocate(count as usize, &self.connection).await;
+        }
         let ((ledger, request_id), within) = (self.envelope(), messages(&within));
         let request = proto::AllocateRequest { ledger, count, within, request_id, partial };
-        read_grants(self.connection.change(request).await?.grants)
+        // Boxed, so that the future of a merged call stays small.
+        Box::pin(self.take(request, |reply| read_grants(reply.grants))).await
     }
 
     /// What [`allocate`](Self::allocate) would give now. Takes nothing.
@@ -75,7 +102,11 @@ impl Ledger {
 
     /// Frees all of these handles or none, and returns how many there were.
     pub async fn free(&self, grants: &[Grant]) -> Result<u64> {
-        self.send_free(messages(grants)).await
+        if !self.can_merge(grants.len() as u64) {
+            return Box::pin(self.send_free(messages(grants))).await;
+        }
+        self.lane.free(grants, &self.connection).await?;
+        Ok(grants.iter().map(|grant| grant.extent().count()).fold(0, u64::saturating_add))
     }
 
     /// Like [`free`](Self::free), but whatever their generations. If one of the handles has been
@@ -92,19 +123,19 @@ impl Ledger {
 
     /// Allocates exactly these handles, all of which must be free.
     pub async fn claim(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
-        self.send_claim(extents, false).await
+        self.take(self.claiming(extents, false), |reply| read_grants(reply.grants)).await
     }
 
     /// Tells a restored, paused ledger that these handles are in use, whichever list they are on.
     /// Those that it has as allocated keep their generation, and the others get a new one.
     pub async fn adopt(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
-        self.send_claim(extents, true).await
+        // Never given back: the handles are in use, whether or not the caller hears the reply.
+        read_grants(self.connection.change(self.claiming(extents, true)).await?.grants)
     }
 
-    async fn send_claim(&self, extents: &[Extent], adopt: bool) -> Result<Vec<Grant>> {
+    fn claiming(&self, extents: &[Extent], adopt: bool) -> proto::ClaimRequest {
         let (ledger, request_id) = self.envelope();
-        let request = proto::ClaimRequest { ledger, extents: messages(extents), request_id, adopt };
-        read_grants(self.connection.change(request).await?.grants)
+        proto::ClaimRequest { ledger, extents: messages(extents), request_id, adopt }
     }
 
     /// Where a handle is now.

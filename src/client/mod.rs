@@ -2,28 +2,40 @@
 //!
 //! Every call has a deadline, and is retried with backoff until then if the server cannot be
 //! reached. Every change carries a request id, so a retry never makes it twice.
+//!
+//! Small allocations and frees that many tasks make at once are merged into one call. If an
+//! allocation or a claim is cancelled or times out, its handles are freed in the background.
 
 mod admin;
+pub mod blocking;
+mod coalesce;
 mod connection;
+mod delivery;
 mod error;
 mod ledger;
+mod pool;
 mod reports;
 mod requests;
 mod streams;
 
-use std::time::Duration;
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    time::Duration,
+};
 
 pub use {
     error::{Error, ErrorKind},
     ledger::Ledger,
+    pool::{Pool, PoolOptions},
     reports::{LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
     requests::{Allocation, LedgerUpdate, NewLedger, Resume},
     streams::{BackupStream, ExtentStream, ListedExtent},
 };
 
-use self::connection::Connection;
 #[cfg(feature = "server")]
 pub(crate) use self::connection::new_request_id;
+use self::{coalesce::Lane, connection::Connection};
 use crate::proto;
 
 /// The result of a call.
@@ -50,9 +62,18 @@ impl Default for Options {
 }
 
 /// A connection to one store. Clones share it, and it is restored by itself when it breaks.
+///
+/// Its work runs on the tokio runtime that it was connected on, which must outlive it.
 #[derive(Clone, Debug)]
 pub struct Client {
     connection: Connection,
+    /// The lanes of the ledgers in use, so that all callers of one ledger are merged.
+    lanes: Arc<Mutex<HashMap<String, Weak<Lane>>>>,
+}
+
+/// No caller's code runs under these locks, so a poisoned one still holds a sound value.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Client {
@@ -64,7 +85,7 @@ impl Client {
     /// Connects to `HOST:PORT` and learns the store's id. If the address ever leads to another
     /// store, calls fail with [`ErrorKind::WrongStore`] and change nothing there.
     pub async fn connect_with(address: &str, options: Options) -> Result<Self> {
-        Ok(Self { connection: Connection::open(address, options).await? })
+        Ok(Self { connection: Connection::open(address, options).await?, lanes: Arc::default() })
     }
 
     /// The id of the store that this client talks to.
@@ -74,7 +95,14 @@ impl Client {
 
     /// The ledger of this name. Whether it exists shows at the first call.
     pub fn ledger(&self, name: &str) -> Ledger {
-        Ledger::new(self.connection.clone(), name)
+        let mut lanes = lock(&self.lanes);
+        let lane = lanes.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let lane = Arc::new(Lane::new(self.connection.clone(), name));
+            lanes.retain(|_, lane| lane.strong_count() > 0);
+            lanes.insert(name.into(), Arc::downgrade(&lane));
+            lane
+        });
+        Ledger::new(self.connection.clone(), lane)
     }
 
     /// The ledger named `default`, which every new store has.

@@ -38,9 +38,14 @@ impl Queue {
     }
 
     pub async fn change(&self, request: Request) -> Reply {
+        self.changes(vec![request]).await?.pop().ok_or(Failure::Stopping)?
+    }
+
+    /// One reply for each request, all from the same commit.
+    pub async fn changes(&self, requests: Vec<Request>) -> Result<Vec<Reply>, Failure> {
         let (reply, receiver) = oneshot::channel();
-        self.push(request.weight(), Work::Changes(vec![request], reply))?;
-        receiver.await.ok().and_then(|mut replies| replies.pop()).ok_or(Failure::Stopping)?
+        self.push(requests.iter().map(Request::weight).sum(), Work::Changes(requests, reply))?;
+        receiver.await.map_err(|_| Failure::Stopping)
     }
 
     /// `weight` is the most extents that the result can hold. `read` holds up the writer.

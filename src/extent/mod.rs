@@ -124,7 +124,6 @@ impl Extent {
     }
 
     /// Takes up to `count` handles from the end that `order` starts at. Returns them and the rest.
-    #[cfg_attr(not(feature = "server"), allow(dead_code))]
     pub(crate) fn split(self, count: u64, order: Order) -> (Option<Self>, Option<Self>) {
         if count == 0 {
             return (None, Some(self));

@@ -3,11 +3,13 @@
 //! and the others go on.
 
 use std::sync::{
-    Arc,
+    Arc, Mutex, PoisonError,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
+
+use crate::engine::Failure;
 
 const CONNECTION_BYTES: usize = 32 << 20;
 /// With more than this held in all, each connection gets only `SQUEEZED_BYTES`.
@@ -33,7 +35,7 @@ impl Budget {
         Self { server: self.server.clone(), connection: Arc::default() }
     }
 
-    pub fn is_spent(&self) -> bool {
+    fn is_spent(&self) -> bool {
         let held = self.connection.load(Relaxed);
         held > CONNECTION_BYTES || held > SQUEEZED_BYTES && self.server.load(Relaxed) > SERVER_BYTES
     }
@@ -54,7 +56,16 @@ impl Budget {
 }
 
 impl Charge {
-    pub fn add(&mut self, bytes: usize) {
+    /// Counts bytes that have arrived, unless the connection already holds too many.
+    pub fn admit(&mut self, bytes: usize) -> Result<(), Failure> {
+        if self.budget.is_spent() {
+            return Err(Failure::Overloaded("this connection has too much unread or unsent"));
+        }
+        self.add(bytes);
+        Ok(())
+    }
+
+    fn add(&mut self, bytes: usize) {
         self.bytes += bytes;
         self.budget.server.fetch_add(bytes, Relaxed);
         self.budget.connection.fetch_add(bytes, Relaxed);
@@ -65,6 +76,25 @@ impl Drop for Charge {
     fn drop(&mut self) {
         self.budget.server.fetch_sub(self.bytes, Relaxed);
         self.budget.connection.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+/// The bytes of a streamed request that have arrived and are not dealt with yet.
+#[derive(Clone)]
+pub struct Inflow(Arc<Mutex<Charge>>);
+
+impl Inflow {
+    pub fn new(budget: &Budget) -> Self {
+        Self(Arc::new(Mutex::new(budget.charge())))
+    }
+
+    pub fn admit(&self, bytes: usize) -> Result<(), Failure> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).admit(bytes)
+    }
+
+    pub fn consumed(&self) {
+        let mut charge = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        *charge = charge.budget.charge();
     }
 }
 

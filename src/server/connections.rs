@@ -13,6 +13,7 @@ use tokio::{
 };
 
 use super::{budget::Budget, gate::Routes};
+use crate::{engine::Queue, store::StoreId};
 
 /// A client's further calls wait on its side until one of these ends.
 const MAX_CALLS_PER_CONNECTION: u32 = 1024;
@@ -28,14 +29,16 @@ const PREFACE_BYTES: usize = 24;
 
 pub async fn serve(
     listener: TcpListener,
-    routes: Routes,
+    queue: Queue,
+    store: StoreId,
     max_connections: usize,
     mut stopped: oneshot::Receiver<()>,
 ) {
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let limit = (max_connections as u64).min(files.saturating_sub(RESERVED_FILES)).max(1);
-    let (routes, budget) = (Arc::new(routes), Budget::default());
     let (drain, draining) = watch::channel(());
+    let routes = Arc::new(Routes::new(queue, store, draining.clone()).await);
+    let budget = Budget::default();
     let mut connections = JoinSet::new();
     let mut next_warning = Instant::now();
     loop {

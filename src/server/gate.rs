@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use futures_util::StreamExt;
 use http::{Request, Response};
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
 use hyper::body::Incoming;
-use tonic::{Code, Status, body::Body};
+use tokio::sync::watch;
+use tonic::{Status, body::Body};
 use tonic_health::{
     ServingStatus,
     pb::health_server::HealthServer,
@@ -15,9 +17,9 @@ use tonic_health::{
 use tower_service::Service as _;
 
 use super::{
-    budget::{Budget, Charge},
+    budget::{Budget, Charge, Inflow},
     service::Service,
-    status::refuse,
+    status::{explained, no_such_call, refuse},
 };
 use crate::{
     engine::{Failure, Queue},
@@ -63,7 +65,7 @@ macro_rules! standard {
 }
 
 impl Routes {
-    pub async fn new(queue: Queue, store: StoreId) -> Self {
+    pub async fn new(queue: Queue, store: StoreId, draining: watch::Receiver<()>) -> Self {
         let health = HealthReporter::new();
         health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
         let reflection = || {
@@ -78,7 +80,7 @@ impl Routes {
             standard!(reflection().build_v1().expect(built_in)),
             standard!(reflection().build_v1alpha().expect(built_in)),
         ];
-        let ledger = LedgerServiceServer::new(Service::new(queue));
+        let ledger = LedgerServiceServer::new(Service::new(queue, draining));
         Self { ledger, standard, health, store: store.to_string() }
     }
 
@@ -113,36 +115,38 @@ impl Routes {
             return Err(refuse(ErrorReason::WrongStore, message));
         }
 
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let mut charge = budget.charge();
-        let arrival =
-            tokio::time::timeout(REQUEST_ARRIVAL_LIMIT, receive(body, budget, &mut charge));
-        let message =
-            arrival.await.map_err(|_| Failure::Overloaded("the request came too slowly"))??;
-        let Ok(reply) =
-            self.ledger.clone().call(Request::from_parts(head, Full::new(message))).await;
-        explain(reply)
+        let body = if head.uri.path().ends_with("/Pipeline") {
+            let inflow = Inflow::new(budget);
+            head.extensions.insert(inflow.clone());
+            Body::new(StreamBody::new(BodyStream::new(body).map(move |frame| {
+                let frame = frame.map_err(broke_off)?;
+                inflow.admit(frame.data_ref().map_or(0, Bytes::len))?;
+                Ok::<_, Status>(frame)
+            })))
+        } else {
+            let arrival = tokio::time::timeout(REQUEST_ARRIVAL_LIMIT, receive(body, &mut charge));
+            let too_slow = |_| Failure::Overloaded("the request came too slowly");
+            Body::new(Full::new(arrival.await.map_err(too_slow)??))
+        };
+        let Ok(reply) = self.ledger.clone().call(Request::from_parts(head, body)).await;
+        // A status among the headers is a refusal, which tonic may have made by itself.
+        Status::from_header_map(reply.headers()).map_or(Ok(reply), |status| Err(explained(status)))
     }
 }
 
-fn no_such_call() -> Status {
-    refuse(ErrorReason::NotImplemented, "this server has no such call; list them by reflection")
+fn broke_off(_: hyper::Error) -> Status {
+    Status::cancelled("the request broke off")
 }
 
 /// Takes in a whole request, so that its size is known before any work is done for it.
-async fn receive(
-    mut body: Incoming,
-    budget: &Budget,
-    charge: &mut Charge,
-) -> Result<Bytes, Status> {
+async fn receive(mut body: Incoming, charge: &mut Charge) -> Result<Bytes, Status> {
     let mut message = BytesMut::new();
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| Status::cancelled("the request broke off"))?;
+        let frame = frame.map_err(broke_off)?;
         let Some(data) = frame.data_ref() else { continue };
-        if budget.is_spent() {
-            return Err(Failure::Overloaded("this connection has too much unread or unsent").into());
-        }
-        charge.add(data.len());
+        charge.admit(data.len())?;
         message.extend_from_slice(data);
         if message.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
             let size = u32::from_be_bytes([message[1], message[2], message[3], message[4]]);
@@ -151,19 +155,4 @@ async fn receive(
         }
     }
     Ok(message.freeze())
-}
-
-/// Gives a reason to the refusals that tonic makes by itself, before a handler runs.
-fn explain(reply: Reply) -> Result<Reply, Status> {
-    match Status::from_header_map(reply.headers()) {
-        Some(status) if status.details().is_empty() => Err(match status.code() {
-            Code::Unimplemented if status.message().is_empty() => no_such_call(),
-            Code::Unimplemented => refuse(ErrorReason::NotImplemented, status.message()),
-            _ => {
-                let message = format!("the request cannot be decoded: {}", status.message());
-                refuse(ErrorReason::MalformedRequest, message)
-            }
-        }),
-        _ => Ok(reply),
-    }
 }

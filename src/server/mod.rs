@@ -25,6 +25,7 @@ mod budget;
 mod connections;
 mod gate;
 mod options;
+mod pipeline;
 mod replies;
 mod requests;
 mod service;
@@ -132,8 +133,13 @@ impl Server {
             let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::of_system)?;
             let store = engine.store_id();
             let (writer, queue) = Writer::new(engine, checkpointer, watchdog).map_err(of_store)?;
-            let routes = gate::Routes::new(queue, store).await;
-            tokio::spawn(connections::serve(listener, routes, options.max_connections, stopped));
+            tokio::spawn(connections::serve(
+                listener,
+                queue,
+                store,
+                options.max_connections,
+                stopped,
+            ));
             // A task, not this future, so that the runtime's turns fall between its batches.
             let written = tokio::spawn(writer.run()).await;
             written.map_err(|_| Error("the writer panicked".into()))?.map_err(of_store)

@@ -9,13 +9,25 @@ use crate::{
     store::FORMAT_VERSION,
 };
 
-impl Outcome {
-    pub(super) fn grants(&self) -> Vec<proto::Grant> {
-        if let Self::Granted(grants) = self { proto::messages(grants) } else { Vec::new() }
-    }
+fn grants(outcome: &Outcome) -> Vec<proto::Grant> {
+    if let Outcome::Granted(grants) = outcome { proto::messages(grants) } else { Vec::new() }
+}
 
-    pub(super) fn freed(&self) -> u64 {
-        if let Self::Freed(count) = self { *count } else { 0 }
+impl From<Outcome> for proto::AllocateResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self { grants: grants(&outcome) }
+    }
+}
+
+impl From<Outcome> for proto::ClaimResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self { grants: grants(&outcome) }
+    }
+}
+
+impl From<Outcome> for proto::FreeResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self { freed: if let Outcome::Freed(count) = outcome { count } else { 0 } }
     }
 }
 

@@ -3,9 +3,11 @@
 use std::{mem, sync::Arc};
 
 use itertools::Itertools;
-use tonic::{Request, Response, Status};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, Streaming};
 
 use super::{
+    pipeline::{self, Pipeline},
     replies,
     requests::{self, ChangeMessage},
     status::{refusal, refuse},
@@ -27,11 +29,13 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Service {
     queue: Queue,
     streams: Streams,
+    draining: watch::Receiver<()>,
 }
 
 impl Service {
-    pub fn new(queue: Queue) -> Self {
-        Self { queue, streams: Streams::new() }
+    /// `draining` is closed when the server starts to stop.
+    pub fn new(queue: Queue, draining: watch::Receiver<()>) -> Self {
+        Self { queue, streams: Streams::new(), draining }
     }
 
     async fn change<T>(
@@ -66,15 +70,28 @@ fn no_tokens() -> Status {
 #[tonic::async_trait]
 impl LedgerService for Service {
     async fn allocate(&self, request: Request<AllocateRequest>) -> Reply<AllocateResponse> {
-        self.change(request, |outcome| AllocateResponse { grants: outcome.grants() }).await
+        self.change(request, Into::into).await
     }
 
     async fn free(&self, request: Request<FreeRequest>) -> Reply<FreeResponse> {
-        self.change(request, |outcome| FreeResponse { freed: outcome.freed() }).await
+        self.change(request, Into::into).await
     }
 
     async fn claim(&self, request: Request<ClaimRequest>) -> Reply<ClaimResponse> {
-        self.change(request, |outcome| ClaimResponse { grants: outcome.grants() }).await
+        self.change(request, Into::into).await
+    }
+
+    type PipelineStream = pipeline::Replies;
+
+    async fn pipeline(
+        &self,
+        request: Request<Streaming<PipelineRequest>>,
+    ) -> Reply<Self::PipelineStream> {
+        let (_, mut extensions, changes) = request.into_parts();
+        let inflow =
+            extensions.remove().ok_or_else(|| Status::internal("the gate was bypassed"))?;
+        let (queue, draining) = (self.queue.clone(), self.draining.clone());
+        Ok(Response::new(Pipeline { changes, inflow, queue, draining }.replies()))
     }
 
     async fn create_ledger(

@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod client;
+mod fast_paths;
 mod faults;
 mod lifecycle;
 mod recovery;

@@ -1,0 +1,34 @@
+//! How cost follows the number of extents. Linux only, since it reads `/proc`.
+//!
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst]`. All four take about 20 minutes.
+
+mod purgatory;
+mod sizes;
+#[path = "../support/mod.rs"]
+mod support;
+mod tail;
+
+// `support::load` is shared with the crate, and finds these at the root.
+use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
+
+const TASKS: u64 = 64;
+
+fn main() -> client::Result<()> {
+    let chosen = support::arguments();
+    let wants = |name: &str| chosen.is_empty() || chosen.iter().any(|it| it == name);
+    support::runtime().block_on(async {
+        if wants("sizes") {
+            sizes::run().await?;
+        }
+        if wants("tail") {
+            tail::run().await?;
+        }
+        if wants("steady") {
+            purgatory::steady().await?;
+        }
+        if wants("worst") {
+            purgatory::worst().await?;
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,109 @@
+//! What the benchmarks share: the release server as a process, and the Rust client's loads.
+
+// Each benchmark uses a part.
+#![allow(dead_code)]
+
+#[path = "../../src/cli/load.rs"]
+pub mod load;
+
+use std::{
+    fs,
+    io::{self, BufRead, BufReader},
+    os::unix::fs::MetadataExt,
+    path::Path,
+    process::{Child, Command, Stdio},
+    thread,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use trove_ledger::Client;
+
+/// Killed when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn end(&mut self, signal: Signal) {
+        if let Ok(None) = self.0.try_wait() {
+            kill_process(Pid::from_child(&self.0), signal).expect("our own child");
+            self.0.wait().expect("our own child");
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.end(Signal::KILL);
+    }
+}
+
+/// On the volume under test, which `TMPDIR` chooses.
+pub fn scratch() -> TempDir {
+    const TMPFS_MAGIC: i128 = 0x0102_1994;
+    let folder = tempfile::tempdir().expect("a temporary folder");
+    let in_memory =
+        rustix::fs::statfs(folder.path()).is_ok_and(|it| i128::from(it.f_type) == TMPFS_MAGIC);
+    assert!(!in_memory, "the temporary folder is in memory, where a sync is free; set TMPDIR");
+    folder
+}
+
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime")
+}
+
+/// Runs a program to its end and returns what it printed.
+pub fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The words after `--` on cargo's command line.
+pub fn arguments() -> Vec<String> {
+    std::env::args().skip(1).filter(|argument| argument != "--bench").collect()
+}
+
+pub struct Server {
+    pub process: Process,
+    pub address: String,
+}
+
+impl Server {
+    pub fn start(folder: &Path, flags: &str) -> Self {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
+        command.args(["serve", "--listen", "127.0.0.1:0", "--data-dir"]).arg(folder);
+        command.args(flags.split_whitespace()).stderr(Stdio::piped());
+        let mut process = Process(command.spawn().expect("the server"));
+        let mut log = BufReader::new(process.0.stderr.take().expect("piped"));
+        let mut text = String::new();
+        while !text.contains("listening on ") {
+            assert!(log.read_line(&mut text).expect("its log") > 0, "{text}");
+        }
+        thread::spawn(move || io::copy(&mut log, &mut io::sink()));
+        Self { process, address: text.split_whitespace().last().expect("an address").into() }
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(&self.address).await.expect("the server")
+    }
+
+    /// `field` is `VmRSS` for now, or `VmHWM` for the most so far.
+    pub fn memory_bytes(&self, field: &str) -> f64 {
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).expect("procfs");
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).expect("the field");
+        line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().expect("kB") * 1024.0
+    }
+}
+
+/// Blocks in use, with the space that is set aside.
+pub fn disk_bytes(folder: &Path) -> f64 {
+    let files = fs::read_dir(folder).expect("the folder").filter_map(|it| it.ok()?.metadata().ok());
+    files.map(|file| file.blocks() as f64 * 512.0).sum()
+}

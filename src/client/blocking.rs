@@ -1,0 +1,216 @@
+//! The client for programs that are not async.
+//!
+//! Each method blocks its thread on the async method of the same name, which has the details.
+//! Calls from many threads share one connection and are merged as usual. Like any blocking call,
+//! they panic if made from inside an async task.
+//!
+//! ```no_run
+//! use trove_ledger::client::blocking::Client;
+//!
+//! let ledger = Client::connect("127.0.0.1:7734")?.default_ledger();
+//! let grant = ledger.allocate_one()?;
+//! ledger.free(&[grant])?;
+//! # Ok::<(), trove_ledger::Error>(())
+//! ```
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::runtime;
+
+use super::{
+    Allocation, Error, ErrorKind, LedgerSummary, LedgerUpdate, ListedExtent, NewLedger, Options,
+    PoolOptions, Resolution, Result, Resume, Stats, StoreInfo,
+};
+use crate::extent::{Extent, Grant, Handle, List};
+
+/// One thread that keeps the connection, refills and give-backs going between calls.
+#[derive(Debug)]
+struct Runtime {
+    handle: runtime::Handle,
+    owned: Option<runtime::Runtime>,
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        // A plain drop would panic if the last user happened to be async code.
+        self.owned.take().into_iter().for_each(runtime::Runtime::shutdown_background);
+    }
+}
+
+macro_rules! blocking {
+    ($of:ident: $(fn $name:ident($($argument:ident: $type:ty),*) -> $reply:ty;)*) => {$(
+        #[doc = concat!("See [`", stringify!($name), "`](super::", stringify!($of), "::", stringify!($name), ").")]
+        pub fn $name(&self, $($argument: $type),*) -> Result<$reply> {
+            self.runtime.handle.block_on(self.inner.$name($($argument),*))
+        }
+    )*};
+}
+
+/// A blocking [`Client`](super::Client).
+#[derive(Clone, Debug)]
+pub struct Client {
+    inner: super::Client,
+    runtime: Arc<Runtime>,
+}
+
+impl Client {
+    /// Connects to `HOST:PORT` with the default options.
+    pub fn connect(address: &str) -> Result<Self> {
+        Self::connect_with(address, Options::default())
+    }
+
+    /// Connects to `HOST:PORT` and learns the store's id.
+    pub fn connect_with(address: &str, options: Options) -> Result<Self> {
+        let mut builder = runtime::Builder::new_multi_thread();
+        let owned = builder.worker_threads(1).thread_name("trove-ledger").enable_all().build();
+        let owned = owned.map_err(|error| {
+            Error::new(ErrorKind::Other, format!("cannot start the client: {error}"))
+        })?;
+        let inner = owned.block_on(super::Client::connect_with(address, options))?;
+        Ok(Self {
+            inner,
+            runtime: Arc::new(Runtime { handle: owned.handle().clone(), owned: Some(owned) }),
+        })
+    }
+
+    /// The id of the store that this client talks to.
+    pub fn store_id(&self) -> &str {
+        self.inner.store_id()
+    }
+
+    /// The ledger of this name.
+    pub fn ledger(&self, name: &str) -> Ledger {
+        Ledger { inner: self.inner.ledger(name), runtime: self.runtime.clone() }
+    }
+
+    /// The ledger named `default`.
+    pub fn default_ledger(&self) -> Ledger {
+        Ledger { inner: self.inner.default_ledger(), runtime: self.runtime.clone() }
+    }
+
+    blocking! { Client:
+        fn ledgers() -> Vec<LedgerSummary>;
+        fn store_info() -> StoreInfo;
+    }
+
+    /// The pieces of a backup file. The iterator ends after an error.
+    pub fn backup(&self) -> Result<impl Iterator<Item = Result<Vec<u8>>> + use<>> {
+        let stream = self.runtime.handle.block_on(self.inner.backup())?;
+        Ok(iterate(self.runtime.clone(), stream, super::BackupStream::next))
+    }
+}
+
+/// A blocking [`Ledger`](super::Ledger).
+#[derive(Clone, Debug)]
+pub struct Ledger {
+    inner: super::Ledger,
+    runtime: Arc<Runtime>,
+}
+
+impl Ledger {
+    /// The ledger's name.
+    pub fn name(&self) -> &str {
+        self.inner.name()
+    }
+
+    /// The same ledger, with another deadline for each call.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { inner: self.inner.with_timeout(timeout), runtime: self.runtime.clone() }
+    }
+
+    /// See [`with_request_id`](super::Ledger::with_request_id).
+    #[must_use]
+    pub fn with_request_id(&self, id: &str) -> Self {
+        Self { inner: self.inner.with_request_id(id), runtime: self.runtime.clone() }
+    }
+
+    blocking! { Ledger:
+        fn allocate_one() -> Grant;
+        fn allocate(allocation: impl Into<Allocation>) -> Vec<Grant>;
+        fn peek(allocation: impl Into<Allocation>) -> Vec<Grant>;
+        fn free(grants: &[Grant]) -> u64;
+        fn free_any_generation(extents: &[Extent]) -> u64;
+        fn claim(extents: &[Extent]) -> Vec<Grant>;
+        fn adopt(extents: &[Extent]) -> Vec<Grant>;
+        fn resolve(handle: Handle) -> Resolution;
+        fn stats() -> Stats;
+        fn create(new: NewLedger) -> ();
+        fn describe() -> (LedgerSummary, Vec<Extent>);
+        fn add_ranges(ranges: &[Extent]) -> ();
+        fn remove_ranges(ranges: &[Extent]) -> ();
+        fn update(update: LedgerUpdate) -> ();
+        fn delete() -> ();
+        fn force_delete() -> ();
+        fn resume(resume: Resume) -> ();
+    }
+
+    /// One list as it stands now, lowest handle first. The iterator ends after an error.
+    pub fn extents(
+        &self,
+        list: List,
+    ) -> Result<impl Iterator<Item = Result<ListedExtent>> + use<>> {
+        let stream = self.runtime.handle.block_on(self.inner.extents(list))?;
+        Ok(iterate(self.runtime.clone(), stream, super::ExtentStream::next))
+    }
+
+    /// A pool with the default options.
+    pub fn pool(&self) -> Pool {
+        self.pool_with(PoolOptions::default())
+    }
+
+    /// A pool with these options.
+    pub fn pool_with(&self, options: PoolOptions) -> Pool {
+        Pool { inner: self.inner.pool_with(options), runtime: self.runtime.clone() }
+    }
+}
+
+/// A blocking [`Pool`](super::Pool). Dropping it closes it.
+#[derive(Debug)]
+pub struct Pool {
+    inner: super::Pool,
+    runtime: Arc<Runtime>,
+}
+
+impl Pool {
+    /// One handle. This waits, and can fail, only when the stock is empty.
+    pub fn take(&self) -> Result<Grant> {
+        self.try_take().map_or_else(|| self.runtime.handle.block_on(self.inner.take()), Ok)
+    }
+
+    /// One handle if there is one in stock. Never waits.
+    pub fn try_take(&self) -> Option<Grant> {
+        self.inner.try_take()
+    }
+
+    /// How many handles are in stock.
+    pub fn in_stock(&self) -> u64 {
+        self.inner.in_stock()
+    }
+
+    blocking! { Pool:
+        fn close() -> ();
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        // The runtime may end with this pool, before a give-back in the background could finish.
+        if runtime::Handle::try_current().is_err() {
+            let _ = self.close();
+        }
+    }
+}
+
+fn iterate<S, T>(
+    runtime: Arc<Runtime>,
+    stream: S,
+    next: impl AsyncFn(&mut S) -> Result<Option<T>>,
+) -> impl Iterator<Item = Result<T>> {
+    let mut stream = Some(stream);
+    std::iter::from_fn(move || {
+        let item = runtime.handle.block_on(next(stream.as_mut()?)).transpose();
+        stream.take_if(|_| !matches!(item, Some(Ok(_))));
+        item
+    })
+}

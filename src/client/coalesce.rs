@@ -1,0 +1,241 @@
+//! Merging the small allocations and frees of concurrent callers into one call of each kind.
+//!
+//! Each ledger has a *lane*, with one round of calls in flight at a time. What arrives meanwhile
+//! makes the next round, so there is no timer and a lone caller never waits. A merged call has one
+//! request id, which makes its retries safe. If it is refused it has changed nothing, and each
+//! caller's part is sent again alone, so that only the caller at fault sees an error.
+
+use std::{
+    collections::VecDeque,
+    mem,
+    sync::{Arc, Mutex},
+};
+
+use futures_util::future::join_all;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout_at},
+};
+
+use super::{
+    Error, ErrorKind, Result,
+    connection::{Connection, new_request_id},
+    delivery::{Courier, Delivery},
+    lock,
+    reports::read_grants,
+};
+use crate::{
+    extent::{Grant, MAX_EXTENTS, Order},
+    proto::{self, messages},
+};
+
+/// A call for more handles than this, or with more grants, is sent by itself.
+pub const MAX_MERGED_SIZE: usize = 1024;
+const MAX_WAITING_CALLS: usize = 1 << 20;
+/// How many turns of the scheduler in a row may pass without one of a round's callers returning.
+const MAX_IDLE_TURNS: u32 = 2;
+
+struct Waiting<Part, Reply> {
+    part: Part,
+    /// At least the number of extents in its request and its reply.
+    size: usize,
+    deadline: Instant,
+    reply: oneshot::Sender<Result<Reply>>,
+}
+
+type Allocation = Waiting<(), Delivery>;
+type Free = Waiting<Vec<Grant>, ()>;
+
+#[derive(Default)]
+struct Queues {
+    allocations: VecDeque<Allocation>,
+    frees: VecDeque<Free>,
+    running: bool,
+}
+
+impl Queues {
+    fn len(&self) -> usize {
+        self.allocations.len() + self.frees.len()
+    }
+}
+
+pub struct Lane {
+    pub courier: Arc<Courier>,
+    queues: Mutex<Queues>,
+}
+
+impl Lane {
+    pub fn new(connection: Connection, ledger: &str) -> Self {
+        Self { courier: Arc::new(Courier::new(connection, ledger)), queues: Mutex::default() }
+    }
+
+    pub async fn allocate(
+        self: &Arc<Self>,
+        count: usize,
+        caller: &Connection,
+    ) -> Result<Vec<Grant>> {
+        self.wait_for(caller, (), count, |queues| &mut queues.allocations)
+            .await
+            .map(Delivery::accept)
+    }
+
+    pub async fn free(self: &Arc<Self>, grants: &[Grant], caller: &Connection) -> Result<()> {
+        self.wait_for(caller, grants.to_vec(), grants.len(), |queues| &mut queues.frees).await
+    }
+
+    async fn wait_for<Part, Reply>(
+        self: &Arc<Self>,
+        caller: &Connection,
+        part: Part,
+        size: usize,
+        queue: fn(&mut Queues) -> &mut VecDeque<Waiting<Part, Reply>>,
+    ) -> Result<Reply> {
+        let ((reply, replied), deadline) = (oneshot::channel(), caller.deadline());
+        let was_running = {
+            let mut queues = lock(&self.queues);
+            if queues.len() >= MAX_WAITING_CALLS {
+                let message =
+                    format!("{MAX_WAITING_CALLS} calls are already waiting in this client");
+                return Err(Error::new(ErrorKind::Unavailable, message));
+            }
+            queue(&mut queues).push_back(Waiting { part, size, deadline, reply });
+            mem::replace(&mut queues.running, true)
+        };
+        if !was_running {
+            caller.spawn(self.clone().run());
+        }
+        // The round may have callers with longer deadlines, so each keeps its own.
+        let reply =
+            timeout_at(deadline, replied).await.map_err(|_| caller.timed_out().in_doubt(true))?;
+        reply.unwrap_or_else(|_| Err(Error::runtime_gone()))
+    }
+
+    async fn run(self: Arc<Self>) {
+        while let Some((allocations, frees)) = self.next_round() {
+            let served = allocations.len() + frees.len();
+            tokio::join!(self.send_allocations(allocations), self.send_frees(frees));
+            self.let_callers_return(served).await;
+        }
+    }
+
+    fn next_round(&self) -> Option<(Vec<Allocation>, Vec<Free>)> {
+        let mut queues = lock(&self.queues);
+        queues.running = queues.len() > 0;
+        let now = Instant::now();
+        // A free is still wanted when its caller has left. An allocation is not.
+        let allocations = take(&mut queues.allocations, |it| !it.reply.is_closed());
+        let frees = take(&mut queues.frees, |it| it.deadline > now);
+        queues.running.then_some((allocations, frees))
+    }
+
+    /// Callers that were just answered mostly call again at once. Without these few turns of the
+    /// scheduler they would split into groups that take turns, each with a sync of its own.
+    async fn let_callers_return(&self, served: usize) {
+        let (mut seen, mut idle_turns) = (lock(&self.queues).len(), 0);
+        let expected = seen + served;
+        while seen < expected && idle_turns < MAX_IDLE_TURNS {
+            tokio::task::yield_now().await;
+            let waiting = lock(&self.queues).len();
+            idle_turns = if waiting > seen { 0 } else { idle_turns + 1 };
+            seen = waiting;
+        }
+    }
+
+    async fn send_allocations(&self, callers: Vec<Allocation>) {
+        let send = async |count: usize, deadline: Instant| {
+            let (ledger, request_id) = (self.courier.ledger.clone(), new_request_id());
+            let request = proto::AllocateRequest {
+                ledger,
+                request_id,
+                count: count as u64,
+                ..Default::default()
+            };
+            let grants =
+                self.courier.take(request, |reply| read_grants(reply.grants), deadline).await?;
+            if grants.iter().try_fold(0, |sum: u64, it| sum.checked_add(it.extent().count()))
+                != Some(count as u64)
+            {
+                return Err(Error::malformed_reply("it grants another number of handles"));
+            }
+            Ok(grants)
+        };
+        let Some(deadline) = callers.iter().map(|caller| caller.deadline).max() else { return };
+        match send(callers.iter().map(|caller| caller.size).sum(), deadline).await {
+            Ok(grants) => {
+                let mut grants = VecDeque::from(grants);
+                for caller in callers {
+                    let share = self.courier.deliver(share(&mut grants, caller.size as u64));
+                    drop(caller.reply.send(Ok(share)));
+                }
+            }
+            Err(error) => {
+                let alone = |caller: &Allocation| {
+                    let sent = send(caller.size, caller.deadline);
+                    async { Ok(self.courier.deliver(sent.await?)) }
+                };
+                settle_each(callers, error, alone).await;
+            }
+        }
+    }
+
+    async fn send_frees(&self, callers: Vec<Free>) {
+        let Some(deadline) = callers.iter().map(|caller| caller.deadline).max() else { return };
+        let all =
+            callers.iter().flat_map(|caller| &caller.part).map(|&grant| grant.into()).collect();
+        match self.courier.free(all, deadline).await {
+            Ok(()) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
+            Err(error) => {
+                let alone =
+                    |caller: &Free| self.courier.free(messages(&caller.part), caller.deadline);
+                settle_each(callers, error, alone).await;
+            }
+        }
+    }
+}
+
+/// Takes as many of the wanted calls as fit in one request.
+fn take<P, R>(
+    queue: &mut VecDeque<Waiting<P, R>>,
+    wanted: impl Fn(&Waiting<P, R>) -> bool,
+) -> Vec<Waiting<P, R>> {
+    let mut size = 0;
+    let fits = |waiting: &&Waiting<P, R>| {
+        size += waiting.size;
+        size <= MAX_EXTENTS
+    };
+    let count = queue.iter().take_while(fits).count();
+    queue.drain(..count).filter(wanted).collect()
+}
+
+/// Answers the callers of a merged call that failed.
+async fn settle_each<P, R, F: Future<Output = Result<R>>>(
+    callers: Vec<Waiting<P, R>>,
+    error: Error,
+    send_alone: impl Fn(&Waiting<P, R>) -> F,
+) {
+    // Sending a part again under a new id is only safe if the merged call surely changed nothing.
+    if callers.len() == 1 || error.may_have_applied() || error.kind() == ErrorKind::Unavailable {
+        return callers.into_iter().for_each(|caller| drop(caller.reply.send(Err(error.clone()))));
+    }
+    let settle = |caller: Waiting<P, R>| {
+        let sent = send_alone(&caller);
+        async { drop(caller.reply.send(sent.await)) }
+    };
+    join_all(callers.into_iter().map(settle)).await;
+}
+
+/// Takes `count` handles off the front of `grants`.
+fn share(grants: &mut VecDeque<Grant>, mut count: u64) -> Vec<Grant> {
+    let mut share = Vec::with_capacity(1);
+    while count > 0
+        && let Some(grant) = grants.pop_front()
+    {
+        let (taken, rest) = grant.extent().split(count, Order::LowestFirst);
+        count = count.saturating_sub(grant.extent().count());
+        share.extend(taken.map(|taken| Grant::new(taken, grant.generation())));
+        if let Some(rest) = rest {
+            grants.push_front(Grant::new(rest, grant.generation()));
+        }
+    }
+    share
+}

@@ -1,0 +1,139 @@
+//! Giving back the handles that no caller received, because it was cancelled or timed out.
+
+use std::{
+    mem,
+    sync::{Arc, Mutex},
+};
+
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::Instant,
+};
+
+use super::{
+    Error, Result,
+    connection::{Call, Connection, RETRY_SPAN, new_request_id},
+    lock,
+};
+use crate::{
+    extent::{Grant, MAX_EXTENTS},
+    proto::{self, messages},
+};
+
+/// Beyond these limits, which only a long outage reaches, handles are leaked rather than tracked.
+const MAX_CALLS_IN_DOUBT: usize = 1024;
+const MAX_UNWANTED_GRANTS: usize = 1 << 20;
+
+/// Sends one ledger's changes on tasks that outlive their callers.
+pub struct Courier {
+    connection: Connection,
+    pub ledger: String,
+    in_doubt: Arc<Semaphore>,
+    /// `Some` while a task is freeing them.
+    unwanted: Mutex<Option<Vec<Grant>>>,
+}
+
+/// Handles on their way to a caller. They are freed if this is dropped before it is accepted.
+pub struct Delivery {
+    grants: Vec<Grant>,
+    courier: Arc<Courier>,
+}
+
+impl Delivery {
+    pub fn accept(mut self) -> Vec<Grant> {
+        mem::take(&mut self.grants)
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        self.courier.give_back(mem::take(&mut self.grants));
+    }
+}
+
+pub type ReadGrants<C> = fn(<C as Call>::Reply) -> Result<Vec<Grant>>;
+
+impl Courier {
+    pub fn new(connection: Connection, ledger: &str) -> Self {
+        let in_doubt = Arc::new(Semaphore::new(MAX_CALLS_IN_DOUBT));
+        Self { connection, ledger: ledger.into(), in_doubt, unwanted: Mutex::default() }
+    }
+
+    pub fn deliver(self: &Arc<Self>, grants: Vec<Grant>) -> Delivery {
+        Delivery { grants, courier: self.clone() }
+    }
+
+    /// Sends a call that takes handles. If the deadline passes with the outcome unknown, goes on
+    /// asking under the same request id in the background, and frees whatever that yields.
+    pub async fn take<C: Call>(
+        self: &Arc<Self>,
+        request: C,
+        read: ReadGrants<C>,
+        deadline: Instant,
+    ) -> Result<Vec<Grant>> {
+        let last_chance = Instant::now() + RETRY_SPAN;
+        let reply = self.connection.call(&request, deadline, true).await;
+        if reply.as_ref().is_err_and(Error::may_have_applied)
+            && let Ok(permit) = self.in_doubt.clone().try_acquire_owned()
+        {
+            let this = self.clone();
+            self.connection.spawn(async move {
+                let reply = this.connection.call(&request, last_chance, true).await;
+                this.give_back(reply.and_then(read).unwrap_or_default());
+                drop(permit);
+            });
+        }
+        reply.and_then(read)
+    }
+
+    /// Like `take`, for a caller that may be cancelled.
+    pub async fn take_for_caller<C: Call>(
+        self: &Arc<Self>,
+        request: C,
+        read: ReadGrants<C>,
+        deadline: Instant,
+    ) -> Result<Vec<Grant>> {
+        let ((reply, replied), this) = (oneshot::channel(), self.clone());
+        self.connection.spawn(async move {
+            let taken = this.take(request, read, deadline).await;
+            drop(reply.send(taken.map(|grants| this.deliver(grants))));
+        });
+        replied.await.unwrap_or_else(|_| Err(Error::runtime_gone())).map(Delivery::accept)
+    }
+
+    pub async fn free(&self, grants: Vec<proto::Grant>, deadline: Instant) -> Result<()> {
+        let request = proto::FreeRequest {
+            ledger: self.ledger.clone(),
+            grants,
+            request_id: new_request_id(),
+        };
+        self.connection.call(&request, deadline, true).await.map(drop)
+    }
+
+    /// Frees `grants` in the background. They carry generations, so this cannot hit a later holder.
+    pub fn give_back(self: &Arc<Self>, mut grants: Vec<Grant>) {
+        if grants.is_empty() {
+            return;
+        }
+        let mut unwanted = lock(&self.unwanted);
+        if let Some(queue) = &mut *unwanted {
+            grants.truncate(MAX_UNWANTED_GRANTS.saturating_sub(queue.len()));
+            return queue.append(&mut grants);
+        }
+        *unwanted = Some(grants);
+        drop(unwanted);
+        let this = self.clone();
+        self.connection.spawn(async move {
+            while let Some(grants) = this.next_unwanted() {
+                // There is nobody to tell of a failure, and all it costs is these handles.
+                let _ = this.free(messages(&grants), Instant::now() + RETRY_SPAN).await;
+            }
+        });
+    }
+
+    fn next_unwanted(&self) -> Option<Vec<Grant>> {
+        let mut unwanted = lock(&self.unwanted);
+        unwanted.take_if(|queue| queue.is_empty());
+        unwanted.as_mut().map(|queue| queue.split_off(queue.len().saturating_sub(MAX_EXTENTS)))
+    }
+}

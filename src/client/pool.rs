@@ -1,0 +1,273 @@
+//! A local stock of handles, so that creating an object needs no call.
+
+use std::{
+    collections::VecDeque,
+    fmt, mem,
+    sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
+};
+
+use tokio::{sync::Notify, time::Instant};
+
+use super::{Allocation, Error, ErrorKind, Ledger, Result, lock};
+use crate::extent::{Grant, MAX_EXTENTS, Order};
+
+/// How fast the block size may change from one refill to the next.
+const MAX_GROWTH: f64 = 8.0;
+
+/// How a [`Pool`] sizes its blocks.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PoolOptions {
+    /// The first and smallest block. 16 by default.
+    pub min_block: u64,
+    /// The largest block. A pool holds, and a crash leaks, at most one and a half of these.
+    /// 65,536 by default.
+    pub max_block: u64,
+    /// A block is sized to last this long at the recent rate. 1 s by default.
+    pub lasts: Duration,
+}
+
+impl Default for PoolOptions {
+    fn default() -> Self {
+        Self { min_block: 16, max_block: 65_536, lasts: Duration::from_secs(1) }
+    }
+}
+
+/// Hands out single handles from blocks that it has already allocated.
+///
+/// It fetches the next block in the background when half of the last is used. Nothing is kept on
+/// the node's disk, so a crash leaks the stock and can never repeat a handle. Share it between
+/// tasks with an `Arc`, and free its handles with [`Ledger::free`] like any others.
+///
+/// ```no_run
+/// # async fn example(ledger: trove_ledger::Ledger) -> Result<(), trove_ledger::Error> {
+/// let pool = ledger.pool();
+/// let object = pool.take().await?;
+/// println!("{}", object.first());
+/// pool.close().await?;
+/// # Ok(())
+/// # }
+/// ```
+pub struct Pool(Arc<Shared>);
+
+struct Shared {
+    ledger: Ledger,
+    options: PoolOptions,
+    stock: Mutex<Stock>,
+    refilled: Notify,
+}
+
+#[derive(Default)]
+struct Stock {
+    grants: VecDeque<Grant>,
+    handles: u64,
+    /// A refill starts when no more than this many are left.
+    low_water: u64,
+    refilling: bool,
+    closed: bool,
+    /// How the last refill failed, if it did.
+    failure: Option<Error>,
+    /// The last refill's start and block size, and how many handles have been taken since.
+    last_refill: Option<(Instant, u64)>,
+    taken: u64,
+}
+
+impl Stock {
+    fn pop(&mut self) -> Option<Grant> {
+        let front = self.grants.front_mut()?;
+        let generation = front.generation();
+        let (one, rest) = front.extent().split(1, Order::LowestFirst);
+        match rest {
+            Some(rest) => *front = Grant::new(rest, generation),
+            None => drop(self.grants.pop_front()),
+        }
+        self.handles -= 1;
+        self.taken += 1;
+        one.map(|one| Grant::new(one, generation))
+    }
+
+    fn clear(&mut self) -> Vec<Grant> {
+        self.handles = 0;
+        mem::take(&mut self.grants).into()
+    }
+
+    fn next_block(&mut self, options: &PoolOptions, now: Instant) -> u64 {
+        let wanted = self.last_refill.map_or(0.0, |(started, block)| {
+            let rate = mem::take(&mut self.taken) as f64 / (now - started).as_secs_f64();
+            (rate * options.lasts.as_secs_f64()).min(block as f64 * MAX_GROWTH)
+        });
+        let block = (wanted as u64).max(options.min_block).min(options.max_block).max(1);
+        self.last_refill = Some((now, block));
+        block
+    }
+}
+
+impl Ledger {
+    /// A pool with the default options. It takes its first block when first asked for a handle.
+    pub fn pool(&self) -> Pool {
+        self.pool_with(PoolOptions::default())
+    }
+
+    /// A pool with these options.
+    pub fn pool_with(&self, options: PoolOptions) -> Pool {
+        // A request id of the caller's would make every refill return the same block.
+        let ledger = self.with_request_id("");
+        Pool(Arc::new(Shared { ledger, options, stock: Mutex::default(), refilled: Notify::new() }))
+    }
+}
+
+impl Pool {
+    /// One handle. This waits, and can fail, only when the stock is empty.
+    pub async fn take(&self) -> Result<Grant> {
+        if let Some(grant) = self.try_take() {
+            return Ok(grant);
+        }
+        let mut has_waited = false;
+        loop {
+            // Made before looking, so that a refill which ends in between still wakes it.
+            let refilled = self.0.refilled.notified();
+            {
+                let mut stock = lock(&self.0.stock);
+                if stock.closed {
+                    return Err(Error::new(
+                        ErrorKind::PoolClosed,
+                        "the pool is closed; make a new one",
+                    ));
+                }
+                if let Some(error) =
+                    stock.failure.clone().filter(|_| has_waited && stock.handles == 0)
+                {
+                    return Err(error);
+                }
+                let grant = stock.pop();
+                self.refill_if_low(stock);
+                if let Some(grant) = grant {
+                    return Ok(grant);
+                }
+            }
+            refilled.await;
+            has_waited = true;
+        }
+    }
+
+    /// One handle if there is one in stock. Never waits, and starts a refill if one is needed.
+    pub fn try_take(&self) -> Option<Grant> {
+        let mut stock = lock(&self.0.stock);
+        let grant = stock.pop();
+        self.refill_if_low(stock);
+        grant
+    }
+
+    /// How many handles are in stock.
+    pub fn in_stock(&self) -> u64 {
+        lock(&self.0.stock).handles
+    }
+
+    /// Frees the handles in stock. Dropping the pool does that too, but in the background, where
+    /// it may not finish before the program ends.
+    pub async fn close(&self) -> Result<()> {
+        let unused = loop {
+            let refilled = self.0.refilled.notified();
+            {
+                let mut stock = lock(&self.0.stock);
+                stock.closed = true;
+                if !stock.refilling {
+                    break stock.clear();
+                }
+            }
+            refilled.await;
+        };
+        for grants in unused.chunks(MAX_EXTENTS) {
+            self.0.ledger.free(grants).await?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn refill_if_low(&self, mut stock: MutexGuard<'_, Stock>) {
+        if stock.handles > stock.low_water || stock.refilling || stock.closed {
+            return;
+        }
+        stock.refilling = true;
+        let block = stock.next_block(&self.0.options, Instant::now());
+        drop(stock);
+        let refill = Refill { shared: self.0.clone(), outcome: Err(Error::runtime_gone()) };
+        self.0.ledger.connection.spawn(refill.fetch(block));
+    }
+}
+
+/// Reports on drop, so that waiters are woken even if the runtime drops the task.
+struct Refill {
+    shared: Arc<Shared>,
+    outcome: Result<Vec<Grant>>,
+}
+
+impl Refill {
+    async fn fetch(mut self, block: u64) {
+        self.outcome = self.shared.ledger.allocate(Allocation::new(block).partial()).await;
+    }
+}
+
+impl Drop for Refill {
+    fn drop(&mut self) {
+        let mut stock = lock(&self.shared.stock);
+        stock.failure = self.outcome.as_ref().err().cloned();
+        match &self.outcome {
+            Ok(grants) => {
+                let fetched =
+                    grants.iter().map(|it| it.extent().count()).fold(0, u64::saturating_add);
+                stock.grants.extend(grants);
+                stock.handles = stock.handles.saturating_add(fetched);
+                stock.low_water = fetched / 2;
+            }
+            // The ledger that granted the stock is gone, and another may grant the same handles.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WrongStore | ErrorKind::LedgerNotFound) =>
+            {
+                stock.clear();
+            }
+            // Try again when half of what is left has gone, not at every take.
+            Err(_) => stock.low_water = stock.handles / 2,
+        }
+        stock.refilling = false;
+        drop(stock);
+        self.shared.refilled.notify_waiters();
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.ledger.lane.courier.give_back(lock(&self.stock).clear());
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pool")
+            .field("ledger", &self.0.ledger)
+            .field("in_stock", &self.in_stock())
+            .finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_block_size_follows_the_rate_within_its_bounds() {
+        let (options, mut stock, mut now) =
+            (PoolOptions::default(), Stock::default(), Instant::now());
+        let mut after = |taken, millis| {
+            (stock.taken, now) = (taken, now + Duration::from_millis(millis));
+            stock.next_block(&options, now)
+        };
+        assert_eq!(after(0, 0), 16);
+        assert_eq!(
+            [after(8, 0), after(128, 1), after(1000, 1), after(8000, 1)],
+            [128, 1024, 8192, 65_536]
+        );
+        assert_eq!([after(65_536, 1), after(1000, 2000), after(500, 3_600_000)], [65_536, 500, 16]);
+    }
+}

@@ -1,7 +1,7 @@
 //! Closed-loop load through the Rust client, for `bench` and for the project's benchmarks.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -59,28 +59,31 @@ pub async fn measure<C: Caller>(
     callers: Vec<C>,
     duration: Duration,
 ) -> Result<(Measurement, Vec<C>)> {
-    let start = Instant::now();
-    let run = |mut caller: C| async move {
-        let (mut own, mut now) = (Measurement::default(), Instant::now());
-        while now - start < duration {
-            let unsampled = caller.unsampled().await?;
-            let before = if unsampled > 0 { Instant::now() } else { now };
-            caller.call().await?;
-            now = Instant::now();
-            own.record(now - before, 1 + unsampled);
+    // One histogram for all, since one each would push the callers out of the processor's cache.
+    let (start, shared) = (Instant::now(), Arc::new(Mutex::new(Measurement::default())));
+    let run = |mut caller: C| {
+        let shared = shared.clone();
+        async move {
+            let mut now = Instant::now();
+            while now - start < duration {
+                let unsampled = caller.unsampled().await?;
+                let before = if unsampled > 0 { Instant::now() } else { now };
+                caller.call().await?;
+                now = Instant::now();
+                shared
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .record(now - before, 1 + unsampled);
+            }
+            Ok(caller)
         }
-        Result::Ok((own, caller))
     };
-    let ended = callers.into_iter().map(run).collect::<JoinSet<_>>().join_all().await;
-    let (mut all, mut callers) =
-        (Measurement { elapsed: start.elapsed(), ..Default::default() }, Vec::new());
-    for task in ended {
-        let (own, caller) = task?;
-        all.calls += own.calls;
-        all.nanos += own.nanos;
-        callers.push(caller);
-    }
-    Ok((all, callers))
+    let callers = callers.into_iter().map(run).collect::<JoinSet<_>>().join_all().await;
+    let all = std::mem::take(&mut *shared.lock().unwrap_or_else(PoisonError::into_inner));
+    Ok((
+        Measurement { elapsed: start.elapsed(), ..all },
+        callers.into_iter().collect::<Result<_>>()?,
+    ))
 }
 
 #[derive(Clone)]

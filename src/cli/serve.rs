@@ -50,6 +50,9 @@ pub struct Serve {
     /// Close connections beyond this many
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_MAX_CONNECTIONS", default_value_t = Options::DEFAULT_MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
+    /// Under load, poll this long for the next call before sleeping; 0s saves processor time
+    #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_BUSY_POLL", default_value = "250us", value_parser = duration)]
+    busy_poll: Duration,
     /// What to log on standard error: off, error, warn or info
     #[arg(long, value_name = "LEVEL", env = "TROVE_LEDGER_LOG_LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -85,6 +88,7 @@ impl Serve {
             reuse_delay: self.reuse_delay,
             order: self.order.map(Into::into),
             max_connections: self.max_connections as usize,
+            busy_poll: self.busy_poll,
         })?;
         if !address.ip().is_loopback() {
             tracing::warn!("anyone who can reach {address} can change or delete every ledger");

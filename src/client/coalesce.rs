@@ -9,24 +9,26 @@ use std::{
     collections::VecDeque,
     mem,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 use tokio::{
-    sync::oneshot,
-    time::{Instant, timeout_at},
+    sync::{Notify, oneshot},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
     Error, ErrorKind, Result,
-    connection::{Connection, new_request_id},
-    delivery::{Courier, Delivery},
+    connection::{Attempt, Connection, new_request_id},
+    delivery::{Courier, Delivery, Share, Span},
+    express::Express,
     lock,
     reports::read_grants,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS, Order},
-    proto::{self, messages},
+    proto::{AllocateRequest, AllocateResponse, FreeRequest, FreeResponse},
 };
 
 /// A call for more handles than this, or with more grants, is sent by itself.
@@ -34,6 +36,8 @@ pub const MAX_MERGED_SIZE: usize = 1024;
 const MAX_WAITING_CALLS: usize = 1 << 20;
 /// How many turns of the scheduler in a row may pass without one of a round's callers returning.
 const MAX_IDLE_TURNS: u32 = 2;
+/// How long an idle lane keeps its task and its stream.
+const LINGER: Duration = Duration::from_millis(100);
 
 struct Waiting<Part, Reply> {
     part: Part,
@@ -44,7 +48,7 @@ struct Waiting<Part, Reply> {
 }
 
 type Allocation = Waiting<(), Delivery>;
-type Free = Waiting<Vec<Grant>, ()>;
+type Free = Waiting<Share, ()>;
 
 #[derive(Default)]
 struct Queues {
@@ -62,25 +66,26 @@ impl Queues {
 pub struct Lane {
     pub courier: Arc<Courier>,
     queues: Mutex<Queues>,
+    arrived: Notify,
 }
 
 impl Lane {
     pub fn new(connection: Connection, ledger: &str) -> Self {
-        Self { courier: Arc::new(Courier::new(connection, ledger)), queues: Mutex::default() }
+        Self {
+            courier: Arc::new(Courier::new(connection, ledger)),
+            queues: Mutex::default(),
+            arrived: Notify::new(),
+        }
     }
 
-    pub async fn allocate(
-        self: &Arc<Self>,
-        count: usize,
-        caller: &Connection,
-    ) -> Result<Vec<Grant>> {
+    pub async fn allocate(self: &Arc<Self>, count: usize, caller: &Connection) -> Result<Share> {
         self.wait_for(caller, (), count, |queues| &mut queues.allocations)
             .await
             .map(Delivery::accept)
     }
 
     pub async fn free(self: &Arc<Self>, grants: &[Grant], caller: &Connection) -> Result<()> {
-        self.wait_for(caller, grants.to_vec(), grants.len(), |queues| &mut queues.frees).await
+        self.wait_for(caller, grants.into(), grants.len(), |queues| &mut queues.frees).await
     }
 
     async fn wait_for<Part, Reply>(
@@ -91,7 +96,7 @@ impl Lane {
         queue: fn(&mut Queues) -> &mut VecDeque<Waiting<Part, Reply>>,
     ) -> Result<Reply> {
         let ((reply, replied), deadline) = (oneshot::channel(), caller.deadline());
-        let was_running = {
+        let (was_running, is_first) = {
             let mut queues = lock(&self.queues);
             if queues.len() >= MAX_WAITING_CALLS {
                 let message =
@@ -99,10 +104,12 @@ impl Lane {
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }
             queue(&mut queues).push_back(Waiting { part, size, deadline, reply });
-            mem::replace(&mut queues.running, true)
+            (mem::replace(&mut queues.running, true), queues.len() == 1)
         };
         if !was_running {
             caller.spawn(self.clone().run());
+        } else if is_first {
+            self.arrived.notify_waiters();
         }
         // The round may have callers with longer deadlines, so each keeps its own.
         let reply =
@@ -111,10 +118,17 @@ impl Lane {
     }
 
     async fn run(self: Arc<Self>) {
+        // A call now and then is cheapest as a call, so only a second round opens a stream.
+        let mut express = None;
         while let Some((allocations, frees)) = self.next_round() {
             let served = allocations.len() + frees.len();
-            tokio::join!(self.send_allocations(allocations), self.send_frees(frees));
+            self.send_round(express.as_mut(), allocations, frees).await;
+            express.get_or_insert_default();
             self.let_callers_return(served).await;
+            let arrived = self.arrived.notified();
+            if lock(&self.queues).len() == 0 {
+                let _ = timeout(LINGER, arrived).await;
+            }
         }
     }
 
@@ -141,26 +155,67 @@ impl Lane {
         }
     }
 
-    async fn send_allocations(&self, callers: Vec<Allocation>) {
-        let send = async |count: usize, deadline: Instant| {
-            let (ledger, request_id) = (self.courier.ledger.clone(), new_request_id());
-            let request = proto::AllocateRequest {
-                ledger,
-                request_id,
-                count: count as u64,
-                ..Default::default()
-            };
-            let grants =
-                self.courier.take(request, |reply| read_grants(reply.grants), deadline).await?;
-            if grants.iter().try_fold(0, |sum: u64, it| sum.checked_add(it.extent().count()))
-                != Some(count as u64)
-            {
-                return Err(Error::malformed_reply("it grants another number of handles"));
+    async fn send_round(
+        &self,
+        express: Option<&mut Express>,
+        allocations: Vec<Allocation>,
+        frees: Vec<Free>,
+    ) {
+        let deadlines =
+            allocations.iter().map(|it| it.deadline).chain(frees.iter().map(|it| it.deadline));
+        let Some(deadline) = deadlines.max() else { return };
+        let span = Instant::now()..deadline;
+        let count = allocations.iter().map(|caller| caller.size).sum();
+        let allocate = (count > 0).then(|| self.allocating(count));
+        let free = (!frees.is_empty())
+            .then(|| self.courier.freeing(frees.iter().flat_map(|caller| &caller.part)));
+        let (allocated, freed) = match express {
+            Some(express) => {
+                express
+                    .attempt(&self.courier.connection, allocate.as_ref(), free.as_ref(), deadline)
+                    .await
             }
-            Ok(grants)
+            None => (None, None),
         };
-        let Some(deadline) = callers.iter().map(|caller| caller.deadline).max() else { return };
-        match send(callers.iter().map(|caller| caller.size).sum(), deadline).await {
+        tokio::join!(
+            OptionFuture::from(allocate.map(|it| self.serve_allocations(
+                allocations,
+                it,
+                allocated,
+                span
+            ))),
+            OptionFuture::from(free.map(|it| self.serve_frees(frees, it, freed, deadline))),
+        );
+    }
+
+    fn allocating(&self, count: usize) -> AllocateRequest {
+        let (ledger, request_id) = (self.courier.ledger.clone(), new_request_id());
+        AllocateRequest { ledger, request_id, count: count as u64, ..Default::default() }
+    }
+
+    async fn granted(
+        &self,
+        request: AllocateRequest,
+        first: Attempt<AllocateResponse>,
+        span: Span,
+    ) -> Result<Vec<Grant>> {
+        let count = request.count;
+        let grants =
+            self.courier.take(request, |reply| read_grants(reply.grants), first, span).await?;
+        if grants.iter().map(|grant| grant.extent().count()).fold(0, u64::saturating_add) != count {
+            return Err(Error::malformed_reply("it grants another number of handles"));
+        }
+        Ok(grants)
+    }
+
+    async fn serve_allocations(
+        &self,
+        callers: Vec<Allocation>,
+        request: AllocateRequest,
+        first: Attempt<AllocateResponse>,
+        span: Span,
+    ) {
+        match self.granted(request, first, span).await {
             Ok(grants) => {
                 let mut grants = VecDeque::from(grants);
                 for caller in callers {
@@ -170,7 +225,11 @@ impl Lane {
             }
             Err(error) => {
                 let alone = |caller: &Allocation| {
-                    let sent = send(caller.size, caller.deadline);
+                    let sent = self.granted(
+                        self.allocating(caller.size),
+                        None,
+                        Instant::now()..caller.deadline,
+                    );
                     async { Ok(self.courier.deliver(sent.await?)) }
                 };
                 settle_each(callers, error, alone).await;
@@ -178,15 +237,21 @@ impl Lane {
         }
     }
 
-    async fn send_frees(&self, callers: Vec<Free>) {
-        let Some(deadline) = callers.iter().map(|caller| caller.deadline).max() else { return };
-        let all =
-            callers.iter().flat_map(|caller| &caller.part).map(|&grant| grant.into()).collect();
-        match self.courier.free(all, deadline).await {
-            Ok(()) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
+    async fn serve_frees(
+        &self,
+        callers: Vec<Free>,
+        request: FreeRequest,
+        first: Attempt<FreeResponse>,
+        deadline: Instant,
+    ) {
+        let connection = &self.courier.connection;
+        match connection.call(&request, first, deadline).await {
+            Ok(_) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
             Err(error) => {
-                let alone =
-                    |caller: &Free| self.courier.free(messages(&caller.part), caller.deadline);
+                let alone = |caller: &Free| {
+                    let (request, deadline) = (self.courier.freeing(&caller.part), caller.deadline);
+                    async move { connection.call(&request, None, deadline).await.map(drop) }
+                };
                 settle_each(callers, error, alone).await;
             }
         }
@@ -204,7 +269,9 @@ fn take<P, R>(
         size <= MAX_EXTENTS
     };
     let count = queue.iter().take_while(fits).count();
-    queue.drain(..count).filter(wanted).collect()
+    let mut taken: Vec<Waiting<P, R>> = queue.drain(..count).collect();
+    taken.retain(wanted);
+    taken
 }
 
 /// Answers the callers of a merged call that failed.
@@ -225,8 +292,8 @@ async fn settle_each<P, R, F: Future<Output = Result<R>>>(
 }
 
 /// Takes `count` handles off the front of `grants`.
-fn share(grants: &mut VecDeque<Grant>, mut count: u64) -> Vec<Grant> {
-    let mut share = Vec::with_capacity(1);
+fn share(grants: &mut VecDeque<Grant>, mut count: u64) -> Share {
+    let mut share = Share::new();
     while count > 0
         && let Some(grant) = grants.pop_front()
     {

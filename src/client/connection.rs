@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, timeout_at},
+};
 use tonic::{
     Request, Response, Status, Streaming,
     metadata::AsciiMetadataValue,
@@ -20,7 +23,13 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The server remembers a request id for 10 minutes. A later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
+/// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
+const MAX_PIPELINES: usize = 256;
+
 type Stub = LedgerServiceClient<Channel>;
+
+/// How a first try by another route ended, if there was one.
+pub type Attempt<Reply> = Option<Result<Reply>>;
 
 /// A request message, and the call that it belongs to.
 pub trait Call: Clone + Send + Sync + 'static {
@@ -79,6 +88,7 @@ struct Target {
     stub: Stub,
     store_id: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
+    pipelines: Arc<Semaphore>,
 }
 
 /// Random, so that no other client or earlier run can have used it.
@@ -108,10 +118,16 @@ impl Connection {
             stub: Stub::new(endpoint.connect_lazy()),
             store_id: options.expected_store.map(store_id).transpose()?,
             runtime: tokio::runtime::Handle::current(),
+            pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
         };
         let first = Self { target: Arc::new(target.clone()), timeout: options.timeout };
-        let info =
-            first.call(&GetStoreInfoRequest {}, first.deadline(), options.wait_for_server).await;
+        let (hello, deadline) = (GetStoreInfoRequest {}, first.deadline());
+        let info = match first.attempt(&hello, deadline).await {
+            failed @ Err(_) if options.wait_for_server => {
+                first.call(&hello, Some(failed), deadline).await
+            }
+            info => info,
+        };
         target.store_id = Some(store_id(info.map_err(Error::of_read)?.store_id)?);
         Ok(Self { target: Arc::new(target), ..first })
     }
@@ -138,32 +154,53 @@ impl Connection {
     }
 
     pub async fn read<C: Call>(&self, message: C) -> Result<C::Reply> {
-        self.call(&message, self.deadline(), true).await.map_err(Error::of_read)
+        self.call(&message, None, self.deadline()).await.map_err(Error::of_read)
     }
 
     /// `message` must carry a request id.
     pub async fn change<C: Call>(&self, message: C) -> Result<C::Reply> {
-        self.call(&message, self.deadline(), true).await
+        self.call(&message, None, self.deadline()).await
     }
 
+    pub fn stub(&self) -> Stub {
+        self.target.stub.clone()
+    }
+
+    pub fn stream_place(&self) -> Option<OwnedSemaphorePermit> {
+        self.target.pipelines.clone().try_acquire_owned().ok()
+    }
+
+    /// A request that only the known store will take.
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(id) = &self.target.store_id {
+            request.metadata_mut().insert(STORE_ID_KEY, id.clone());
+        }
+        request
+    }
+
+    async fn attempt<C: Call>(&self, message: &C, deadline: Instant) -> Result<C::Reply> {
+        match timeout_at(deadline, C::send(self.stub(), self.request(message.clone()))).await {
+            Ok(Ok(reply)) => Ok(reply.into_inner()),
+            Ok(Err(status)) => Err(Error::from_status(&status, self.address())),
+            Err(_) => Err(self.timed_out().in_doubt(true)),
+        }
+    }
+
+    /// Tries until the server answers or the deadline passes.
     pub async fn call<C: Call>(
         &self,
         message: &C,
+        mut first: Attempt<C::Reply>,
         deadline: Instant,
-        retry: bool,
     ) -> Result<C::Reply> {
         let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
         loop {
-            let mut request = Request::new(message.clone());
-            if let Some(id) = &self.target.store_id {
-                request.metadata_mut().insert(STORE_ID_KEY, id.clone());
-            }
-            let mut error =
-                match timeout_at(deadline, C::send(self.target.stub.clone(), request)).await {
-                    Ok(Ok(reply)) => return Ok(reply.into_inner()),
-                    Ok(Err(status)) => Error::from_status(&status, self.address()),
-                    Err(_) => return Err(self.timed_out().in_doubt(true)),
-                };
+            let attempt = match first.take() {
+                Some(attempt) => attempt,
+                None => Box::pin(self.attempt(message, deadline)).await,
+            };
+            let Err(mut error) = attempt else { return attempt };
             // Any other refusal by this store shows that it has no reply under the request id.
             if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::WrongStore) {
                 in_doubt |= error.may_have_applied();
@@ -171,10 +208,7 @@ impl Connection {
             }
             // Jittered, so that many clients do not all return at the same moment.
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
-            if !retry
-                || error.kind() != ErrorKind::Unavailable
-                || Instant::now() + pause >= deadline
-            {
+            if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
                 return Err(error);
             }
             sleep(pause).await;

@@ -5,6 +5,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
+use smallvec::SmallVec;
 use tokio::{
     sync::{Semaphore, oneshot},
     time::Instant,
@@ -12,21 +13,24 @@ use tokio::{
 
 use super::{
     Error, Result,
-    connection::{Call, Connection, RETRY_SPAN, new_request_id},
+    connection::{Attempt, Call, Connection, RETRY_SPAN, new_request_id},
     lock,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS},
-    proto::{self, messages},
+    proto,
 };
 
 /// Beyond these limits, which only a long outage reaches, handles are leaked rather than tracked.
 const MAX_CALLS_IN_DOUBT: usize = 1024;
 const MAX_UNWANTED_GRANTS: usize = 1 << 20;
 
+/// One caller's grants. Mostly there is one, which then needs no allocation.
+pub type Share = SmallVec<[Grant; 1]>;
+
 /// Sends one ledger's changes on tasks that outlive their callers.
 pub struct Courier {
-    connection: Connection,
+    pub connection: Connection,
     pub ledger: String,
     in_doubt: Arc<Semaphore>,
     /// `Some` while a task is freeing them.
@@ -35,21 +39,26 @@ pub struct Courier {
 
 /// Handles on their way to a caller. They are freed if this is dropped before it is accepted.
 pub struct Delivery {
-    grants: Vec<Grant>,
+    grants: Share,
     courier: Arc<Courier>,
 }
 
 impl Delivery {
-    pub fn accept(mut self) -> Vec<Grant> {
+    pub fn accept(mut self) -> Share {
         mem::take(&mut self.grants)
     }
 }
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        self.courier.give_back(mem::take(&mut self.grants));
+        if !self.grants.is_empty() {
+            self.courier.give_back(self.grants.to_vec());
+        }
     }
 }
+
+/// From before a request is first sent to its deadline.
+pub type Span = std::ops::Range<Instant>;
 
 pub type ReadGrants<C> = fn(<C as Call>::Reply) -> Result<Vec<Grant>>;
 
@@ -59,8 +68,8 @@ impl Courier {
         Self { connection, ledger: ledger.into(), in_doubt, unwanted: Mutex::default() }
     }
 
-    pub fn deliver(self: &Arc<Self>, grants: Vec<Grant>) -> Delivery {
-        Delivery { grants, courier: self.clone() }
+    pub fn deliver(self: &Arc<Self>, grants: impl Into<Share>) -> Delivery {
+        Delivery { grants: grants.into(), courier: self.clone() }
     }
 
     /// Sends a call that takes handles. If the deadline passes with the outcome unknown, goes on
@@ -69,16 +78,16 @@ impl Courier {
         self: &Arc<Self>,
         request: C,
         read: ReadGrants<C>,
-        deadline: Instant,
+        first: Attempt<C::Reply>,
+        span: Span,
     ) -> Result<Vec<Grant>> {
-        let last_chance = Instant::now() + RETRY_SPAN;
-        let reply = self.connection.call(&request, deadline, true).await;
+        let reply = self.connection.call(&request, first, span.end).await;
         if reply.as_ref().is_err_and(Error::may_have_applied)
             && let Ok(permit) = self.in_doubt.clone().try_acquire_owned()
         {
             let this = self.clone();
             self.connection.spawn(async move {
-                let reply = this.connection.call(&request, last_chance, true).await;
+                let reply = this.connection.call(&request, None, span.start + RETRY_SPAN).await;
                 this.give_back(reply.and_then(read).unwrap_or_default());
                 drop(permit);
             });
@@ -95,19 +104,18 @@ impl Courier {
     ) -> Result<Vec<Grant>> {
         let ((reply, replied), this) = (oneshot::channel(), self.clone());
         self.connection.spawn(async move {
-            let taken = this.take(request, read, deadline).await;
+            let taken = this.take(request, read, None, Instant::now()..deadline).await;
             drop(reply.send(taken.map(|grants| this.deliver(grants))));
         });
-        replied.await.unwrap_or_else(|_| Err(Error::runtime_gone())).map(Delivery::accept)
+        replied
+            .await
+            .unwrap_or_else(|_| Err(Error::runtime_gone()))
+            .map(|it| it.accept().into_vec())
     }
 
-    pub async fn free(&self, grants: Vec<proto::Grant>, deadline: Instant) -> Result<()> {
-        let request = proto::FreeRequest {
-            ledger: self.ledger.clone(),
-            grants,
-            request_id: new_request_id(),
-        };
-        self.connection.call(&request, deadline, true).await.map(drop)
+    pub fn freeing<'a>(&self, grants: impl IntoIterator<Item = &'a Grant>) -> proto::FreeRequest {
+        let grants = grants.into_iter().map(|&grant| grant.into()).collect();
+        proto::FreeRequest { ledger: self.ledger.clone(), grants, request_id: new_request_id() }
     }
 
     /// Frees `grants` in the background. They carry generations, so this cannot hit a later holder.
@@ -126,7 +134,10 @@ impl Courier {
         self.connection.spawn(async move {
             while let Some(grants) = this.next_unwanted() {
                 // There is nobody to tell of a failure, and all it costs is these handles.
-                let _ = this.free(messages(&grants), Instant::now() + RETRY_SPAN).await;
+                let _ = this
+                    .connection
+                    .call(&this.freeing(&grants), None, Instant::now() + RETRY_SPAN)
+                    .await;
             }
         });
     }

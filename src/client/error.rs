@@ -5,7 +5,7 @@ use std::{error::Error as _, time::Duration};
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
-use crate::proto::ErrorReason;
+use crate::proto::{ErrorReason, ItemError};
 
 /// A failed call. Its text says what was refused and what to do next.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -103,16 +103,25 @@ impl Error {
     pub(super) fn from_status(status: &Status, address: &str) -> Self {
         let details = status.get_error_details();
         let Some(info) = details.error_info() else { return Self::from_transport(status, address) };
-        let reason = ErrorReason::from_str_name(&info.reason);
-        let kind = match reason {
-            None if status.code() == Code::Unavailable => ErrorKind::Unavailable,
-            reason => kind_of(reason.unwrap_or_default()),
-        };
-        Self {
-            retry_after: details.retry_info().and_then(|info| info.retry_delay),
-            in_doubt: kind == ErrorKind::Unavailable && reason != Some(ErrorReason::Overloaded),
-            ..Self::new(kind, status.message())
-        }
+        let reason = ErrorReason::from_str_name(&info.reason).unwrap_or_default();
+        let retry_after = details.retry_info().and_then(|info| info.retry_delay);
+        Self { retry_after, ..Self::refusal(status.code(), reason, status.message()) }
+    }
+
+    pub(super) fn from_item(item: ItemError) -> Self {
+        let retry_after = item.retry_after.and_then(|wait| wait.try_into().ok());
+        Self { retry_after, ..Self::refusal(item.code.into(), item.reason(), &item.message) }
+    }
+
+    fn refusal(code: Code, reason: ErrorReason, message: &str) -> Self {
+        let kind = if code == Code::Unavailable { ErrorKind::Unavailable } else { kind_of(reason) };
+        let in_doubt = kind == ErrorKind::Unavailable && reason != ErrorReason::Overloaded;
+        Self::new(kind, message).in_doubt(in_doubt)
+    }
+
+    /// Whatever ended a stream, its unanswered changes are in doubt and worth sending again.
+    pub(super) fn broken_stream(status: &Status, address: &str) -> Self {
+        Self { kind: ErrorKind::Unavailable, in_doubt: true, ..Self::from_status(status, address) }
     }
 
     /// A status without a reason did not come from a ledger's handler.

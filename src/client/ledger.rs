@@ -77,14 +77,18 @@ impl Ledger {
 
     /// Allocates one handle.
     pub async fn allocate_one(&self) -> Result<Grant> {
-        self.allocate(1).await?.pop().ok_or_else(|| Error::malformed_reply("it grants nothing"))
+        let grant = match self.can_merge(1) {
+            true => self.lane.allocate(1, &self.connection).await?.pop(),
+            false => Box::pin(self.allocate(1)).await?.pop(),
+        };
+        grant.ok_or_else(|| Error::malformed_reply("it grants nothing"))
     }
 
     /// Allocates a number of handles, or an [`Allocation`]. The grants are in the order taken.
     pub async fn allocate(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
         let Allocation { count, within, partial } = allocation.into();
         if within.is_empty() && !partial && self.can_merge(count) {
-            return self.lane.allocate(count as usize, &self.connection).await;
+            return Ok(self.lane.allocate(count as usize, &self.connection).await?.into_vec());
         }
         let ((ledger, request_id), within) = (self.envelope(), messages(&within));
         let request = proto::AllocateRequest { ledger, count, within, request_id, partial };

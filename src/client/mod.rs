@@ -12,6 +12,7 @@ mod coalesce;
 mod connection;
 mod delivery;
 mod error;
+mod express;
 mod ledger;
 mod pool;
 mod reports;

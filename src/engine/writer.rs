@@ -34,6 +34,7 @@ pub struct Writer {
     watchdog: Watchdog,
     /// A reading of the monotonic clock, and the ledger time that it stood for.
     origin: (Instant, LedgerTime),
+    busy_poll: Duration,
 }
 
 impl Writer {
@@ -42,12 +43,13 @@ impl Writer {
         engine: Engine,
         checkpointer: Checkpointer,
         watchdog: Watchdog,
+        busy_poll: Duration,
     ) -> Result<(Self, Queue), store::Error> {
         let (queue, jobs) = Queue::new();
         let witness = engine.store.witness().clone();
         let background = Background::start(checkpointer, witness, watchdog.clone())?;
         let origin = (Instant::now(), engine.state().now());
-        Ok((Self { engine, jobs, background, watchdog, origin }, queue))
+        Ok((Self { engine, jobs, background, watchdog, origin, busy_poll }, queue))
     }
 
     fn now(&self) -> LedgerTime {
@@ -58,7 +60,14 @@ impl Writer {
     /// call unanswered.
     pub async fn run(mut self) -> Result<(), store::Error> {
         let mut timer = pin!(sleep_until(self.origin.0));
+        let mut in_a_rush = false;
         loop {
+            // Waking a sleeping processor can cost half as much as a sync. So while calls follow
+            // close on replies, keep polling the sockets for a moment instead of sleeping.
+            let replied = Instant::now();
+            while in_a_rush && self.jobs.is_empty() && replied.elapsed() < self.busy_poll {
+                tokio::task::yield_now().await;
+            }
             let wake = match self.engine.next_wake() {
                 Some(time) => self.origin.0 + time.since(self.origin.1),
                 None => Instant::now() + IDLE_WAKE,
@@ -79,6 +88,7 @@ impl Writer {
                 },
                 () = &mut timer => None,
             };
+            in_a_rush = first.is_some() && replied.elapsed() < self.busy_poll * 2;
             // Lets the replies just made go out, and the calls already received come in.
             tokio::task::yield_now().await;
             self.run_batch(first)?;

@@ -43,6 +43,9 @@ use crate::{
     store::{self, Access, Checkpointer, Folder, Recovered},
 };
 
+/// Timers wait while the writer polls.
+const MAX_BUSY_POLL: std::time::Duration = std::time::Duration::from_millis(10);
+
 /// Why a server could not start, or had to stop. The message says what to do.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -132,7 +135,11 @@ impl Server {
             listener.set_nonblocking(true).map_err(Error::of_system)?;
             let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::of_system)?;
             let store = engine.store_id();
-            let (writer, queue) = Writer::new(engine, checkpointer, watchdog).map_err(of_store)?;
+            let has_spare_processor =
+                thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+            let busy_poll = options.busy_poll.min(MAX_BUSY_POLL) * u32::from(has_spare_processor);
+            let (writer, queue) =
+                Writer::new(engine, checkpointer, watchdog, busy_poll).map_err(of_store)?;
             tokio::spawn(connections::serve(
                 listener,
                 queue,

@@ -27,6 +27,9 @@ pub struct Options {
     pub order: Option<Order>,
     /// Connections beyond this many are closed at once. The limit on open files may lower it.
     pub max_connections: usize,
+    /// While calls follow close on replies, how long to poll for the next before sleeping. This
+    /// spends processor time to save a wake-up. At most 10 ms. Zero turns it off, as having one processor does.
+    pub busy_poll: Duration,
 }
 
 impl Options {
@@ -41,6 +44,7 @@ impl Options {
             reuse_delay: None,
             order: None,
             max_connections: Self::DEFAULT_MAX_CONNECTIONS,
+            busy_poll: Duration::from_micros(250),
         }
     }
 

@@ -71,6 +71,7 @@ impl Serve {
 
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
         let interrupted = interrupted()?;
+        return_large_buffers();
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -97,5 +98,18 @@ impl Serve {
         server.run(listener, interrupted).await?;
         tracing::info!("stopped");
         Ok(())
+    }
+}
+
+/// Makes glibc give large buffers back to the system when they are freed.
+///
+/// By default it raises this threshold as it goes, and then keeps sled's 1 MiB buffers and those of
+/// large requests for good: 37 MB rather than 17 MB of heap at a million extents.
+#[allow(unsafe_code)]
+fn return_large_buffers() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
     }
 }

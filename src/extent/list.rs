@@ -1,17 +1,16 @@
 //! An ordered, coalesced list of tagged extents.
 //!
-//! Extents are packed into small immutable pages under a persistent B-tree. An edit replaces the
+//! Extents are packed into small immutable pages under a copy-on-write index. An edit replaces the
 //! pages it touches, and `clone` is O(1), which is what lets listings, backups and checkpoints read
 //! a frozen list while the writer goes on.
 
-use std::{iter, mem, sync::Arc};
-
-use imbl::OrdMap;
 use itertools::{Either, Itertools};
 use smallvec::SmallVec;
+use std::{iter, mem};
 
 use super::{
     Extent, Order,
+    index::{Cursor, PageIndex},
     page::{Reader, Run, Writer},
 };
 
@@ -20,13 +19,11 @@ const MAX_PAGE_BYTES: usize = if cfg!(test) { 12 } else { 160 };
 /// A smaller page takes in the next one.
 const MIN_PAGE_BYTES: usize = MAX_PAGE_BYTES / 3;
 
-type Page = Arc<[u8]>;
-
 /// Neighbours with the same tag are always one run.
 #[derive(Clone, Default)]
 pub struct ExtentList {
     /// Keyed by each page's lowest handle. No page is empty.
-    pages: OrdMap<u64, Page>,
+    pages: PageIndex,
     handles: u64,
     extents: u64,
 }
@@ -72,8 +69,8 @@ impl ExtentList {
 
     /// The runs that meet `window`, cut to fit it, lowest first.
     pub fn ascending(&self, window: Extent) -> impl Iterator<Item = Run> {
-        let mut page = self.page_at(window.first);
-        let mut reader = page.map(|(_, bytes)| Reader::new(bytes)).unwrap_or_default();
+        let mut page = self.pages.seek(window.first);
+        let mut reader = page.map(|page| Reader::new(page.bytes())).unwrap_or_default();
         reader.skip_below(window.first);
         let mut reached = window.first - 1;
         iter::from_fn(move || {
@@ -81,8 +78,8 @@ impl ExtentList {
                 return None;
             }
             if reader.is_empty() {
-                page = self.page_after(*page?.0);
-                reader = Reader::new(page?.1);
+                page = page?.after().filter(|next| next.key() <= window.last);
+                reader = Reader::new(page?.bytes());
             }
             let run = clip(reader.next()?, window);
             reached = run.map_or(window.last, |run| run.extent.last);
@@ -95,24 +92,16 @@ impl ExtentList {
         if order == Order::LowestFirst {
             return Either::Left(self.ascending(window));
         }
-        let mut bound = window.last;
+        let mut page = self.pages.seek(window.last);
         let mut pending: SmallVec<[Run; 4]> = SmallVec::new();
         Either::Right(iter::from_fn(move || {
-            while pending.is_empty() && bound >= window.first {
-                let (&key, bytes) = self.pages.get_prev(&bound)?;
-                pending.extend(Reader::new(bytes).filter_map(|run| clip(run, window)));
-                bound = key - 1;
+            while pending.is_empty() {
+                let read = page?;
+                pending.extend(Reader::new(read.bytes()).filter_map(|run| clip(run, window)));
+                page = read.before().filter(|_| read.key() > window.first);
             }
             pending.pop()
         }))
-    }
-
-    fn page_at(&self, handle: u64) -> Option<(&u64, &Page)> {
-        self.pages.get_prev(&handle).or_else(|| self.pages.get_min().map(|(key, page)| (key, page)))
-    }
-
-    fn page_after(&self, key: u64) -> Option<(&u64, &Page)> {
-        self.pages.get_next(&key.checked_add(1)?)
     }
 
     /// Gives every handle of `extent` this tag, or takes them out.
@@ -126,11 +115,12 @@ impl ExtentList {
         let (mut handles, mut extents) = (self.handles, self.extents);
         let (mut left, mut right) = (None, None);
         let mut rest = Reader::default();
-        let mut page = self.page_at(low);
-        while let Some((&key, bytes)) = page {
+        let mut page = self.pages.seek(low);
+        while let Some(read) = page {
+            let bytes = read.bytes();
             rest =
                 if replaced.is_empty() { out.copy_below(bytes, low) } else { Reader::new(bytes) };
-            replaced.push(key);
+            replaced.push(read.key());
             while let Some(run) = rest.next_if(|met| met.first <= high) {
                 handles -= run.extent.count();
                 extents -= 1;
@@ -144,7 +134,7 @@ impl ExtentList {
             if !rest.is_empty() {
                 break;
             }
-            page = self.page_after(key).filter(|&(&next, _)| next <= high);
+            page = read.after().filter(|next| next.key() <= high);
         }
         if tag.is_none() && extents == self.extents {
             return;
@@ -164,12 +154,13 @@ impl ExtentList {
     /// Puts the runs of `out` where the pages with these keys were, in pages of a proper size.
     fn replace_pages(&mut self, mut keys: SmallVec<[u64; 3]>, mut out: Writer) {
         if (1..MIN_PAGE_BYTES).contains(&out.bytes().len())
-            && let Some((&key, next)) = keys.last().and_then(|&last| self.page_after(last))
+            && let Some(next) =
+                keys.last().and_then(|&last| self.pages.seek(last)).and_then(Cursor::after)
         {
             let mut both = Writer::default();
             Reader::new(out.bytes()).for_each(|run| both.push(run));
-            both.end_with(Reader::new(next));
-            keys.push(key);
+            both.end_with(Reader::new(next.bytes()));
+            keys.push(next.key());
             out = both;
         }
         let mut put = |bytes: &[u8]| {
@@ -192,12 +183,12 @@ impl ExtentList {
             put(part.bytes());
         }
         for key in keys {
-            self.pages.remove(&key);
+            self.pages.remove(key);
         }
     }
 }
 
-fn put_page(pages: &mut OrdMap<u64, Page>, bytes: &[u8]) -> Option<u64> {
+fn put_page(pages: &mut PageIndex, bytes: &[u8]) -> Option<u64> {
     let key = Reader::new(bytes).next()?.extent.first;
     pages.insert(key, bytes.into());
     Some(key)

@@ -1,6 +1,8 @@
 //! Handles, extents and generations, and the ordered list that holds extents.
 
 #[cfg(feature = "server")]
+mod index;
+#[cfg(feature = "server")]
 mod list;
 #[cfg(feature = "server")]
 mod page;

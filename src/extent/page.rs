@@ -29,6 +29,11 @@ struct Base {
     tag: u64,
 }
 
+/// The inverse of what `Writer::push` does to make small steps in either direction small numbers.
+fn unzigzag(number: u64) -> u64 {
+    (number >> 1) ^ (number & 1).wrapping_neg()
+}
+
 #[derive(Clone, Default)]
 pub struct Reader<'a> {
     bytes: &'a [u8],
@@ -54,7 +59,20 @@ impl<'a> Reader<'a> {
 
     /// Passes over the runs that end below `handle`.
     pub fn skip_below(&mut self, handle: u64) {
-        while self.next_if(|extent| extent.last < handle).is_some() {}
+        loop {
+            // Most runs are three single bytes. This scan is most of the cost of an edit.
+            while let [gap @ ..0x80, span @ ..0x80, zigzag @ ..0x80, ref rest @ ..] = *self.bytes {
+                let last = self.base.last + u64::from(gap) + u64::from(span);
+                if last >= handle {
+                    return;
+                }
+                self.base = Base { last, tag: self.base.tag.wrapping_add(unzigzag(zigzag.into())) };
+                self.bytes = rest;
+            }
+            if self.next_if(|extent| extent.last < handle).is_none() {
+                return;
+            }
+        }
     }
 
     #[inline]
@@ -79,8 +97,7 @@ impl Iterator for Reader<'_> {
     fn next(&mut self) -> Option<Run> {
         let first = self.base.last + self.varint()?;
         let last = first + self.varint()?;
-        let zigzag = self.varint()?;
-        let tag = self.base.tag.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
+        let tag = self.base.tag.wrapping_add(unzigzag(self.varint()?));
         self.base = Base { last, tag };
         Some(Run { extent: Extent { first, last }, tag })
     }
@@ -123,6 +140,7 @@ impl Writer {
         }
     }
 
+    #[inline]
     fn varint(&mut self, mut value: u64) {
         while value >= 0x80 {
             self.bytes.push(value as u8 | 0x80);

@@ -84,8 +84,8 @@ impl Snapshot {
         }
         let mut replies = Vec::new();
         for reply in &self.replies {
-            replies.push(reply.clone());
-            let full = replies.len() >= usize::from(PART_REPLIES) * 4 || reply.grants() > 64;
+            replies.push(reply.unpack());
+            let full = replies.len() >= usize::from(PART_REPLIES) * 4 || reply.grants > 64;
             if full || reply.id.key[0] % PART_REPLIES == 0 {
                 emit(Part::Replies(mem::take(&mut replies)))?;
             }
@@ -174,7 +174,7 @@ impl StateBuilder {
                 state.deleted.insert(name, Remains { generation, held, until });
             }
             Part::Replies(replies) => {
-                replies.into_iter().for_each(|reply| state.replies.remember(reply));
+                replies.iter().for_each(|it| state.replies.remember(it.id, it.time, &it.outcome));
             }
             Part::End => return self.end_list(&Totals::default(), false).map(|_| Some(state)),
         }

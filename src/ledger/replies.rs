@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use bincode::config::standard;
 use hashbrown::HashTable;
 use imbl::Vector;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::{LedgerTime, Outcome, Refusal};
 
@@ -39,14 +41,31 @@ pub struct Reply {
     pub outcome: Outcome,
 }
 
-impl Reply {
-    pub fn grants(&self) -> usize {
-        if let Outcome::Granted(grants) = &self.outcome { grants.len() } else { 0 }
+/// A reply as it is held in memory: encoded, which takes an eighth of the space.
+#[derive(Clone)]
+pub struct PackedReply {
+    pub id: RequestId,
+    time: LedgerTime,
+    pub grants: usize,
+    outcome: SmallVec<[u8; 16]>,
+}
+
+impl PackedReply {
+    fn new(id: RequestId, time: LedgerTime, outcome: &Outcome) -> Self {
+        let grants = if let Outcome::Granted(grants) = outcome { grants.len() } else { 0 };
+        let bytes =
+            bincode::serde::encode_to_vec(outcome, standard()).expect("an outcome serializes");
+        Self { id, time, grants, outcome: SmallVec::from_slice(&bytes) }
+    }
+
+    pub fn unpack(&self) -> Reply {
+        let decoded = bincode::serde::decode_from_slice(&self.outcome, standard());
+        Reply { id: self.id, time: self.time, outcome: decoded.expect("`new` encoded it").0 }
     }
 }
 
 pub struct Replies {
-    queue: Vector<Reply>,
+    queue: Vector<PackedReply>,
     /// The serial number of the front of the queue, modulo 2^32.
     front: u32,
     /// Serial numbers by key. In shards, so that no request waits for one huge table to grow.
@@ -63,7 +82,7 @@ impl Default for Replies {
 }
 
 impl Replies {
-    pub fn queue(&self) -> &Vector<Reply> {
+    pub fn queue(&self) -> &Vector<PackedReply> {
         &self.queue
     }
 
@@ -72,13 +91,17 @@ impl Replies {
         let serial =
             self.index[id.shard()].find(id.hash(), |&serial| at(serial).id.key == id.key)?;
         let first = at(*serial);
-        Some(if first.id == id { Ok(first.outcome.clone()) } else { Err(Refusal::RequestIdReused) })
+        Some(if first.id == id {
+            Ok(first.unpack().outcome)
+        } else {
+            Err(Refusal::RequestIdReused)
+        })
     }
 
-    pub fn remember(&mut self, reply: Reply) {
-        let (id, now) = (reply.id, reply.time);
+    pub fn remember(&mut self, id: RequestId, now: LedgerTime, outcome: &Outcome) {
+        let reply = PackedReply::new(id, now, outcome);
         let serial = self.front.wrapping_add(self.queue.len() as u32);
-        self.grants += reply.grants();
+        self.grants += reply.grants;
         self.queue.push_back(reply);
         let id_at = |serial: &u32| self.queue[serial.wrapping_sub(self.front) as usize].id;
         // Recovery may still hold an expired reply that the running server had forgotten.
@@ -117,6 +140,6 @@ impl Replies {
             *shard = HashTable::new();
         }
         self.front = self.front.wrapping_add(1);
-        self.grants -= reply.grants();
+        self.grants -= reply.grants;
     }
 }

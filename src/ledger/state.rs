@@ -16,7 +16,7 @@ use super::{
     decide::{check_delay, distinct},
     deleted::DeletedLedgers,
     lists::{Counters, Header},
-    replies::{Replies, Reply},
+    replies::{PackedReply, Replies},
 };
 
 /// A restore adds at least this much to every generation.
@@ -42,7 +42,7 @@ pub struct Snapshot {
     pub(super) next_id: LedgerId,
     pub(super) ledgers: Vec<Arc<Ledger>>,
     pub(super) deleted: DeletedLedgers,
-    pub(super) replies: Vector<Reply>,
+    pub(super) replies: Vector<PackedReply>,
     pub(super) replies_dropped_early: u64,
 }
 
@@ -229,7 +229,7 @@ impl State {
             }
             Change::Edit(id, edit) => self.with_ledger(*id, |ledger| ledger.apply(edit, now)),
             Change::Remember(id, outcome) => {
-                self.replies.remember(Reply { id: *id, time: now, outcome: outcome.clone() });
+                self.replies.remember(*id, now, outcome);
                 true
             }
             &Change::Create { ref name, settings, paused } => {

@@ -86,6 +86,8 @@ impl Writer {
                     None => break,
                     job => job,
                 },
+                // Work that is due already, such as the next slice of a merge, skips the timer's tick.
+                () = std::future::ready(()), if wake <= replied => None,
                 () = &mut timer => None,
             };
             in_a_rush = first.is_some() && replied.elapsed() < self.busy_poll * 2;

@@ -209,8 +209,8 @@ impl Ledger {
             self.next_generation();
         }
         for extent in on(self, List::Free).into_iter().chain(waiting) {
-            self.recently_freed.extents.remove(extent);
-            self.overflow.extents.remove(extent);
+            self.recently_freed.remove(extent);
+            self.overflow.remove(extent);
             self.take(extent);
         }
     }

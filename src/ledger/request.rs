@@ -74,7 +74,12 @@ impl Request {
     pub fn weight(&self) -> usize {
         1 + match &self.action {
             Action::Allocate(selection) => selection.weight(),
-            Action::Claim { adopt: true, .. } => MAX_EXTENTS,
+            // Its reply is cut wherever the generation changes.
+            Action::Claim { extents, adopt: true } => {
+                let handles =
+                    extents.iter().map(|extent| extent.count()).fold(0, u64::saturating_add);
+                handles.min(MAX_EXTENTS as u64) as usize
+            }
             Action::Free(releases) => releases.len(),
             Action::Create { ranges: extents, .. }
             | Action::Claim { extents, .. }

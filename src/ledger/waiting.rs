@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::LedgerTime;
-use crate::extent::ExtentList;
+use crate::extent::{Extent, ExtentList};
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Stamps {
@@ -31,6 +31,14 @@ impl WaitingList {
         }
         self.stamps.newest = now;
         &mut self.extents
+    }
+
+    /// What was owed to the entries goes with the last of them, or later ones would inherit it.
+    pub fn remove(&mut self, extent: Extent) {
+        self.extents.remove(extent);
+        if self.extents.is_empty() {
+            self.stamps = Stamps::default();
+        }
     }
 
     /// When every entry has served its delay. `None` if there are none.

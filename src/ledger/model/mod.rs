@@ -282,6 +282,12 @@ impl Book {
                 self.generation += u64::from(self.waiting().iter().any(|i| indexes.contains(i)));
                 let held = self.on(List::Allocated);
                 self.take(&indexes.iter().copied().filter(|i| !held.contains(i)).collect_vec());
+                if self.on(List::RecentlyFreed).is_empty() {
+                    self.recent = Stamps::default();
+                }
+                if self.on(List::Overflow).is_empty() {
+                    self.overflow = Stamps::default();
+                }
                 return Some(self.granted(indexes));
             }
             Action::Free(releases) => {

@@ -102,3 +102,14 @@ fn restoring_one_backup_twice_gives_different_generations() {
     let generation = |unix_nanos| restored(unix_nanos).stats().generation.get();
     assert_eq!(generation(time + 1_000_000) - generation(time), 1_000_000);
 }
+
+#[test]
+fn an_old_delay_is_not_owed_once_its_handles_have_been_adopted() {
+    let mut bench = restored(0);
+    bench
+        .run(Action::Update { delay: Some(Duration::ZERO), cutoff: None, shorten_waiting: false })
+        .unwrap();
+    bench.run(Action::Claim { extents: ranges("96-100"), adopt: true }).unwrap();
+    bench.run(Action::Resume(Basis::Claimed)).unwrap();
+    assert_eq!(bench.list(List::Free), "1-90");
+}

@@ -1,8 +1,10 @@
 //! The `trove-ledger` command line. Its flags and JSON are stable; this module is not API.
 
+mod adopt;
 mod bench;
 mod handles;
 mod ledgers;
+mod listing;
 mod load;
 mod output;
 mod recovery;
@@ -57,6 +59,8 @@ enum Command {
     Backup(recovery::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
     Restore(recovery::Restore),
+    /// Tell a restored ledger which handles are in use
+    Adopt(adopt::Adopt),
     /// Verify a stopped store or a backup, leaving it unchanged
     Check(recovery::Check),
     /// Print a stopped store or a backup as JSON
@@ -114,6 +118,7 @@ impl Command {
             Self::Ledger(command) => command.run().await,
             Self::Backup(command) => command.run().await,
             Self::Restore(command) => command.run(),
+            Self::Adopt(command) => command.run().await,
             Self::Check(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Bench(command) => command.run().await,

@@ -238,7 +238,7 @@ impl Restore {
         };
         let text = format!(
             "restored {}{lost} into {:?}, as store {store}\n{next}\n  \
-             trove-ledger claim --adopt --ledger NAME RANGES   # every handle that nodes still use\n  \
+             trove-ledger adopt --ledger NAME FILE   # a list of every handle that nodes still use\n  \
              trove-ledger ledger resume NAME --claimed\n\
              or, if at most N handles were allocated since:\n  \
              trove-ledger ledger resume NAME --margin N",

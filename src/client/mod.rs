@@ -1,7 +1,8 @@
 //! The client that a storage node links.
 //!
 //! Every call has a deadline, and is retried with backoff until then if the server cannot be
-//! reached. Every change carries a request id, so a retry never makes it twice.
+//! reached. Every change carries a request id, so a retry does not make it twice for as long as
+//! the server remembers the id: 10 minutes, or less under heavy load (see [`StoreInfo`]).
 //!
 //! Small allocations and frees that many tasks make at once are merged into one call. If an
 //! allocation or a claim is cancelled or times out, its handles are freed in the background.

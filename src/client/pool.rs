@@ -38,7 +38,8 @@ impl Default for PoolOptions {
 ///
 /// It fetches the next block in the background when half of the last is used. Nothing is kept on
 /// the node's disk, so a crash leaks the stock and can never repeat a handle. Share it between
-/// tasks with an `Arc`, and free its handles with [`Ledger::free`] like any others.
+/// tasks with an `Arc`, and free its handles with [`Ledger::free`] like any others. Close it
+/// before its ledger is deleted or restored: it learns of that only at its next refill.
 ///
 /// ```no_run
 /// # async fn example(ledger: trove_ledger::Ledger) -> Result<(), trove_ledger::Error> {

@@ -90,7 +90,7 @@ impl Simulation {
         loop {
             if self.random_faults {
                 let rng = &mut self.traffic.rng;
-                let horizon = *[12, 200, 200, 3000].choose(rng).unwrap();
+                let horizon = *[12, 30, 30, 60, 60, 200, 200, 1000].choose(rng).unwrap();
                 let machine = &mut self.disk.machine();
                 let step = machine.steps + rng.random_range(1..=horizon);
                 machine.planned = Some((step, *FAULTS.choose(rng).unwrap()));
@@ -134,6 +134,7 @@ impl Simulation {
                 self.batch(&mut process, &[])?;
             }
             process.clock = end;
+            self.told.0.set_time(end);
             let count = *[1, 1, 2, 3, 8].choose(&mut self.traffic.rng).unwrap();
             let requests: Vec<Request> =
                 (0..count).map(|_| self.traffic.request(&self.told.0)).collect();
@@ -254,8 +255,8 @@ fn promises_hold_under_random_faults() {
 
 #[test]
 fn promises_hold_with_each_fault_at_every_step() {
-    const OPERATIONS: u64 = 120;
-    for seed in [1, 2] {
+    const OPERATIONS: u64 = 300;
+    for seed in 1..=4 {
         let mut undisturbed = Simulation::new(seed, false);
         let first = undisturbed.disk.machine().steps + 1;
         undisturbed.run(OPERATIONS);

@@ -65,6 +65,12 @@ impl Ledger {
     ) -> Result<(Edits, Outcome), Refusal> {
         let done = |edit: Edit| (smallvec![edit], Outcome::Done);
         match action {
+            // A paused ledger does not know yet which of its free handles are in use.
+            Action::Claim { adopt: false, .. } | Action::Delete { force: false }
+                if self.header.paused =>
+            {
+                Err(Refusal::Paused)
+            }
             Action::Allocate(selection) => Ok(self.grant(self.select(selection, now)?)),
             Action::Free(releases) => self.decide_free(releases, now),
             Action::Claim { extents, adopt: false } => Ok(self.grant(self.all_free(extents)?)),
@@ -92,6 +98,7 @@ impl Ledger {
             }
             Action::Resume(Basis::Margin(0)) => Err(Refusal::Zero("margin")),
             Action::Resume(_) if !self.header.paused => Err(Refusal::NotPaused),
+            Action::Resume(Basis::Margin(_)) if self.header.reshaped => Err(Refusal::Reshaped),
             Action::Resume(basis) => Ok(done(Edit::Resume(*basis))),
             Action::Create { .. } => Err(Refusal::LedgerExists(self.name().into())),
             Action::Delete { force: false } if !self.allocated.is_empty() => {
@@ -180,19 +187,7 @@ impl Ledger {
         now: LedgerTime,
     ) -> Result<(Edits, Outcome), Refusal> {
         let extents = distinct(releases.iter().map(|release| release.extent))?;
-        for &Release { extent, generation } in releases {
-            let mut stale = None;
-            let live = self.allocated.ascending(extent).map_while(|run| {
-                stale = generation.filter(|given| given.get() != run.tag).map(|given| {
-                    Refusal::StaleGeneration { handle: run.extent.first, given, live: run.tag }
-                });
-                stale.is_none().then_some(run.extent)
-            });
-            if let Some(handle) = first_missing(extent, live) {
-                let list = self.list_of(handle);
-                return Err(stale.unwrap_or(Refusal::NotAllocated { handle, list }));
-            }
-        }
+        releases.iter().try_for_each(|&release| self.check_release(release))?;
 
         let freed = handles(&extents);
         let mut room = self.room_before_overflow(now);
@@ -207,6 +202,28 @@ impl Ledger {
         edits.extend((!recent.is_empty()).then_some(Edit::Release(recent)));
         edits.extend((!overflow.is_empty()).then_some(Edit::ReleaseToOverflow(overflow)));
         Ok((edits, Outcome::Freed(freed)))
+    }
+
+    /// Takes a few look-ups however many extents the release spans, so that refusals stay cheap.
+    fn check_release(&self, Release { extent, generation }: Release) -> Result<(), Refusal> {
+        let mut runs = self.allocated.ascending(extent).peekable();
+        if runs.peek().is_none_or(|run| run.extent != extent) {
+            let others = [List::Free, List::RecentlyFreed, List::Overflow];
+            let listed = others.into_iter().filter_map(|list| self.runs(list, extent).next());
+            let outside =
+                first_missing(extent, self.ranges.ascending(extent).map(|run| run.extent));
+            if let Some(handle) = listed.map(|run| run.extent.first).chain(outside).min() {
+                return Err(Refusal::NotAllocated { handle, list: self.list_of(handle) });
+            }
+        }
+        // Neighbouring runs differ in generation, so this looks at two at the most.
+        let Some(given) = generation else { return Ok(()) };
+        match runs.find(|run| run.tag != given.get()) {
+            Some(run) => {
+                Err(Refusal::StaleGeneration { handle: run.extent.first, given, live: run.tag })
+            }
+            None => Ok(()),
+        }
     }
 
     fn decide_adopt(&self, named: &[Extent], now: LedgerTime) -> Result<(Edits, Outcome), Refusal> {

@@ -83,7 +83,7 @@ impl Snapshot {
             emit(Part::Deleted { name: name.clone(), generation, until, totals })?;
         }
         let mut replies = Vec::new();
-        for reply in &self.replies {
+        for reply in self.replies.iter().flatten() {
             replies.push(reply.unpack());
             let full = replies.len() >= usize::from(PART_REPLIES) * 4 || reply.grants > 64;
             if full || reply.id.key[0] % PART_REPLIES == 0 {

@@ -46,6 +46,9 @@ pub struct Header {
     pub settings: Settings,
     /// A paused ledger neither allocates nor rotates.
     pub paused: bool,
+    /// The ranges were changed while it was paused, so its free list no longer tells which
+    /// handles the lost server would have taken first.
+    pub reshaped: bool,
     /// Above every generation that a free handle has had.
     pub generation: NonZeroU64,
     pub counters: Counters,
@@ -155,12 +158,14 @@ impl Ledger {
             }
             Edit::Adopt(extents) => self.adopt(extents),
             Edit::AddRanges(extents) => {
+                self.header.reshaped = self.header.paused && !self.ranges.is_empty();
                 for &extent in extents {
                     self.ranges.insert(extent);
                     self.free.insert(extent);
                 }
             }
             Edit::RemoveRanges(extents) => {
+                self.header.reshaped = self.header.paused;
                 for &extent in extents {
                     self.ranges.remove(extent);
                     self.free.remove(extent);
@@ -216,7 +221,7 @@ impl Ledger {
     }
 
     fn resume(&mut self, basis: Basis, now: LedgerTime) {
-        self.header.paused = false;
+        (self.header.paused, self.header.reshaped) = (false, false);
         let overflow = mem::take(&mut self.overflow);
         let list = &mut self.recently_freed;
         list.extents.absorb(overflow.extents);

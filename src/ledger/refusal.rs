@@ -52,11 +52,15 @@ pub enum Refusal {
     #[error("the ledger has handles allocated ({0}); free them first, or force the deletion")]
     InUse(u64),
     #[error(
-        "the ledger is paused after a restore; claim the handles in use or set a margin aside, then resume it"
+        "the ledger is paused after a restore; adopt the handles in use or set a margin aside, then resume it"
     )]
     Paused,
     #[error("the ledger is not paused; only a restored ledger can adopt handles or be resumed")]
     NotPaused,
+    #[error(
+        "the ranges have changed since the backup, so no margin is safe; adopt the handles in use, and resume as claimed"
+    )]
+    Reshaped,
 }
 
 fn place(list: Option<List>) -> String {

@@ -11,9 +11,11 @@ use smallvec::SmallVec;
 use super::{LedgerTime, Outcome, Refusal};
 
 const REMEMBER_FOR: Duration = Duration::from_secs(600);
-const MAX_REPLIES: usize = 500_000;
-/// The most grants in all remembered replies together.
-const MAX_GRANTS: usize = 1 << 20;
+/// Long replies have a queue of their own, so that a few of them cannot push out all the others.
+const MAX_SHORT_GRANTS: usize = 2;
+const MAX_SHORT_REPLIES: usize = 500_000;
+/// The most grants in all long replies together.
+const MAX_LONG_GRANTS: usize = 1 << 20;
 /// Replies forgotten between two batches.
 const SLICE_REPLIES: usize = 1024;
 
@@ -64,33 +66,23 @@ impl PackedReply {
     }
 }
 
+#[derive(Default)]
 pub struct Replies {
-    queue: Vector<PackedReply>,
-    /// The serial number of the front of the queue, modulo 2^32.
-    front: u32,
-    /// Serial numbers by key. In shards, so that no request waits for one huge table to grow.
-    index: Vec<HashTable<u32>>,
-    grants: usize,
+    short: Queue,
+    long: Queue,
     pub dropped_early: u64,
 }
 
-impl Default for Replies {
-    fn default() -> Self {
-        let index = (0..=u8::MAX).map(|_| HashTable::new()).collect();
-        Self { queue: Vector::new(), front: 0, index, grants: 0, dropped_early: 0 }
-    }
-}
-
 impl Replies {
-    pub fn queue(&self) -> &Vector<PackedReply> {
-        &self.queue
+    /// Each is oldest first, and cheap to clone.
+    pub fn queues(&self) -> [&Vector<PackedReply>; 2] {
+        [&self.short.queue, &self.long.queue]
     }
 
     pub fn recall(&self, id: RequestId) -> Option<Result<Outcome, Refusal>> {
-        let at = |serial: u32| &self.queue[serial.wrapping_sub(self.front) as usize];
-        let serial =
-            self.index[id.shard()].find(id.hash(), |&serial| at(serial).id.key == id.key)?;
-        let first = at(*serial);
+        // Recovery may still hold an expired reply that the running server had forgotten.
+        let found = self.short.find(id).into_iter().chain(self.long.find(id));
+        let first = found.max_by_key(|reply| reply.time)?;
         Some(if first.id == id {
             Ok(first.unpack().outcome)
         } else {
@@ -100,28 +92,69 @@ impl Replies {
 
     pub fn remember(&mut self, id: RequestId, now: LedgerTime, outcome: &Outcome) {
         let reply = PackedReply::new(id, now, outcome);
-        let serial = self.front.wrapping_add(self.queue.len() as u32);
-        self.grants += reply.grants;
-        self.queue.push_back(reply);
-        let id_at = |serial: &u32| self.queue[serial.wrapping_sub(self.front) as usize].id;
-        // Recovery may still hold an expired reply that the running server had forgotten.
-        let same_key = |serial: &u32| id_at(serial).key == id.key;
-        self.index[id.shard()]
-            .entry(id.hash(), same_key, |other| id_at(other).hash())
-            .insert(serial);
-        while self.queue.len() > MAX_REPLIES || self.grants > MAX_GRANTS {
-            let early = self.next_expiry().is_some_and(|expiry| now < expiry);
+        let queue = if reply.grants <= MAX_SHORT_GRANTS { &mut self.short } else { &mut self.long };
+        queue.push(reply);
+        // Only the queue of short replies can pass the first limit, and only the other the second.
+        while queue.queue.len() > MAX_SHORT_REPLIES || queue.grants > MAX_LONG_GRANTS {
+            let early = queue.next_expiry().is_some_and(|expiry| now < expiry);
             self.dropped_early = self.dropped_early.saturating_add(early.into());
-            self.forget_oldest();
+            queue.forget_oldest();
         }
     }
 
     pub fn next_expiry(&self) -> Option<LedgerTime> {
-        self.queue.front().map(|reply| reply.time + REMEMBER_FOR)
+        self.short.next_expiry().into_iter().chain(self.long.next_expiry()).min()
     }
 
     /// Forgets one slice of the replies whose time is up.
     pub fn expire(&mut self, now: LedgerTime) {
+        self.short.expire(now);
+        self.long.expire(now);
+    }
+}
+
+struct Queue {
+    queue: Vector<PackedReply>,
+    /// The serial number of the front of the queue, modulo 2^32.
+    front: u32,
+    /// Serial numbers by key. In shards, so that no request waits for one huge table to grow.
+    index: Vec<HashTable<u32>>,
+    grants: usize,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        let index = (0..=u8::MAX).map(|_| HashTable::new()).collect();
+        Self { queue: Vector::new(), front: 0, index, grants: 0 }
+    }
+}
+
+impl Queue {
+    fn find(&self, id: RequestId) -> Option<&PackedReply> {
+        let at = |serial: u32| &self.queue[serial.wrapping_sub(self.front) as usize];
+        self.index[id.shard()]
+            .find(id.hash(), |&serial| at(serial).id.key == id.key)
+            .copied()
+            .map(at)
+    }
+
+    /// An older reply under the same key stays in the queue, but is no longer found.
+    fn push(&mut self, reply: PackedReply) {
+        let (id, serial) = (reply.id, self.front.wrapping_add(self.queue.len() as u32));
+        self.grants += reply.grants;
+        self.queue.push_back(reply);
+        let id_at = |serial: &u32| self.queue[serial.wrapping_sub(self.front) as usize].id;
+        let same_key = |serial: &u32| id_at(serial).key == id.key;
+        self.index[id.shard()]
+            .entry(id.hash(), same_key, |other| id_at(other).hash())
+            .insert(serial);
+    }
+
+    fn next_expiry(&self) -> Option<LedgerTime> {
+        self.queue.front().map(|reply| reply.time + REMEMBER_FOR)
+    }
+
+    fn expire(&mut self, now: LedgerTime) {
         for _ in 0..SLICE_REPLIES {
             if self.next_expiry().is_none_or(|expiry| now < expiry) {
                 break;

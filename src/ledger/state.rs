@@ -42,7 +42,7 @@ pub struct Snapshot {
     pub(super) next_id: LedgerId,
     pub(super) ledgers: Vec<Arc<Ledger>>,
     pub(super) deleted: DeletedLedgers,
-    pub(super) replies: Vector<PackedReply>,
+    pub(super) replies: [Vector<PackedReply>; 2],
     pub(super) replies_dropped_early: u64,
 }
 
@@ -66,7 +66,7 @@ impl State {
     }
 
     pub fn remembered_replies(&self) -> u64 {
-        self.replies.queue().len() as u64
+        self.replies.queues().iter().map(|queue| queue.len() as u64).sum()
     }
 
     pub fn replies_dropped_early(&self) -> u64 {
@@ -79,7 +79,7 @@ impl State {
             next_id: self.next_id,
             ledgers: self.ledgers.values().cloned().collect(),
             deleted: self.deleted.clone(),
-            replies: self.replies.queue().clone(),
+            replies: self.replies.queues().map(Vector::clone),
             replies_dropped_early: self.replies.dropped_early,
         }
     }
@@ -238,6 +238,7 @@ impl State {
                     name: name.clone(),
                     settings,
                     paused,
+                    reshaped: false,
                     generation: NonZeroU64::MIN.saturating_add(self.deleted.used_generation(name)),
                     counters: Counters::default(),
                 };

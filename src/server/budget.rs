@@ -79,22 +79,24 @@ impl Drop for Charge {
     }
 }
 
-/// The bytes of a streamed request that have arrived and are not dealt with yet.
+/// The most bytes that a streamed request has had waiting at once. Its buffer never shrinks, so
+/// they count for as long as it is open.
 #[derive(Clone)]
-pub struct Inflow(Arc<Mutex<Charge>>);
+pub struct Inflow(Arc<Mutex<(Charge, usize)>>);
 
 impl Inflow {
     pub fn new(budget: &Budget) -> Self {
-        Self(Arc::new(Mutex::new(budget.charge())))
+        Self(Arc::new(Mutex::new((budget.charge(), 0))))
     }
 
     pub fn admit(&self, bytes: usize) -> Result<(), Failure> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).admit(bytes)
+        let (charge, waiting) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        *waiting += bytes;
+        charge.admit(waiting.saturating_sub(charge.bytes))
     }
 
     pub fn consumed(&self) {
-        let mut charge = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        *charge = charge.budget.charge();
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).1 = 0;
     }
 }
 
@@ -112,6 +114,17 @@ impl AsRef<[u8]> for Tracked {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_stream_counts_for_its_largest_burst_until_it_ends() {
+        let budget = Budget::default();
+        let burst = |inflow: &Inflow| inflow.admit(4 << 20).map(|()| inflow.consumed()).is_ok();
+        let mut streams: Vec<Inflow> = (0..10).map(|_| Inflow::new(&budget)).collect();
+        assert!((0..100).all(|_| burst(&streams[0])));
+        assert_eq!(streams.iter().filter(|inflow| burst(inflow)).count(), 9);
+        streams.swap_remove(0);
+        assert!(burst(&streams[0]));
+    }
 
     #[test]
     fn only_connections_that_hold_much_are_refused() {

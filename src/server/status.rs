@@ -88,7 +88,7 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         Refusal::AlreadyCovered(_) => ErrorReason::AlreadyCovered,
         Refusal::LastRange => ErrorReason::LastRange,
         Refusal::InUse(_) => ErrorReason::LedgerInUse,
-        Refusal::Paused => ErrorReason::LedgerPaused,
+        Refusal::Paused | Refusal::Reshaped => ErrorReason::LedgerPaused,
         Refusal::NotPaused => ErrorReason::LedgerNotPaused,
     }
 }

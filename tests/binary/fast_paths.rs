@@ -1,6 +1,13 @@
 //! The `Pipeline` call, merged calls, the pool and the blocking client.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures_util::{FutureExt, future::join_all};
 use tokio_stream::StreamExt;
@@ -150,6 +157,39 @@ async fn a_merged_call_is_retried_whole_and_only_the_impatient_callers_share_is_
     let (kept, _server) = tokio::join!(patient.allocate(3), restart_once_it_gives_up);
     assert_eq!(kept.unwrap()[0].extent().count(), 3);
     until_allocated(&ledger, 3, 8).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_busy_client_neither_repeats_nor_leaks_a_handle_across_crashes() {
+    let (mut server, folder) = Server::fresh("");
+    let proxy = Proxy::to(&server).await;
+    let ledger =
+        Client::connect(&proxy.address).await.unwrap().default_ledger().with_timeout(PATIENCE);
+    let stop = Arc::new(AtomicBool::new(false));
+    let caller = |(ledger, stop): (Ledger, Arc<AtomicBool>)| async move {
+        let mut kept = Vec::new();
+        while !stop.load(Relaxed) {
+            kept.push(ledger.allocate_one().await.unwrap());
+            ledger.free(&[ledger.allocate_one().await.unwrap()]).await.unwrap();
+        }
+        kept
+    };
+    let callers: tokio::task::JoinSet<_> =
+        vec![(ledger.clone(), stop.clone()); 32].into_iter().map(caller).collect();
+    for _ in 0..10 {
+        let mut stub = server.stub();
+        let before = commits(&mut stub).await;
+        eventually("load", async || (commits(&mut stub).await > before + 50).then_some(())).await;
+        proxy.lead_nowhere();
+        server.kill();
+        server = Server::start(folder.path(), "");
+        proxy.lead_to(&server);
+    }
+    stop.store(true, Relaxed);
+    let kept = callers.join_all().await.concat();
+    let count = kept.len() as u64;
+    until_allocated(&ledger, count, 2 * count).await;
+    assert_eq!(kept.into_iter().collect::<HashSet<_>>().len() as u64, count);
 }
 
 #[tokio::test]

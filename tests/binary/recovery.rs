@@ -52,6 +52,26 @@ async fn a_restored_ledger_allocates_only_once_it_is_safe_to() {
 }
 
 #[tokio::test]
+async fn a_long_list_is_adopted_even_where_one_reply_cannot_hold_its_generations() {
+    let (server, _folder) = Server::fresh("--ranges 1-300000");
+    fragment(&mut server.stub(), 100_000).await;
+    let scratch = tempfile::tempdir().unwrap();
+    let [file, store, in_use] = ["backup", "store", "in-use"].map(|name| scratch.path().join(name));
+    server.cli(&format!("backup {}", file.display())).ok();
+    restore("", &file, &store).ok();
+    let server = Server::start(&store, "");
+    let adopt = |lines: &str| {
+        fs::write(&in_use, lines).unwrap();
+        server.cli(&format!("adopt --json {}", in_use.display()))
+    };
+    adopt("2\nfour\n").fails(1, "line 2");
+    adopt("2\n299999-300001\n").fails(1, "names 300001");
+    assert_eq!(commits(&mut server.stub()).await, 0);
+    assert_eq!(adopt("1-200000\n").json()["adopted"], "200000");
+    assert_eq!(list(&mut server.stub(), HandleState::Free).await, [grant(200_001, 300_000, 0)]);
+}
+
+#[tokio::test]
 async fn a_backup_under_load_holds_one_moment() {
     let (server, _folder) = Server::fresh("--order lowest-first");
     let scratch = tempfile::tempdir().unwrap();
@@ -99,7 +119,7 @@ async fn a_damaged_store_is_salvaged_on_the_same_terms_and_left_unchanged() {
     run(command("restore --blank --data-dir").arg(blank.path())).ok();
     let server = Server::start(blank.path(), "");
     server.cli("ledger create default 1-100 --paused").ok();
-    assert!(generation(&server.cli("claim 86-100 --json").json()) > 1 << 60);
+    assert!(generation(&server.cli("claim --adopt 86-100 --json").json()) > 1 << 60);
 }
 
 #[test]

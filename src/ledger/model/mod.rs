@@ -45,6 +45,7 @@ struct Book {
     slots: [Slot; HANDLES],
     settings: Option<Settings>,
     paused: bool,
+    reshaped: bool,
     generation: u64,
     recent: Stamps,
     overflow: Stamps,
@@ -258,9 +259,13 @@ impl Book {
             return None;
         }
         match action {
+            Action::Claim { adopt: false, .. } | Action::Delete { force: false } if self.paused => {
+                return None;
+            }
+            Action::Resume(Basis::Margin(_)) if self.reshaped => return None,
             Action::Create { ranges, settings, paused } => {
                 let indexes = self.named(ranges, |_| true)?;
-                (self.settings, self.paused) = (Some(*settings), *paused);
+                (self.settings, self.paused, self.reshaped) = (Some(*settings), *paused, false);
                 self.generation += 1;
                 self.add(indexes, now);
             }
@@ -382,6 +387,7 @@ impl Book {
                 }
             }
         }
+        self.reshaped |= matches!(action, Action::AddRanges(_) | Action::RemoveRanges(_));
         Some(Outcome::Done)
     }
 

@@ -41,6 +41,8 @@ impl Traffic {
     }
 
     pub fn request(&mut self, model: &Model) -> Request {
+        // A crash takes time back, and with it the moment that a retry may first succeed.
+        self.sent.iter_mut().for_each(|(time, _)| *time = model.now.min(*time));
         self.sent.retain(|(time, _)| model.now.since(*time) < Duration::from_secs(590));
         let earlier = self
             .sent

@@ -113,3 +113,17 @@ fn an_old_delay_is_not_owed_once_its_handles_have_been_adopted() {
     bench.run(Action::Resume(Basis::Claimed)).unwrap();
     assert_eq!(bench.list(List::Free), "1-90");
 }
+
+#[test]
+fn a_paused_ledger_refuses_whatever_would_trust_its_free_list() {
+    let mut bench = restored(0);
+    bench.free("91-95").unwrap();
+    assert_eq!(
+        bench.run(Action::Claim { extents: ranges("90"), adopt: false }),
+        Err(Refusal::Paused)
+    );
+    assert_eq!(bench.run(Action::Delete { force: false }), Err(Refusal::Paused));
+    bench.run(Action::AddRanges(ranges("101-9999"))).unwrap();
+    assert_eq!(bench.run(Action::Resume(Basis::Margin(20))), Err(Refusal::Reshaped));
+    bench.run(Action::Resume(Basis::Claimed)).unwrap();
+}

@@ -43,13 +43,15 @@ fn replies_beyond_the_count_limit_are_dropped_oldest_first_and_counted() {
 }
 
 #[test]
-fn replies_beyond_the_size_limit_are_dropped_too() {
+fn long_replies_beyond_the_size_limit_are_dropped_and_short_ones_stay() {
     let mut bench = Bench::new("1", settings(1));
+    let short = bench.send(&allocation(99, 1));
     let grant = Grant::new(Extent::ALL, Generation::new(1).unwrap());
     for number in 0..17 {
         let reply = Outcome::Granted(vec![grant; 65_536].into());
         let change = Change::Remember(allocation(number, 1).id.unwrap(), reply);
         bench.state.replay(LedgerTime::START, &[change]).unwrap();
     }
-    assert_eq!((bench.state.remembered_replies(), bench.state.replies_dropped_early()), (16, 1));
+    assert_eq!((bench.state.remembered_replies(), bench.state.replies_dropped_early()), (17, 1));
+    assert_eq!(bench.send(&allocation(99, 1)), short);
 }

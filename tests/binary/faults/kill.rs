@@ -4,14 +4,20 @@ use std::time::Instant;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::workload::{FLAGS, Workload, until_a_bad_moment};
+use super::workload::{FLAGS, ROUNDS_PER_STORE, Workload, until_a_bad_moment};
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_or_repeated_when_killed_under_load_and_in_start_up() {
+    for seed in 0..rounds(50).div_ceil(ROUNDS_PER_STORE) {
+        kill_one_store(seed).await;
+    }
+}
+
+async fn kill_one_store(seed: u64) {
     let (mut server, folder) = Server::fresh(FLAGS);
-    let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(1));
-    for round in 0..rounds(50) {
+    let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
+    for round in 0..ROUNDS_PER_STORE {
         workload.start(&server).await;
         until_a_bad_moment(folder.path(), round, &mut rng).await;
         server.kill();

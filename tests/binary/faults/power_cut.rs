@@ -4,18 +4,27 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
     volume::Volume,
-    workload::{FLAGS, Workload, until_a_bad_moment},
+    workload::{FLAGS, ROUNDS_PER_STORE, Workload, until_a_bad_moment, until_folds_begin},
 };
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root, loop devices and mkfs.ext4"]
 async fn nothing_acknowledged_is_lost_in_a_power_cut() {
-    let mut volume = Volume::new(160);
+    for seed in 0..rounds(10).div_ceil(ROUNDS_PER_STORE) {
+        cut_one_store(seed).await;
+    }
+}
+
+async fn cut_one_store(seed: u64) {
+    let mut volume = Volume::new(128);
     let mut server = Server::start(&volume.root(), FLAGS);
-    let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(3));
-    for round in 0..rounds(10) {
+    let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
+    for round in 0..ROUNDS_PER_STORE {
         workload.start(&server).await;
+        if round % 5 == 4 {
+            until_folds_begin(&volume.root(), 3).await;
+        }
         until_a_bad_moment(&volume.root(), round, &mut rng).await;
         server.freeze();
         let survivor = volume.after_power_cut();

@@ -15,6 +15,8 @@ use crate::support::{proto::*, *};
 
 /// Lowest first, so that a freed handle is wanted again as soon as it is free.
 pub const FLAGS: &str = "--ranges 1-400000 --reuse-delay 150ms --order lowest-first";
+/// Remembered replies make a store ever larger and its folds ever rarer, so long runs use many.
+pub const ROUNDS_PER_STORE: u64 = 10;
 const HANDLES: usize = 400_000;
 const DELAY: Duration = Duration::from_millis(150);
 const CLIENTS: u64 = 6;
@@ -219,4 +221,15 @@ pub async fn until_a_bad_moment(folder: &Path, round: u64, rng: &mut StdRng) {
         longest = 300;
     }
     tokio::time::sleep(Duration::from_millis(rng.random_range(0..longest))).await;
+}
+
+/// Waits until the journal has changed files this often. After two, sled has the only copy of
+/// what the first fold wrote.
+pub async fn until_folds_begin(folder: &Path, count: u32) {
+    let modified = |name| fs::metadata(folder.join(name)).unwrap().modified().unwrap();
+    let in_use = || modified("journal-a") > modified("journal-b");
+    for _ in 0..count {
+        let before = in_use();
+        eventually("a fold", async || (in_use() != before).then_some(())).await;
+    }
 }

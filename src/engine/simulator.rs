@@ -3,14 +3,15 @@
 //!
 //! `SIMULATOR_OPERATIONS=n` sets the length of the random run, and `SIMULATOR_SEED=n` repeats one.
 
-use std::{env, ops::AddAssign, thread};
+use std::{env, ops::AddAssign, slice, thread};
 
 use rand::{RngExt, seq::IndexedRandom};
 
 use super::{Engine, Failure, TICK};
 use crate::{
+    extent::Extent,
     ledger::{
-        LedgerTime, Request, State,
+        Action, LedgerTime, Request, Settings, State,
         model::{Model, Traffic},
     },
     store::{
@@ -269,5 +270,27 @@ fn promises_hold_with_each_fault_at_every_step() {
             assert_eq!(simulation.tally.faults, 1, "{fault:?} at step {step} went unnoticed");
         }
         println!("seed {seed}: {} steps", last - first + 1);
+    }
+}
+
+#[test]
+fn a_torn_commit_is_not_completed_by_its_torn_retry() {
+    let disk = SimulatedDisk::new(0);
+    Store::create(disk.disk(), StoreId([7; 16]), &State::default()).unwrap();
+    let start = || Engine::new(Recovered::read(disk.disk()).unwrap()).unwrap().0;
+    let action =
+        Action::Create { ranges: vec![Extent::ALL], settings: Settings::default(), paused: false };
+    let request = Request { ledger: "a".repeat(100), action, id: None };
+    // The first attempt gets only its first sector to the disk, and the second all but that.
+    for (seconds, kept) in [(1, 0..64), (2, 64..256)] {
+        let mut engine = start();
+        let mut cut = disk.machine().clone();
+        engine
+            .run_batch(LedgerTime::START + TICK * 2 * seconds, slice::from_ref(&request))
+            .unwrap();
+        cut.files[1].stable[kept.clone()].copy_from_slice(&disk.machine().files[1].stable[kept]);
+        cut.restart(true);
+        *disk.machine() = cut;
+        assert_eq!(start().commits(), 0);
     }
 }

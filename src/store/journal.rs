@@ -136,6 +136,27 @@ impl Journal {
         Ok(true)
     }
 
+    /// Wipes the header of any torn record where the next commit could go: here, and at the start
+    /// of the other file if that is free. Otherwise a retry, torn in its turn, could supply just
+    /// the missing bytes and bring back a commit that this recovery has shown not to exist.
+    pub fn fence(&self, other_is_free: bool) -> Result<(), Error> {
+        let other = other_is_free.then(|| self.position.in_other_file());
+        for place in other.into_iter().chain([self.position]) {
+            let ((file, name), mut header) = (self.file(place), Vec::new());
+            if place.offset < file.size().doing("measure", name)? {
+                let mut reader = FileReader(file, place.offset).take(HEADER_BYTES as u64);
+                reader.read_to_end(&mut header).doing("read", name)?;
+            }
+            if header.iter().any(|&byte| byte != 0) {
+                header.fill(0);
+                file.write_at(&header, place.offset)
+                    .and_then(|()| file.sync())
+                    .doing("write", name)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Writes and syncs one commit, and returns its size.
     pub fn append(&mut self, time: LedgerTime, changes: &[Change]) -> Result<u64, Error> {
         self.record.clear();

@@ -96,6 +96,7 @@ impl Store {
             folding: false,
             unfolded_bytes: recovered.unfolded_bytes,
         };
+        store.journal.fence(store.other_file_is_free())?;
         Ok((store, checkpointer, state))
     }
 
@@ -139,6 +140,11 @@ impl Store {
         MIN_FOLD_BYTES.max(self.checkpoint.image_bytes / 2)
     }
 
+    /// Not so after a crash in mid-fold: then both files matter until the next fold ends.
+    fn other_file_is_free(&self) -> bool {
+        self.checkpoint.position.file == self.journal.position().file
+    }
+
     pub fn fold_is_due(&self) -> bool {
         self.unfolded_bytes >= self.fold_threshold()
     }
@@ -149,8 +155,7 @@ impl Store {
         if self.folding || self.unfolded_bytes == 0 {
             return Ok(None);
         }
-        // After a crash in mid-fold both files still matter, and this fold will release the older.
-        if self.checkpoint.position.file == self.journal.position().file {
+        if self.other_file_is_free() {
             self.journal.switch(self.fold_threshold())?;
         }
         (self.folding, self.unfolded_bytes) = (true, 0);

@@ -20,9 +20,9 @@ use crate::{
     },
 };
 
-const ROUNDS: usize = 8;
+const ROUNDS: usize = 5;
 const EXTENTS: u64 = 1_000_000;
-const DELAY: Duration = Duration::from_secs(3);
+const DELAY: Duration = Duration::from_secs(8);
 const POLL: Duration = Duration::from_millis(5);
 
 /// Allocates one handle after another for as long as `job` takes.

@@ -149,8 +149,8 @@ impl Engine {
         if self.store.fold_is_due() { self.store.begin_fold(&self.state) } else { Ok(None) }
     }
 
-    pub fn end_fold(&mut self, folded: Folded) {
-        self.store.end_fold(folded);
+    pub fn end_fold(&mut self, folded: Folded) -> Result<(), store::Error> {
+        self.store.end_fold(folded)
     }
 
     /// Stores the time up to `now`, and returns a fold of whatever is still only in the journal.

@@ -191,7 +191,7 @@ impl Simulation {
             self.fold(process)?;
         }
         if let Some(folded) = process.stored.take_if(|_| self.chance(2)) {
-            process.engine.end_fold(folded);
+            process.engine.end_fold(folded)?;
         }
         if self.chance(10) {
             process.engine.store.witness().sync()?;
@@ -220,7 +220,7 @@ impl Simulation {
 
     fn shut_down(&mut self, mut process: Process) -> Result<(), Error> {
         self.fold(&mut process)?;
-        process.stored.take().into_iter().for_each(|folded| process.engine.end_fold(folded));
+        process.stored.take().into_iter().try_for_each(|folded| process.engine.end_fold(folded))?;
         self.batch(&mut process, &[])?;
         // Closing may commit the time, and nothing else.
         self.in_doubt = Some(self.told.0.clone());

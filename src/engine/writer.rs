@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     ledger::{LedgerTime, Request},
-    store::{self, Checkpointer},
+    store::{self, Checkpointer, Folded},
 };
 
 /// A batch takes no more calls once its requests weigh this much, or it has this many.
@@ -79,7 +79,7 @@ impl Writer {
             let first = tokio::select! {
                 biased;
                 event = self.background.next() => {
-                    self.engine.end_fold(event?);
+                    self.end_fold(event?)?;
                     None
                 }
                 job = self.jobs.recv() => match job {
@@ -129,10 +129,15 @@ impl Writer {
         Ok(())
     }
 
+    fn end_fold(&mut self, folded: Folded) -> Result<(), store::Error> {
+        let _busy = self.watchdog.commit.busy();
+        self.engine.end_fold(folded)
+    }
+
     /// Folds everything into sled, unless the disk is too full. The journal holds it either way.
     async fn close(mut self) -> Result<(), store::Error> {
         if let Some(folded) = self.background.finish().await? {
-            self.engine.end_fold(folded);
+            self.end_fold(folded)?;
         }
         let now = self.now();
         let busy = self.watchdog.commit.busy();

@@ -20,8 +20,8 @@ use crate::ledger::{Change, LedgerTime, State};
 /// The length of the payload (4 bytes), then its checksum (8).
 const HEADER_BYTES: usize = 12;
 const GROWTH_BYTES: u64 = if cfg!(test) { 8 << 10 } else { 256 << 10 };
-/// What a file may keep beyond twice its expected use: room for the largest batch.
-const SLACK_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 10 << 20 };
+/// What a file keeps beyond its expected use: room for a batch of small requests.
+const SLACK_BYTES: u64 = if cfg!(test) { 0 } else { 1 << 20 };
 
 /// The place just after a commit.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -178,13 +178,16 @@ impl Journal {
     }
 
     /// Goes on at the start of the other file, whose commits must all be in the checkpoint.
-    pub fn switch(&mut self, expected_bytes: u64) -> Result<(), Error> {
-        self.move_to(self.position.in_other_file())?;
-        let keep = (expected_bytes * 2 + SLACK_BYTES).next_multiple_of(GROWTH_BYTES);
-        if self.capacity > keep {
-            let (file, name) = self.file(self.position);
+    pub fn switch(&mut self) -> Result<(), Error> {
+        self.move_to(self.position.in_other_file())
+    }
+
+    /// Gives back what a burst left in the other file, whose commits must all be in the checkpoint.
+    pub fn trim_other(&self, expected_bytes: u64) -> Result<(), Error> {
+        let (file, name) = self.file(self.position.in_other_file());
+        let keep = (expected_bytes + SLACK_BYTES).next_multiple_of(GROWTH_BYTES);
+        if file.size().doing("measure", name)? > keep {
             file.resize(keep).doing("shorten", name)?;
-            self.capacity = keep;
         }
         Ok(())
     }

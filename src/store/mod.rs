@@ -156,13 +156,14 @@ impl Store {
             return Ok(None);
         }
         if self.other_file_is_free() {
-            self.journal.switch(self.fold_threshold())?;
+            self.journal.switch()?;
         }
         (self.folding, self.unfolded_bytes) = (true, 0);
         Ok(Some(Fold { snapshot: state.snapshot(), position: self.journal.position() }))
     }
 
-    pub fn end_fold(&mut self, folded: Folded) {
+    pub fn end_fold(&mut self, folded: Folded) -> Result<(), Error> {
         (self.folding, self.checkpoint) = (false, folded);
+        self.journal.trim_other(self.fold_threshold())
     }
 }

@@ -11,7 +11,7 @@ use super::{
     output::{counted, progress, wide},
     remote::Target,
 };
-use crate::{ErrorKind, Extent, MAX_EXTENTS, Order};
+use crate::{ErrorKind, Extent, MAX_EXTENTS, Order, extent::count_handles};
 
 #[derive(Args)]
 pub struct Adopt {
@@ -42,7 +42,7 @@ impl Adopt {
             let mut pending = vec![chunk.collect_vec()];
             while let Some(extents) = pending.pop() {
                 match ledger.adopt(&extents).await {
-                    Ok(_) => bar.inc(extents.iter().map(|extent| extent.count()).sum()),
+                    Ok(_) => bar.inc(count_handles(extents)),
                     // The handles have too many different generations for one reply.
                     Err(error) if error.kind() == ErrorKind::LimitReached => {
                         pending.extend(halves(extents).ok_or(error)?)

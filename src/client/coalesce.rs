@@ -27,7 +27,7 @@ use super::{
     reports::read_grants,
 };
 use crate::{
-    extent::{Grant, MAX_EXTENTS, Order},
+    extent::{Grant, MAX_EXTENTS, Order, count_handles},
     proto::{AllocateRequest, AllocateResponse, FreeRequest, FreeResponse},
 };
 
@@ -202,7 +202,7 @@ impl Lane {
         let count = request.count;
         let grants =
             self.courier.take(request, |reply| read_grants(reply.grants), first, span).await?;
-        if grants.iter().map(|grant| grant.extent().count()).fold(0, u64::saturating_add) != count {
+        if count_handles(grants.iter().copied().map(Grant::extent)) != count {
             return Err(Error::malformed_reply("it grants another number of handles"));
         }
         Ok(grants)

@@ -10,7 +10,7 @@ use super::{
     reports::read_grants,
 };
 use crate::{
-    extent::{Extent, Grant, Handle, List},
+    extent::{Extent, Grant, Handle, List, count_handles},
     proto::{self, messages},
 };
 
@@ -110,7 +110,7 @@ impl Ledger {
             return Box::pin(self.send_free(messages(grants))).await;
         }
         self.lane.free(grants, &self.connection).await?;
-        Ok(grants.iter().map(|grant| grant.extent().count()).fold(0, u64::saturating_add))
+        Ok(count_handles(grants.iter().copied().map(Grant::extent)))
     }
 
     /// Like [`free`](Self::free), but whatever their generations. If one of the handles has been

@@ -10,7 +10,7 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use super::{Allocation, Error, ErrorKind, Ledger, Result, lock};
-use crate::extent::{Grant, MAX_EXTENTS, Order};
+use crate::extent::{Grant, MAX_EXTENTS, Order, count_handles};
 
 /// How fast the block size may change from one refill to the next.
 const MAX_GROWTH: f64 = 8.0;
@@ -216,8 +216,7 @@ impl Drop for Refill {
         stock.failure = self.outcome.as_ref().err().cloned();
         match &self.outcome {
             Ok(grants) => {
-                let fetched =
-                    grants.iter().map(|it| it.extent().count()).fold(0, u64::saturating_add);
+                let fetched = count_handles(grants.iter().copied().map(Grant::extent));
                 stock.grants.extend(grants);
                 stock.handles = stock.handles.saturating_add(fetched);
                 stock.low_water = fetched / 2;

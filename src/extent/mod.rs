@@ -154,6 +154,11 @@ impl Extent {
     }
 }
 
+/// The handles of all these extents. It stops at `u64::MAX`, which only overlapping ones can pass.
+pub(crate) fn count_handles(extents: impl IntoIterator<Item = Extent>) -> u64 {
+    extents.into_iter().map(Extent::count).fold(0, u64::saturating_add)
+}
+
 impl From<Handle> for Extent {
     fn from(handle: Handle) -> Self {
         Self { first: handle.get(), last: handle.get() }

@@ -12,7 +12,7 @@ use super::{
     change::{Edit, Extents},
     stored::AsRun,
 };
-use crate::extent::{Extent, ExtentList, Grant, Handle, List, MAX_EXTENTS, Order};
+use crate::extent::{Extent, ExtentList, Grant, Handle, List, MAX_EXTENTS, Order, count_handles};
 
 const MAX_DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);
 
@@ -35,10 +35,6 @@ pub fn distinct(extents: impl IntoIterator<Item = Extent>) -> Result<Extents, Re
 
 fn joined(sorted: Extents) -> Extents {
     sorted.into_iter().coalesce(|a, b| a.join(b).ok_or((a, b))).collect()
-}
-
-fn handles(disjoint: &[Extent]) -> u64 {
-    disjoint.iter().map(|extent| extent.count()).sum()
 }
 
 /// The lowest handle of `extent` that `parts`, its ascending pieces on some list, leave out.
@@ -189,7 +185,7 @@ impl Ledger {
         let extents = distinct(releases.iter().map(|release| release.extent))?;
         releases.iter().try_for_each(|&release| self.check_release(release))?;
 
-        let freed = handles(&extents);
+        let freed = count_handles(extents.iter().copied());
         let mut room = self.room_before_overflow(now);
         let (mut recent, mut overflow) = (Extents::new(), Extents::new());
         for extent in extents {
@@ -244,7 +240,7 @@ impl Ledger {
         let runs = extents.iter().flat_map(|&extent| after.allocated.ascending(extent));
         let grants: Grants = runs.filter_map(Grant::from_run).take(MAX_EXTENTS + 1).collect();
         if grants.len() > MAX_EXTENTS {
-            return Err(Refusal::ReplyTooLarge(handles(&extents)));
+            return Err(Refusal::ReplyTooLarge(count_handles(extents)));
         }
         Ok((smallvec![edit], Outcome::Granted(grants)))
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{RequestId, Settings, stored};
-use crate::extent::{Extent, Generation, Grant, MAX_EXTENTS};
+use crate::extent::{Extent, Generation, Grant, MAX_EXTENTS, count_handles};
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -76,9 +76,7 @@ impl Request {
             Action::Allocate(selection) => selection.weight(),
             // Its reply is cut wherever the generation changes.
             Action::Claim { extents, adopt: true } => {
-                let handles =
-                    extents.iter().map(|extent| extent.count()).fold(0, u64::saturating_add);
-                handles.min(MAX_EXTENTS as u64) as usize
+                count_handles(extents.iter().copied()).min(MAX_EXTENTS as u64) as usize
             }
             Action::Free(releases) => releases.len(),
             Action::Create { ranges: extents, .. }

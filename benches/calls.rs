@@ -1,10 +1,11 @@
-//! Criterion timings of single calls on a fragmented ledger, and of the ways to store a commit.
+//! Criterion timings of single calls on a fragmented ledger, of tokens, and of the ways to store a commit.
 
 mod support;
 
-use std::{fs::File, os::unix::fs::FileExt};
+use std::{fs::File, hint::black_box, os::unix::fs::FileExt};
 
 use criterion::{Criterion, criterion_group, criterion_main};
+use sha2::{Digest, Sha256};
 use support::{Server, load, scratch};
 // `support::load` is shared with the crate, and finds these at the root.
 use trove_ledger::{Extent, Grant, Handle, Ledger, MAX_EXTENTS, client};
@@ -64,5 +65,21 @@ fn commits(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, calls, commits);
+/// What a node that holds the keys pays, with no call, beside one SHA-256 of as many bytes.
+fn tokens(criterion: &mut Criterion) {
+    let (folder, runtime) = (scratch(), support::runtime());
+    let server = Server::start(folder.path(), "");
+    let client = runtime.block_on(server.client());
+    let token =
+        runtime.block_on(client.default_ledger().allocate_with_tokens(1)).expect("a reply")[0].1;
+    let keys = runtime.block_on(client.keys()).expect("a reply");
+    let claims = keys.verify(token.as_ref()).expect("a sound token");
+
+    let mut group = criterion.benchmark_group("a token, locally");
+    group.bench_function("verify", |b| b.iter(|| keys.verify(black_box(token.as_ref()))));
+    group.bench_function("sign", |b| b.iter(|| keys.sign(black_box(claims))));
+    group.bench_function("one SHA-256", |b| b.iter(|| Sha256::digest(black_box(token))));
+}
+
+criterion_group!(benches, calls, tokens, commits);
 criterion_main!(benches);

@@ -30,10 +30,12 @@ mod proto;
 pub mod server;
 #[cfg(feature = "server")]
 mod store;
+pub mod token;
 
 pub use {
-    client::{Allocation, Client, Error, ErrorKind, Ledger, NewLedger, Pool},
+    client::{Allocation, Client, Error, ErrorKind, Ledger, NewLedger, Owner, Pool},
     extent::{
-        Extent, Generation, Grant, Handle, InvalidExtent, List, MAX_EXTENTS, Order, ParseError,
+        Extent, Generation, Grant, Handle, InvalidExtent, List, MAX_EXTENTS, Named, Order,
+        ParseError,
     },
 };

@@ -13,6 +13,12 @@ pub use generated::*;
 /// The metadata key under which a client names the store it expects.
 pub const STORE_ID_KEY: &str = "trove-store-id";
 
+impl From<extent::Named> for Grant {
+    fn from(named: extent::Named) -> Self {
+        Self::new(named.extent, named.generation)
+    }
+}
+
 impl From<extent::Extent> for Extent {
     fn from(extent: extent::Extent) -> Self {
         Self { first: extent.first, last: extent.last }

@@ -1,7 +1,8 @@
-//! How cost follows the number of extents. Linux only, since it reads `/proc`.
+//! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst]`. All four take about 20 minutes.
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects]`. All five take about 20 minutes.
 
+mod objects;
 mod purgatory;
 mod sizes;
 #[path = "../support/mod.rs"]
@@ -28,6 +29,9 @@ fn main() -> client::Result<()> {
         }
         if wants("worst") {
             purgatory::worst().await?;
+        }
+        if wants("objects") {
+            objects::run().await?;
         }
         Ok(())
     })

@@ -38,7 +38,7 @@ impl Adopt {
         }
 
         let bar = progress("adopting", "{wide_bar} {percent}%", Some(handles.handles()));
-        for chunk in &handles.iter().map(|run| run.extent).chunks(MAX_EXTENTS) {
+        for chunk in &handles.untagged().chunks(MAX_EXTENTS) {
             let mut pending = vec![chunk.collect_vec()];
             while let Some(extents) = pending.pop() {
                 match ledger.adopt(&extents).await {

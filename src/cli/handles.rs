@@ -7,11 +7,12 @@ use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
 use super::{
-    Result,
-    output::{Format, JsonArray, counted, extent_json, list_key, progress, table, wide},
-    remote::{ListName, Retry, Target},
+    Failure, Result,
+    output::{JsonArray, counted, extent_json, list_key, progress, table, wide},
+    remote::{Acting, ListName, Live, Target},
+    tokens::{scoped, tokens_json, tokens_text},
 };
-use crate::{Allocation, Extent, Generation, Grant, Handle, Ledger, List};
+use crate::{Allocation, Extent, Grant, Handle, Ledger, List};
 
 #[derive(Args)]
 struct Selection {
@@ -33,15 +34,18 @@ impl From<Selection> for Allocation {
     }
 }
 
-fn print_grants(format: Format, grants: &[Grant]) -> Result {
-    let json = |grant: &Grant| extent_json(grant.extent(), Some(grant.generation()));
+fn grants_json(grants: impl IntoIterator<Item = Grant>) -> Value {
+    grants.into_iter().map(|grant| extent_json(grant.extent(), Some(grant.generation()))).collect()
+}
+
+fn print_grants(target: &Target, grants: &[Grant]) -> Result {
     let row = |grant: &Grant| {
         let extent = grant.extent();
         [extent.to_string(), extent.count().to_string(), grant.generation().to_string()]
     };
     let heading = ["HANDLES", "COUNT", "GENERATION"].map(String::from);
-    format.print(
-        json!({ "grants": grants.iter().map(json).collect::<Value>() }),
+    target.print(
+        json!({ "grants": grants_json(grants.iter().copied()) }),
         table(1, [heading].into_iter().chain(grants.iter().map(row))),
     )
 }
@@ -50,17 +54,32 @@ fn print_grants(format: Format, grants: &[Grant]) -> Result {
 pub struct Alloc {
     #[command(flatten)]
     selection: Selection,
+    /// Also print each handle's token
+    #[arg(long)]
+    tokens: bool,
+    /// Also print each handle's token for this export
+    #[arg(long, value_name = "NAME")]
+    export: Option<String>,
     #[command(flatten)]
-    retry: Retry,
-    #[command(flatten)]
-    target: Target,
+    acting: Acting,
 }
 
 impl Alloc {
     pub async fn run(self) -> Result {
-        let Target { ledger, remote } = self.target;
-        let allocate = async |ledger: &Ledger| ledger.allocate(self.selection).await;
-        print_grants(remote.format, &remote.change(&ledger, &self.retry, allocate).await?)
+        let Self { selection, tokens, export, acting } = self;
+        if !tokens && export.is_none() {
+            let grants = acting.change(async |ledger| ledger.allocate(selection).await).await?;
+            return print_grants(&acting.target, &grants);
+        }
+        let allocate = async |ledger: &Ledger| {
+            scoped(ledger, export.as_deref()).allocate_with_tokens(selection).await
+        };
+        let signed = acting.change(allocate).await?;
+        let grants = grants_json(signed.iter().map(|&(grant, _)| grant));
+        acting.target.print(
+            json!({ "grants": grants, "tokens": tokens_json(&signed) }),
+            tokens_text(&signed),
+        )
     }
 }
 
@@ -75,7 +94,7 @@ pub struct Peek {
 impl Peek {
     pub async fn run(self) -> Result {
         let grants = self.target.connect().await?.peek(self.selection).await?;
-        print_grants(self.target.remote.format, &grants)
+        print_grants(&self.target, &grants)
     }
 }
 
@@ -84,28 +103,25 @@ pub struct Free {
     /// The handles, like 3-99,200
     #[arg(required = true, value_delimiter = ',')]
     ranges: Vec<Extent>,
-    /// Refuse unless they all have this generation
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    generation: Option<u64>,
     #[command(flatten)]
-    retry: Retry,
+    live: Live,
     #[command(flatten)]
-    target: Target,
+    acting: Acting,
 }
 
 impl Free {
     pub async fn run(self) -> Result {
-        let Target { ledger, remote } = self.target;
-        let free = async |ledger: &Ledger| match self.generation.and_then(Generation::new) {
-            Some(generation) => {
-                let grants = self.ranges.iter().map(|&extent| Grant::new(extent, generation));
-                ledger.free(&grants.collect::<Vec<_>>()).await
-            }
-            None => ledger.free_any_generation(&self.ranges).await,
-        };
-        let freed = remote.change(&ledger, &self.retry, free).await?;
-        remote
-            .format
+        let grant =
+            |&extent: &Extent| Some(Grant::new(extent, self.live.named(extent).generation?));
+        let free =
+            async |ledger: &Ledger| match self.ranges.iter().map(grant).collect::<Option<Vec<_>>>()
+            {
+                Some(grants) => ledger.free(&grants).await,
+                None => ledger.free_any_generation(&self.ranges).await,
+            };
+        let freed = self.acting.change(free).await?;
+        self.acting
+            .target
             .print(json!({ "freed": wide(freed) }), format!("freed {}", counted(freed, "handle")))
     }
 }
@@ -119,19 +135,16 @@ pub struct Claim {
     #[arg(long)]
     adopt: bool,
     #[command(flatten)]
-    retry: Retry,
-    #[command(flatten)]
-    target: Target,
+    acting: Acting,
 }
 
 impl Claim {
     pub async fn run(self) -> Result {
-        let Target { ledger, remote } = self.target;
         let claim = async |ledger: &Ledger| match self.adopt {
             true => ledger.adopt(&self.ranges).await,
             false => ledger.claim(&self.ranges).await,
         };
-        print_grants(remote.format, &remote.change(&ledger, &self.retry, claim).await?)
+        print_grants(&self.acting.target, &self.acting.change(claim).await?)
     }
 }
 
@@ -148,7 +161,13 @@ impl Resolve {
         let handle = self.handle;
         let found = self.target.connect().await?.resolve(handle).await?;
         let text = match (found.list, found.generation) {
-            (_, Some(generation)) => format!("{handle} is allocated, generation {generation}"),
+            (_, Some(generation)) => {
+                let owner = found.owner.as_ref().map(|name| format!(", owner {name:?}"));
+                format!(
+                    "{handle} is allocated, generation {generation}{}",
+                    owner.unwrap_or_default()
+                )
+            }
             (Some(List::Free), _) => format!("{handle} is free"),
             (Some(list), _) => format!("{handle} is waiting on the {list} list"),
             (None, _) => format!("{handle} is outside the ledger's ranges"),
@@ -157,8 +176,9 @@ impl Resolve {
             "handle": wide(handle),
             "state": found.list.map_or("out_of_range".into(), list_key),
             "generation": found.generation.map(wide),
+            "owner": found.owner,
         });
-        self.target.remote.format.print(json, text)
+        self.target.print(json, text)
     }
 }
 
@@ -167,6 +187,9 @@ pub struct Extents {
     /// Which list
     #[arg(default_value = "allocated")]
     list: ListName,
+    /// Only the handles that this owner holds
+    #[arg(long, value_name = "NAME")]
+    owner: Option<String>,
     #[command(flatten)]
     target: Target,
 }
@@ -175,7 +198,14 @@ impl Extents {
     /// Prints as it receives, so the columns are as wide as a handle can be.
     pub async fn run(self) -> Result {
         let list = List::from(self.list);
-        let mut extents = self.target.connect().await?.extents(list).await?;
+        let ledger = self.target.connect().await?;
+        let mut extents = match self.owner {
+            None => ledger.extents(list).await?,
+            Some(name) if list == List::Allocated => ledger.owner(&name).extents().await?,
+            Some(_) => {
+                return Err(Failure::Other(format!("handles on the {list} list have no owner")));
+            }
+        };
         let bar = match io::stdout().is_terminal() {
             true => ProgressBar::hidden(),
             false => progress("listing", "{human_pos} extents", None),

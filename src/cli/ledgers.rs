@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     Result,
-    output::{exact, extent_json, facts, table, wide},
+    output::{counted, exact, extent_json, facts, table, wide},
     remote::{OrderName, Remote, Retry, duration},
 };
 use crate::{
@@ -74,6 +74,14 @@ pub enum LedgerCommand {
         change: Change,
         /// Delete it even with handles allocated
         #[arg(long)]
+        force: bool,
+    },
+    /// Free every handle of a ledger, and refuse the running incarnations of its owners
+    ReleaseAll {
+        #[command(flatten)]
+        change: Change,
+        /// Required, since the handles may be in use
+        #[arg(long, required = true)]
         force: bool,
     },
     /// Let a restored ledger allocate again
@@ -148,6 +156,11 @@ impl LedgerCommand {
             Self::Delete { change, force: true } => {
                 change.make("deleted", Ledger::force_delete).await
             }
+            Self::ReleaseAll { change: Change { name, retry, remote }, .. } => {
+                let freed = remote.change(&name, &retry, Ledger::release_whole_ledger).await?;
+                let text = format!("freed {} of ledger {name:?}", counted(freed, "handle"));
+                remote.format.print(json!({ "ledger": name, "freed": wide(freed) }), text)
+            }
             Self::Resume { change, margin, .. } => {
                 let resume = margin.map_or(Resume::Claimed, Resume::Margin);
                 change.make("resumed", async |ledger| ledger.resume(resume).await).await
@@ -166,6 +179,7 @@ fn summary_json(summary: &LedgerSummary) -> Value {
         "order": summary.order.to_string(),
         "cutoff": wide(summary.cutoff),
         "paused": summary.paused,
+        "number": summary.number,
     })
 }
 

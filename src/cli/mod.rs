@@ -2,15 +2,23 @@
 
 mod adopt;
 mod bench;
+mod bindings;
+mod contents;
+mod dump;
+mod exports;
 mod handles;
 mod ledgers;
 mod listing;
 mod load;
+mod new_file;
 mod output;
+mod owners;
 mod recovery;
 mod remote;
 mod serve;
 mod stats;
+mod text;
+mod tokens;
 
 use std::{
     io::{self, Write},
@@ -55,6 +63,21 @@ enum Command {
     /// Create, list, change and delete ledgers
     #[command(subcommand)]
     Ledger(ledgers::LedgerCommand),
+    /// List, start, reconcile and clean up after the owners of handles
+    #[command(subcommand)]
+    Owner(owners::OwnerCommand),
+    /// Attach keys, values, parents and references to handles
+    #[command(subcommand)]
+    Binding(bindings::BindingCommand),
+    /// Issue and verify signed handles
+    #[command(subcommand)]
+    Token(tokens::TokenCommand),
+    /// Rotate, retire and save the keys that sign tokens
+    #[command(subcommand)]
+    Key(tokens::KeyCommand),
+    /// Set the rules for the use of tokens
+    #[command(subcommand)]
+    Export(exports::ExportCommand),
     /// Save a running server's store to a file
     Backup(recovery::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
@@ -64,7 +87,7 @@ enum Command {
     /// Verify a stopped store or a backup, leaving it unchanged
     Check(recovery::Check),
     /// Print a stopped store or a backup as JSON
-    Dump(recovery::Dump),
+    Dump(dump::Dump),
     /// Measure a running server, on a scratch ledger
     Bench(bench::Bench),
 }
@@ -116,6 +139,11 @@ impl Command {
             Self::Stats(command) => command.run().await,
             Self::Info(command) => command.run().await,
             Self::Ledger(command) => command.run().await,
+            Self::Owner(command) => command.run().await,
+            Self::Binding(command) => command.run().await,
+            Self::Token(command) => command.run().await,
+            Self::Key(command) => command.run().await,
+            Self::Export(command) => command.run().await,
             Self::Backup(command) => command.run().await,
             Self::Restore(command) => command.run(),
             Self::Adopt(command) => command.run().await,

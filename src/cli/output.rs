@@ -36,6 +36,15 @@ pub fn plain(text: &str) -> String {
     text.chars().map(safe).collect()
 }
 
+/// Any bytes between quotes, with all but printable text escaped.
+pub fn quoted(bytes: &[u8]) -> String {
+    let escape = |chunk: std::str::Utf8Chunk<'_>| {
+        let text = format!("{:?}", chunk.valid());
+        format!("{}{}", &text[1..text.len() - 1], chunk.invalid().escape_ascii())
+    };
+    format!("\"{}\"", bytes.utf8_chunks().map(escape).join(""))
+}
+
 /// The first `left` columns are aligned left, and the others right.
 pub fn table<const N: usize>(left: usize, rows: impl IntoIterator<Item = [String; N]>) -> String {
     let mut table = Table::new();
@@ -135,6 +144,7 @@ mod tests {
     #[test]
     fn control_characters_reach_the_terminal_as_text() {
         assert_eq!(plain("a\x1b[2J\né"), "a\\u{1b}[2J\\né");
+        assert_eq!(quoted(b"\"\x1b\xff\xc3\xa9\xe2\x80\xae"), r#""\"\u{1b}\xffé\u{202e}""#);
     }
 
     #[test]

@@ -1,11 +1,14 @@
 //! The options that the commands which call a server share.
 
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
 
 use clap::{Args, ValueEnum};
+use serde_json::Value;
 
 use super::{Failure, Result, output::Format};
-use crate::{Client, Ledger, List, Order, client, ledger::DEFAULT_LEDGER};
+use crate::{
+    Client, Extent, Generation, Ledger, List, Named, Order, client, ledger::DEFAULT_LEDGER,
+};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
 
@@ -38,6 +41,50 @@ pub struct Retry {
     request_id: Option<String>,
 }
 
+/// A change to handles, which may be made as an owner.
+#[derive(Args)]
+pub struct Acting {
+    /// Act as this owner: new handles become its own, and others must be
+    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_OWNER")]
+    owner: Option<String>,
+    /// The owner's running incarnation, if it has been started
+    #[arg(long, value_name = "N", env = "TROVE_LEDGER_INCARNATION", requires = "owner")]
+    incarnation: Option<u64>,
+    #[command(flatten)]
+    retry: Retry,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Args)]
+pub struct Live {
+    /// Refuse unless this is the live generation
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    generation: Option<u64>,
+}
+
+impl Live {
+    pub fn named(&self, extent: Extent) -> Named {
+        Named { extent, generation: self.generation.and_then(Generation::new) }
+    }
+}
+
+impl Acting {
+    pub async fn change<T>(
+        &self,
+        change: impl AsyncFnOnce(&Ledger) -> client::Result<T>,
+    ) -> Result<T> {
+        let as_owner = async |ledger: &Ledger| match &self.owner {
+            Some(name) => {
+                change(ledger.owner(name).with_incarnation(self.incarnation.unwrap_or(0)).ledger())
+                    .await
+            }
+            None => change(ledger).await,
+        };
+        self.target.change(&self.retry, as_owner).await
+    }
+}
+
 impl Remote {
     pub async fn connect(&self) -> Result<Client> {
         let options = client::Options { timeout: self.timeout, ..Default::default() };
@@ -63,6 +110,18 @@ impl Remote {
 impl Target {
     pub async fn connect(&self) -> Result<Ledger> {
         Ok(self.remote.connect().await?.ledger(&self.ledger))
+    }
+
+    pub async fn change<T>(
+        &self,
+        retry: &Retry,
+        change: impl AsyncFnOnce(&Ledger) -> client::Result<T>,
+    ) -> Result<T> {
+        self.remote.change(&self.ledger, retry, change).await
+    }
+
+    pub fn print(&self, json: Value, text: impl Display) -> Result {
+        self.remote.format.print(json, text)
     }
 }
 

@@ -3,12 +3,13 @@
 use std::time::SystemTime;
 
 use clap::Args;
+use itertools::Itertools;
 use serde_json::{Value, json};
 
 use super::{
     Result,
     ledgers::state_text,
-    output::{exact, facts, list_key, roughly, table, wide},
+    output::{counted, exact, facts, list_key, roughly, table, wide},
     remote::{Remote, Target},
 };
 use crate::{
@@ -57,6 +58,12 @@ fn stats_json(name: &str, stats: &Stats) -> Value {
         "predicted": purgatory(stats.predicted),
         "observed": purgatory(stats.observed),
         "total": wide(stats.total),
+        "owners": wide(stats.owners),
+        "owned": { "handles": wide(stats.owned.handles), "extents": wide(stats.owned.extents) },
+        "leases": wide(stats.leases),
+        "bindings": wide(stats.bindings),
+        "binding_bytes": wide(stats.binding_bytes),
+        "exports": wide(stats.exports),
     });
     for list in List::ALL {
         let size = stats.list(list);
@@ -87,6 +94,24 @@ fn stats_text(name: &str, stats: &Stats) -> String {
         ("allocated", flow(stats.allocated_total, stats.allocation_rate)),
         ("freed", flow(stats.freed_total, stats.free_rate)),
         ("exhaustion", exhaustion),
+        (
+            "owners",
+            format!(
+                "{}, with {} and {}",
+                stats.owners,
+                counted(stats.owned.handles, "handle"),
+                counted(stats.leases, "lease")
+            ),
+        ),
+        (
+            "bindings",
+            format!(
+                "{}, with {} of keys and values",
+                stats.bindings,
+                counted(stats.binding_bytes, "byte")
+            ),
+        ),
+        ("exports", stats.exports.to_string()),
     ]);
 
     let sizes = List::ALL.map(|list| {
@@ -129,6 +154,7 @@ impl ShowInfo {
             "ledger_time_seconds": info.ledger_time.as_secs_f64(),
             "remembered_replies": wide(info.remembered_replies),
             "replies_dropped_early": wide(info.replies_dropped_early),
+            "key_ids": info.key_ids,
         });
         let text = facts([
             ("store id", info.store_id),
@@ -138,6 +164,7 @@ impl ShowInfo {
             ("ledger time", roughly(info.ledger_time.as_secs_f64())),
             ("remembered replies", info.remembered_replies.to_string()),
             ("replies dropped early", info.replies_dropped_early.to_string()),
+            ("signing keys", info.key_ids.iter().join(", ")),
         ]);
         self.remote.format.print(json, text)
     }

@@ -1,17 +1,13 @@
 //! The calls that an operator makes on one ledger.
 
-use std::time::Duration;
-
-use super::{Ledger, LedgerSummary, LedgerUpdate, NewLedger, Result, Resume, reports::read_extent};
+use super::{
+    Ledger, LedgerSummary, LedgerUpdate, NewLedger, Result, Resume, reports::read_extent,
+    requests::duration_message,
+};
 use crate::{
     extent::Extent,
     proto::{self, messages, resume_ledger_request::Basis},
 };
-
-/// Too long a delay becomes the longest that can be sent, for the server to refuse.
-fn delay_message(delay: Duration) -> prost_types::Duration {
-    delay.try_into().unwrap_or(prost_types::Duration { seconds: i64::MAX, nanos: 0 })
-}
 
 impl Ledger {
     /// Creates the ledger.
@@ -20,7 +16,7 @@ impl Ledger {
         let request = proto::CreateLedgerRequest {
             ledger,
             ranges: messages(&new.ranges),
-            reuse_delay: new.reuse_delay.map(delay_message),
+            reuse_delay: new.reuse_delay.map(duration_message),
             order: proto::Order::from(new.order).into(),
             cutoff: new.cutoff,
             request_id,
@@ -55,7 +51,7 @@ impl Ledger {
     pub async fn update(&self, update: LedgerUpdate) -> Result<()> {
         let (ledger, request_id) = self.envelope();
         let LedgerUpdate { reuse_delay, cutoff, shorten_waiting } = update;
-        let reuse_delay = reuse_delay.map(delay_message);
+        let reuse_delay = reuse_delay.map(duration_message);
         let request =
             proto::UpdateLedgerRequest { ledger, reuse_delay, cutoff, shorten_waiting, request_id };
         self.connection.change(request).await.map(drop)

@@ -1,6 +1,6 @@
 //! Merging the small allocations and frees of concurrent callers into one call of each kind.
 //!
-//! Each ledger has a *lane*, with one round of calls in flight at a time. What arrives meanwhile
+//! Each ledger, and each owner of it, has a *lane*, with one round of calls in flight at a time. What arrives meanwhile
 //! makes the next round, so there is no timer and a lone caller never waits. A merged call has one
 //! request id, which makes its retries safe. If it is refused it has changed nothing, and each
 //! caller's part is sent again alone, so that only the caller at fault sees an error.
@@ -24,7 +24,6 @@ use super::{
     delivery::{Courier, Delivery, Share, Span},
     express::Express,
     lock,
-    reports::read_grants,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
@@ -70,12 +69,8 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(connection: Connection, ledger: &str) -> Self {
-        Self {
-            courier: Arc::new(Courier::new(connection, ledger)),
-            queues: Mutex::default(),
-            arrived: Notify::new(),
-        }
+    pub fn new(courier: Courier) -> Self {
+        Self { courier: Arc::new(courier), queues: Mutex::default(), arrived: Notify::new() }
     }
 
     pub async fn allocate(self: &Arc<Self>, count: usize, caller: &Connection) -> Result<Share> {
@@ -190,7 +185,8 @@ impl Lane {
 
     fn allocating(&self, count: usize) -> AllocateRequest {
         let (ledger, request_id) = (self.courier.ledger.clone(), new_request_id());
-        AllocateRequest { ledger, request_id, count: count as u64, ..Default::default() }
+        let (count, (owner, incarnation)) = (count as u64, self.courier.actor());
+        AllocateRequest { ledger, request_id, count, owner, incarnation, ..Default::default() }
     }
 
     async fn granted(
@@ -200,8 +196,7 @@ impl Lane {
         span: Span,
     ) -> Result<Vec<Grant>> {
         let count = request.count;
-        let grants =
-            self.courier.take(request, |reply| read_grants(reply.grants), first, span).await?;
+        let (grants, _) = self.courier.take(request, first, span).await?;
         if count_handles(grants.iter().copied().map(Grant::extent)) != count {
             return Err(Error::malformed_reply("it grants another number of handles"));
         }

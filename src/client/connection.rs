@@ -12,7 +12,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use super::{Error, ErrorKind, Options, Result};
+use super::{Error, ErrorKind, Options, Result, standing::Tenure};
 use crate::proto::{ledger_service_client::LedgerServiceClient, *};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -74,12 +74,41 @@ calls! {
     resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
     get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
     backup(BackupRequest) -> Streaming<BackupResponse>;
+    start_owner(StartOwnerRequest) -> StartOwnerResponse;
+    reconcile(ReconcileRequest) -> ReconcileResponse;
+    renew_lease(RenewLeaseRequest) -> RenewLeaseResponse;
+    transfer(TransferRequest) -> TransferResponse;
+    release_all(ReleaseAllRequest) -> ReleaseAllResponse;
+    set_quota(SetQuotaRequest) -> SetQuotaResponse;
+    delete_owner(DeleteOwnerRequest) -> DeleteOwnerResponse;
+    get_owner(GetOwnerRequest) -> GetOwnerResponse;
+    list_owners(ListOwnersRequest) -> ListOwnersResponse;
+    get_or_allocate(GetOrAllocateRequest) -> GetOrAllocateResponse;
+    bind(BindRequest) -> BindResponse;
+    get_binding(GetBindingRequest) -> GetBindingResponse;
+    look_up(LookUpRequest) -> LookUpResponse;
+    acquire(AcquireRequest) -> AcquireResponse;
+    release(ReleaseRequest) -> ReleaseResponse;
+    issue_token(IssueTokenRequest) -> IssueTokenResponse;
+    issue_tokens(IssueTokensRequest) -> IssueTokensResponse;
+    verify_token(VerifyTokenRequest) -> VerifyTokenResponse;
+    verify_tokens(VerifyTokensRequest) -> VerifyTokensResponse;
+    rotate_key(RotateKeyRequest) -> RotateKeyResponse;
+    retire_key(RetireKeyRequest) -> RetireKeyResponse;
+    get_keys(GetKeysRequest) -> GetKeysResponse;
+    create_export(CreateExportRequest) -> CreateExportResponse;
+    update_export(UpdateExportRequest) -> UpdateExportResponse;
+    delete_export(DeleteExportRequest) -> DeleteExportResponse;
+    list_exports(ListExportsRequest) -> ListExportsResponse;
+    list_bindings(ListBindingsRequest) -> Streaming<ListBindingsResponse>;
 }
 
 #[derive(Clone, Debug)]
 pub struct Connection {
     target: Arc<Target>,
     pub timeout: Duration,
+    /// The incarnation that its calls are made as, which learns of their refusals.
+    pub tenure: Option<Arc<Tenure>>,
 }
 
 #[derive(Clone, Debug)]
@@ -98,17 +127,17 @@ pub fn new_request_id() -> String {
 
 impl Connection {
     pub async fn open(address: &str, options: Options) -> Result<Self> {
-        let invalid = |message: String| Error::new(ErrorKind::InvalidRequest, message);
         let store_id = |id: String| {
-            id.parse()
-                .map_err(|_| invalid(format!("{id:?} is not a store id; it is 32 hex digits")))
+            id.parse().map_err(|_| {
+                Error::invalid(format!("{id:?} is not a store id; it is 32 hex digits"))
+            })
         };
         let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
         let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
         let endpoint = endpoint
             .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
             .ok_or_else(|| {
-                invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
+                Error::invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
             })?
             .connect_timeout(CONNECT_LIMIT)
             .http2_keep_alive_interval(KEEP_ALIVE)
@@ -120,7 +149,8 @@ impl Connection {
             runtime: tokio::runtime::Handle::current(),
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
         };
-        let first = Self { target: Arc::new(target.clone()), timeout: options.timeout };
+        let first =
+            Self { target: Arc::new(target.clone()), timeout: options.timeout, tenure: None };
         let (hello, deadline) = (GetStoreInfoRequest {}, first.deadline());
         let info = match first.attempt(&hello, deadline).await {
             failed @ Err(_) if options.wait_for_server => {
@@ -130,6 +160,10 @@ impl Connection {
         };
         target.store_id = Some(store_id(info.map_err(Error::of_read)?.store_id)?);
         Ok(Self { target: Arc::new(target), ..first })
+    }
+
+    pub fn with_tenure(&self, tenure: Option<Arc<Tenure>>) -> Self {
+        Self { tenure, ..self.clone() }
     }
 
     pub fn address(&self) -> &str {
@@ -209,6 +243,7 @@ impl Connection {
             // Jittered, so that many clients do not all return at the same moment.
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
             if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
+                self.tenure.iter().for_each(|tenure| tenure.note(&error));
                 return Err(error);
             }
             sleep(pause).await;

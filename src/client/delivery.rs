@@ -15,6 +15,7 @@ use super::{
     Error, Result,
     connection::{Attempt, Call, Connection, RETRY_SPAN, new_request_id},
     lock,
+    reports::read_grants,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS},
@@ -28,10 +29,13 @@ const MAX_UNWANTED_GRANTS: usize = 1 << 20;
 /// One caller's grants. Mostly there is one, which then needs no allocation.
 pub type Share = SmallVec<[Grant; 1]>;
 
-/// Sends one ledger's changes on tasks that outlive their callers.
+/// Sends one ledger's changes, as one owner or as none, on tasks that outlive their callers.
 pub struct Courier {
     pub connection: Connection,
     pub ledger: String,
+    pub owner: Option<String>,
+    /// 0 for none.
+    pub incarnation: u64,
     in_doubt: Arc<Semaphore>,
     /// `Some` while a task is freeing them.
     unwanted: Mutex<Option<Vec<Grant>>>,
@@ -60,12 +64,50 @@ impl Drop for Delivery {
 /// From before a request is first sent to its deadline.
 pub type Span = std::ops::Range<Instant>;
 
-pub type ReadGrants<C> = fn(<C as Call>::Reply) -> Result<Vec<Grant>>;
+/// A reply that brings handles.
+pub trait Granting: Send + 'static {
+    fn grants(&self) -> &[proto::Grant];
+}
+
+impl Granting for proto::AllocateResponse {
+    fn grants(&self) -> &[proto::Grant] {
+        &self.grants
+    }
+}
+
+impl Granting for proto::ClaimResponse {
+    fn grants(&self) -> &[proto::Grant] {
+        &self.grants
+    }
+}
+
+/// The handles, and the reply that they came in.
+pub type Taken<C> = (Vec<Grant>, <C as Call>::Reply);
+
+pub fn read_taken<R: Granting>(reply: R) -> Result<(Vec<Grant>, R)> {
+    Ok((read_grants(reply.grants())?, reply))
+}
 
 impl Courier {
-    pub fn new(connection: Connection, ledger: &str) -> Self {
-        let in_doubt = Arc::new(Semaphore::new(MAX_CALLS_IN_DOUBT));
-        Self { connection, ledger: ledger.into(), in_doubt, unwanted: Mutex::default() }
+    pub fn new(
+        connection: Connection,
+        ledger: &str,
+        owner: Option<&str>,
+        incarnation: u64,
+    ) -> Self {
+        Self {
+            connection,
+            ledger: ledger.into(),
+            owner: owner.map(Into::into),
+            incarnation,
+            in_doubt: Arc::new(Semaphore::new(MAX_CALLS_IN_DOUBT)),
+            unwanted: Mutex::default(),
+        }
+    }
+
+    /// The `owner` and `incarnation` fields of a change.
+    pub fn actor(&self) -> (String, u64) {
+        (self.owner.clone().unwrap_or_default(), self.incarnation)
     }
 
     pub fn deliver(self: &Arc<Self>, grants: impl Into<Share>) -> Delivery {
@@ -74,13 +116,12 @@ impl Courier {
 
     /// Sends a call that takes handles. If the deadline passes with the outcome unknown, goes on
     /// asking under the same request id in the background, and frees whatever that yields.
-    pub async fn take<C: Call>(
+    pub async fn take<C: Call<Reply: Granting>>(
         self: &Arc<Self>,
         request: C,
-        read: ReadGrants<C>,
         first: Attempt<C::Reply>,
         span: Span,
-    ) -> Result<Vec<Grant>> {
+    ) -> Result<Taken<C>> {
         let reply = self.connection.call(&request, first, span.end).await;
         if reply.as_ref().is_err_and(Error::may_have_applied)
             && let Ok(permit) = self.in_doubt.clone().try_acquire_owned()
@@ -88,34 +129,34 @@ impl Courier {
             let this = self.clone();
             self.connection.spawn(async move {
                 let reply = this.connection.call(&request, None, span.start + RETRY_SPAN).await;
-                this.give_back(reply.and_then(read).unwrap_or_default());
+                this.give_back(reply.and_then(|it| read_grants(it.grants())).unwrap_or_default());
                 drop(permit);
             });
         }
-        reply.and_then(read)
+        reply.and_then(read_taken)
     }
 
     /// Like `take`, for a caller that may be cancelled.
-    pub async fn take_for_caller<C: Call>(
+    pub async fn take_for_caller<C: Call<Reply: Granting>>(
         self: &Arc<Self>,
         request: C,
-        read: ReadGrants<C>,
         deadline: Instant,
-    ) -> Result<Vec<Grant>> {
+    ) -> Result<Taken<C>> {
         let ((reply, replied), this) = (oneshot::channel(), self.clone());
         self.connection.spawn(async move {
-            let taken = this.take(request, read, None, Instant::now()..deadline).await;
-            drop(reply.send(taken.map(|grants| this.deliver(grants))));
+            let taken = this.take(request, None, Instant::now()..deadline).await;
+            drop(reply.send(taken.map(|(grants, reply)| (this.deliver(grants), reply))));
         });
         replied
             .await
             .unwrap_or_else(|_| Err(Error::runtime_gone()))
-            .map(|it| it.accept().into_vec())
+            .map(|(delivery, reply)| (delivery.accept().into_vec(), reply))
     }
 
     pub fn freeing<'a>(&self, grants: impl IntoIterator<Item = &'a Grant>) -> proto::FreeRequest {
         let grants = grants.into_iter().map(|&grant| grant.into()).collect();
-        proto::FreeRequest { ledger: self.ledger.clone(), grants, request_id: new_request_id() }
+        let (ledger, (owner, incarnation)) = (self.ledger.clone(), self.actor());
+        proto::FreeRequest { ledger, grants, request_id: new_request_id(), owner, incarnation }
     }
 
     /// Frees `grants` in the background. They carry generations, so this cannot hit a later holder.

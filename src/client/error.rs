@@ -35,9 +35,9 @@ pub enum ErrorKind {
     LimitReached,
     /// The server's disk is full. Reads still work.
     DiskFull,
-    /// A handle to be freed is not allocated.
+    /// A handle that the call names is not allocated.
     NotAllocated,
-    /// A handle to be freed has been allocated again since.
+    /// A handle that the call names has been allocated again since.
     StaleGeneration,
     /// A handle to be claimed or removed is not free.
     NotFree,
@@ -57,6 +57,34 @@ pub enum ErrorKind {
     Timeout,
     /// The pool has been closed.
     PoolClosed,
+    /// There is no owner of that name.
+    OwnerNotFound,
+    /// The owner to be deleted holds handles.
+    OwnerInUse,
+    /// A handle is not held by the owner that the call was made as.
+    NotOwner,
+    /// The owner would hold more handles than its quota.
+    QuotaExceeded,
+    /// The call was not made as the owner's running incarnation.
+    StaleIncarnation,
+    /// The owner's lease ran out, and its handles were freed.
+    LeaseLost,
+    /// The owner's lease could not be renewed in time, and may have run out.
+    LeaseInDoubt,
+    /// The owner that handles were to be given to has lost its lease.
+    ReceiverLapsed,
+    /// Another handle has the key.
+    KeyExists,
+    /// The handle would be its own ancestor.
+    Cycle,
+    /// There is no export of that name.
+    ExportNotFound,
+    /// There already is an export of that name.
+    ExportExists,
+    /// The store has no signing key with that id.
+    SigningKeyNotFound,
+    /// The key to be retired is the one that signs.
+    SigningKeyInUse,
     /// Anything else, such as a refusal that is newer than this client.
     Other,
 }
@@ -64,6 +92,10 @@ pub enum ErrorKind {
 impl Error {
     pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into(), retry_after: None, in_doubt: false }
+    }
+
+    pub(super) fn invalid(message: String) -> Self {
+        Self::new(ErrorKind::InvalidRequest, message)
     }
 
     /// What kind of failure this is.
@@ -171,6 +203,19 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         LedgerPaused => ErrorKind::Paused,
         LedgerNotPaused => ErrorKind::NotPaused,
         WrongStore => ErrorKind::WrongStore,
+        OwnerNotFound => ErrorKind::OwnerNotFound,
+        OwnerInUse => ErrorKind::OwnerInUse,
+        NotOwner => ErrorKind::NotOwner,
+        QuotaExceeded => ErrorKind::QuotaExceeded,
+        StaleIncarnation => ErrorKind::StaleIncarnation,
+        LeaseLost => ErrorKind::LeaseLost,
+        ReceiverLapsed => ErrorKind::ReceiverLapsed,
+        KeyExists => ErrorKind::KeyExists,
+        Cycle => ErrorKind::Cycle,
+        ExportNotFound => ErrorKind::ExportNotFound,
+        ExportExists => ErrorKind::ExportExists,
+        SigningKeyNotFound => ErrorKind::SigningKeyNotFound,
+        SigningKeyInUse => ErrorKind::SigningKeyInUse,
         Overloaded | ShuttingDown => ErrorKind::Unavailable,
         Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
     }

@@ -6,7 +6,8 @@ use super::{
     Allocation, Error, ExtentStream, Resolution, Result, Stats,
     coalesce::{Lane, MAX_MERGED_SIZE},
     connection::{Call, Connection, new_request_id},
-    delivery::ReadGrants,
+    delivery::{Courier, Granting, Taken, read_taken},
+    owner::required,
     reports::read_grants,
 };
 use crate::{
@@ -19,7 +20,8 @@ use crate::{
 pub struct Ledger {
     pub(super) connection: Connection,
     pub(super) lane: Arc<Lane>,
-    request_id: Option<Arc<str>>,
+    pub(super) request_id: Option<Arc<str>>,
+    pub(super) export: Option<Arc<str>>,
 }
 
 impl fmt::Debug for Ledger {
@@ -33,7 +35,13 @@ impl fmt::Debug for Ledger {
 
 impl Ledger {
     pub(super) fn new(connection: Connection, lane: Arc<Lane>) -> Self {
-        Self { connection, lane, request_id: None }
+        Self { connection, lane, request_id: None, export: None }
+    }
+
+    pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
+        let connection = self.connection.with_tenure((incarnation > 0).then(Arc::default));
+        let courier = Courier::new(connection.clone(), self.name(), Some(owner), incarnation);
+        Self { connection, lane: Arc::new(Lane::new(courier)), ..self.clone() }
     }
 
     /// The ledger's name.
@@ -64,15 +72,32 @@ impl Ledger {
         (self.name().into(), self.request_id.as_deref().map_or_else(new_request_id, Into::into))
     }
 
-    fn can_merge(&self, size: u64) -> bool {
-        self.request_id.is_none() && (1..=MAX_MERGED_SIZE as u64).contains(&size)
+    /// The `owner` and `incarnation` fields of a change.
+    pub(super) fn actor(&self) -> Result<(String, u64)> {
+        let courier = &self.lane.courier;
+        courier.owner.as_deref().map(|name| required("owner", name)).transpose()?;
+        Ok(courier.actor())
     }
 
-    async fn take<C: Call>(&self, request: C, read: ReadGrants<C>) -> Result<Vec<Grant>> {
+    fn can_merge(&self, size: u64) -> bool {
+        // An empty name has to reach `actor`, which refuses it.
+        let is_plain = self.request_id.is_none() && self.lane.courier.owner.as_deref() != Some("");
+        is_plain && (1..=MAX_MERGED_SIZE as u64).contains(&size)
+    }
+
+    pub(super) async fn take<C: Call<Reply: Granting>>(&self, request: C) -> Result<Taken<C>> {
         if self.request_id.is_some() {
-            return read(self.connection.change(request).await?);
+            return read_taken(self.connection.change(request).await?);
         }
-        self.lane.courier.take_for_caller(request, read, self.connection.deadline()).await
+        self.lane.courier.take_for_caller(request, self.connection.deadline()).await
+    }
+
+    pub(super) fn allocating(&self, allocation: Allocation) -> Result<proto::AllocateRequest> {
+        let (Allocation { count, within, partial }, (owner, incarnation)) =
+            (allocation, self.actor()?);
+        let ((ledger, request_id), within) = (self.envelope(), messages(&within));
+        let plain = proto::AllocateRequest { ledger, count, within, partial, ..Default::default() };
+        Ok(proto::AllocateRequest { request_id, owner, incarnation, ..plain })
     }
 
     /// Allocates one handle.
@@ -86,14 +111,12 @@ impl Ledger {
 
     /// Allocates a number of handles, or an [`Allocation`]. The grants are in the order taken.
     pub async fn allocate(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
-        let Allocation { count, within, partial } = allocation.into();
-        if within.is_empty() && !partial && self.can_merge(count) {
+        let allocation @ Allocation { count, partial, .. } = allocation.into();
+        if allocation.within.is_empty() && !partial && self.can_merge(count) {
             return Ok(self.lane.allocate(count as usize, &self.connection).await?.into_vec());
         }
-        let ((ledger, request_id), within) = (self.envelope(), messages(&within));
-        let request = proto::AllocateRequest { ledger, count, within, request_id, partial };
         // Boxed, so that the future of a merged call stays small.
-        Box::pin(self.take(request, |reply| read_grants(reply.grants))).await
+        Ok(Box::pin(self.take(self.allocating(allocation)?)).await?.0)
     }
 
     /// What [`allocate`](Self::allocate) would give now. Takes nothing.
@@ -101,10 +124,10 @@ impl Ledger {
         let Allocation { count, within, partial } = allocation.into();
         let (ledger, within) = (self.name().into(), messages(&within));
         let request = proto::PeekRequest { ledger, count, within, partial };
-        read_grants(self.connection.read(request).await?.grants)
+        read_grants(&self.connection.read(request).await?.grants)
     }
 
-    /// Frees all of these handles or none, and returns how many there were.
+    /// Frees all of these handles or none, whatever their references, and returns how many there were.
     pub async fn free(&self, grants: &[Grant]) -> Result<u64> {
         if !self.can_merge(grants.len() as u64) {
             return Box::pin(self.send_free(messages(grants))).await;
@@ -121,25 +144,33 @@ impl Ledger {
     }
 
     async fn send_free(&self, grants: Vec<proto::Grant>) -> Result<u64> {
-        let (ledger, request_id) = self.envelope();
-        Ok(self.connection.change(proto::FreeRequest { ledger, grants, request_id }).await?.freed)
+        let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
+        let request = proto::FreeRequest { ledger, grants, request_id, owner, incarnation };
+        Ok(self.connection.change(request).await?.freed)
     }
 
     /// Allocates exactly these handles, all of which must be free.
     pub async fn claim(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
-        self.take(self.claiming(extents, false), |reply| read_grants(reply.grants)).await
+        Ok(self.take(self.claiming(extents, false)?).await?.0)
     }
 
     /// Tells a restored, paused ledger that these handles are in use, whichever list they are on.
     /// Those that it has as allocated keep their generation, and the others get a new one.
     pub async fn adopt(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
         // Never given back: the handles are in use, whether or not the caller hears the reply.
-        read_grants(self.connection.change(self.claiming(extents, true)).await?.grants)
+        read_grants(&self.connection.change(self.claiming(extents, true)?).await?.grants)
     }
 
-    fn claiming(&self, extents: &[Extent], adopt: bool) -> proto::ClaimRequest {
-        let (ledger, request_id) = self.envelope();
-        proto::ClaimRequest { ledger, extents: messages(extents), request_id, adopt }
+    fn claiming(&self, extents: &[Extent], adopt: bool) -> Result<proto::ClaimRequest> {
+        let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
+        Ok(proto::ClaimRequest {
+            ledger,
+            extents: messages(extents),
+            request_id,
+            adopt,
+            owner,
+            incarnation,
+        })
     }
 
     /// Where a handle is now.
@@ -150,8 +181,13 @@ impl Ledger {
 
     /// One list as it stands now, lowest handle first.
     pub async fn extents(&self, list: List) -> Result<ExtentStream> {
+        self.extents_of(list, String::new()).await
+    }
+
+    pub(super) async fn extents_of(&self, list: List, owner: String) -> Result<ExtentStream> {
         let (ledger, state) = (self.name().into(), proto::HandleState::from(list).into());
-        let messages = self.connection.read(proto::ListExtentsRequest { ledger, state }).await?;
+        let messages =
+            self.connection.read(proto::ListExtentsRequest { ledger, state, owner }).await?;
         Ok(ExtentStream::new(self.connection.clone(), messages))
     }
 

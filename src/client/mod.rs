@@ -8,17 +8,23 @@
 //! allocation or a claim is cancelled or times out, its handles are freed in the background.
 
 mod admin;
+mod bindings;
 pub mod blocking;
 mod coalesce;
 mod connection;
 mod delivery;
 mod error;
+mod exports;
 mod express;
 mod ledger;
+mod owner;
 mod pool;
+mod reconcile;
 mod reports;
 mod requests;
+mod standing;
 mod streams;
+mod tokens;
 
 use std::{
     collections::HashMap,
@@ -27,17 +33,23 @@ use std::{
 };
 
 pub use {
+    bindings::{Binding, BindingUpdate, Found, NewBinding},
     error::{Error, ErrorKind},
+    exports::{Export, ExportRules},
     ledger::Ledger,
+    owner::{Owner, OwnerInfo, OwnerState},
     pool::{Pool, PoolOptions},
+    reconcile::Reconciled,
     reports::{LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
     requests::{Allocation, LedgerUpdate, NewLedger, Resume},
-    streams::{BackupStream, ExtentStream, ListedExtent},
+    standing::Standing,
+    streams::{BackupStream, BindingStream, ExtentStream, ListedExtent},
+    tokens::{Presented, Verification},
 };
 
 #[cfg(feature = "server")]
 pub(crate) use self::connection::new_request_id;
-use self::{coalesce::Lane, connection::Connection};
+use self::{coalesce::Lane, connection::Connection, delivery::Courier};
 use crate::proto;
 
 /// The result of a call.
@@ -99,7 +111,7 @@ impl Client {
     pub fn ledger(&self, name: &str) -> Ledger {
         let mut lanes = lock(&self.lanes);
         let lane = lanes.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let lane = Arc::new(Lane::new(self.connection.clone(), name));
+            let lane = Arc::new(Lane::new(Courier::new(self.connection.clone(), name, None, 0)));
             lanes.retain(|_, lane| lane.strong_count() > 0);
             lanes.insert(name.into(), Arc::downgrade(&lane));
             lane

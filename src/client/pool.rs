@@ -21,7 +21,7 @@ const MAX_GROWTH: f64 = 8.0;
 pub struct PoolOptions {
     /// The first and smallest block. 16 by default.
     pub min_block: u64,
-    /// The largest block. A pool holds, and a crash leaks, at most one and a half of these.
+    /// The largest block. A pool holds, and a crash strands, at most one and a half of these.
     /// 65,536 by default.
     pub max_block: u64,
     /// A block is sized to last this long at the recent rate. 1 s by default.
@@ -37,9 +37,13 @@ impl Default for PoolOptions {
 /// Hands out single handles from blocks that it has already allocated.
 ///
 /// It fetches the next block in the background when half of the last is used. Nothing is kept on
-/// the node's disk, so a crash leaks the stock and can never repeat a handle. Share it between
-/// tasks with an `Arc`, and free its handles with [`Ledger::free`] like any others. Close it
-/// before its ledger is deleted or restored: it learns of that only at its next refill.
+/// the node's disk, so a crash can never repeat a handle. It strands the stock, which the next
+/// start frees if the pool is from [`Owner::open_pool`](super::Owner::open_pool). Such a pool gives
+/// nothing while its owner's [`Standing`](super::Standing) is not good.
+///
+/// Share it between tasks with an `Arc`, and free its handles with [`Ledger::free`] like any
+/// others. Close it before its ledger is deleted or restored, or its handles are all released: it
+/// learns of that only at its next refill or renewal.
 ///
 /// ```no_run
 /// # async fn example(ledger: trove_ledger::Ledger) -> Result<(), trove_ledger::Error> {
@@ -72,6 +76,13 @@ struct Stock {
     /// The last refill's start and block size, and how many handles have been taken since.
     last_refill: Option<(Instant, u64)>,
     taken: u64,
+}
+
+impl Shared {
+    #[inline]
+    fn objection(&self) -> Option<Error> {
+        self.ledger.connection.tenure.as_ref()?.objection()
+    }
 }
 
 impl Stock {
@@ -119,7 +130,7 @@ impl Ledger {
 }
 
 impl Pool {
-    /// One handle. This waits, and can fail, only when the stock is empty.
+    /// One handle. This waits only when the stock is empty.
     pub async fn take(&self) -> Result<Grant> {
         if let Some(grant) = self.try_take() {
             return Ok(grant);
@@ -128,6 +139,7 @@ impl Pool {
         loop {
             // Made before looking, so that a refill which ends in between still wakes it.
             let refilled = self.0.refilled.notified();
+            self.0.objection().map_or(Ok(()), Err)?;
             {
                 let mut stock = lock(&self.0.stock);
                 if stock.closed {
@@ -154,6 +166,9 @@ impl Pool {
 
     /// One handle if there is one in stock. Never waits, and starts a refill if one is needed.
     pub fn try_take(&self) -> Option<Grant> {
+        if self.0.objection().is_some() {
+            return None;
+        }
         let mut stock = lock(&self.0.stock);
         let grant = stock.pop();
         self.refill_if_low(stock);
@@ -180,7 +195,18 @@ impl Pool {
             refilled.await;
         };
         for grants in unused.chunks(MAX_EXTENTS) {
-            self.0.ledger.free(grants).await?;
+            match self.0.ledger.free(grants).await {
+                // They are no longer this incarnation's to free.
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::StaleIncarnation | ErrorKind::LeaseLost
+                    ) =>
+                {
+                    break;
+                }
+                freed => drop(freed?),
+            }
         }
         Ok(())
     }

@@ -9,13 +9,15 @@ use crate::{
 };
 
 /// Where a handle is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Resolution {
     /// The list that it is on. `None` if the ledger does not cover it.
     pub list: Option<List>,
     /// Its generation, if it is allocated.
     pub generation: Option<Generation>,
+    /// The name of its owner, if it has one.
+    pub owner: Option<String>,
 }
 
 /// The size of one list.
@@ -84,6 +86,18 @@ pub struct Stats {
     pub observed: Purgatory,
     /// Until the free list is empty at these rates. `None` if it never would be.
     pub seconds_to_exhaustion: Option<f64>,
+    /// How many owners it has.
+    pub owners: u64,
+    /// The allocated handles that have an owner.
+    pub owned: ListStats,
+    /// How many leases are running.
+    pub leases: u64,
+    /// How many handles have a key, a value, a parent or several references.
+    pub bindings: u64,
+    /// The bytes of all their keys and values.
+    pub binding_bytes: u64,
+    /// How many exports it has.
+    pub exports: u64,
 }
 
 /// A ledger's settings and size.
@@ -106,6 +120,8 @@ pub struct LedgerSummary {
     pub cutoff: u64,
     /// Whether it is waiting to be resumed after a restore.
     pub paused: bool,
+    /// What stands for it in tokens.
+    pub number: u32,
 }
 
 /// A store's identity, and the figures that belong to no one ledger.
@@ -126,6 +142,8 @@ pub struct StoreInfo {
     pub remembered_replies: u64,
     /// How many replies it forgot before their 10 minutes were up, to stay within its limits.
     pub replies_dropped_early: u64,
+    /// The ids of its signing keys, oldest first. The last one signs.
+    pub key_ids: Vec<u8>,
 }
 
 pub fn read_extent(first: u64, last: u64) -> Result<Extent> {
@@ -136,17 +154,19 @@ fn read_generation(number: u64) -> Result<Generation> {
     Generation::new(number).ok_or_else(|| Error::malformed_reply("it has generation 0"))
 }
 
-pub fn read_grants(messages: Vec<proto::Grant>) -> Result<Vec<Grant>> {
-    let grant = |message: proto::Grant| {
-        Ok(Grant::new(
-            read_extent(message.first, message.last)?,
-            read_generation(message.generation)?,
-        ))
-    };
-    messages.into_iter().map(grant).collect()
+/// A grant of one handle.
+pub fn read_grant(handle: u64, generation: u64) -> Result<Grant> {
+    Ok(Grant::new(read_extent(handle, handle)?, read_generation(generation)?))
 }
 
-fn read_duration(message: Option<prost_types::Duration>) -> Option<Duration> {
+pub fn read_grants(messages: &[proto::Grant]) -> Result<Vec<Grant>> {
+    let grant = |&proto::Grant { first, last, generation }: &proto::Grant| {
+        Ok(Grant::new(read_extent(first, last)?, read_generation(generation)?))
+    };
+    messages.iter().map(grant).collect()
+}
+
+pub fn read_duration(message: Option<prost_types::Duration>) -> Option<Duration> {
     message?.try_into().ok()
 }
 
@@ -155,7 +175,18 @@ impl Resolution {
         if message.state() == proto::HandleState::Unspecified {
             return Err(Error::malformed_reply("it names no state"));
         }
-        Ok(Self { list: message.state().list(), generation: Generation::new(message.generation) })
+        Ok(Self {
+            list: message.state().list(),
+            generation: Generation::new(message.generation),
+            owner: Some(message.owner).filter(|name| !name.is_empty()),
+        })
+    }
+}
+
+impl ListStats {
+    pub(super) fn read(message: Option<proto::ListStats>) -> Self {
+        let proto::ListStats { handles, extents } = message.unwrap_or_default();
+        Self { handles, extents }
     }
 }
 
@@ -171,10 +202,7 @@ impl Stats {
     }
 
     pub(super) fn read(message: proto::GetStatsResponse) -> Result<Self> {
-        let list = |message: Option<proto::ListStats>| {
-            let proto::ListStats { handles, extents } = message.unwrap_or_default();
-            ListStats { handles, extents }
-        };
+        let list = ListStats::read;
         let purgatory = |message: Option<proto::Purgatory>| {
             let proto::Purgatory { seconds_per_free, handles, fraction } =
                 message.unwrap_or_default();
@@ -201,6 +229,12 @@ impl Stats {
             predicted: purgatory(message.predicted),
             observed: purgatory(message.observed),
             seconds_to_exhaustion: message.seconds_to_exhaustion,
+            owners: message.owners,
+            owned: list(message.owned),
+            leases: message.leases,
+            bindings: message.bindings,
+            binding_bytes: message.binding_bytes,
+            exports: message.exports,
         })
     }
 }
@@ -216,6 +250,7 @@ impl LedgerSummary {
             reuse_delay: read_duration(message.reuse_delay).unwrap_or_default(),
             cutoff: message.cutoff,
             paused: message.paused,
+            number: message.number,
         }
     }
 }
@@ -230,6 +265,7 @@ impl StoreInfo {
             ledger_time: read_duration(message.ledger_time).unwrap_or_default(),
             remembered_replies: message.remembered_replies,
             replies_dropped_early: message.replies_dropped_early,
+            key_ids: message.key_ids.into_iter().filter_map(|id| id.try_into().ok()).collect(),
         }
     }
 }

@@ -4,6 +4,11 @@ use std::time::Duration;
 
 use crate::extent::{Extent, Order};
 
+/// Too long a duration becomes the longest that can be sent, for the server to refuse.
+pub fn duration_message(duration: Duration) -> prost_types::Duration {
+    duration.try_into().unwrap_or(prost_types::Duration { seconds: i64::MAX, nanos: 0 })
+}
+
 /// Which handles to allocate. A plain number converts to that many, from anywhere.
 ///
 /// ```

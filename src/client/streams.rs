@@ -4,9 +4,9 @@
 use tokio::time::timeout_at;
 use tonic::Streaming;
 
-use super::{Error, Result, connection::Connection, reports::read_extent};
+use super::{Binding, Error, Result, connection::Connection, reports::read_extent};
 use crate::{
-    extent::{Extent, Generation},
+    extent::{Extent, Generation, Named},
     proto,
 };
 
@@ -18,6 +18,12 @@ pub struct ListedExtent {
     pub extent: Extent,
     /// Their generation, on the allocated list.
     pub generation: Option<Generation>,
+}
+
+impl From<ListedExtent> for Named {
+    fn from(ListedExtent { extent, generation }: ListedExtent) -> Self {
+        Self { extent, generation }
+    }
 }
 
 #[derive(Debug)]
@@ -42,44 +48,59 @@ impl<T> Messages<T> {
     }
 }
 
-/// One list as it stood at one moment, lowest handle first.
-#[derive(Debug)]
-pub struct ExtentStream {
-    messages: Messages<proto::ListExtentsResponse>,
-    received: std::vec::IntoIter<proto::Grant>,
+/// A stream whose messages each hold some items in one field.
+macro_rules! item_stream {
+    ($(#[$doc:meta])* $name:ident of $item:ty, from $message:ty { $field:ident: $raw:ty } by $read:expr) => {
+        $(#[$doc])*
+        #[derive(Debug)]
+        pub struct $name {
+            messages: Messages<$message>,
+            received: std::vec::IntoIter<$raw>,
+        }
+
+        impl $name {
+            pub(super) fn new(connection: Connection, stream: Streaming<$message>) -> Self {
+                let messages = Messages { connection, stream, failure: None };
+                Self { messages, received: Default::default() }
+            }
+
+            /// The next one, or `None` after the last.
+            pub async fn next(&mut self) -> Result<Option<$item>> {
+                loop {
+                    if let Some(raw) = self.received.next() {
+                        return $read(raw).map(Some);
+                    }
+                    let Some(message) = self.messages.next().await? else { return Ok(None) };
+                    self.received = message.$field.into_iter();
+                }
+            }
+
+            /// All that are left.
+            pub async fn collect(mut self) -> Result<Vec<$item>> {
+                let mut items = Vec::new();
+                while let Some(item) = self.next().await? {
+                    items.push(item);
+                }
+                Ok(items)
+            }
+        }
+    };
 }
 
-impl ExtentStream {
-    pub(super) fn new(
-        connection: Connection,
-        stream: Streaming<proto::ListExtentsResponse>,
-    ) -> Self {
-        Self {
-            messages: Messages { connection, stream, failure: None },
-            received: Default::default(),
-        }
-    }
+fn read_listed(proto::Grant { first, last, generation }: proto::Grant) -> Result<ListedExtent> {
+    Ok(ListedExtent { extent: read_extent(first, last)?, generation: Generation::new(generation) })
+}
 
-    /// The next extent, or `None` after the last.
-    pub async fn next(&mut self) -> Result<Option<ListedExtent>> {
-        loop {
-            if let Some(proto::Grant { first, last, generation }) = self.received.next() {
-                let generation = Generation::new(generation);
-                return Ok(Some(ListedExtent { extent: read_extent(first, last)?, generation }));
-            }
-            let Some(message) = self.messages.next().await? else { return Ok(None) };
-            self.received = message.extents.into_iter();
-        }
-    }
+item_stream! {
+    /// One list as it stood at one moment, lowest handle first.
+    ExtentStream of ListedExtent, from proto::ListExtentsResponse { extents: proto::Grant }
+    by read_listed
+}
 
-    /// All the extents that are left.
-    pub async fn collect(mut self) -> Result<Vec<ListedExtent>> {
-        let mut extents = Vec::new();
-        while let Some(extent) = self.next().await? {
-            extents.push(extent);
-        }
-        Ok(extents)
-    }
+item_stream! {
+    /// Bindings as they stood at one moment, lowest handle first.
+    BindingStream of Binding, from proto::ListBindingsResponse { bindings: proto::Binding }
+    by Binding::read
 }
 
 /// The bytes of a backup file.

@@ -18,7 +18,7 @@ pub use {
 };
 
 use crate::{
-    ledger::{Change, LedgerTime, Outcome, Refusal, Request, Snapshot, State},
+    ledger::{BYTES_PER_WEIGHT, Change, LedgerTime, Outcome, Refusal, Request, Snapshot, State},
     store::{self, Checkpointer, Fold, Folded, Recovered, Room, Store, StoreId, backup},
 };
 
@@ -54,8 +54,10 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(recovered: Recovered) -> Result<(Self, Checkpointer), store::Error> {
-        let (store, checkpointer, state) = Store::resume(recovered)?;
+        let (store, checkpointer, mut state) = Store::resume(recovered)?;
         let stored_time = state.now();
+        // Owners need a while to find the server again.
+        state.excuse_leases(stored_time);
         Ok((
             Self { state, store, stored_time, stalled_at: None, changes: Vec::new() },
             checkpointer,
@@ -91,14 +93,18 @@ impl Engine {
         now: LedgerTime,
         requests: &[Request],
     ) -> Result<Vec<Reply>, store::Error> {
-        // Two rotations for each ledger, at under 16 bytes each.
-        let tick_bytes = 64 + 32 * self.state.ledger_count() as u64;
-        let bytes = |request: &Request| 384 + 64 * request.weight() as u64;
+        // Three rotations and a lapse for each ledger, at 7 bytes each and 9 for the time.
+        let tick_bytes = 64 + 40 * self.state.ledger_count() as u64;
+        let bytes = |request: &Request| (384 + BYTES_PER_WEIGHT * request.weight()) as u64;
         let room = match requests {
             [] => Room::Enough,
             _ => self.store.reserve(tick_bytes + requests.iter().map(bytes).sum::<u64>())?,
         };
+        let was_stalled = self.stalled_at.is_some();
         self.stalled_at = (!self.store.reserve_tick(tick_bytes)?).then_some(now);
+        if was_stalled || room != Room::Enough {
+            self.state.excuse_leases(now);
+        }
         if self.stalled_at.is_none() {
             self.state.advance(now, &mut self.changes);
         }

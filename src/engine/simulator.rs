@@ -123,6 +123,7 @@ impl Simulation {
         assert_eq!(engine.commits(), self.told.1, "promise 2: an acknowledged commit is lost");
         let clock = engine.state().now();
         self.told.0.set_time(clock);
+        self.told.0.excuse_leases(clock);
         self.told.0.assert_matches(engine.state());
         Ok(Process { engine, checkpointer, clock, begun: None, stored: None })
     }
@@ -151,6 +152,9 @@ impl Simulation {
         let mut model = self.told.0.clone();
         if full {
             model.excuse_lateness();
+        }
+        if full && !requests.is_empty() || process.engine.stalled_at.is_some() {
+            model.excuse_leases(process.clock);
         }
         let answered = process.engine.run_batch(process.clock, requests);
         if process.engine.stalled_at.is_none() {
@@ -280,7 +284,7 @@ fn a_torn_commit_is_not_completed_by_its_torn_retry() {
     let start = || Engine::new(Recovered::read(disk.disk()).unwrap()).unwrap().0;
     let action =
         Action::Create { ranges: vec![Extent::ALL], settings: Settings::default(), paused: false };
-    let request = Request { ledger: "a".repeat(100), action, id: None };
+    let request = Request::plain(&"a".repeat(100), action);
     // The first attempt gets only its first sector to the disk, and the second all but that.
     for (seconds, kept) in [(1, 0..64), (2, 64..256)] {
         let mut engine = start();

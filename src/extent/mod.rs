@@ -6,6 +6,10 @@ mod index;
 mod list;
 #[cfg(feature = "server")]
 mod page;
+#[cfg(feature = "server")]
+mod sets;
+#[cfg(feature = "server")]
+mod table;
 mod text;
 
 use std::{fmt, num::NonZeroU64};
@@ -15,6 +19,8 @@ pub use text::ParseError;
 pub(crate) use {
     list::{ExtentList, ListBuilder},
     page::Run,
+    sets::without,
+    table::Table,
 };
 
 /// The most extents that one request or reply holds.
@@ -22,7 +28,7 @@ pub const MAX_EXTENTS: usize = 65_536;
 
 /// The name of an object: any `u64` but 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Handle(NonZeroU64);
+pub struct Handle(pub(crate) NonZeroU64);
 
 impl Handle {
     /// Returns `None` for 0.
@@ -147,7 +153,6 @@ impl Extent {
     }
 
     /// One extent for both, if they touch or overlap.
-    #[cfg_attr(not(feature = "server"), allow(dead_code))]
     pub(crate) fn join(self, other: Self) -> Option<Self> {
         (self.first - 1 <= other.last && other.first - 1 <= self.last)
             .then(|| Self { first: self.first.min(other.first), last: self.last.max(other.last) })
@@ -191,6 +196,38 @@ impl Grant {
     /// The generation of every handle in the grant.
     pub fn generation(self) -> Generation {
         self.generation
+    }
+
+    /// A grant of one for each of its handles, lowest first.
+    pub fn singles(self) -> impl DoubleEndedIterator<Item = Self> {
+        self.extent.handles().map(move |handle| Self::new(handle, self.generation))
+    }
+}
+
+/// Handles as a request names them: a [`Grant`], or a [`Handle`] or an [`Extent`] of any generation.
+///
+/// Prefer a grant. Without a generation, the request also matches a later holder of the handle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Named {
+    pub(crate) extent: Extent,
+    pub(crate) generation: Option<Generation>,
+}
+
+impl From<Grant> for Named {
+    fn from(grant: Grant) -> Self {
+        Self { extent: grant.extent, generation: Some(grant.generation) }
+    }
+}
+
+impl From<Extent> for Named {
+    fn from(extent: Extent) -> Self {
+        Self { extent, generation: None }
+    }
+}
+
+impl From<Handle> for Named {
+    fn from(handle: Handle) -> Self {
+        Extent::from(handle).into()
     }
 }
 

@@ -4,10 +4,10 @@ use std::{num::IntErrorKind, str::FromStr};
 
 use super::{Extent, Handle, InvalidExtent};
 
-/// Why some text is not a handle or a range.
+/// Why some text is not a handle, a range, a token or a keyring.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct ParseError(String);
+pub struct ParseError(pub(crate) String);
 
 impl From<InvalidExtent> for ParseError {
     fn from(error: InvalidExtent) -> Self {

@@ -1,9 +1,20 @@
 //! The invariants of a state, checked in full on everything that is read from a file.
 
+use std::collections::{HashMap, hash_map::Entry};
+
 use itertools::Itertools;
 
-use super::{Ledger, MAX_LEDGERS, State, decide::check_delay};
-use crate::extent::{Extent, List};
+use super::{
+    Ledger, MAX_LEDGERS, State, Tenure,
+    bindings::{MAX_BINDING_BYTES, MAX_BINDINGS},
+    decide::{check_delay, check_name},
+    exports::{MAX_EXPORTS, MAX_NETWORKS},
+    owners::MAX_OWNERS,
+};
+use crate::{
+    extent::{Extent, ExtentList, List, without},
+    token::Scope,
+};
 
 /// Leaves 2^62 rotations before a generation could wrap.
 const MAX_GENERATION: u64 = 3 << 62;
@@ -31,8 +42,18 @@ impl State {
         {
             return Err(Inconsistency::new("a deleted ledger has an impossible generation"));
         }
+        if self.last_incarnation > MAX_GENERATION {
+            return Err(Inconsistency::new("the last incarnation is impossible"));
+        }
         for ledger in self.ledgers.values() {
-            self.audit_ledger(ledger).map_err(|fault| {
+            let attached = || {
+                first_fault(
+                    self.faults_of_owners(ledger)
+                        .chain(faults_of_bindings(ledger))
+                        .chain(faults_of_exports(ledger)),
+                )
+            };
+            self.audit_ledger(ledger).and_then(|()| attached()).map_err(|fault| {
                 Inconsistency::new(format!("in ledger {:?}, {fault}", ledger.name()))
             })?;
         }
@@ -45,6 +66,7 @@ impl State {
         let (sooner, later) = (&ledger.recently_freed, &ledger.overflow);
         let faults = [
             (header.id >= self.next_id, "the id has not been given out yet"),
+            (ledger.number() > Scope::MAX_NUMBER, "the id does not fit a token"),
             (check_delay(header.settings.delay).is_err(), "the reuse delay is too long"),
             (ledger.ranges.is_empty(), "there are no ranges"),
             (generation > MAX_GENERATION, "the generation is impossible"),
@@ -61,9 +83,7 @@ impl State {
                 "the overflow list is in use without the recently-freed list",
             ),
         ];
-        if let Some((_, fault)) = faults.into_iter().find(|&(found, _)| found) {
-            return Err(fault.into());
-        }
+        first_fault(faults)?;
 
         let lists = List::ALL.map(|list| ledger.runs(list, Extent::ALL).map(|run| run.extent));
         let touching = |a: Extent, b: Extent| a.join(b).filter(|_| a.last < b.first).ok_or((a, b));
@@ -84,4 +104,77 @@ impl State {
         }
         Ok(())
     }
+
+    fn faults_of_owners(&self, ledger: &Ledger) -> impl Iterator<Item = Fault> {
+        let owners = &ledger.owners;
+        let of_all = [
+            (owners.count() > MAX_OWNERS, "there are too many owners"),
+            (owners.next_id.0 > MAX_GENERATION, "the next owner's id is impossible"),
+            (!is_within(owners.owned(), &ledger.allocated), "an owned handle is not allocated"),
+        ];
+        let of_each = owners.iter().flat_map(|owner| {
+            let record = &owner.record;
+            let is_from_the_future = matches!(record.tenure, Tenure::Started { incarnation, .. } if !(1..=self.last_incarnation).contains(&incarnation));
+            [
+                (record.id >= owners.next_id, "an owner's id has not been given out yet"),
+                (check_name("owner", &record.name).is_err(), "an owner's name is not allowed"),
+                (is_from_the_future, "an owner has an incarnation that was never issued"),
+                (
+                    !is_within(&owner.unconfirmed, &owner.handles),
+                    "an unconfirmed handle is not its owner's",
+                ),
+            ]
+        });
+        of_all.into_iter().chain(of_each)
+    }
+}
+
+/// Whether it was found, and what it is.
+type Fault = (bool, &'static str);
+
+fn first_fault(faults: impl IntoIterator<Item = Fault>) -> Result<(), String> {
+    faults.into_iter().find(|&(found, _)| found).map_or(Ok(()), |(_, fault)| Err(fault.into()))
+}
+
+fn is_within(part: &ExtentList, whole: &ExtentList) -> bool {
+    without(part.iter(), whole.untagged()).next().is_none()
+}
+
+fn faults_of_bindings(ledger: &Ledger) -> impl Iterator<Item = Fault> {
+    let bindings = &ledger.bindings;
+    let is_too_large = bindings.count() > MAX_BINDINGS || bindings.bytes() > MAX_BINDING_BYTES;
+    // Each parent, and the first child whose ancestors it was among.
+    let mut reached_from = HashMap::new();
+    let of_each = bindings.within(Extent::ALL).flat_map(move |(handle, binding)| {
+        let mut lineage = ledger.parent_of(handle).into_iter().flat_map(|it| ledger.lineage(it));
+        let met = lineage.find_map(|ancestor| match reached_from.entry(ancestor.handle) {
+            Entry::Occupied(entry) => Some(*entry.get()),
+            Entry::Vacant(entry) => {
+                entry.insert(handle);
+                None
+            }
+        });
+        [
+            (ledger.life_of(handle).is_none(), "a bound handle is not allocated"),
+            (binding.references == 0, "an allocated handle has no references"),
+            (met == Some(handle), "a handle is its own ancestor"),
+        ]
+    });
+    [(is_too_large, "there are too many bindings")].into_iter().chain(of_each)
+}
+
+fn faults_of_exports(ledger: &Ledger) -> impl Iterator<Item = Fault> {
+    let of_each = ledger.exports.iter().flat_map(|export| {
+        [
+            (
+                Scope::new(0, Some(export.number)).is_none(),
+                "an export's number does not fit a token",
+            ),
+            (check_name("export", &export.name).is_err(), "an export's name is not allowed"),
+            (export.networks.len() > MAX_NETWORKS, "an export has too many networks"),
+        ]
+    });
+    [(ledger.exports.count() > MAX_EXPORTS, "there are too many exports")]
+        .into_iter()
+        .chain(of_each)
 }

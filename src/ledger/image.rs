@@ -6,22 +6,31 @@
 
 use std::mem;
 
+use bytes::Bytes;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Inconsistency, Ledger, LedgerTime, Snapshot, State,
+    Binding, Export, Ledger, LedgerTime, Link, Snapshot,
     change::LedgerId,
     deleted::Remains,
     lists::Header,
+    owners::{OwnerId, OwnerRecord},
     replies::Reply,
     stored::{self, StoredList},
     waiting::Stamps,
 };
-use crate::extent::{Extent, ExtentList, List, ListBuilder, Run};
+use crate::{
+    extent::{Extent, List, Run},
+    token::{Keyring, Secret},
+};
 
 /// Extents in a part, on average.
 const PART_EXTENTS: u64 = if cfg!(test) { 4 } else { 512 };
 const PART_REPLIES: u8 = 48;
+const PART_OWNERS: u64 = 64;
+/// A part of bindings has at least this many bytes, and ends at about every 32nd handle after that.
+const PART_BINDING_BYTES: u64 = if cfg!(test) { 8 } else { 1024 };
 
 /// Extents come first, then the part that says whose they are.
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,6 +40,9 @@ pub enum Part {
         next_id: LedgerId,
         generation_floor: u64,
         replies_dropped_early: u64,
+        last_incarnation: u64,
+        /// Oldest first.
+        keys: Vec<(u8, Secret)>,
     },
     Extents(#[serde(with = "stored::runs")] Vec<Run>),
     /// Opens a ledger; the extents before it are its ranges.
@@ -39,6 +51,8 @@ pub enum Part {
         recently_freed: Stamps,
         overflow: Stamps,
         totals: Totals,
+        next_owner: OwnerId,
+        last_export: u32,
     },
     /// The extents before it are this list of the open ledger.
     List(#[serde(with = "StoredList")] List, Totals),
@@ -51,12 +65,30 @@ pub enum Part {
     },
     Replies(Vec<Reply>),
     End,
+    // These belong to the open ledger, and come in this order.
+    Owners(Vec<OwnerRecord>),
+    /// The extents before it are the handles that have owners, tagged with their ids.
+    Owned(Totals),
+    /// The extents before it are this owner's unconfirmed handles.
+    Unconfirmed(OwnerId, Totals),
+    Bindings(Vec<StoredBinding>),
+    Export(Export),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StoredBinding {
+    /// From the handle of the binding before it in the part, or from 0.
+    pub step: u64,
+    pub key: Bytes,
+    pub value: Bytes,
+    pub parent: Option<Link>,
+    pub references: u64,
 }
 
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    handles: u64,
-    extents: u64,
+    pub handles: u64,
+    pub extents: u64,
 }
 
 impl Snapshot {
@@ -66,17 +98,19 @@ impl Snapshot {
             next_id: self.next_id,
             generation_floor: self.deleted.generation_floor,
             replies_dropped_early: self.replies_dropped_early,
+            last_incarnation: self.last_incarnation,
+            keys: self
+                .keys
+                .iter()
+                .flat_map(Keyring::keys)
+                .map(|key| (key.id, key.secret))
+                .collect(),
         })?;
         for ledger in &self.ledgers {
-            let totals = emit_extents(ledger.ranges.iter(), &mut emit)?;
-            let (recently_freed, overflow) = (ledger.recently_freed.stamps, ledger.overflow.stamps);
-            emit(Part::Ledger { header: ledger.header.clone(), recently_freed, overflow, totals })?;
-            for list in List::ALL {
-                let totals = emit_extents(ledger.runs(list, Extent::ALL), &mut emit)?;
-                if totals.extents > 0 {
-                    emit(Part::List(list, totals))?;
-                }
-            }
+            emit_lists(ledger, &mut emit)?;
+            emit_owners(ledger, &mut emit)?;
+            emit_bindings(ledger, &mut emit)?;
+            ledger.exports.iter().try_for_each(|export| emit(Part::Export(export.clone())))?;
         }
         for (name, &Remains { generation, ref held, until }) in self.deleted.iter() {
             let totals = emit_extents(held.iter(), &mut emit)?;
@@ -95,6 +129,64 @@ impl Snapshot {
     }
 }
 
+fn hash(handle: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&handle.to_le_bytes())
+}
+
+fn emit_lists<E>(ledger: &Ledger, emit: &mut impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+    let totals = emit_extents(ledger.ranges.iter(), emit)?;
+    emit(Part::Ledger {
+        header: ledger.header.clone(),
+        recently_freed: ledger.recently_freed.stamps,
+        overflow: ledger.overflow.stamps,
+        totals,
+        next_owner: ledger.owners.next_id,
+        last_export: ledger.exports.last_number,
+    })?;
+    for list in List::ALL {
+        let totals = emit_extents(ledger.runs(list, Extent::ALL), emit)?;
+        if totals.extents > 0 {
+            emit(Part::List(list, totals))?;
+        }
+    }
+    Ok(())
+}
+
+fn emit_owners<E>(ledger: &Ledger, emit: &mut impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+    let owners = &ledger.owners;
+    for (_, part) in &owners.iter().chunk_by(|owner| owner.record.id.0 / PART_OWNERS) {
+        emit(Part::Owners(part.map(|owner| owner.record.clone()).collect()))?;
+    }
+    if !owners.owned().is_empty() {
+        let totals = emit_extents(owners.owned().iter(), emit)?;
+        emit(Part::Owned(totals))?;
+    }
+    for owner in owners.iter().filter(|owner| !owner.unconfirmed.is_empty()) {
+        let totals = emit_extents(owner.unconfirmed.iter(), emit)?;
+        emit(Part::Unconfirmed(owner.record.id, totals))?;
+    }
+    Ok(())
+}
+
+fn emit_bindings<E>(
+    ledger: &Ledger,
+    emit: &mut impl FnMut(Part) -> Result<(), E>,
+) -> Result<(), E> {
+    let (mut part, mut bytes, mut previous) = (Vec::new(), 0, 0);
+    for (handle, binding) in ledger.bindings.within(Extent::ALL) {
+        let Binding { key, value, parent, references } = binding;
+        let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));
+        part.push(StoredBinding { step: handle - previous, key, value, parent, references });
+        (bytes, previous) = (bytes + binding.bytes() + 8, handle);
+        let is_boundary = bytes >= PART_BINDING_BYTES && hash(handle).is_multiple_of(32);
+        if is_boundary || bytes >= PART_BINDING_BYTES * 8 {
+            emit(Part::Bindings(mem::take(&mut part)))?;
+            (bytes, previous) = (0, 0);
+        }
+    }
+    if part.is_empty() { Ok(()) } else { emit(Part::Bindings(part)) }
+}
+
 fn emit_extents<E>(
     runs: impl Iterator<Item = Run>,
     emit: &mut impl FnMut(Part) -> Result<(), E>,
@@ -105,7 +197,7 @@ fn emit_extents<E>(
         totals.extents += 1;
         part.push(run);
         let length = part.len() as u64;
-        let hash = xxhash_rust::xxh3::xxh3_64(&run.extent.first.to_le_bytes());
+        let hash = hash(run.extent.first);
         if length >= PART_EXTENTS * 4
             || length >= PART_EXTENTS / 2 && hash.is_multiple_of(PART_EXTENTS / 2)
         {
@@ -116,84 +208,4 @@ fn emit_extents<E>(
         emit(Part::Extents(part))?;
     }
     Ok(totals)
-}
-
-/// Puts a state together from its parts. The result still needs an audit.
-#[derive(Default)]
-pub struct StateBuilder {
-    state: Option<State>,
-    ledger: Option<Ledger>,
-    extents: ListBuilder,
-    tagged: bool,
-}
-
-impl StateBuilder {
-    /// Returns the state with its last part.
-    pub fn push(&mut self, part: Part) -> Result<Option<State>, Inconsistency> {
-        let misplaced = || Inconsistency::new("the parts of the image are out of order");
-        let mut state = match (self.state.take(), &part) {
-            (None, Part::Start { .. }) => State::default(),
-            (None, _) | (_, Part::Start { .. }) => return Err(misplaced()),
-            (Some(state), _) => state,
-        };
-        if !matches!(part, Part::Extents(_) | Part::List(..))
-            && self.ledger.take().is_some_and(|ledger| !state.insert(ledger))
-        {
-            return Err(Inconsistency::new("two ledgers have the same name or id"));
-        }
-        match part {
-            Part::Start { now, next_id, generation_floor, replies_dropped_early } => {
-                (state.now, state.next_id) = (now, next_id);
-                state.deleted.generation_floor = generation_floor;
-                state.replies.dropped_early = replies_dropped_early;
-            }
-            Part::Extents(runs) => {
-                self.tagged |= runs.iter().any(|run| run.tag != 0);
-                if !runs.into_iter().all(|run| self.extents.push(run)) {
-                    return Err(Inconsistency::new("a list is not in order, or not coalesced"));
-                }
-            }
-            Part::Ledger { header, recently_freed, overflow, totals } => {
-                let mut ledger = Ledger::new(header, state.now);
-                ledger.ranges = self.end_list(&totals, false)?;
-                (ledger.recently_freed.stamps, ledger.overflow.stamps) = (recently_freed, overflow);
-                self.ledger = Some(ledger);
-            }
-            Part::List(list, totals) => {
-                let extents = self.end_list(&totals, list == List::Allocated)?;
-                let ledger = self.ledger.as_mut().ok_or_else(misplaced)?;
-                match list {
-                    List::Free => ledger.free = extents.into(),
-                    List::Allocated => ledger.allocated = extents,
-                    List::RecentlyFreed => ledger.recently_freed.extents = extents,
-                    List::Overflow => ledger.overflow.extents = extents,
-                }
-            }
-            Part::Deleted { name, generation, until, totals } => {
-                let held = self.end_list(&totals, false)?;
-                state.deleted.insert(name, Remains { generation, held, until });
-            }
-            Part::Replies(replies) => {
-                replies.iter().for_each(|it| state.replies.remember(it.id, it.time, &it.outcome));
-            }
-            Part::End => return self.end_list(&Totals::default(), false).map(|_| Some(state)),
-        }
-        self.state = Some(state);
-        Ok(None)
-    }
-
-    fn end_list(
-        &mut self,
-        totals: &Totals,
-        may_be_tagged: bool,
-    ) -> Result<ExtentList, Inconsistency> {
-        let list = mem::take(&mut self.extents).finish();
-        if mem::take(&mut self.tagged) && !may_be_tagged {
-            return Err(Inconsistency::new("a handle that is not allocated has a generation"));
-        }
-        if *totals != (Totals { handles: list.handles(), extents: list.extents() }) {
-            return Err(Inconsistency::new("a list does not add up to its stored totals"));
-        }
-        Ok(list)
-    }
 }

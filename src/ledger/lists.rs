@@ -1,17 +1,13 @@
-//! One ledger: its four lists, and the edits that move handles between them.
+//! One ledger: its four lists, and what is attached to its allocated handles.
 
-use std::{mem, num::NonZeroU64, time::Duration};
+use std::{num::NonZeroU64, time::Duration};
 
 use itertools::Either;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Basis, LedgerTime,
-    change::{Edit, LedgerId},
-    free::FreeList,
-    stats::Meter,
-    stored::StoredOrder,
-    waiting::WaitingList,
+    LedgerTime, bindings::Bindings, change::LedgerId, exports::Exports, free::FreeList,
+    owners::Owners, stats::Meter, stored::StoredOrder, waiting::WaitingList,
 };
 use crate::extent::{Extent, ExtentList, Generation, Handle, List, Order, Run};
 
@@ -63,6 +59,9 @@ pub struct Ledger {
     pub(super) allocated: ExtentList,
     pub(super) recently_freed: WaitingList,
     pub(super) overflow: WaitingList,
+    pub(super) owners: Owners,
+    pub(super) bindings: Bindings,
+    pub(super) exports: Exports,
     pub(super) meter: Meter,
 }
 
@@ -75,6 +74,9 @@ impl Ledger {
             allocated: ExtentList::default(),
             recently_freed: WaitingList::default(),
             overflow: WaitingList::default(),
+            owners: Owners::default(),
+            bindings: Bindings::default(),
+            exports: Exports::default(),
             meter: Meter::new(now),
         }
     }
@@ -85,6 +87,18 @@ impl Ledger {
 
     pub fn generation(&self) -> Generation {
         Generation(self.header.generation)
+    }
+
+    pub fn owners(&self) -> &Owners {
+        &self.owners
+    }
+
+    pub fn bindings(&self) -> &Bindings {
+        &self.bindings
+    }
+
+    pub fn exports(&self) -> &Exports {
+        &self.exports
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Extent> {
@@ -143,119 +157,8 @@ impl Ledger {
         self.recently_freed.expiry(delay).max(self.overflow.expiry(delay))
     }
 
-    /// Never panics, even on an edit that no rule would decide: edits also come from files.
-    pub(super) fn apply(&mut self, edit: &Edit, now: LedgerTime) {
-        self.meter.observe(self.header.counters, now);
-        match edit {
-            Edit::Take(extents) => extents.iter().for_each(|&extent| self.take(extent)),
-            Edit::Release(extents) => self.release(extents, List::RecentlyFreed, now),
-            Edit::ReleaseToOverflow(extents) => self.release(extents, List::Overflow, now),
-            Edit::Rotate => {
-                let expired = mem::replace(&mut self.recently_freed, mem::take(&mut self.overflow));
-                self.free.take_in(expired.extents);
-                self.header.counters.rotations = self.header.counters.rotations.saturating_add(1);
-                self.next_generation();
-            }
-            Edit::Adopt(extents) => self.adopt(extents),
-            Edit::AddRanges(extents) => {
-                self.header.reshaped = self.header.paused && !self.ranges.is_empty();
-                for &extent in extents {
-                    self.ranges.insert(extent);
-                    self.free.insert(extent);
-                }
-            }
-            Edit::RemoveRanges(extents) => {
-                self.header.reshaped = self.header.paused;
-                for &extent in extents {
-                    self.ranges.remove(extent);
-                    self.free.remove(extent);
-                }
-            }
-            &Edit::SetDelay { delay, shorten_waiting } => {
-                let old = mem::replace(&mut self.header.settings.delay, delay);
-                for list in [&mut self.recently_freed, &mut self.overflow] {
-                    let owed = list.expiry(old).filter(|_| !shorten_waiting);
-                    list.stamps.not_before = owed.unwrap_or_default();
-                }
-            }
-            Edit::SetCutoff(cutoff) => self.header.settings.cutoff = *cutoff,
-            Edit::Resume(basis) => self.resume(*basis, now),
-        }
-    }
-
-    fn next_generation(&mut self) {
-        self.header.generation = self.header.generation.saturating_add(1);
-    }
-
-    fn take(&mut self, extent: Extent) {
-        self.free.remove(extent);
-        self.allocated.insert_tagged(extent, self.header.generation.get());
-        let total = &mut self.header.counters.allocated;
-        *total = total.saturating_add(extent.count().into());
-    }
-
-    fn release(&mut self, extents: &[Extent], to: List, now: LedgerTime) {
-        let list = if to == List::Overflow { &mut self.overflow } else { &mut self.recently_freed };
-        for &extent in extents {
-            self.allocated.remove(extent);
-            list.entering(now).insert(extent);
-            let total = &mut self.header.counters.freed;
-            *total = total.saturating_add(extent.count().into());
-        }
-    }
-
-    fn adopt(&mut self, extents: &[Extent]) {
-        let on = |ledger: &Self, list: List| -> Vec<Extent> {
-            extents.iter().flat_map(|&window| ledger.runs(list, window)).map(|r| r.extent).collect()
-        };
-        let waiting = [on(self, List::RecentlyFreed), on(self, List::Overflow)].concat();
-        if !waiting.is_empty() {
-            // One of them may have been freed at the current generation.
-            self.next_generation();
-        }
-        for extent in on(self, List::Free).into_iter().chain(waiting) {
-            self.recently_freed.remove(extent);
-            self.overflow.remove(extent);
-            self.take(extent);
-        }
-    }
-
-    fn resume(&mut self, basis: Basis, now: LedgerTime) {
-        (self.header.paused, self.header.reshaped) = (false, false);
-        let overflow = mem::take(&mut self.overflow);
-        let list = &mut self.recently_freed;
-        list.extents.absorb(overflow.extents);
-        list.stamps.not_before = list.stamps.not_before.max(overflow.stamps.not_before);
-        match basis {
-            Basis::Claimed => {
-                list.stamps.oldest = now;
-                list.entering(now).absorb(mem::take(&mut self.free).into_list());
-            }
-            // The lost server took its handles from the same end of this free list, or from the
-            // waiting lists once they had rotated.
-            Basis::Margin(mut count) => {
-                let waiting = mem::take(list).extents;
-                let (free, order) = (self.free.clone(), self.header.settings.order);
-                self.next_generation();
-                for extent in free.walk(Extent::ALL, order) {
-                    let Some(taken) = extent.split(count, order).0 else { break };
-                    count -= taken.count();
-                    self.take(taken);
-                }
-                waiting.iter().for_each(|run| self.take(run.extent));
-            }
-        }
-    }
-
-    /// Makes the free handles among `held` wait until `until`, and for this ledger's delay.
-    pub(super) fn hold_back(&mut self, held: &ExtentList, until: LedgerTime, now: LedgerTime) {
-        let sealed = self.room_before_overflow(now) == 0;
-        let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
-        let free = self.free.clone();
-        for extent in held.iter().flat_map(|run| free.walk(run.extent, Order::LowestFirst)) {
-            self.free.remove(extent);
-            list.entering(now).insert(extent);
-            list.stamps.not_before = list.stamps.not_before.max(until);
-        }
+    /// When the next rotation or the end of a lease is due.
+    pub(super) fn next_expiry(&self) -> Option<LedgerTime> {
+        self.next_rotation().into_iter().chain(self.owners.next_expiry().map(|it| it.0)).min()
     }
 }

@@ -6,19 +6,26 @@
 //! never runs the rules again.
 
 mod audit;
+mod bindings;
+mod builder;
 mod change;
 mod decide;
 mod deleted;
+mod edits;
+mod exports;
 mod free;
 mod image;
 mod lists;
+mod owners;
 mod refusal;
 mod replies;
 mod request;
+mod restored;
 mod state;
 mod stats;
 mod stored;
 mod time;
+mod tokens;
 mod waiting;
 
 #[cfg(test)]
@@ -28,15 +35,22 @@ mod tests;
 
 pub use {
     audit::Inconsistency,
+    bindings::{Binding, Link},
+    builder::StateBuilder,
     change::Change,
-    image::StateBuilder,
+    exports::{Export, Network},
     lists::{Ledger, Settings},
+    owners::{Owner, Tenure},
     refusal::Refusal,
     replies::RequestId,
-    request::{Action, Basis, Grants, Outcome, Release, Request, Selection},
+    request::{
+        Action, Actor, BYTES_PER_WEIGHT, Basis, BindingAction, ExportAction, Found, Grants,
+        NewRules, Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed, Signing,
+    },
     state::{Snapshot, State},
-    stats::{Purgatory, Stats},
+    stats::{ListSize, Purgatory, Stats},
     time::LedgerTime,
+    tokens::{Judgement, Presented},
 };
 
 /// The ledger that a new store starts with, and that an empty name stands for.

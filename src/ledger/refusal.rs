@@ -2,17 +2,23 @@
 
 use std::time::Duration;
 
-use super::{MAX_LEDGERS, MAX_NAME_BYTES};
-use crate::extent::{Extent, Generation, List, MAX_EXTENTS};
+use super::{
+    MAX_LEDGERS, MAX_NAME_BYTES, Tenure,
+    bindings::{MAX_DEPTH, MAX_FIELD_BYTES},
+};
+use crate::{
+    extent::{Extent, Generation, List, MAX_EXTENTS},
+    token::MAX_TOKENS,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("{0} is 0; it must be at least 1")]
     Zero(&'static str),
     #[error(
-        "ledger name {0:?} is not allowed; use 1 to {MAX_NAME_BYTES} bytes of letters, digits and . _ - + : / @"
+        "{0} name {1:?} is not allowed; use 1 to {MAX_NAME_BYTES} bytes of letters, digits and . _ - + : / @"
     )]
-    BadName(String),
+    BadName(&'static str, String),
     #[error("reuse delay {} is too long; the limit is 3650 days", humantime::format_duration(*.0))]
     DelayTooLong(Duration),
     #[error("no handles were given; name at least one range")]
@@ -31,8 +37,9 @@ pub enum Refusal {
         "the reply for {0} handles would hold more than {MAX_EXTENTS} extents; ask for fewer at a time"
     )]
     ReplyTooLarge(u64),
-    #[error("the store already has {MAX_LEDGERS} ledgers, which is the limit; delete one first")]
-    TooManyLedgers,
+    /// What there would be too many of, the limit, and what to do.
+    #[error("that would pass the limit of {1} {0}; {2}")]
+    Limit(&'static str, u64, &'static str),
     #[error(
         "{MAX_LEDGERS} deleted ledgers are still waiting out their delays, which is the limit; try again later"
     )]
@@ -61,6 +68,83 @@ pub enum Refusal {
         "the ranges have changed since the backup, so no margin is safe; adopt the handles in use, and resume as claimed"
     )]
     Reshaped,
+
+    #[error("there is no owner named {0:?} in this ledger; list the owners")]
+    NoSuchOwner(String),
+    #[error("a lease of {} is not allowed; use 100ms to 3650 days, or none", humantime::format_duration(*.0))]
+    BadLease(Duration),
+    #[error("owner {owner:?} {}", incarnations(*.given, *.tenure))]
+    StaleIncarnation { owner: String, given: u64, tenure: Tenure },
+    #[error(
+        "the lease of owner {0:?} ran out, and its handles were freed; stop using them, and start it again"
+    )]
+    LeaseLost(String),
+    #[error("the lease of owner {0:?} ran out; start it again before giving it handles")]
+    ReceiverLapsed(String),
+    #[error("handle {handle} is not held by owner {owner:?}, but by {}; leave it out, or transfer it first", .holder.as_ref().map_or("no owner".into(), |name| format!("{name:?}")))]
+    NotOwner { handle: u64, owner: String, holder: Option<String> },
+    #[error(
+        "owner {owner:?} holds {held} handles of its quota of {quota}, and cannot have {wanted} more; free some, or raise the quota"
+    )]
+    Quota { owner: String, quota: u64, held: u64, wanted: u64 },
+    #[error("owner {0:?} still holds handles ({1}); release or transfer them first")]
+    OwnerInUse(String, u64),
+    #[error("handles {0} are not all in the window {1}; widen it, or send them with another")]
+    OutsideWindow(Extent, Extent),
+    #[error(
+        "handle {handle} is stated with generation {given}, which this ledger never issued; check the ledger's name, and that its store was made by a restore"
+    )]
+    NeverIssued { handle: u64, given: Generation },
+
+    #[error("the key is empty; give 1 to {MAX_FIELD_BYTES} bytes")]
+    EmptyKey,
+    #[error("the {0} is {1} bytes long; the limit is {MAX_FIELD_BYTES}")]
+    TooLong(&'static str, usize),
+    #[error("key {key} is bound to handle {handle}; rename or free that one first")]
+    KeyExists { key: String, handle: u64 },
+    #[error(
+        "handle {handle} would be its own ancestor under parent {parent}; choose another parent"
+    )]
+    Cycle { handle: u64, parent: u64 },
+    #[error(
+        "a child of handle {0} would have over {MAX_DEPTH} ancestors; choose a parent nearer the root"
+    )]
+    TooDeep(u64),
+
+    #[error("there is no export named {0:?} in this ledger; list the exports, or create it")]
+    NoSuchExport(String),
+    #[error("export {0:?} already exists; update it, or pick another name")]
+    ExportExists(String),
+    #[error("{0} tokens are too many for one call; the limit is {MAX_TOKENS}")]
+    TooManyTokens(u64),
+    #[error("the store has no signing key {0}; list its keys")]
+    NoSigningKey(u32),
+    #[error("key {0} is the one that signs; rotate to a new key first")]
+    SigningKeyInUse(u8),
+}
+
+impl Refusal {
+    pub(super) fn key_exists(key: &[u8], handle: u64) -> Self {
+        const SHOWN_BYTES: usize = 100;
+        let shown = String::from_utf8_lossy(&key[..key.len().min(SHOWN_BYTES)]);
+        let more = if key.len() > SHOWN_BYTES { "..." } else { "" };
+        Self::KeyExists { key: format!("{shown:?}{more}"), handle }
+    }
+}
+
+fn incarnations(given: u64, tenure: Tenure) -> String {
+    match tenure {
+        Tenure::Started { .. } if given == 0 => {
+            "has been started, so its calls need its incarnation; give that, or start it again"
+                .into()
+        }
+        Tenure::Started { incarnation, .. } => format!(
+            "is at incarnation {incarnation}, not {given}; another process has started it, so stop this one"
+        ),
+        _ => format!(
+            "has no running incarnation, so not {given} either; start it again, and reconcile before using its handles"
+        ),
+    }
 }
 
 fn place(list: Option<List>) -> String {

@@ -48,13 +48,14 @@ pub struct Reply {
 pub struct PackedReply {
     pub id: RequestId,
     time: LedgerTime,
+    /// Tokens and extents count as grants here.
     pub grants: usize,
     outcome: SmallVec<[u8; 16]>,
 }
 
 impl PackedReply {
     fn new(id: RequestId, time: LedgerTime, outcome: &Outcome) -> Self {
-        let grants = if let Outcome::Granted(grants) = outcome { grants.len() } else { 0 };
+        let grants = outcome.size();
         let bytes =
             bincode::serde::encode_to_vec(outcome, standard()).expect("an outcome serializes");
         Self { id, time, grants, outcome: SmallVec::from_slice(&bytes) }

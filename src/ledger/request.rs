@@ -2,30 +2,120 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{RequestId, Settings, stored};
-use crate::extent::{Extent, Generation, Grant, MAX_EXTENTS, count_handles};
+use super::{Link, Network, RequestId, Settings, stored};
+use crate::{
+    extent::{Extent, Grant, MAX_EXTENTS, Named, count_handles},
+    token::{Secret, Token},
+};
+
+/// How many more extents a reconciliation lists than it was given.
+pub const LISTED_EXTENTS: usize = 1024;
+/// What a unit of weight stands for in a key, a value or a commit.
+pub const BYTES_PER_WEIGHT: usize = 64;
+/// Stands for a walk up the parents, which keeps a batch from holding too many.
+const ANCESTORS_WEIGHT: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Request {
+    /// Unused by an action on the store's keys.
     pub ledger: String,
+    /// The owner that the action is made as, or is about.
+    pub owner: Option<Actor>,
     pub action: Action,
     pub id: Option<RequestId>,
 }
 
 #[derive(Clone, Debug)]
+pub struct Actor {
+    pub name: String,
+    /// 0 for none.
+    pub incarnation: u64,
+}
+
+#[derive(Clone, Debug)]
 pub enum Action {
     Create { ranges: Vec<Extent>, settings: Settings, paused: bool },
-    Allocate(Selection),
-    Free(Vec<Release>),
+    Allocate(Selection, Option<Signing>),
+    Free(Vec<Named>),
     Claim { extents: Vec<Extent>, adopt: bool },
     AddRanges(Vec<Extent>),
     RemoveRanges(Vec<Extent>),
     Update { delay: Option<Duration>, cutoff: Option<u64>, shorten_waiting: bool },
     Delete { force: bool },
     Resume(Basis),
+    Owner(OwnerAction),
+    Binding(Box<BindingAction>),
+    Export(String, ExportAction),
+    RotateKey(Secret),
+    RetireKey(u32),
+}
+
+#[derive(Clone, Debug)]
+pub enum OwnerAction {
+    Start {
+        lease: Option<Duration>,
+    },
+    Reconcile {
+        in_use: Vec<Named>,
+        window: Extent,
+    },
+    Renew,
+    /// With no handles, all of the owner's.
+    Transfer {
+        handles: Option<Vec<Named>>,
+        to: Option<String>,
+    },
+    /// With no owner, all of the ledger's.
+    ReleaseAll,
+    SetQuota(Option<u64>),
+    Delete,
+}
+
+/// Each `Named` here is one handle.
+#[derive(Clone, Debug)]
+pub enum BindingAction {
+    GetOrAllocate {
+        key: Bytes,
+        value: Bytes,
+        parent: Option<Named>,
+        acquire: bool,
+        signing: Option<Signing>,
+    },
+    /// What is `None` stays as it is.
+    Bind {
+        handle: Named,
+        key: Option<Bytes>,
+        value: Option<Bytes>,
+        parent: Option<Option<Named>>,
+    },
+    Acquire(Named),
+    Release(Named),
+}
+
+#[derive(Clone, Debug)]
+pub enum ExportAction {
+    Create(Box<NewRules>),
+    Update(Box<NewRules>),
+    Delete,
+}
+
+/// An export's rules, before its root has been looked up.
+#[derive(Clone, Debug)]
+pub struct NewRules {
+    pub root: Named,
+    pub networks: Vec<Network>,
+    pub read_only: bool,
+    pub subtree_check: bool,
+}
+
+/// Asks for tokens.
+#[derive(Clone, Debug)]
+pub struct Signing {
+    pub export: Option<String>,
 }
 
 /// Which free handles an allocation wants.
@@ -35,13 +125,6 @@ pub struct Selection {
     /// Empty for anywhere.
     pub within: Vec<Extent>,
     pub partial: bool,
-}
-
-/// Handles to free, and the generation they must have, if any.
-#[derive(Clone, Copy, Debug)]
-pub struct Release {
-    pub extent: Extent,
-    pub generation: Option<Generation>,
 }
 
 /// Why a paused ledger may allocate again. Stored: add variants only at the end.
@@ -60,7 +143,56 @@ pub type Grants = SmallVec<[Grant; 1]>;
 pub enum Outcome {
     Done,
     Granted(#[serde(with = "stored::runs")] Grants),
-    Freed(u64),
+    /// A count of handles or references, an incarnation or a key's id.
+    Number(u64),
+    /// The tokens are kept, so that a retry gets the same ones after a rotation.
+    Signed(Box<Signed>),
+    Found(Box<Found>),
+    Reconciled(Box<Reconciled>),
+    Renewed(Option<Duration>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signed {
+    #[serde(with = "stored::runs")]
+    pub grants: Grants,
+    #[serde(with = "stored::tokens")]
+    pub tokens: Vec<Token>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Found {
+    pub object: Link,
+    pub created: bool,
+    /// One if it was asked for.
+    #[serde(with = "stored::tokens")]
+    pub tokens: Vec<Token>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reconciled {
+    pub freed: Sample,
+    pub missing: Sample,
+}
+
+/// The exact size of a set of handles, and its lowest extents.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sample {
+    pub handles: u64,
+    #[serde(with = "stored::runs")]
+    pub extents: Vec<Extent>,
+}
+
+impl Outcome {
+    /// How many extents and tokens it holds.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Granted(grants) => grants.len(),
+            Self::Signed(signed) => signed.grants.len() + signed.tokens.len(),
+            Self::Reconciled(it) => it.freed.extents.len() + it.missing.extents.len(),
+            Self::Done | Self::Number(_) | Self::Found(_) | Self::Renewed(_) => 0,
+        }
+    }
 }
 
 impl Selection {
@@ -69,21 +201,59 @@ impl Selection {
     }
 }
 
+impl BindingAction {
+    fn weight(&self) -> usize {
+        let (bytes, has_parent) = match self {
+            Self::GetOrAllocate { key, value, parent, .. } => {
+                (key.len() + value.len(), parent.is_some())
+            }
+            Self::Bind { key, value, parent, .. } => {
+                (key.iter().chain(value).map(Bytes::len).sum(), matches!(parent, Some(Some(_))))
+            }
+            Self::Acquire(_) | Self::Release(_) => (0, false),
+        };
+        2 + bytes.div_ceil(BYTES_PER_WEIGHT) + usize::from(has_parent) * ANCESTORS_WEIGHT
+    }
+}
+
 impl Request {
-    /// At least as many extents as the request, its changes or its reply can hold.
+    /// A request that names no owner and has no id.
+    pub fn plain(ledger: &str, action: Action) -> Self {
+        Self { ledger: ledger.into(), owner: None, action, id: None }
+    }
+
+    /// At least as many extents as the request, its changes or its reply can hold. Its commit
+    /// takes at most `BYTES_PER_WEIGHT` for each, beyond a few names.
     pub fn weight(&self) -> usize {
-        1 + match &self.action {
-            Action::Allocate(selection) => selection.weight(),
+        let weight = 1 + match &self.action {
+            Action::Allocate(selection, None) => selection.weight(),
+            Action::Allocate(selection, Some(_)) => selection.weight() * 2,
             // Its reply is cut wherever the generation changes.
             Action::Claim { extents, adopt: true } => {
                 count_handles(extents.iter().copied()).min(MAX_EXTENTS as u64) as usize
             }
-            Action::Free(releases) => releases.len(),
+            Action::Free(handles)
+            | Action::Owner(OwnerAction::Transfer { handles: Some(handles), .. }) => handles.len(),
             Action::Create { ranges: extents, .. }
             | Action::Claim { extents, .. }
             | Action::AddRanges(extents)
             | Action::RemoveRanges(extents) => extents.len(),
-            Action::Update { .. } | Action::Delete { .. } | Action::Resume(_) => 0,
-        }
+            Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
+                in_use.len() * 3 / 2 + LISTED_EXTENTS
+            }
+            Action::Binding(action) => action.weight(),
+            Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {
+                rules.networks.len()
+            }
+            Action::Update { .. }
+            | Action::Delete { .. }
+            | Action::Resume(_)
+            | Action::Owner(_)
+            | Action::Export(..)
+            | Action::RotateKey(_)
+            | Action::RetireKey(_) => 0,
+        };
+        // The commit lists an owner's new extents a second time.
+        if self.owner.is_some() { weight + weight / 4 } else { weight }
     }
 }

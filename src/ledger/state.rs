@@ -1,4 +1,4 @@
-//! Everything a store holds: the named ledgers, the remembered replies and the time.
+//! Everything a store holds: the named ledgers, the keys, the remembered replies and the time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,17 +10,14 @@ use std::{
 use imbl::Vector;
 
 use super::{
-    Action, Change, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, MAX_NAME_BYTES, Outcome,
-    Refusal, Request,
+    Action, Change, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal, Request,
     change::{Edit, LedgerId},
-    decide::{check_delay, distinct},
+    decide::{Context, check_delay, check_name, distinct},
     deleted::DeletedLedgers,
     lists::{Counters, Header},
     replies::{PackedReply, Replies},
 };
-
-/// A restore adds at least this much to every generation.
-const GENERATION_JUMP: u64 = 1 << 32;
+use crate::token::{Key, Keyring, Scope};
 
 #[derive(Default)]
 pub struct State {
@@ -29,9 +26,13 @@ pub struct State {
     pub(super) ledgers: BTreeMap<LedgerId, Arc<Ledger>>,
     pub(super) deleted: DeletedLedgers,
     pub(super) replies: Replies,
+    pub(super) last_incarnation: u64,
+    pub(super) keys: Option<Keyring>,
+    /// The last time that a renewal could not have been taken. Not stored.
+    excused_at: LedgerTime,
     // Indexes of `ledgers`, so that no batch has to look at them all.
     ids: BTreeMap<String, LedgerId>,
-    rotations: BTreeSet<(LedgerTime, LedgerId)>,
+    expiries: BTreeSet<(LedgerTime, LedgerId)>,
     merging: BTreeSet<LedgerId>,
 }
 
@@ -44,6 +45,8 @@ pub struct Snapshot {
     pub(super) deleted: DeletedLedgers,
     pub(super) replies: [Vector<PackedReply>; 2],
     pub(super) replies_dropped_early: u64,
+    pub(super) last_incarnation: u64,
+    pub(super) keys: Option<Keyring>,
 }
 
 impl State {
@@ -81,13 +84,15 @@ impl State {
             deleted: self.deleted.clone(),
             replies: self.replies.queues().map(Vector::clone),
             replies_dropped_early: self.replies.dropped_early,
+            last_incarnation: self.last_incarnation,
+            keys: self.keys.clone(),
         }
     }
 
-    /// The next time that a wait ends. `None` if nothing is waiting out a delay.
+    /// The next time that a wait ends. `None` if no delay or lease is running.
     pub fn next_expiry(&self) -> Option<LedgerTime> {
-        let rotation = self.rotations.first().map(|&(time, _)| time);
-        rotation.into_iter().chain(self.deleted.next_expiry()).min()
+        let in_ledgers = self.expiries.first().map(|&(time, _)| time);
+        in_ledgers.into_iter().chain(self.deleted.next_expiry()).min()
     }
 
     /// The next time that `advance` can give memory back. Nothing depends on its being punctual.
@@ -99,10 +104,10 @@ impl State {
         self.replies.next_expiry().map(|expiry| expiry + Duration::from_secs(1))
     }
 
-    /// Moves time on, does the rotations that are due, and tidies a little.
+    /// Moves time on, does the rotations and lapses that are due, and tidies a little.
     pub fn advance(&mut self, now: LedgerTime, changes: &mut Vec<Change>) {
         self.pass_time(now);
-        self.rotate_due(changes);
+        self.expire_due(changes);
         if let Some(&id) = self.merging.first() {
             self.with_ledger(id, |ledger| ledger.free.merge_slice());
         }
@@ -130,7 +135,7 @@ impl State {
             debug_assert!(applied, "a decided change names a ledger that exists");
         }
         // With a zero or shortened delay, the request itself makes a rotation due.
-        self.rotate_due(changes);
+        self.expire_due(changes);
         Ok(outcome)
     }
 
@@ -144,28 +149,25 @@ impl State {
             Ok(())
         } else {
             Err(Inconsistency::new(
-                "a commit changes a ledger that is not there, or makes one twice",
+                "a commit changes a ledger that is not there, or makes a ledger or key twice",
             ))
         }
     }
 
-    /// Turns a state that may be older than the truth into one that is safe to serve.
-    ///
-    /// Generations rise far more slowly than one per nanosecond, so the Unix time in nanoseconds is
-    /// above any that the lost store issued, even if that store was itself restored from here.
-    pub fn into_restored(mut self, unix_nanos: u64) -> Self {
-        let used = self.ledgers.values().map(|ledger| ledger.generation().get());
-        let used = used.chain(self.deleted.iter().map(|(_, remains)| remains.generation));
-        let floor = used.fold(self.deleted.generation_floor.max(unix_nanos), u64::max);
-        self.deleted.generation_floor = floor.saturating_add(GENERATION_JUMP);
-        let generation = NonZeroU64::MIN.saturating_add(self.deleted.generation_floor);
-        for id in self.ids.clone().into_values() {
-            self.with_ledger(id, |ledger| {
-                (ledger.header.paused, ledger.header.generation) = (true, generation);
-            });
-        }
-        // A remembered reply may grant handles that have changed hands since.
-        Self { replies: Replies::default(), ..self }
+    /// What reconciling would give, with no change made.
+    pub fn preview(&self, request: &Request) -> Result<Outcome, Refusal> {
+        self.ledger(&request.ledger)?.preview(request, self.context())
+    }
+
+    /// Says that renewals could not be taken up to `time`, through no fault of the owners. No lease
+    /// lapses within a term of that.
+    pub fn excuse_leases(&mut self, time: LedgerTime) {
+        self.excused_at = time;
+    }
+
+    fn context(&self) -> Context<'_> {
+        let next_incarnation = self.last_incarnation.saturating_add(1);
+        Context { now: self.now, next_incarnation, keys: self.keys() }
     }
 
     fn pass_time(&mut self, now: LedgerTime) {
@@ -174,9 +176,14 @@ impl State {
         self.deleted.expire(self.now);
     }
 
-    fn rotate_due(&mut self, changes: &mut Vec<Change>) {
-        while let Some(&(_, id)) = self.rotations.first().filter(|(time, _)| *time <= self.now) {
-            let change = Change::Edit(id, Edit::Rotate);
+    fn expire_due(&mut self, changes: &mut Vec<Change>) {
+        while let Some(&(_, id)) = self.expiries.first().filter(|(time, _)| *time <= self.now) {
+            let rotation = self.ledgers.get(&id).and_then(|ledger| ledger.next_rotation());
+            let edit = match rotation.filter(|&time| time <= self.now) {
+                Some(_) => Edit::Rotate,
+                None => Edit::Lapse { excused_at: self.excused_at },
+            };
+            let change = Change::Edit(id, edit);
             self.apply(&change);
             changes.push(change);
         }
@@ -185,24 +192,31 @@ impl State {
     /// Adds to `changes` only if it succeeds.
     fn decide(&self, request: &Request, changes: &mut Vec<Change>) -> Result<Outcome, Refusal> {
         let Request { ledger: name, action, .. } = request;
-        if let &Action::Create { ref ranges, settings, paused } = action {
-            let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
-            if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(allowed) {
-                return Err(Refusal::BadName(name.clone()));
+        match *action {
+            Action::RotateKey(secret) => {
+                let (change, id) = self.decide_rotation(secret)?;
+                changes.push(change);
+                return Ok(Outcome::Number(id.into()));
             }
-            check_delay(settings.delay)?;
-            let ranges = distinct(ranges.iter().copied())?;
-            if !self.ids.contains_key(name) {
-                if self.ids.len() >= MAX_LEDGERS {
-                    return Err(Refusal::TooManyLedgers);
-                }
-                changes.push(Change::Create { name: name.clone(), settings, paused });
-                changes.push(Change::Edit(self.next_id, Edit::AddRanges(ranges)));
+            Action::RetireKey(id) => {
+                changes.push(self.decide_retirement(id)?);
                 return Ok(Outcome::Done);
             }
+            Action::Create { ref ranges, settings, paused } => {
+                check_name("ledger", name)?;
+                check_delay(settings.delay)?;
+                let ranges = distinct(ranges.iter().copied())?;
+                if !self.ids.contains_key(name) {
+                    self.check_room_for_a_ledger()?;
+                    changes.push(Change::Create { name: name.clone(), settings, paused });
+                    changes.push(Change::Edit(self.next_id, Edit::AddRanges(ranges)));
+                    return Ok(Outcome::Done);
+                }
+            }
+            _ => {}
         }
         let ledger = self.ledger(name)?;
-        let (edits, outcome) = ledger.decide(action, self.now)?;
+        let (edits, outcome) = ledger.decide(request, self.context())?;
         if let Action::Delete { .. } = action {
             if !self.deleted.has_room_for(name) {
                 return Err(Refusal::TooManyDeleted);
@@ -213,7 +227,18 @@ impl State {
         Ok(outcome)
     }
 
-    /// Returns false if the change does not fit the ledgers that exist.
+    fn check_room_for_a_ledger(&self) -> Result<(), Refusal> {
+        let numbers = u64::from(Scope::MAX_NUMBER) + 1;
+        if self.ids.len() >= MAX_LEDGERS {
+            Err(Refusal::Limit("ledgers", MAX_LEDGERS as u64, "delete one first"))
+        } else if self.next_id.0 >= numbers {
+            Err(Refusal::Limit("ledgers in a store's life", numbers, "use another store"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Returns false if the change does not fit the ledgers and keys that exist.
     fn apply(&mut self, change: &Change) -> bool {
         let now = self.now;
         match change {
@@ -227,7 +252,14 @@ impl State {
                     }
                 })
             }
-            Change::Edit(id, edit) => self.with_ledger(*id, |ledger| ledger.apply(edit, now)),
+            Change::Edit(id, edit) => {
+                if let &Edit::Start { incarnation, .. } = edit {
+                    self.last_incarnation = self.last_incarnation.max(incarnation);
+                }
+                self.with_ledger(*id, |ledger| ledger.apply(edit, now))
+            }
+            &Change::AddKey(id, secret) => self.alter_keys(|keys| keys.push(Key::new(id, secret))),
+            &Change::RetireKey(id) => self.alter_keys(|keys| keys.retain(|key| key.id != id)),
             Change::Remember(id, outcome) => {
                 self.replies.remember(*id, now, outcome);
                 true
@@ -248,7 +280,7 @@ impl State {
             Change::Delete(id) => {
                 let Some(ledger) = self.ledgers.remove(id) else { return false };
                 self.ids.remove(ledger.name());
-                self.rotations.retain(|(_, other)| other != id);
+                self.expiries.retain(|(_, other)| other != id);
                 self.merging.remove(id);
                 self.deleted.add(Arc::unwrap_or_clone(ledger), now);
                 true
@@ -263,20 +295,20 @@ impl State {
             return false;
         }
         self.ids.insert(ledger.name().into(), id);
-        self.rotations.extend(ledger.next_rotation().map(|time| (time, id)));
+        self.expiries.extend(ledger.next_expiry().map(|time| (time, id)));
         self.ledgers.insert(id, Arc::new(ledger));
         true
     }
 
     /// The one way to alter a ledger, which keeps the indexes true. False if there is none.
-    fn with_ledger(&mut self, id: LedgerId, alter: impl FnOnce(&mut Ledger)) -> bool {
+    pub(super) fn with_ledger(&mut self, id: LedgerId, alter: impl FnOnce(&mut Ledger)) -> bool {
         let Some(ledger) = self.ledgers.get_mut(&id).map(Arc::make_mut) else { return false };
-        let before = ledger.next_rotation();
+        let before = ledger.next_expiry();
         alter(ledger);
-        let after = ledger.next_rotation();
+        let after = ledger.next_expiry();
         if before != after {
-            before.map(|time| self.rotations.remove(&(time, id)));
-            self.rotations.extend(after.map(|time| (time, id)));
+            before.map(|time| self.expiries.remove(&(time, id)));
+            self.expiries.extend(after.map(|time| (time, id)));
         }
         if ledger.free.is_merged() {
             self.merging.remove(&id);

@@ -14,6 +14,12 @@ pub struct ListSize {
     pub extents: u64,
 }
 
+impl From<&ExtentList> for ListSize {
+    fn from(list: &ExtentList) -> Self {
+        Self { handles: list.handles(), extents: list.extents() }
+    }
+}
+
 /// How much of the ledger the reuse delay ties up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Purgatory {
@@ -41,6 +47,12 @@ pub struct Stats {
     pub predicted: Purgatory,
     pub observed: Purgatory,
     pub seconds_to_exhaustion: Option<f64>,
+    pub owners: u64,
+    pub owned: ListSize,
+    pub leases: u64,
+    pub bindings: u64,
+    pub binding_bytes: u64,
+    pub exports: u64,
 }
 
 /// The counters as they stood at the start of each busy second of the last minute. Not stored.
@@ -78,13 +90,11 @@ impl Meter {
 impl Ledger {
     /// In the order of `List::ALL`.
     pub(super) fn sizes(&self) -> [ListSize; 4] {
-        let size =
-            |list: &ExtentList| ListSize { handles: list.handles(), extents: list.extents() };
         [
             ListSize { handles: self.free.handles(), extents: self.free.extents() },
-            size(&self.allocated),
-            size(&self.recently_freed.extents),
-            size(&self.overflow.extents),
+            (&self.allocated).into(),
+            (&self.recently_freed.extents).into(),
+            (&self.overflow.extents).into(),
         ]
     }
 
@@ -128,6 +138,12 @@ impl Ledger {
             predicted,
             observed,
             seconds_to_exhaustion,
+            owners: self.owners.count() as u64,
+            owned: self.owners.owned().into(),
+            leases: self.owners.leases() as u64,
+            bindings: self.bindings.count(),
+            binding_bytes: self.bindings.bytes(),
+            exports: self.exports.count() as u64,
         }
     }
 }

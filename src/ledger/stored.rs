@@ -4,7 +4,10 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
-use crate::extent::{Extent, Generation, Grant, List, Order, Run};
+use crate::{
+    extent::{Extent, Generation, Grant, List, Order, Run},
+    token::{TOKEN_BYTES, Token},
+};
 
 /// Something that is stored as a tagged extent.
 pub trait AsRun: Copy {
@@ -79,6 +82,33 @@ pub mod runs {
             T::from_run(Run { extent, tag }).ok_or_else(|| D::Error::custom("a bad generation"))
         };
         Vec::deserialize(input)?.into_iter().map(item).collect()
+    }
+}
+
+/// The first handle and the last.
+pub mod extent {
+    use super::*;
+
+    pub fn serialize<S: Serializer>(extent: &Extent, out: S) -> Result<S::Ok, S::Error> {
+        (extent.first, extent.last).serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Extent, D::Error> {
+        let (first, last) = Deserialize::deserialize(input)?;
+        Extent::new(first, last).map_err(D::Error::custom)
+    }
+}
+
+/// A sequence of their bytes.
+pub mod tokens {
+    use super::*;
+
+    pub fn serialize<S: Serializer>(tokens: &[Token], out: S) -> Result<S::Ok, S::Error> {
+        out.collect_seq(tokens.iter().map(Token::as_bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Token>, D::Error> {
+        Ok(Vec::<[u8; TOKEN_BYTES]>::deserialize(input)?.into_iter().map(Token).collect())
     }
 }
 

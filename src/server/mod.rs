@@ -23,10 +23,12 @@
 
 mod budget;
 mod connections;
+mod fields;
 mod gate;
 mod options;
 mod pipeline;
-mod replies;
+mod reads;
+pub(crate) mod replies;
 mod requests;
 mod service;
 mod status;
@@ -80,7 +82,11 @@ impl Server {
                 let id = folder.create(&fresh)?;
                 tracing::info!(store = %id, folder = ?path, "created a new store");
             }
-            Engine::new(Recovered::read(folder.disk(Access::Write)?)?)
+            let recovered = Recovered::read(folder.disk(Access::Write)?)?;
+            if let Err(error) = folder.make_private() {
+                tracing::warn!("other users may be able to read the signing keys: {error}");
+            }
+            Engine::new(recovered)
         };
         let (engine, checkpointer) = open().map_err(|e| Error::of_store(&options.data_dir, &e))?;
         let state = engine.state();

@@ -6,6 +6,7 @@ use super::Error;
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS, Order},
     ledger::{Action, DEFAULT_LEDGER, Request, Settings, State},
+    token::Secret,
 };
 
 /// Below 2^63, so that every handle also fits a signed 64-bit column.
@@ -64,8 +65,10 @@ impl Options {
             paused: false,
         };
         let mut state = State::default();
-        let request = Request { ledger: DEFAULT_LEDGER.into(), action, id: None };
-        state.execute(&request, &mut Vec::new()).map_err(|refusal| refused(refusal.to_string()))?;
+        for action in [action, Action::RotateKey(Secret(rand::random()))] {
+            let made = state.execute(&Request::plain(DEFAULT_LEDGER, action), &mut Vec::new());
+            made.map_err(|refusal| refused(refusal.to_string()))?;
+        }
         Ok(state)
     }
 

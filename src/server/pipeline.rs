@@ -94,9 +94,14 @@ fn read(message: PipelineRequest) -> Result<(Request, Ticket), Status> {
         Some(Change::Allocate(it)) => (it.into_request()?, |it| Reply::Allocate(it.into())),
         Some(Change::Free(it)) => (it.into_request()?, |it| Reply::Free(it.into())),
         Some(Change::Claim(it)) => (it.into_request()?, |it| Reply::Claim(it.into())),
+        Some(Change::GetOrAllocate(it)) => {
+            (it.into_request()?, |it| Reply::GetOrAllocate(it.into()))
+        }
+        Some(Change::Bind(it)) => (it.into_request()?, |it| Reply::Bind(it.into())),
+        Some(Change::Acquire(it)) => (it.into_request()?, |it| Reply::Acquire(it.into())),
+        Some(Change::Release(it)) => (it.into_request()?, |it| Reply::Release(it.into())),
         None => {
-            let message =
-                "the item has no change that this server knows; set allocate, free or claim";
+            let message = "the item has no change that this server knows; set one of its fields";
             return Err(refuse(ErrorReason::InvalidField, message));
         }
     };

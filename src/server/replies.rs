@@ -4,31 +4,71 @@ use std::time::{Duration, SystemTime};
 
 use crate::{
     engine::Engine,
-    ledger::{Ledger, LedgerTime, Outcome, Purgatory, Stats},
-    proto,
+    ledger::{
+        Export, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome, Owner, Purgatory,
+        Stats, Tenure,
+    },
+    proto::{self, messages},
     store::FORMAT_VERSION,
+    token::{Denial, Keyring, Token, Verdict},
 };
 
-fn grants(outcome: &Outcome) -> Vec<proto::Grant> {
-    if let Outcome::Granted(grants) = outcome { proto::messages(grants) } else { Vec::new() }
+/// Each call has one kind of outcome, and a remembered one is only found by the same call.
+macro_rules! from_outcome {
+    ($($message:ident { $($pattern:pat => $reply:expr),* })*) => {$(
+        impl From<Outcome> for proto::$message {
+            fn from(outcome: Outcome) -> Self {
+                match outcome {
+                    $($pattern => $reply,)*
+                    _ => Self::default(),
+                }
+            }
+        }
+    )*};
 }
 
-impl From<Outcome> for proto::AllocateResponse {
-    fn from(outcome: Outcome) -> Self {
-        Self { grants: grants(&outcome) }
+from_outcome! {
+    AllocateResponse {
+        Outcome::Granted(grants) => Self { grants: messages(&grants), tokens: Vec::new() },
+        Outcome::Signed(it) => Self { grants: messages(&it.grants), tokens: tokens(&it.tokens) }
     }
+    ClaimResponse { Outcome::Granted(grants) => Self { grants: messages(&grants) } }
+    FreeResponse { Outcome::Number(freed) => Self { freed } }
+    StartOwnerResponse { Outcome::Number(incarnation) => Self { incarnation } }
+    RenewLeaseResponse { Outcome::Renewed(term) => Self { lease: term.and_then(duration) } }
+    TransferResponse { Outcome::Number(transferred) => Self { transferred } }
+    ReleaseAllResponse { Outcome::Number(freed) => Self { freed } }
+    ReconcileResponse {
+        Outcome::Reconciled(it) => Self {
+            freed: it.freed.handles,
+            freed_extents: messages(&it.freed.extents),
+            missing: it.missing.handles,
+            missing_extents: messages(&it.missing.extents),
+        }
+    }
+    GetOrAllocateResponse { Outcome::Found(it) => found(&it) }
+    AcquireResponse { Outcome::Number(references) => Self { references } }
+    ReleaseResponse { Outcome::Number(references) => Self { references } }
+    RotateKeyResponse { Outcome::Number(id) => Self { key_id: id as u32 } }
+
+    CreateLedgerResponse {} AddRangesResponse {} RemoveRangesResponse {} UpdateLedgerResponse {}
+    DeleteLedgerResponse {} ResumeLedgerResponse {} SetQuotaResponse {} DeleteOwnerResponse {}
+    BindResponse {} RetireKeyResponse {}
+    CreateExportResponse {} UpdateExportResponse {} DeleteExportResponse {}
 }
 
-impl From<Outcome> for proto::ClaimResponse {
-    fn from(outcome: Outcome) -> Self {
-        Self { grants: grants(&outcome) }
-    }
+pub fn tokens(tokens: &[Token]) -> Vec<Vec<u8>> {
+    tokens.iter().map(|token| token.as_bytes().into()).collect()
 }
 
-impl From<Outcome> for proto::FreeResponse {
-    fn from(outcome: Outcome) -> Self {
-        Self { freed: if let Outcome::Freed(count) = outcome { count } else { 0 } }
-    }
+fn found(found: &Found) -> proto::GetOrAllocateResponse {
+    let (handle, generation) = Link::numbers(Some(found.object));
+    let token = tokens(&found.tokens).pop().unwrap_or_default();
+    proto::GetOrAllocateResponse { handle, generation, created: found.created, token }
+}
+
+fn list_stats(ListSize { handles, extents }: ListSize) -> Option<proto::ListStats> {
+    Some(proto::ListStats { handles, extents })
 }
 
 fn duration(duration: Duration) -> Option<prost_types::Duration> {
@@ -40,9 +80,7 @@ fn purgatory(Purgatory { seconds_per_free, handles, fraction }: Purgatory) -> pr
 }
 
 pub fn stats(stats: &Stats) -> proto::GetStatsResponse {
-    let [free, allocated, recently_freed, overflow] = stats
-        .lists
-        .map(|list| Some(proto::ListStats { handles: list.handles, extents: list.extents }));
+    let [free, allocated, recently_freed, overflow] = stats.lists.map(list_stats);
     let narrowed = |total: u128| u64::try_from(total).unwrap_or(u64::MAX);
     let rotation_at = stats.next_rotation_in.and_then(|wait| SystemTime::now().checked_add(wait));
     proto::GetStatsResponse {
@@ -66,6 +104,12 @@ pub fn stats(stats: &Stats) -> proto::GetStatsResponse {
         predicted: Some(purgatory(stats.predicted)),
         observed: Some(purgatory(stats.observed)),
         seconds_to_exhaustion: stats.seconds_to_exhaustion,
+        owners: stats.owners,
+        owned: list_stats(stats.owned),
+        leases: stats.leases,
+        bindings: stats.bindings,
+        binding_bytes: stats.binding_bytes,
+        exports: stats.exports,
     }
 }
 
@@ -80,6 +124,7 @@ pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
         order: proto::Order::from(settings.order).into(),
         cutoff: settings.cutoff,
         paused,
+        number: ledger.number(),
     }
 }
 
@@ -92,5 +137,81 @@ pub fn store_info(engine: &Engine) -> proto::GetStoreInfoResponse {
         ledger_time: duration(engine.stored_time().since(LedgerTime::START)),
         remembered_replies: engine.state().remembered_replies(),
         replies_dropped_early: engine.state().replies_dropped_early(),
+        key_ids: engine.state().keys().into_iter().flat_map(Keyring::ids).map(u32::from).collect(),
+    }
+}
+
+pub fn owner(owner: &Owner, now: LedgerTime) -> proto::Owner {
+    let (state, incarnation) = match owner.record.tenure {
+        Tenure::Unstarted => (proto::OwnerState::Unstarted, 0),
+        Tenure::Started { incarnation, .. } => (proto::OwnerState::Started, incarnation),
+        Tenure::Lapsed => (proto::OwnerState::Lapsed, 0),
+        Tenure::Ended => (proto::OwnerState::Ended, 0),
+    };
+    let lease = owner.record.tenure.lease();
+    proto::Owner {
+        owner: owner.record.name.clone(),
+        state: state.into(),
+        incarnation,
+        held: list_stats((&owner.handles).into()),
+        unconfirmed: owner.unconfirmed.handles(),
+        quota: owner.record.quota,
+        lease: lease.and_then(|lease| duration(lease.term)),
+        lease_left: lease.and_then(|lease| duration(lease.expires.since(now))),
+    }
+}
+
+/// Empty if it has none.
+pub fn owner_of(ledger: &Ledger, handle: u64) -> String {
+    ledger.owners().of_handle(handle).map(|owner| owner.record.name.clone()).unwrap_or_default()
+}
+
+pub fn binding(ledger: &Ledger, handle: u64) -> proto::Binding {
+    let binding = ledger.bindings().get(handle);
+    let (parent, parent_generation) =
+        Link::numbers(binding.parent.filter(|&it| ledger.is_live(it)));
+    proto::Binding {
+        handle,
+        generation: Link::numbers(ledger.life_of(handle)).1,
+        key: binding.key.into(),
+        value: binding.value.into(),
+        parent,
+        parent_generation,
+        references: binding.references,
+        owner: owner_of(ledger, handle),
+    }
+}
+
+pub fn export(export: &Export) -> proto::Export {
+    let (root, root_generation) = Link::numbers(Some(export.root));
+    let rules = proto::ExportRules {
+        root,
+        root_generation,
+        networks: export.networks.iter().map(ToString::to_string).collect(),
+        read_only: export.read_only,
+        subtree_check: export.subtree_check,
+    };
+    proto::Export { export: export.name.clone(), number: export.number, rules: Some(rules) }
+}
+
+pub fn verdict(judgement: &Judgement<'_>) -> proto::VerifyTokenResponse {
+    let denied = |denial: proto::Denial| (proto::Verdict::Denied, denial);
+    let (verdict, denial) = match judgement.verdict {
+        Verdict::Valid => (proto::Verdict::Valid, proto::Denial::Unspecified),
+        Verdict::Stale => (proto::Verdict::Stale, proto::Denial::Unspecified),
+        Verdict::Forged => (proto::Verdict::Forged, proto::Denial::Unspecified),
+        Verdict::Denied(Denial::ExportDeleted) => denied(proto::Denial::ExportDeleted),
+        Verdict::Denied(Denial::ClientAddress) => denied(proto::Denial::ClientAddress),
+        Verdict::Denied(Denial::ReadOnly) => denied(proto::Denial::ReadOnly),
+        Verdict::Denied(Denial::OutsideSubtree) => denied(proto::Denial::OutsideSubtree),
+        Verdict::Denied(Denial::Other) => denied(proto::Denial::Unspecified),
+    };
+    proto::VerifyTokenResponse {
+        verdict: verdict.into(),
+        ledger: judgement.ledger.map(Ledger::name).unwrap_or_default().into(),
+        handle: judgement.claims.map_or(0, |claims| claims.handle.get()),
+        generation: judgement.claims.map_or(0, |claims| claims.generation.get()),
+        export: judgement.export.map(|export| export.name.clone()).unwrap_or_default(),
+        denial: denial.into(),
     }
 }

@@ -1,19 +1,21 @@
-//! Request messages into the ledger's own types. Every field is checked here, once.
+//! The messages that ask for a change, as requests to the ledger.
 
-use std::{mem, time::Duration};
+use std::mem;
 
+use bytes::Bytes;
 use prost::Message;
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
-use super::status::refuse;
+use super::fields::*;
 use crate::{
-    extent::{Extent, Generation, List, MAX_EXTENTS, Order},
+    extent::Extent,
     ledger::{
-        Action, Basis, DEFAULT_LEDGER, MAX_NAME_BYTES, Release, Request, RequestId, Selection,
+        Action, Actor, Basis, BindingAction, ExportAction, OwnerAction, Request, RequestId,
         Settings,
     },
-    proto::{self, ErrorReason, resume_ledger_request},
+    proto::{self, resume_ledger_request},
+    token::Secret,
 };
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
@@ -23,14 +25,14 @@ pub trait ChangeMessage: Message + Sized {
     /// Part of the stored fingerprints of requests, so it never changes.
     const NAME: &str;
 
-    /// Takes out the ledger's name and the request id.
-    fn take_envelope(&mut self) -> (String, String);
+    /// Takes out the ledger's name and the request id, and reads the owner.
+    fn take_envelope(&mut self) -> Result<(String, String, Option<Actor>), Status>;
 
     fn action(&self) -> Result<Action, Status>;
 
     /// Also returns the request id as it was written, for `refusal`.
     fn into_request(mut self) -> Result<(Request, String), Status> {
-        let (ledger, id) = self.take_envelope();
+        let (ledger, id, owner) = self.take_envelope()?;
         let ledger = ledger_name(ledger)?;
         check_length("request_id", &id, MAX_REQUEST_ID_BYTES)?;
         let action = self.action()?;
@@ -39,17 +41,41 @@ pub trait ChangeMessage: Message + Sized {
             key: digest(&[id.as_bytes()]),
             fingerprint: digest(&[Self::NAME.as_bytes(), ledger.as_bytes(), &self.encode_to_vec()]),
         });
-        Ok((Request { ledger, action, id: digests }, id))
+        Ok((Request { ledger, owner, action, id: digests }, id))
     }
 }
 
+/// Which of `ledger`, `request_id`, `owner` and `incarnation` a message has.
+macro_rules! envelope {
+    (on_ledger, $it:ident) => {
+        (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), None)
+    };
+    (as_owner, $it:ident) => {
+        (
+            mem::take(&mut $it.ledger),
+            mem::take(&mut $it.request_id),
+            actor(&$it.owner, $it.incarnation)?,
+        )
+    };
+    (on_owner, $it:ident) => {
+        (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), actor(&$it.owner, 0)?)
+    };
+    (renewal, $it:ident) => {
+        (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, $it.incarnation)?)
+    };
+    (on_store, $it:ident) => {
+        (String::new(), mem::take(&mut $it.request_id), None)
+    };
+}
+
 macro_rules! change_messages {
-    ($($message:ident($it:ident) => $action:expr;)*) => {$(
+    ($($message:ident($it:ident, $envelope:ident) => $action:expr;)*) => {$(
         impl ChangeMessage for proto::$message {
             const NAME: &str = stringify!($message);
 
-            fn take_envelope(&mut self) -> (String, String) {
-                (mem::take(&mut self.ledger), mem::take(&mut self.request_id))
+            fn take_envelope(&mut self) -> Result<(String, String, Option<Actor>), Status> {
+                let $it = self;
+                Ok(envelope!($envelope, $it))
             }
 
             fn action(&self) -> Result<Action, Status> {
@@ -61,31 +87,99 @@ macro_rules! change_messages {
 }
 
 change_messages! {
-    CreateLedgerRequest(it) => Action::Create {
+    CreateLedgerRequest(it, on_ledger) => Action::Create {
         ranges: extents(&it.ranges)?,
         settings: Settings {
-            delay: delay(it.reuse_delay)?.unwrap_or(Settings::default().delay),
+            delay: duration("reuse_delay", it.reuse_delay)?.unwrap_or(Settings::default().delay),
             order: order(it.order)?,
             cutoff: it.cutoff,
         },
         paused: it.paused,
     };
-    AllocateRequest(it) => Action::Allocate(selection(it.count, &it.within, it.partial)?);
-    FreeRequest(it) => Action::Free(releases(&it.grants)?);
-    ClaimRequest(it) => Action::Claim { extents: extents(&it.extents)?, adopt: it.adopt };
-    AddRangesRequest(it) => Action::AddRanges(extents(&it.ranges)?);
-    RemoveRangesRequest(it) => Action::RemoveRanges(extents(&it.ranges)?);
-    UpdateLedgerRequest(it) => Action::Update {
-        delay: delay(it.reuse_delay)?,
+    AllocateRequest(it, as_owner) => Action::Allocate(
+        selection(it.count, &it.within, it.partial)?,
+        signing(it.with_tokens, &it.export)?,
+    );
+    FreeRequest(it, as_owner) => Action::Free(named(&it.grants)?);
+    ClaimRequest(it, as_owner) => Action::Claim { extents: extents(&it.extents)?, adopt: it.adopt };
+    AddRangesRequest(it, on_ledger) => Action::AddRanges(extents(&it.ranges)?);
+    RemoveRangesRequest(it, on_ledger) => Action::RemoveRanges(extents(&it.ranges)?);
+    UpdateLedgerRequest(it, on_ledger) => Action::Update {
+        delay: duration("reuse_delay", it.reuse_delay)?,
         cutoff: it.cutoff,
         shorten_waiting: it.shorten_waiting,
     };
-    DeleteLedgerRequest(it) => Action::Delete { force: it.force };
-    ResumeLedgerRequest(it) => Action::Resume(match it.basis {
+    DeleteLedgerRequest(it, on_ledger) => Action::Delete { force: it.force };
+    ResumeLedgerRequest(it, on_ledger) => Action::Resume(match it.basis {
         Some(resume_ledger_request::Basis::Claimed(true)) => Basis::Claimed,
         Some(resume_ledger_request::Basis::Margin(count)) => Basis::Margin(count),
-        _ => return Err(invalid("no basis for resuming was given; set claimed or margin".into())),
+        _ => return Err(invalid("no basis for resuming was given; set claimed or margin")),
     });
+
+    StartOwnerRequest(it, on_owner) => {
+        Action::Owner(OwnerAction::Start { lease: duration("lease", it.lease)? })
+    };
+    ReconcileRequest(it, as_owner) => Action::Owner(OwnerAction::Reconcile {
+        in_use: named(&it.in_use)?,
+        window: it.window.map_or(Ok(Extent::ALL), |window| extent(window.first, window.last))?,
+    });
+    RenewLeaseRequest(_it, renewal) => Action::Owner(OwnerAction::Renew);
+    TransferRequest(it, as_owner) => Action::Owner(OwnerAction::Transfer {
+        handles: match it.all {
+            false => Some(named(&it.grants)?),
+            true if it.grants.is_empty() => None,
+            true => return Err(invalid("both grants and all are given; give one of them")),
+        },
+        to: name("owner", &it.to)?,
+    });
+    ReleaseAllRequest(it, as_owner) => match it.owner.is_empty() == it.whole_ledger {
+        true => Action::Owner(OwnerAction::ReleaseAll),
+        false => return Err(invalid("say whose handles to release; set owner or whole_ledger")),
+    };
+    SetQuotaRequest(it, on_owner) => Action::Owner(OwnerAction::SetQuota(it.quota));
+    DeleteOwnerRequest(_it, on_owner) => Action::Owner(OwnerAction::Delete);
+
+    GetOrAllocateRequest(it, as_owner) => binding(BindingAction::GetOrAllocate {
+        key: Bytes::copy_from_slice(&it.key),
+        value: Bytes::copy_from_slice(&it.value),
+        parent: parent(it.parent, it.parent_generation)?,
+        acquire: it.acquire,
+        signing: signing(it.with_token, &it.export)?,
+    });
+    BindRequest(it, as_owner) => binding(BindingAction::Bind {
+        handle: one("handle", it.handle, it.generation)?,
+        key: it.key.as_deref().map(Bytes::copy_from_slice),
+        value: it.value.as_deref().map(Bytes::copy_from_slice),
+        parent: match parent(it.parent.unwrap_or(0), it.parent_generation)? {
+            None => it.parent.map(|_| None),
+            parent => Some(parent),
+        },
+    });
+    AcquireRequest(it, as_owner) => {
+        binding(BindingAction::Acquire(one("handle", it.handle, it.generation)?))
+    };
+    ReleaseRequest(it, as_owner) => {
+        binding(BindingAction::Release(one("handle", it.handle, it.generation)?))
+    };
+
+    RotateKeyRequest(_it, on_store) => Action::RotateKey(Secret(rand::random()));
+    RetireKeyRequest(it, on_store) => Action::RetireKey(it.key_id);
+
+    CreateExportRequest(it, on_ledger) => {
+        export(&it.export, ExportAction::Create(rules(it.rules.as_ref())?))?
+    };
+    UpdateExportRequest(it, on_ledger) => {
+        export(&it.export, ExportAction::Update(rules(it.rules.as_ref())?))?
+    };
+    DeleteExportRequest(it, on_ledger) => export(&it.export, ExportAction::Delete)?;
+}
+
+fn binding(action: BindingAction) -> Action {
+    Action::Binding(Box::new(action))
+}
+
+fn export(text: &str, action: ExportAction) -> Result<Action, Status> {
+    Ok(Action::Export(name("export", text)?.unwrap_or_default(), action))
 }
 
 fn digest<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
@@ -96,76 +190,4 @@ fn digest<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     }
     let whole = hasher.finalize();
     std::array::from_fn(|index| whole[index])
-}
-
-fn invalid(message: String) -> Status {
-    refuse(ErrorReason::InvalidField, message)
-}
-
-fn check_length(field: &str, text: &str, limit: usize) -> Result<(), Status> {
-    if text.len() <= limit {
-        return Ok(());
-    }
-    let (start, length) = (text.chars().take(32).collect::<String>(), text.len());
-    Err(invalid(format!("{field} {start:?}... is {length} bytes long; the limit is {limit}")))
-}
-
-pub fn ledger_name(name: String) -> Result<String, Status> {
-    check_length("ledger name", &name, MAX_NAME_BYTES)?;
-    Ok(if name.is_empty() { DEFAULT_LEDGER.into() } else { name })
-}
-
-pub fn selection(count: u64, within: &[proto::Extent], partial: bool) -> Result<Selection, Status> {
-    Ok(Selection { count, within: extents(within)?, partial })
-}
-
-pub fn list(state: i32) -> Result<List, Status> {
-    let list = proto::HandleState::try_from(state).ok().and_then(proto::HandleState::list);
-    list.ok_or_else(|| {
-        invalid(format!(
-            "state {state} is not a list; use FREE, ALLOCATED, RECENTLY_FREED or OVERFLOW"
-        ))
-    })
-}
-
-fn order(number: i32) -> Result<Order, Status> {
-    let order = proto::Order::try_from(number).map(Order::from);
-    order.map_err(|_| {
-        invalid(format!("order {number} is unknown; use HIGHEST_FIRST or LOWEST_FIRST"))
-    })
-}
-
-fn delay(message: Option<prost_types::Duration>) -> Result<Option<Duration>, Status> {
-    let Some(prost_types::Duration { seconds, nanos }) = message else { return Ok(None) };
-    match (u64::try_from(seconds), u32::try_from(nanos)) {
-        (Ok(seconds), Ok(nanos @ ..1_000_000_000)) => Ok(Some(Duration::new(seconds, nanos))),
-        _ => Err(invalid(format!(
-            "a reuse_delay of {seconds} s and {nanos} ns is negative or malformed; give 0 or more"
-        ))),
-    }
-}
-
-fn extent(first: u64, last: u64) -> Result<Extent, Status> {
-    Extent::new(first, last).map_err(|error| refuse(ErrorReason::InvalidRange, error.to_string()))
-}
-
-fn each<M, T>(messages: &[M], read: impl Fn(&M) -> Result<T, Status>) -> Result<Vec<T>, Status> {
-    if messages.len() > MAX_EXTENTS {
-        let count = messages.len();
-        let message =
-            format!("the request has {count} extents, and the limit is {MAX_EXTENTS}; split it");
-        return Err(refuse(ErrorReason::RequestTooLarge, message));
-    }
-    messages.iter().map(read).collect()
-}
-
-fn extents(messages: &[proto::Extent]) -> Result<Vec<Extent>, Status> {
-    each(messages, |message| extent(message.first, message.last))
-}
-
-fn releases(messages: &[proto::Grant]) -> Result<Vec<Release>, Status> {
-    each(messages, |message| {
-        let generation = Generation::new(message.generation);
-        Ok(Release { extent: extent(message.first, message.last)?, generation })
-    })
 }

@@ -57,11 +57,14 @@ fn code(reason: ErrorReason) -> Code {
         InvalidField | InvalidRange | RequestTooLarge | RequestIdReused | MalformedRequest => {
             Code::InvalidArgument
         }
-        LedgerNotFound => Code::NotFound,
-        LedgerExists => Code::AlreadyExists,
-        HandlesExhausted | ReplyTooLarge | LimitReached | DiskFull => Code::ResourceExhausted,
+        LedgerNotFound | OwnerNotFound | ExportNotFound | SigningKeyNotFound => Code::NotFound,
+        LedgerExists | ExportExists | KeyExists => Code::AlreadyExists,
+        HandlesExhausted | ReplyTooLarge | LimitReached | DiskFull | QuotaExceeded => {
+            Code::ResourceExhausted
+        }
         NotAllocated | StaleGeneration | NotFree | AlreadyCovered | LastRange | LedgerInUse
-        | LedgerPaused | LedgerNotPaused | WrongStore => Code::FailedPrecondition,
+        | LedgerPaused | LedgerNotPaused | WrongStore | NotOwner | StaleIncarnation | LeaseLost
+        | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse => Code::FailedPrecondition,
         Overloaded | ShuttingDown => Code::Unavailable,
         ReaderTooSlow => Code::Aborted,
         NotImplemented => Code::Unimplemented,
@@ -70,18 +73,25 @@ fn code(reason: ErrorReason) -> Code {
 
 fn reason(refusal: &Refusal) -> ErrorReason {
     match refusal {
-        Refusal::Zero(_) | Refusal::BadName(_) | Refusal::DelayTooLong(_) => {
-            ErrorReason::InvalidField
+        Refusal::Zero(_)
+        | Refusal::BadName(..)
+        | Refusal::DelayTooLong(_)
+        | Refusal::BadLease(_)
+        | Refusal::NeverIssued { .. }
+        | Refusal::EmptyKey
+        | Refusal::TooLong(..) => ErrorReason::InvalidField,
+        Refusal::NoExtents | Refusal::Overlap(..) | Refusal::OutsideWindow(..) => {
+            ErrorReason::InvalidRange
         }
-        Refusal::NoExtents | Refusal::Overlap(..) => ErrorReason::InvalidRange,
         Refusal::RequestIdReused => ErrorReason::RequestIdReused,
         Refusal::NoSuchLedger(_) => ErrorReason::LedgerNotFound,
         Refusal::LedgerExists(_) => ErrorReason::LedgerExists,
         Refusal::Exhausted { .. } => ErrorReason::HandlesExhausted,
         Refusal::ReplyTooLarge(_) => ErrorReason::ReplyTooLarge,
-        Refusal::TooManyLedgers | Refusal::TooManyDeleted | Refusal::TooManyRanges(_) => {
-            ErrorReason::LimitReached
-        }
+        Refusal::Limit(..)
+        | Refusal::TooDeep(_)
+        | Refusal::TooManyDeleted
+        | Refusal::TooManyRanges(_) => ErrorReason::LimitReached,
         Refusal::NotAllocated { .. } => ErrorReason::NotAllocated,
         Refusal::StaleGeneration { .. } => ErrorReason::StaleGeneration,
         Refusal::NotFree { .. } => ErrorReason::NotFree,
@@ -90,6 +100,20 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         Refusal::InUse(_) => ErrorReason::LedgerInUse,
         Refusal::Paused | Refusal::Reshaped => ErrorReason::LedgerPaused,
         Refusal::NotPaused => ErrorReason::LedgerNotPaused,
+        Refusal::NoSuchOwner(_) => ErrorReason::OwnerNotFound,
+        Refusal::StaleIncarnation { .. } => ErrorReason::StaleIncarnation,
+        Refusal::LeaseLost(_) => ErrorReason::LeaseLost,
+        Refusal::ReceiverLapsed(_) => ErrorReason::ReceiverLapsed,
+        Refusal::NotOwner { .. } => ErrorReason::NotOwner,
+        Refusal::Quota { .. } => ErrorReason::QuotaExceeded,
+        Refusal::OwnerInUse(..) => ErrorReason::OwnerInUse,
+        Refusal::KeyExists { .. } => ErrorReason::KeyExists,
+        Refusal::Cycle { .. } => ErrorReason::Cycle,
+        Refusal::NoSuchExport(_) => ErrorReason::ExportNotFound,
+        Refusal::ExportExists(_) => ErrorReason::ExportExists,
+        Refusal::TooManyTokens(_) => ErrorReason::RequestTooLarge,
+        Refusal::NoSigningKey(_) => ErrorReason::SigningKeyNotFound,
+        Refusal::SigningKeyInUse(_) => ErrorReason::SigningKeyInUse,
     }
 }
 

@@ -1,9 +1,9 @@
 //! The data folder: locking it, telling what it holds, and making a store in it all or nothing.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, DirBuilder, File, Permissions, TryLockError},
     io::ErrorKind,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -104,6 +104,20 @@ impl Folder {
         self.sync()?;
         self.remove(marker)?;
         self.sync().map(|()| id)
+    }
+
+    /// Takes from everyone but their owner the files that hold the signing keys, which a copy of
+    /// the folder may have opened up.
+    pub fn make_private(&self) -> Result<(), Error> {
+        for name in REQUIRED_FILES {
+            let path = self.path.join(name);
+            let mode = fs::metadata(&path).doing("look at", name)?.permissions().mode();
+            if mode & 0o077 != 0 {
+                fs::set_permissions(&path, Permissions::from_mode(mode & 0o700))
+                    .doing("restrict", name)?;
+            }
+        }
+        Ok(())
     }
 
     /// The files of the store that is here.

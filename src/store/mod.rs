@@ -39,7 +39,7 @@ use crate::ledger::{Change, LedgerTime, State};
 /// Changes are refused with less free space than this, which leaves a fold room to work.
 pub const MIN_FREE_BYTES: u64 = 4 << 20;
 /// Journal space that callers cannot use, so that time goes on when the disk is full.
-const TICK_RESERVE_BYTES: u64 = if cfg!(test) { 512 } else { 128 << 10 };
+const TICK_RESERVE_BYTES: u64 = if cfg!(test) { 512 } else { 192 << 10 };
 /// A fold is due once the journal holds this much, and half as much as the checkpoint. So the work
 /// of folding is proportional to the commits, and so is a restart to the size of the state.
 const MIN_FOLD_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 1 << 20 };

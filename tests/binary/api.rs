@@ -53,7 +53,11 @@ async fn a_handle_is_followed_through_every_list() {
             stub.resolve(ResolveRequest { ledger: "default".into(), handle }).await.unwrap();
         assert_eq!(
             found.into_inner(),
-            ResolveResponse { state: state.into(), generation: (handle == 3).into() }
+            ResolveResponse {
+                state: state.into(),
+                generation: (handle == 3).into(),
+                owner: String::new()
+            }
         );
     }
 

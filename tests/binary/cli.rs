@@ -86,3 +86,83 @@ async fn an_unreachable_server_gives_one_plain_line() {
     ended.fails(3, &format!("error: cannot reach {address}: Connection refused"));
     assert_eq!((ended.stderr.lines().count(), ended.stdout.as_str()), (1, ""));
 }
+
+#[test]
+fn an_owner_is_started_reconciled_and_cleaned_up_after() {
+    let (server, _folder) = Server::fresh("--order lowest-first");
+    let spare = tempfile::tempdir().unwrap();
+    let list = spare.path().join("in-use");
+    std::fs::write(&list, "1-3\r\n50\r\n").unwrap();
+    let reconcile = format!("owner reconcile n1 {}", list.display());
+
+    server.cli("alloc 10 --owner n1").ok();
+    let text = server.cli(&format!("{reconcile} --dry-run")).ok();
+    assert_eq!(
+        text,
+        "would free 7 handles: 4-10\nlisted, but not the owner's to use: 1 handle: 50\n"
+    );
+    server.cli(&reconcile).fails(2, "--incarnation");
+    assert_eq!(server.cli("owner start n1 --lease 1h --json").json()["incarnation"], "1");
+    server.cli("alloc --owner n1").fails(1, "need its incarnation");
+    server.cli("alloc --owner n1 --incarnation 1").ok();
+    assert_eq!(server.cli(&format!("{reconcile} --incarnation 1 --json")).json()["freed"], "7");
+    assert_eq!(server.cli("owner renew n1 --incarnation 1").ok(), "owner \"n1\": renewed for 1h\n");
+
+    server.cli("owner quota n2 2").ok();
+    server.cli("owner transfer --from n1 --all --to n2").fails(1, "quota of 2");
+    server.cli("owner transfer 1-2 --to n2").ok();
+    assert_eq!(server.cli("resolve 2").ok(), "2 is allocated, generation 1, owner \"n2\"\n");
+    assert_eq!(server.cli("extents --owner n1 --json").json()["extents"][1]["first"], "11");
+    let owners = server.cli("owner list --json").json()["owners"].clone();
+    assert_eq!((&owners[0]["lease_seconds"], &owners[1]["quota"]), (&3600.0.into(), &"2".into()));
+
+    assert_eq!(server.cli("owner release-all n1").ok(), "owner \"n1\": freed 2 handles\n");
+    assert_eq!(server.cli("owner show n1 --json").json()["state"], "ended");
+    server.cli("owner delete n1").ok();
+    server.cli("ledger release-all default").fails(2, "--force");
+    assert_eq!(server.cli("ledger release-all default --force --json").json()["freed"], "2");
+}
+
+#[test]
+fn bindings_tokens_and_exports_work_from_the_command_line() {
+    let (server, _folder) = Server::fresh("--order lowest-first");
+    assert_eq!(server.cli("binding get-or-allocate /").ok(), "allocated 1, generation 1\n");
+    server.cli("export create home --root 1 --allow 10.0.0.5/8").fails(1, "write 10.0.0.0/8");
+    server.cli("export create home --root 1 --allow 10.0.0.0/8 --subtree-check").ok();
+    let made = server
+        .cli("binding get-or-allocate 1b5b324aff --hex --parent 1 --export home --json")
+        .json();
+    let token = made["token"].as_str().unwrap();
+    assert!(server.cli("binding list").ok().ends_with("  \"\\u{1b}[2J\\xff\"\n"));
+    let binding = server.cli("binding get 2 --json").json();
+    assert_eq!((binding["key"].is_null(), &binding["key_hex"]), (true, &"1b5b324aff".into()));
+
+    server.cli("binding set 2 --key /a --value v").ok();
+    assert_eq!(server.cli("binding look-up /a --json").json()["parent"]["handle"], "1");
+    server.cli("binding look-up /b").fails(1, "no handle has the key \"/b\"");
+    assert_eq!(
+        server.cli("token issue 2 --export home --json").json()["tokens"][0]["token"],
+        token
+    );
+    let verify = |flags: &str| server.cli(&format!("token verify {token} {flags}"));
+    assert_eq!(
+        verify("--client 10.0.0.1 --write --json").json()["verdicts"][0]["verdict"],
+        "valid"
+    );
+    server.cli("export update home --read-only").ok();
+    let denied = verify("--client 10.0.0.1 --write");
+    assert!(
+        denied.status.code() == Some(1) && denied.stdout.contains("denied (read only)"),
+        "{denied:?}"
+    );
+    assert_eq!(server.cli("export list --json").json()["exports"][0]["subtree_check"], true);
+
+    assert_eq!(server.cli("binding acquire 2").ok(), "2 has 2 references\n");
+    server.cli("binding release 2").ok();
+    assert_eq!(server.cli("binding release 2").ok(), "2 has no references left, and is freed\n");
+    assert!(verify("").stdout.contains("stale"));
+    let spare = tempfile::tempdir().unwrap();
+    let keys = spare.path().join("keys").display().to_string();
+    server.cli(&format!("key save {keys}")).ok();
+    assert!(verify(&format!("--keys {keys} --server 127.0.0.1:0")).ok().contains("authentic"));
+}

@@ -3,22 +3,11 @@
 use std::time::Duration;
 
 use trove_ledger::{
-    Allocation, Client, ErrorKind, Extent, Grant, List, NewLedger, Order,
+    Allocation, Client, ErrorKind, Grant, List, NewLedger, Order,
     client::{LedgerUpdate, Options},
 };
 
 use crate::support::*;
-
-fn range(text: &str) -> Extent {
-    text.parse().unwrap()
-}
-
-fn kind<T>(result: trove_ledger::client::Result<T>) -> Option<ErrorKind> {
-    result
-        .err()
-        .inspect(|error| assert!(!error.may_have_applied(), "{error}"))
-        .map(|error| error.kind())
-}
 
 #[tokio::test]
 async fn a_ledger_is_made_used_changed_and_deleted() {

@@ -50,12 +50,20 @@ async fn a_pipeline_answers_in_order_and_goes_on_after_a_refusal() {
         once(),
         item(Change::Allocate(allocation(9))),
         claim,
+        item(Change::GetOrAllocate(GetOrAllocateRequest { key: "k".into(), ..Default::default() })),
+        item(Change::Bind(BindRequest { handle: 8, parent: Some(1), ..Default::default() })),
+        item(Change::Acquire(AcquireRequest { handle: 8, ..Default::default() })),
+        item(Change::Release(ReleaseRequest { handle: 8, ..Default::default() })),
     ];
     let replies = server.stub().pipeline(tokio_stream::iter(changes)).await.unwrap().into_inner();
     let brief = |reply: Result<PipelineResponse, _>| match reply.unwrap().reply.unwrap() {
         Reply::Allocate(it) => format!("allocated {}", it.grants[0].first),
         Reply::Claim(it) => format!("claimed {}", it.grants[0].first),
         Reply::Free(it) => format!("freed {}", it.freed),
+        Reply::GetOrAllocate(it) => format!("found {}", it.handle),
+        Reply::Bind(_) => "bound".into(),
+        Reply::Acquire(it) => format!("up to {}", it.references),
+        Reply::Release(it) => format!("down to {}", it.references),
         Reply::Error(it) => {
             format!("{:?} {:?} {}", Code::from(it.code), it.reason(), it.retry_after.is_some())
         }
@@ -68,6 +76,10 @@ async fn a_pipeline_answers_in_order_and_goes_on_after_a_refusal() {
         "allocated 9",
         "ResourceExhausted HandlesExhausted true",
         "claimed 1",
+        "found 8",
+        "bound",
+        "up to 2",
+        "down to 1",
     ];
     assert_eq!(replies.map(brief).collect::<Vec<_>>().await, expected);
 }
@@ -87,7 +99,10 @@ async fn a_pipeline_that_is_not_read_stops_taking_changes_and_loses_none() {
     .await;
     assert!(made < CHANGES / 2, "{made} changes were made with no reply read");
     for handle in 1..=CHANGES {
-        let expected = Reply::Allocate(AllocateResponse { grants: vec![grant(handle, handle, 1)] });
+        let expected = Reply::Allocate(AllocateResponse {
+            grants: vec![grant(handle, handle, 1)],
+            tokens: vec![],
+        });
         assert_eq!(replies.message().await.unwrap().unwrap().reply, Some(expected));
     }
     assert!(commits(&mut stub).await < CHANGES / 50, "the changes were not grouped");

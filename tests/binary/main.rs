@@ -6,5 +6,7 @@ mod client;
 mod fast_paths;
 mod faults;
 mod lifecycle;
+mod objects;
+mod owners;
 mod recovery;
 mod support;

@@ -190,6 +190,19 @@ async fn the_store_and_backup_of_format_1_open_whole() {
             let reply = server.cli(&format!("alloc {count} --request-id {id} --json")).json();
             assert_eq!(reply["grants"][0]["last"], last);
         }
+        let issued = server.cli("token issue 5 --ledger objects1 --export home --json").json();
+        assert_holds(&issued, &expected("token.json"));
+        for round in 1..=2 {
+            let again = server
+                .cli(&format!(
+                    "alloc 2 --tokens --ledger objects{round} --request-id signed{round} --json"
+                ))
+                .json();
+            assert_eq!(again["tokens"][0]["handle"], "34");
+            server
+                .cli(&format!("token verify {}", again["tokens"][0]["token"].as_str().unwrap()))
+                .ok();
+        }
         server.stop().await;
     }
     let server = Server::start(folder.path(), "--must-exist");

@@ -25,7 +25,7 @@ fn generations_stay_fresh_after_more_deletions_than_are_tracked() {
     for number in 0..2 * MAX_LEDGERS {
         let create = Action::Create { ranges: ranges("1"), settings: settings(0), paused: false };
         for action in [create, Action::Delete { force: false }] {
-            bench.send(&Request { ledger: format!("n{number}"), action, id: None }).unwrap();
+            bench.send(&Request::plain(&format!("n{number}"), action)).unwrap();
         }
     }
     assert!(bench.state.deleted.get("it").is_none());
@@ -39,10 +39,10 @@ fn the_number_of_ledgers_is_limited() {
     let mut bench = Bench::new("1", settings(0));
     let mut create = |number: usize| {
         let action = Action::Create { ranges: ranges("1"), settings: settings(0), paused: false };
-        bench.send(&Request { ledger: format!("n{number}"), action, id: None })
+        bench.send(&Request::plain(&format!("n{number}"), action))
     };
     assert!((1..MAX_LEDGERS).all(|number| create(number).is_ok()));
-    assert_eq!(create(0), Err(Refusal::TooManyLedgers));
+    assert_eq!(create(0), Err(Refusal::Limit("ledgers", 4096, "delete one first")));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn restored(unix_nanos: u64) -> Bench {
     bench.allocate(10).unwrap();
     bench.free("96-100").unwrap();
     bench.wait(seconds(9));
-    Bench { state: bench.state.into_restored(unix_nanos) }
+    Bench { state: bench.state.into_restored(unix_nanos, Secret([0; 32])) }
 }
 
 #[test]

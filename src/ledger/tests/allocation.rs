@@ -28,7 +28,7 @@ fn nothing_wraps_on_a_ledger_of_every_handle() {
         let mut bench = Bench::new(&all, Settings { order, ..settings(1) });
         for _ in 0..3 {
             assert_eq!(bench.allocate(u64::MAX).unwrap(), all);
-            assert_eq!(bench.free(&all), Ok(Outcome::Freed(u64::MAX)));
+            assert_eq!(bench.free(&all), Ok(Outcome::Number(u64::MAX)));
             assert_eq!(bench.list(List::RecentlyFreed), format!("1-{}", 1_u64 << 62));
             bench.wait(seconds(1));
         }
@@ -63,7 +63,7 @@ fn a_free_with_one_bad_handle_frees_none() {
 #[test]
 fn a_stale_grant_cannot_free_the_next_holders_handle() {
     let mut bench = Bench::new("1", settings(0));
-    let first = Release { extent: ranges("1")[0], generation: Generation::new(1) };
+    let first = Named { extent: ranges("1")[0], generation: Generation::new(1) };
     bench.allocate(1).unwrap();
     bench.run(Action::Free(vec![first])).unwrap();
     bench.allocate(1).unwrap();

@@ -3,17 +3,36 @@
 mod admin;
 mod against_model;
 mod allocation;
+mod audit;
+mod bindings;
+mod owners;
 mod retries;
 mod rotation;
 mod statistics;
+mod tokens;
 
 use std::time::Duration;
 
 use super::*;
-use crate::extent::{Extent, Generation, Grant, List, Order};
+use crate::{
+    extent::{Extent, Generation, Grant, List, Named, Order},
+    token::Secret,
+};
 
 fn ranges(text: &str) -> Vec<Extent> {
     text.split(',').filter(|item| !item.is_empty()).map(|item| item.parse().unwrap()).collect()
+}
+
+fn named(text: &str) -> Vec<Named> {
+    ranges(text).into_iter().map(Named::from).collect()
+}
+
+fn any(count: u64) -> Action {
+    Action::Allocate(Selection { count, within: Vec::new(), partial: false }, None)
+}
+
+fn lowest_first(delay_seconds: u64) -> Settings {
+    Settings { order: Order::LowestFirst, ..settings(delay_seconds) }
 }
 
 fn text(extents: impl Iterator<Item = Extent>) -> String {
@@ -52,7 +71,11 @@ impl Bench {
     }
 
     fn run(&mut self, action: Action) -> Result<Outcome, Refusal> {
-        let reply = self.send(&Request { ledger: "it".into(), action, id: None });
+        self.run_as(None, action)
+    }
+
+    fn run_as(&mut self, owner: Option<&Actor>, action: Action) -> Result<Outcome, Refusal> {
+        let reply = self.send(&Request { owner: owner.cloned(), ..Request::plain("it", action) });
         self.state.audit().unwrap();
         reply
     }
@@ -67,7 +90,7 @@ impl Bench {
     fn select(&mut self, count: u64, within: &str, partial: bool) -> Result<String, Refusal> {
         let selection = Selection { count, within: ranges(within), partial };
         let peeked = self.ledger().peek(&selection, self.state.now()).map(Grants::into_vec);
-        let grants = self.grants(Action::Allocate(selection));
+        let grants = self.grants(Action::Allocate(selection, None));
         assert_eq!(peeked, grants, "a peek foretells the allocation");
         Ok(text(grants?.into_iter().map(Grant::extent)))
     }
@@ -77,8 +100,7 @@ impl Bench {
     }
 
     fn free(&mut self, handles: &str) -> Result<Outcome, Refusal> {
-        let release = |extent| Release { extent, generation: None };
-        self.run(Action::Free(ranges(handles).into_iter().map(release).collect()))
+        self.run(Action::Free(named(handles)))
     }
 
     fn wait(&mut self, duration: Duration) {

@@ -2,9 +2,9 @@ use super::*;
 
 fn allocation(number: u64, count: u64) -> Request {
     let key = xxhash_rust::xxh3::xxh3_128(&number.to_le_bytes()).to_le_bytes();
-    let action = Action::Allocate(Selection { count, within: vec![], partial: false });
+    let action = any(count);
     let id = Some(RequestId { key, fingerprint: count.to_le_bytes() });
-    Request { ledger: "it".into(), action, id }
+    Request { ledger: "it".into(), owner: None, action, id }
 }
 
 #[test]

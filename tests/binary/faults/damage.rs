@@ -6,22 +6,34 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use crate::support::{proto::*, *};
 
-type Lists = [Vec<Grant>; 4];
+/// The four lists, and what the command line prints of all that is attached to them.
+type Held = ([Vec<Grant>; 4], String);
+
+async fn held(server: &Server) -> Held {
+    let shown = ["owner list", "binding list", "export list", "token issue 39999 --export e"];
+    let shown = shown.map(|line| server.cli(&format!("{line} --json")).ok());
+    (lists(&mut server.stub()).await, shown.concat())
+}
 
 /// A store with several checkpoints behind it, and commits that are only in its journal.
-async fn used_store() -> (Server, tempfile::TempDir, Lists) {
+async fn used_store() -> (Server, tempfile::TempDir, Held) {
     let (mut server, folder) = Server::fresh("--ranges 1-100000 --reuse-delay 9h");
     fragment(&mut server.stub(), 20_000).await;
+    server.cli("export create e --root 39999").ok();
     for round in 0..3 {
         server.stop().await;
         server = Server::start(folder.path(), "");
+        server.cli("key rotate").ok();
+        server
+            .cli(&format!("binding get-or-allocate /{round} --parent 39999 --owner n{round}"))
+            .ok();
         let mut stub = server.stub();
         for call in 0..40 {
             let handles = (0..50).map(|n| 2 * (n * 400 + round * 40 + call) + 1);
             stub.free(freeing(handles.map(|handle| grant(handle, handle, 1)))).await.unwrap();
         }
     }
-    let lists = lists(&mut server.stub()).await;
+    let lists = held(&server).await;
     (server, folder, lists)
 }
 
@@ -49,7 +61,7 @@ fn harms(whole: &[u8], rng: &mut StdRng) -> Vec<(String, Option<Vec<u8>>)> {
     harms
 }
 
-async fn assert_whole_or_refused(store: &Path, expected: &Lists) {
+async fn assert_whole_or_refused(store: &Path, expected: &Held) {
     let (mut rng, mut whole, mut refused) = (StdRng::seed_from_u64(6), 0, 0);
     for (name, bytes) in contents(store) {
         let Some(bytes) = bytes else { continue };
@@ -71,7 +83,7 @@ async fn assert_whole_or_refused(store: &Path, expected: &Lists) {
                     server.stub().update_ledger(update).await.unwrap();
                     server.stop().await;
                     let server = Server::start(folder.path(), "");
-                    assert!(lists(&mut server.stub()).await == *expected, "it serves other data");
+                    assert!(held(&server).await == *expected, "it serves other data");
                 }
                 Err(first) => {
                     refused += 1;

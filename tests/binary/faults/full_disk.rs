@@ -1,6 +1,6 @@
 //! A disk that fills up under load, and then has room again.
 
-use std::{fs, io::Write, path::Path};
+use std::{fs, io::Write, path::Path, time::Duration};
 
 use rand::{SeedableRng, rngs::StdRng};
 use tonic::Code;
@@ -71,4 +71,27 @@ async fn a_full_disk_refuses_changes_serves_reads_and_recovers() {
     server.stop().await;
     let checked = run(command("check --json --data-dir").arg(&folder)).json();
     assert_eq!(checked["unfolded_commits"], "0");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root, loop devices and mkfs.ext4"]
+async fn a_lease_does_not_lapse_because_the_disk_is_too_full_to_renew_it() {
+    use trove_ledger::client::Standing;
+
+    let volume = Volume::new(128);
+    let (server, filler) =
+        (Server::start(&volume.root().join("store"), ""), volume.root().join("filler"));
+    let (client, term) = (server.client().await, Duration::from_secs(2));
+    let node = client.default_ledger().owner("node").start(Some(term)).await.unwrap();
+    node.ledger().allocate(5).await.unwrap();
+    fill(&filler);
+    assert_eq!(node.changed(Standing::Good).await, Standing::InDoubt);
+    let ledger_time = async || client.store_info().await.unwrap().ledger_time;
+    let start = ledger_time().await;
+    eventually("another term", async || (ledger_time().await > start + term).then_some(())).await;
+
+    fs::remove_file(&filler).unwrap();
+    fs::File::open(volume.root()).unwrap().sync_all().unwrap();
+    assert_eq!(node.changed(Standing::InDoubt).await, Standing::Good);
+    assert_eq!(node.info().await.unwrap().held.handles, 5);
 }

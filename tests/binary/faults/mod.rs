@@ -4,6 +4,7 @@ mod clock;
 mod damage;
 mod full_disk;
 mod kill;
+mod node;
 mod overload;
 mod power_cut;
 mod volume;

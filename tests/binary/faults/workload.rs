@@ -11,6 +11,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::task::JoinSet;
 use tonic::Status;
 
+use super::node::Node;
 use crate::support::{proto::*, *};
 
 /// Lowest first, so that a freed handle is wanted again as soon as it is free.
@@ -19,7 +20,7 @@ pub const FLAGS: &str = "--ranges 1-400000 --reuse-delay 150ms --order lowest-fi
 pub const ROUNDS_PER_STORE: u64 = 10;
 const HANDLES: usize = 400_000;
 const DELAY: Duration = Duration::from_millis(150);
-const CLIENTS: u64 = 6;
+const CLIENTS: u64 = 8;
 
 #[derive(Clone, Copy, Default)]
 struct Life {
@@ -37,17 +38,49 @@ struct Record {
 }
 
 #[derive(Clone, Debug)]
-enum Call {
+pub enum Call {
     Allocate(AllocateRequest),
     Free(FreeRequest),
+    Start(StartOwnerRequest),
+    Reconcile(ReconcileRequest),
+    GetOrAllocate(GetOrAllocateRequest),
+    Bind(BindRequest),
+    Acquire(AcquireRequest),
+    Release(ReleaseRequest),
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Answer {
+    pub grants: Vec<Grant>,
+    pub number: u64,
+    pub token: Vec<u8>,
 }
 
 impl Call {
-    async fn send(&self, stub: &mut Stub) -> Result<Vec<Grant>, Status> {
+    async fn send(&self, stub: &mut Stub) -> Result<Answer, Status> {
+        let mut answer = Answer::default();
         match self.clone() {
-            Self::Allocate(request) => Ok(stub.allocate(request).await?.into_inner().grants),
-            Self::Free(request) => stub.free(request).await.map(|_| Vec::new()),
+            Self::Allocate(it) => answer.grants = stub.allocate(it).await?.into_inner().grants,
+            Self::Free(it) => answer.number = stub.free(it).await?.into_inner().freed,
+            Self::Start(it) => answer.number = stub.start_owner(it).await?.into_inner().incarnation,
+            Self::Reconcile(it) => answer.number = stub.reconcile(it).await?.into_inner().missing,
+            Self::GetOrAllocate(it) => {
+                let found = stub.get_or_allocate(it).await?.into_inner();
+                answer.grants = vec![grant(found.handle, found.handle, found.generation)];
+                (answer.number, answer.token) = (found.created.into(), found.token);
+            }
+            Self::Bind(it) => drop(stub.bind(it).await?),
+            Self::Acquire(it) => answer.number = stub.acquire(it).await?.into_inner().references,
+            Self::Release(it) => answer.number = stub.release(it).await?.into_inner().references,
         }
+        Ok(answer)
+    }
+}
+
+impl Record {
+    fn freeing(&mut self, handle: u64) {
+        let life = &mut self.handles[handle as usize];
+        (life.held, life.freed_at) = (false, Some(Instant::now()));
     }
 }
 
@@ -56,14 +89,21 @@ struct Caller {
     /// The most handles in one of its requests.
     size: usize,
     held: Vec<Grant>,
+    /// If there is one, it makes the calls instead.
+    node: Option<Node>,
     unanswered: Option<Call>,
-    last_answered: Option<(Call, Vec<Grant>)>,
+    last_answered: Option<(Call, Answer)>,
     record: Arc<Mutex<Record>>,
 }
 
 impl Caller {
     fn next_call(&mut self) -> Call {
         let request_id = format!("{:x}", self.rng.random::<u128>());
+        if let Some(node) = &mut self.node {
+            let (call, freed) = node.next_call(&mut self.rng, request_id);
+            freed.into_iter().for_each(|handle| self.record.lock().unwrap().freeing(handle));
+            return call;
+        }
         let count = self.rng.random_range(1..=self.size);
         if self.held.len() < count || self.held.len() < 4 * self.size && self.rng.random() {
             return Call::Allocate(AllocateRequest { request_id, ..allocation(count as u64) });
@@ -71,8 +111,7 @@ impl Caller {
         let mut record = self.record.lock().unwrap();
         let pick = |_| {
             let grant = self.held.swap_remove(self.rng.random_range(0..self.held.len()));
-            let life = &mut record.handles[grant.first as usize];
-            (life.held, life.freed_at) = (false, Some(Instant::now()));
+            record.freeing(grant.first);
             grant
         };
         Call::Free(FreeRequest { request_id, ..freeing((0..count).map(pick)) })
@@ -81,8 +120,8 @@ impl Caller {
     /// Sends the unanswered call again, or else a new one.
     async fn step(&mut self, stub: &mut Stub) -> Result<(), Status> {
         let call = self.unanswered.take().unwrap_or_else(|| self.next_call());
-        let grants = match call.send(stub).await {
-            Ok(grants) => grants,
+        let answer = match call.send(stub).await {
+            Ok(answer) => answer,
             Err(status) if reason(&status) == "HANDLES_EXHAUSTED" => return Ok(()),
             Err(status) => {
                 let excused =
@@ -94,7 +133,7 @@ impl Caller {
         };
         let mut record = self.record.lock().unwrap();
         record.replies += 1;
-        for &Grant { first, last, generation } in &grants {
+        for &Grant { first, last, generation } in &answer.grants {
             for handle in first..=last {
                 let life = record.handles[handle as usize];
                 assert!(!life.held, "promise 1: handle {handle} has two holders");
@@ -108,7 +147,8 @@ impl Caller {
                 self.held.push(grant(handle, handle, generation));
             }
         }
-        self.last_answered = Some((call, grants));
+        self.node.iter_mut().for_each(|node| node.learn(&call, &answer));
+        self.last_answered = Some((call, answer));
         Ok(())
     }
 }
@@ -127,6 +167,7 @@ impl Workload {
             rng: StdRng::seed_from_u64(seed),
             size: [1, 30, 20_000][seed as usize % 3],
             held: Vec::new(),
+            node: (seed >= 6).then(|| Node::new(format!("node-{seed}"))),
             unanswered: None,
             last_answered: None,
             record: record.clone(),
@@ -163,16 +204,20 @@ impl Workload {
     pub async fn verify(&mut self, server: &Server) {
         let mut stub = server.stub();
         for caller in &mut self.idle {
-            if let Some((call, grants)) = &caller.last_answered {
+            if let Some((call, answer)) = &caller.last_answered {
                 let again = call.send(&mut stub).await;
                 assert!(
-                    again.is_ok_and(|again| again == *grants),
+                    again.is_ok_and(|again| again == *answer),
                     "promise 4: a retry got another reply"
                 );
             }
         }
         for caller in self.idle.iter_mut().filter(|caller| caller.unanswered.is_some()) {
             caller.step(&mut stub).await.unwrap();
+        }
+        for node in self.idle.iter().filter(|it| it.last_answered.is_some()).flat_map(|it| &it.node)
+        {
+            node.verify(&mut stub).await;
         }
         let lists = eventually("four lists between two rotations", async || {
             let before = stats(&mut stub).await.rotations;

@@ -44,6 +44,18 @@ pub fn rounds(usual: u64) -> u64 {
     env::var("FAULT_ROUNDS").map_or(usual, |text| text.parse().expect("FAULT_ROUNDS"))
 }
 
+pub fn range(text: &str) -> trove_ledger::Extent {
+    text.parse().unwrap()
+}
+
+#[track_caller]
+pub fn kind<T>(result: trove_ledger::client::Result<T>) -> Option<trove_ledger::ErrorKind> {
+    result
+        .err()
+        .inspect(|error| assert!(!error.may_have_applied(), "{error}"))
+        .map(|error| error.kind())
+}
+
 pub fn extent(first: u64, last: u64) -> Extent {
     Extent { first, last }
 }
@@ -77,7 +89,7 @@ pub async fn commits(stub: &mut Stub) -> u64 {
 }
 
 pub fn listing(state: HandleState) -> ListExtentsRequest {
-    ListExtentsRequest { ledger: String::new(), state: state.into() }
+    ListExtentsRequest { state: state.into(), ..Default::default() }
 }
 
 pub async fn list(stub: &mut Stub, state: HandleState) -> Vec<Grant> {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
+    sync::watch,
 };
 
 use super::Server;
@@ -18,18 +19,28 @@ struct Route {
 pub struct Proxy {
     pub address: String,
     route: Arc<Mutex<Route>>,
+    cuts: watch::Sender<()>,
 }
 
 impl Proxy {
     pub async fn to(server: &Server) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let proxy =
-            Self { address: listener.local_addr().unwrap().to_string(), route: Arc::default() };
+        let proxy = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            route: Arc::default(),
+            cuts: Default::default(),
+        };
         proxy.lead_to(server);
-        let route = proxy.route.clone();
+        let (route, cuts) = (proxy.route.clone(), proxy.cuts.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(client, route.clone()));
+                let (relayed, mut cut) = (relay(client, route.clone()), cuts.subscribe());
+                tokio::spawn(async move {
+                    tokio::select! {
+                        _ = relayed => {}
+                        _ = cut.changed() => {}
+                    }
+                });
             }
         });
         proxy
@@ -43,6 +54,12 @@ impl Proxy {
     /// Call before a server ends: its port may go to another test's server.
     pub fn lead_nowhere(&self) {
         self.route.lock().unwrap().target.clear();
+    }
+
+    /// Leads nowhere, and breaks the connections that are open.
+    pub fn cut(&self) {
+        self.lead_nowhere();
+        self.cuts.send_replace(());
     }
 
     pub fn lose_replies(&self) {

@@ -1,13 +1,15 @@
 //! Seeded random requests and pauses for the model and the real ledgers to go through together.
 
+mod objects;
+
 use std::{collections::VecDeque, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{Book, HANDLES, Model, NAMES};
 use crate::{
-    extent::{Extent, Generation, List, Order},
-    ledger::{Action, Basis, LedgerTime, Release, Request, RequestId, Selection, Settings},
+    extent::{Extent, Generation, List, Named, Order},
+    ledger::{Action, Basis, LedgerTime, Request, RequestId, Selection, Settings},
 };
 
 /// How many of the latest requests may be sent again.
@@ -17,6 +19,8 @@ pub struct Traffic {
     pub rng: SmallRng,
     /// Out of 100: how many requests manage ledgers rather than handles.
     admin_share: u32,
+    /// Out of 100: how many are about owners, bindings, keys and exports.
+    object_share: u32,
     /// The usual longest pause. Some runs are bursts, and some a slow trickle.
     pace_millis: u64,
     sent: VecDeque<(LedgerTime, Request)>,
@@ -27,7 +31,8 @@ impl Traffic {
         let mut rng = SmallRng::seed_from_u64(seed);
         let admin_share = *[0, 2, 15].choose(&mut rng).unwrap();
         let pace_millis = *[5, 100, 900].choose(&mut rng).unwrap();
-        Self { rng, admin_share, pace_millis, sent: VecDeque::new() }
+        let object_share = *[0, 30, 70].choose(&mut rng).unwrap();
+        Self { rng, admin_share, object_share, pace_millis, sent: VecDeque::new() }
     }
 
     /// Now and then a long silence, which also outlasts the remembered replies.
@@ -59,8 +64,13 @@ impl Traffic {
         let which = self.rng.random_range(0..NAMES.len());
         let id = RequestId { key: self.rng.random(), fingerprint: self.rng.random() };
         let id = self.rng.random_ratio(2, 3).then_some(id);
-        let request =
-            Request { ledger: NAMES[which].into(), action: self.action(&model.books[which]), id };
+        let book = &model.books[which];
+        let (owner, action) =
+            match book.settings.is_some() && self.rng.random_ratio(self.object_share, 100) {
+                true => self.object_action(book, &model.shared),
+                false => (None, self.action(book)),
+            };
+        let request = Request { ledger: NAMES[which].into(), owner, action, id };
         if id.is_some() {
             self.sent.push_back((model.now, request.clone()));
             self.sent.drain(..self.sent.len().saturating_sub(RETRYABLE));
@@ -106,30 +116,35 @@ impl Traffic {
         {
             return self.admin_action(book);
         }
+        self.handle_action(book)
+    }
+
+    fn handle_action(&mut self, book: &Book) -> Action {
         match self.rng.random_range(0..10) {
-            0..3 => Action::Allocate(Selection {
-                count: *[0, 1, 1, 1, 2, 3, 9, 40].choose(&mut self.rng).unwrap(),
-                within: if self.rng.random_ratio(1, 3) {
-                    self.extents(book, Some(List::Free))
-                } else {
-                    vec![]
-                },
-                partial: self.rng.random_ratio(1, 4),
-            }),
-            3 => Action::Claim { extents: self.extents(book, Some(List::Free)), adopt: false },
-            _ => {
-                let extents = self.extents(book, Some(List::Allocated)).into_iter();
-                let release = |extent: Extent| {
-                    let live = book.slots[(extent.first - book.base) as usize].generation;
-                    let given = [0, 0, live, live, live, live, live.saturating_sub(1)];
-                    Release {
-                        extent,
-                        generation: Generation::new(*given.choose(&mut self.rng).unwrap()),
-                    }
-                };
-                Action::Free(extents.map(release).collect())
+            0..3 => {
+                let count = *[0, 1, 1, 1, 2, 3, 9, 40].choose(&mut self.rng).unwrap();
+                let mut within = self.extents(book, Some(List::Free));
+                within.truncate(if self.rng.random_ratio(1, 3) { 3 } else { 0 });
+                Action::Allocate(
+                    Selection { count, within, partial: self.rng.random_ratio(1, 4) },
+                    None,
+                )
             }
+            3 => Action::Claim { extents: self.extents(book, Some(List::Free)), adopt: false },
+            _ => Action::Free(self.allocated(book)),
         }
+    }
+
+    /// Mostly with its live generation.
+    fn named(&mut self, book: &Book, extent: Extent) -> Named {
+        let live = book.slots[(extent.first - book.base) as usize].generation;
+        let given = [0, 0, live, live, live, live, live, live, live.saturating_sub(1), live + 1];
+        Named { extent, generation: Generation::new(*given.choose(&mut self.rng).unwrap()) }
+    }
+
+    fn allocated(&mut self, book: &Book) -> Vec<Named> {
+        let extents = self.extents(book, Some(List::Allocated));
+        extents.into_iter().map(|extent| self.named(book, extent)).collect()
     }
 
     fn admin_action(&mut self, book: &Book) -> Action {

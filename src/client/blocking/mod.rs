@@ -17,11 +17,17 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::runtime;
 
+pub use owner::Owner;
+
 use super::{
-    Allocation, Error, ErrorKind, LedgerSummary, LedgerUpdate, ListedExtent, NewLedger, Options,
-    PoolOptions, Resolution, Result, Resume, Stats, StoreInfo,
+    Allocation, Binding, BindingUpdate, Error, ErrorKind, Export, ExportRules, Found,
+    LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Options, OwnerInfo,
+    PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Verification,
 };
-use crate::extent::{Extent, Grant, Handle, List};
+use crate::{
+    extent::{Extent, Grant, Handle, List, Named},
+    token::{Keyring, Scope, Token},
+};
 
 /// One thread that keeps the connection, refills and give-backs going between calls.
 #[derive(Debug)]
@@ -39,12 +45,15 @@ impl Drop for Runtime {
 
 macro_rules! blocking {
     ($of:ident: $(fn $name:ident($($argument:ident: $type:ty),*) -> $reply:ty;)*) => {$(
-        #[doc = concat!("See [`", stringify!($name), "`](super::", stringify!($of), "::", stringify!($name), ").")]
+        #[doc = concat!("See [`", stringify!($name), "`](crate::client::", stringify!($of), "::", stringify!($name), ").")]
         pub fn $name(&self, $($argument: $type),*) -> Result<$reply> {
             self.runtime.handle.block_on(self.inner.$name($($argument),*))
         }
     )*};
 }
+
+// After the macro, which it uses.
+mod owner;
 
 /// A blocking [`Client`](super::Client).
 #[derive(Clone, Debug)]
@@ -91,6 +100,11 @@ impl Client {
     blocking! { Client:
         fn ledgers() -> Vec<LedgerSummary>;
         fn store_info() -> StoreInfo;
+        fn verify_token(token: impl Into<Presented>) -> Verification;
+        fn verify_tokens(tokens: impl IntoIterator<Item = impl Into<Presented>>) -> Vec<Verification>;
+        fn keys() -> Keyring;
+        fn rotate_key() -> u8;
+        fn retire_key(id: u8) -> ();
     }
 
     /// The pieces of a backup file. The iterator ends after an error.
@@ -143,6 +157,40 @@ impl Ledger {
         fn delete() -> ();
         fn force_delete() -> ();
         fn resume(resume: Resume) -> ();
+        fn owners() -> Vec<OwnerInfo>;
+        fn transfer(handles: impl IntoIterator<Item = impl Into<Named>>, to: Option<&str>) -> u64;
+        fn release_whole_ledger() -> u64;
+        fn get_or_allocate(binding: impl Into<NewBinding>) -> Found;
+        fn bind(handle: impl Into<Named>, update: BindingUpdate) -> ();
+        fn binding(handle: impl Into<Named>) -> Binding;
+        fn look_up(key: impl Into<Vec<u8>>) -> Option<Binding>;
+        fn acquire(handle: impl Into<Named>) -> u64;
+        fn release(handle: impl Into<Named>) -> u64;
+        fn issue_token(grant: Grant) -> Token;
+        fn issue_tokens(grants: &[Grant]) -> Vec<Token>;
+        fn allocate_with_tokens(allocation: impl Into<Allocation>) -> Vec<(Grant, Token)>;
+        fn token_scope() -> Scope;
+        fn create_export(name: &str, rules: ExportRules) -> ();
+        fn update_export(name: &str, rules: ExportRules) -> ();
+        fn delete_export(name: &str) -> ();
+        fn exports() -> Vec<Export>;
+    }
+
+    /// See [`for_export`](super::Ledger::for_export).
+    #[must_use]
+    pub fn for_export(&self, name: &str) -> Self {
+        Self { inner: self.inner.for_export(name), runtime: self.runtime.clone() }
+    }
+
+    /// See [`owner`](super::Ledger::owner).
+    pub fn owner(&self, name: &str) -> Owner {
+        Owner { inner: self.inner.owner(name), runtime: self.runtime.clone() }
+    }
+
+    /// Every binding as it stands now, lowest handle first. The iterator ends after an error.
+    pub fn bindings(&self) -> Result<impl Iterator<Item = Result<Binding>> + use<>> {
+        let stream = self.runtime.handle.block_on(self.inner.bindings())?;
+        Ok(iterate(self.runtime.clone(), stream, super::BindingStream::next))
     }
 
     /// One list as it stands now, lowest handle first. The iterator ends after an error.
@@ -173,7 +221,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// One handle. This waits, and can fail, only when the stock is empty.
+    /// One handle. This waits only when the stock is empty.
     pub fn take(&self) -> Result<Grant> {
         self.try_take().map_or_else(|| self.runtime.handle.block_on(self.inner.take()), Ok)
     }

@@ -1,0 +1,157 @@
+//! A million bindings: what each costs, how fast they are found, and how long bulk changes take.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use rustix::process::Signal;
+use tonic::transport::{Channel, Endpoint};
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use trove_ledger::{Client, client::NewBinding, token::Token};
+
+use crate::{
+    Extent, Grant, Ledger, MAX_EXTENTS, TASKS,
+    client::Result,
+    support::{
+        Server, disk_bytes,
+        load::{Caller, measure},
+        median, scratch,
+    },
+};
+
+const BINDINGS: u64 = 1_000_000;
+const FILES_PER_FOLDER: u64 = 1000;
+const VALUE: [u8; 16] = [7; 16];
+const ROUNDS: usize = 5;
+
+fn key(number: u64) -> String {
+    format!("/export/home/{:04}/file-{number:09}", number / FILES_PER_FOLDER)
+}
+
+enum Read {
+    Empty(HealthClient<Channel>),
+    ByKey(Ledger),
+    ByHandle(Ledger, Grant),
+    Verify(Client, std::sync::Arc<[Token]>),
+}
+
+struct Reader(Read, SmallRng);
+
+impl Caller for Reader {
+    async fn call(&mut self) -> Result<()> {
+        let number = self.1.random_range(0..BINDINGS);
+        match &mut self.0 {
+            Read::Empty(health) => {
+                drop(health.check(HealthCheckRequest::default()).await.expect("a reply"))
+            }
+            Read::ByKey(ledger) => assert!(ledger.look_up(key(number)).await?.is_some()),
+            Read::ByHandle(ledger, highest) => {
+                let handle = highest.first().get() - number;
+                ledger.binding(Extent::new(handle, handle).expect("a handle")).await?;
+            }
+            Read::Verify(client, tokens) => {
+                drop(client.verify_token(tokens[number as usize % tokens.len()]).await?)
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Every file has an owner, a folder as its parent, and a request id. Returns the first folder.
+async fn fill(ledger: &Ledger) -> Result<Grant> {
+    let folders =
+        ledger.allocate(BINDINGS / FILES_PER_FOLDER).await?[0].singles().rev().collect::<Vec<_>>();
+    let (node, folders) = (ledger.owner("node"), &folders);
+    let share = async |task: u64| {
+        for number in (task..BINDINGS).step_by(TASKS as usize) {
+            let parent = folders[(number / FILES_PER_FOLDER) as usize];
+            node.ledger()
+                .get_or_allocate(NewBinding::new(key(number)).value(VALUE).parent(parent))
+                .await?;
+        }
+        Result::Ok(())
+    };
+    try_join_all((0..TASKS).map(share)).await?;
+    Ok(folders[0])
+}
+
+pub async fn run() -> Result<()> {
+    let folder = scratch();
+    let mut server = Server::start(folder.path(), "");
+    let start = Instant::now();
+    let highest = fill(&server.client().await.default_ledger()).await?;
+    let own_bytes = (key(0).len() + VALUE.len()) as f64;
+    println!(
+        "{:.0} bindings made a second, of {own_bytes} bytes each\n",
+        BINDINGS as f64 / start.elapsed().as_secs_f64()
+    );
+
+    println!("| state | memory B/binding | disk B/binding |\n|---|--:|--:|");
+    let report = |state: &str, server: &Server, folder: &std::path::Path| {
+        let [memory, disk] = [server.memory_bytes("VmRSS"), disk_bytes(folder)]
+            .map(|it| it / BINDINGS as f64 - own_bytes);
+        println!("| {state} | {memory:.0} | {disk:.0} |");
+    };
+    // Lets a running fold end.
+    tokio::time::sleep(Duration::from_secs(10)).await;
+    report("just made", &server, folder.path());
+    server.process.end(Signal::KILL);
+    let start = Instant::now();
+    server = Server::start(folder.path(), "");
+    report(
+        &format!("after a restart of {:.1} s", start.elapsed().as_secs_f64()),
+        &server,
+        folder.path(),
+    );
+
+    let client = server.client().await;
+    let ledger = client.default_ledger();
+    let some = Extent::new(highest.first().get() - 4095, highest.first().get()).expect("a range");
+    let tokens: std::sync::Arc<[Token]> =
+        ledger.issue_tokens(&[Grant::new(some, highest.generation())]).await?.into();
+    let channel = Endpoint::from_shared(format!("http://{}", server.address))
+        .expect("an address")
+        .connect_lazy();
+    let read = |kind: usize| match kind {
+        0 => Read::Empty(HealthClient::new(channel.clone())),
+        1 => Read::ByKey(ledger.clone()),
+        2 => Read::ByHandle(ledger.clone(), highest),
+        _ => Read::Verify(client.clone(), tokens.clone()),
+    };
+    println!("\n| callers | call | calls/s | × empty |\n|--:|---|--:|--:|");
+    for tasks in [1, TASKS] {
+        let mut rounds = [[0.0; 4]; ROUNDS];
+        for (kind, rate) in rounds.iter_mut().flat_map(|round| round.iter_mut().enumerate()) {
+            let readers = (0..tasks).map(|seed| Reader(read(kind), SmallRng::seed_from_u64(seed)));
+            *rate = measure(readers.collect(), Duration::from_secs(1)).await?.0.per_second();
+        }
+        for (kind, name) in
+            ["empty (health check)", "LookUp", "GetBinding", "VerifyToken"].iter().enumerate()
+        {
+            let (rate, ratio) =
+                (median(rounds.map(|it| it[kind])), median(rounds.map(|it| it[kind] / it[0])));
+            println!("| {tasks} | {name} | {rate:.0} | {ratio:.2} |");
+        }
+    }
+
+    println!("\n| change | handles | ms |\n|---|--:|--:|");
+    let timed =
+        async |name: &str, change: std::pin::Pin<Box<dyn Future<Output = Result<u64>> + '_>>| {
+            let start = Instant::now();
+            let count = change.await?;
+            println!("| {name} | {count} | {:.0} |", start.elapsed().as_secs_f64() * 1e3);
+            Result::Ok(())
+        };
+    timed("release an owner's bound handles", Box::pin(ledger.owner("node").release_all())).await?;
+    let lone: Vec<Extent> = (1..=BINDINGS).flat_map(|n| Extent::new(2 * n, 2 * n)).collect();
+    for chunk in lone.chunks(MAX_EXTENTS) {
+        ledger.owner("a").ledger().claim(chunk).await?;
+    }
+    timed("transfer lone handles", Box::pin(ledger.owner("a").transfer_all(Some("b")))).await?;
+    let started = ledger.owner("b").start(None).await?;
+    let reconcile = async {
+        started.reconcile(lone.iter().copied().skip(1000)).await.map(|it| BINDINGS - it.freed)
+    };
+    timed("reconcile lone handles, in windows", Box::pin(reconcile)).await?;
+    timed("release lone handles", Box::pin(started.release_all())).await
+}

@@ -1,0 +1,136 @@
+//! Reading text files as people and their tools save them.
+//!
+//! A byte-order mark selects UTF-8 or UTF-16. Bytes that are not UTF-8 become U+FFFD, which does no
+//! harm in a comment. Lines end with LF, CRLF or CR, and the last need not end at all.
+
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, Read},
+    path::Path,
+};
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::{Failure, Result, output::progress};
+
+const MAX_LINE_BYTES: usize = 1 << 20;
+/// For the files that are read whole.
+const MAX_SMALL_FILE_BYTES: usize = 16 << 20;
+
+/// What is wrong with a file, without its name.
+pub type Parsed<T = ()> = std::result::Result<T, String>;
+
+pub fn in_file(path: &Path) -> impl Fn(String) -> Failure {
+    move |why| Failure::Other(format!("{path:?}: {why}"))
+}
+
+/// Passes each line, without its ending, to `take`. An error gets the line's number.
+pub fn each_line(input: impl Read, mut take: impl FnMut(&str) -> Parsed) -> Parsed {
+    let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);
+    let (mut input, mut line) = (BufReader::with_capacity(1 << 16, decoded), Vec::new());
+    let (mut number, mut follows_cr) = (1_u64, false);
+    loop {
+        let buffer = input.fill_buf().map_err(|error| error.to_string())?;
+        let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+        let (length, ending) = (end.unwrap_or(buffer.len()), end.map(|end| buffer[end]));
+        line.extend_from_slice(&buffer[..length]);
+        input.consume(length + usize::from(end.is_some()));
+        if line.len() > MAX_LINE_BYTES {
+            return Err(format!("line {number} is over 1 MiB long"));
+        }
+        match ending {
+            None if length > 0 => continue,
+            None if line.is_empty() => return Ok(()),
+            Some(b'\n') if follows_cr && line.is_empty() => {}
+            _ if line.contains(&0) => {
+                return Err(format!(
+                    "line {number} has a NUL byte; if the file is UTF-16, save it with a byte-order mark"
+                ));
+            }
+            _ => {
+                // Files that were joined end to end each bring their own mark.
+                let text = String::from_utf8_lossy(&line);
+                take(text.trim_start_matches('\u{feff}'))
+                    .map_err(|why| format!("line {number}: {why}"))?;
+                number += 1;
+            }
+        }
+        follows_cr = ending == Some(b'\r');
+        line.clear();
+    }
+}
+
+/// Opens a file of any length for `read`, with a progress bar.
+pub fn stream<T>(path: &Path, read: impl FnOnce(&mut dyn Read) -> Parsed<T>) -> Result<T> {
+    let file = File::open(path).map_err(|error| error.to_string()).map_err(in_file(path))?;
+    let size = file.metadata().ok().map(|metadata| metadata.len());
+    let bar = progress("reading", "{wide_bar} {bytes}/{total_bytes}", size);
+    read(&mut bar.wrap_read(file)).map_err(in_file(path))
+}
+
+/// A whole small file, with every line ended by LF.
+pub fn read(path: &Path) -> Result<String> {
+    let mut text = String::new();
+    let append = |line: &str| {
+        text.extend([line, "\n"]);
+        if text.len() > MAX_SMALL_FILE_BYTES {
+            Err("the file is over 16 MiB long".into())
+        } else {
+            Ok(())
+        }
+    };
+    let file = File::open(path).map_err(|error| error.to_string());
+    file.and_then(|file| each_line(file, append)).map_err(in_file(path))?;
+    Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gives one byte at a time, so that every ending and character is cut between two reads.
+    struct Trickle<'a>(&'a [u8]);
+
+    impl Read for Trickle<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            (&mut self.0).take(1).read(buffer)
+        }
+    }
+
+    fn lines(bytes: &[u8]) -> Parsed<Vec<String>> {
+        let mut lines = Vec::new();
+        each_line(Trickle(bytes), |line| {
+            lines.push(line.to_owned());
+            Ok(())
+        })?;
+        Ok(lines)
+    }
+
+    #[test]
+    fn every_way_of_saving_a_file_gives_the_same_lines() {
+        for ending in ["\n", "\r\n", "\r"] {
+            for text in [["a", "", "é", ""].join(ending), ["a", "", "é"].join(ending)] {
+                let marked = format!("\u{feff}{text}");
+                let utf16 =
+                    |bytes: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(bytes).collect();
+                for bytes in [
+                    text.into(),
+                    marked.clone().into(),
+                    utf16(u16::to_le_bytes),
+                    utf16(u16::to_be_bytes),
+                ] {
+                    let bytes: Vec<u8> = bytes;
+                    assert_eq!(lines(&bytes).unwrap(), ["a", "", "é"], "{bytes:?}");
+                }
+            }
+        }
+        assert_eq!(lines(b"# caf\xe9").unwrap(), ["# caf\u{fffd}"]);
+    }
+
+    #[test]
+    fn what_is_not_lines_of_text_is_refused_by_its_line() {
+        assert!(lines(b"\r\n1\x002\x00").unwrap_err().starts_with("line 2 has a NUL byte"));
+        let endless = each_line(std::io::repeat(b'1'), |_| Ok(()));
+        assert_eq!(endless.unwrap_err(), "line 1 is over 1 MiB long");
+    }
+}

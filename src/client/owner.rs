@@ -1,0 +1,333 @@
+//! Owners: acting as one, starting it, and looking after its handles.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{
+    BindingStream, Error, ExtentStream, Ledger, ListStats, Result, Standing,
+    reports::read_duration,
+    requests::duration_message,
+    standing::{Tenure, keep_renewing},
+};
+use crate::{
+    extent::{List, Named},
+    proto,
+};
+
+/// One owner of a ledger's handles, such as a node. It is cheap to clone.
+///
+/// A node starts its owner each time that it starts itself, and then says what it still uses:
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// # async fn example(ledger: trove_ledger::Ledger, on_disk: Vec<trove_ledger::Grant>) -> Result<(), trove_ledger::Error> {
+/// let node = ledger.owner("node-1").start(Some(Duration::from_secs(60))).await?;
+/// let (pool, reconciled) = node.open_pool(on_disk, Default::default()).await?;
+/// println!("{} handles had leaked", reconciled.freed);
+///
+/// tokio::select! {
+///     object = pool.take() => println!("{}", object?.first()),
+///     why = node.lost() => println!("stop serving: {why}"),
+/// }
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Owner {
+    pub(super) ledger: Ledger,
+}
+
+/// Which calls may be made as an owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OwnerState {
+    /// It has never been started, and its calls carry no incarnation.
+    Unstarted,
+    /// Only its latest incarnation may call.
+    Started,
+    /// Its lease ran out. Nothing may call until it is started again.
+    Lapsed,
+    /// Its handles were taken from it, or the store was restored. The same goes.
+    Ended,
+    /// A state that is newer than this client.
+    Other,
+}
+
+/// What the server knows of an owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct OwnerInfo {
+    /// Its name.
+    pub name: String,
+    /// Which calls may be made as it.
+    pub state: OwnerState,
+    /// The running incarnation, if it is started.
+    pub incarnation: Option<u64>,
+    /// How many handles it holds.
+    pub held: ListStats,
+    /// How many of them it has held since before its start, and has not reconciled.
+    pub unconfirmed: u64,
+    /// The most handles that it may hold.
+    pub quota: Option<u64>,
+    /// The term of its lease.
+    pub lease: Option<Duration>,
+    /// The running time until that runs out.
+    pub lease_left: Option<Duration>,
+}
+
+impl OwnerInfo {
+    pub(crate) fn read(message: proto::Owner) -> Self {
+        let state = match message.state() {
+            proto::OwnerState::Unstarted => OwnerState::Unstarted,
+            proto::OwnerState::Started => OwnerState::Started,
+            proto::OwnerState::Lapsed => OwnerState::Lapsed,
+            proto::OwnerState::Ended => OwnerState::Ended,
+            proto::OwnerState::Unspecified => OwnerState::Other,
+        };
+        Self {
+            name: message.owner,
+            state,
+            incarnation: Some(message.incarnation).filter(|&number| number > 0),
+            held: ListStats::read(message.held),
+            unconfirmed: message.unconfirmed,
+            quota: message.quota,
+            lease: read_duration(message.lease),
+            lease_left: read_duration(message.lease_left),
+        }
+    }
+}
+
+impl Ledger {
+    /// The owner of this name, with no incarnation. It comes to exist with its first change.
+    ///
+    /// Calls are merged among the clones of one `Owner`, so keep it rather than make another.
+    pub fn owner(&self, name: &str) -> Owner {
+        Owner { ledger: self.acting_as(name, 0) }
+    }
+
+    /// Every owner, in the order of their names.
+    pub async fn owners(&self) -> Result<Vec<OwnerInfo>> {
+        let mut owners: Vec<OwnerInfo> = Vec::new();
+        loop {
+            let after = owners.last().map(|owner| owner.name.clone()).unwrap_or_default();
+            let request = proto::ListOwnersRequest { ledger: self.name().into(), after };
+            let page = self.connection.read(request).await?;
+            let is_last = !page.more || page.owners.is_empty();
+            owners.extend(page.owners.into_iter().map(OwnerInfo::read));
+            if is_last {
+                return Ok(owners);
+            }
+        }
+    }
+
+    /// Gives all of these handles or none to another owner, or with `None` to no owner. Their
+    /// generations, bindings and tokens stay as they are. Returns how many there were.
+    pub async fn transfer(
+        &self,
+        handles: impl IntoIterator<Item = impl Into<Named>>,
+        to: Option<&str>,
+    ) -> Result<u64> {
+        let grants = handles.into_iter().map(|named| named.into().into()).collect();
+        self.send_transfer(grants, false, to).await
+    }
+
+    async fn send_transfer(
+        &self,
+        grants: Vec<proto::Grant>,
+        all: bool,
+        to: Option<&str>,
+    ) -> Result<u64> {
+        let to = to.map(|name| required("owner", name)).transpose()?.unwrap_or_default();
+        let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
+        let request =
+            proto::TransferRequest { ledger, grants, all, to, owner, incarnation, request_id };
+        Ok(self.connection.change(request).await?.transferred)
+    }
+
+    /// Frees every handle of the ledger, whoever holds it, and ends the incarnation of every owner.
+    /// Returns how many there were.
+    pub async fn release_whole_ledger(&self) -> Result<u64> {
+        let (ledger, request_id) = self.envelope();
+        let request = proto::ReleaseAllRequest {
+            ledger,
+            whole_ledger: true,
+            request_id,
+            ..Default::default()
+        };
+        Ok(self.connection.change(request).await?.freed)
+    }
+}
+
+/// On the wire an empty name means none, which would widen a call that was meant for one owner.
+pub fn required(kind: &str, name: &str) -> Result<String> {
+    match name {
+        "" => Err(Error::invalid(format!("the {kind}'s name is empty; give one"))),
+        name => Ok(name.into()),
+    }
+}
+
+impl Owner {
+    /// The owner's name.
+    pub fn name(&self) -> &str {
+        self.ledger.lane.courier.owner.as_deref().unwrap_or_default()
+    }
+
+    /// The incarnation that its calls carry.
+    pub fn incarnation(&self) -> Option<u64> {
+        Some(self.ledger.lane.courier.incarnation).filter(|&number| number > 0)
+    }
+
+    /// The ledger, with every change made as this owner: the handles that it takes become the
+    /// owner's, and those that it frees, binds or transfers must be.
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// Begins a new incarnation, and returns the owner as that. From now on the server refuses
+    /// the older ones. What they held waits for [`reconcile`](Self::reconcile).
+    ///
+    /// A `lease` is renewed in the background for as long as the result, or any ledger or pool made
+    /// from it, lives. When it runs out, **all** of the owner's handles are freed.
+    pub async fn start(&self, lease: Option<Duration>) -> Result<Self> {
+        let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
+        let message = lease.map(duration_message);
+        let request = proto::StartOwnerRequest { ledger, owner, lease: message, request_id };
+        let (asked, connection) = (Instant::now(), self.ledger.connection.with_tenure(None));
+        let incarnation = connection.change(request).await?.incarnation;
+        let started =
+            Self { ledger: self.ledger.with_request_id("").acting_as(self.name(), incarnation) };
+
+        if let Some((term, tenure)) = lease.zip(started.tenure()) {
+            // The reply to an id of the caller's may be an old one.
+            match self.ledger.request_id {
+                Some(_) => drop(started.renew().await?),
+                None => tenure.leased(asked, term),
+            }
+            let (tenure, request) = (Arc::downgrade(tenure), started.renewal()?);
+            connection.clone().spawn(keep_renewing(tenure, connection, request, (asked, term)));
+        }
+        Ok(started)
+    }
+
+    /// The owner as an incarnation that was started elsewhere. This does not renew its lease.
+    #[must_use]
+    pub fn with_incarnation(&self, incarnation: u64) -> Self {
+        Self { ledger: self.ledger.acting_as(self.name(), incarnation) }
+    }
+
+    fn tenure(&self) -> Option<&Arc<Tenure>> {
+        self.ledger.connection.tenure.as_ref()
+    }
+
+    fn renewal(&self) -> Result<proto::RenewLeaseRequest> {
+        let (owner, incarnation) = self.ledger.actor()?;
+        Ok(proto::RenewLeaseRequest { ledger: self.ledger.name().into(), owner, incarnation })
+    }
+
+    /// Renews the lease now, and returns its term. With no lease, this only checks that the
+    /// incarnation is still the running one.
+    pub async fn renew(&self) -> Result<Option<Duration>> {
+        let asked = Instant::now();
+        let term = read_duration(self.ledger.connection.read(self.renewal()?).await?.lease);
+        self.tenure().zip(term).into_iter().for_each(|(tenure, term)| tenure.leased(asked, term));
+        Ok(term)
+    }
+
+    /// Whether this incarnation may use its handles, as far as is known here. It makes no call.
+    pub fn standing(&self) -> Standing {
+        self.tenure().map_or(Standing::Good, |tenure| tenure.standing())
+    }
+
+    /// Waits until the standing is other than `from`, and returns it.
+    pub async fn changed(&self, from: Standing) -> Standing {
+        self.tenure().unwrap_or(&Arc::default()).changed(from).await
+    }
+
+    /// Waits until the standing is not [`Standing::Good`], and returns why. With a lease, that is
+    /// no later than the server frees the handles, even if it cannot be reached. Without one, it
+    /// is when a call is refused.
+    pub async fn lost(&self) -> Error {
+        loop {
+            self.changed(Standing::Good).await;
+            if let Some(error) = self.tenure().and_then(|tenure| tenure.objection()) {
+                return error;
+            }
+        }
+    }
+
+    /// How many handles it holds, its quota and its lease.
+    pub async fn info(&self) -> Result<OwnerInfo> {
+        let request = proto::GetOwnerRequest {
+            ledger: self.ledger.name().into(),
+            owner: self.ledger.actor()?.0,
+        };
+        Ok(OwnerInfo::read(self.ledger.connection.read(request).await?.owner.unwrap_or_default()))
+    }
+
+    /// Its handles as they stand now, lowest first.
+    pub async fn extents(&self) -> Result<ExtentStream> {
+        self.ledger.extents_of(List::Allocated, self.ledger.actor()?.0).await
+    }
+
+    /// The bindings of its handles as they stand now, lowest handle first.
+    pub async fn bindings(&self) -> Result<BindingStream> {
+        self.ledger.bindings_of(self.ledger.actor()?.0).await
+    }
+
+    /// Frees all of its handles, and returns how many there were. Called with no incarnation, as
+    /// an operator does for a dead node, this also ends the running one.
+    pub async fn release_all(&self) -> Result<u64> {
+        let ((ledger, request_id), (owner, incarnation)) =
+            (self.ledger.envelope(), self.ledger.actor()?);
+        let request = proto::ReleaseAllRequest {
+            ledger,
+            owner,
+            whole_ledger: false,
+            incarnation,
+            request_id,
+        };
+        Ok(self.ledger.connection.change(request).await?.freed)
+    }
+
+    /// Like [`release_all`](Self::release_all), but gives them to another owner or to none.
+    pub async fn transfer_all(&self, to: Option<&str>) -> Result<u64> {
+        self.ledger.send_transfer(Vec::new(), true, to).await
+    }
+
+    /// Sets or removes the most handles that it may hold, counting the stock of its pools.
+    pub async fn set_quota(&self, quota: Option<u64>) -> Result<()> {
+        let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
+        let request = proto::SetQuotaRequest { ledger, owner, quota, request_id };
+        self.ledger.connection.change(request).await.map(drop)
+    }
+
+    /// Makes the server forget the owner, unless it holds handles.
+    pub async fn delete(&self) -> Result<()> {
+        let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
+        let request = proto::DeleteOwnerRequest { ledger, owner, request_id };
+        self.ledger.connection.change(request).await.map(drop)
+    }
+}
+
+impl fmt::Debug for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Owner")
+            .field("name", &self.name())
+            .field("incarnation", &self.incarnation())
+            .field("ledger", &self.ledger)
+            .finish()
+    }
+}
+
+impl fmt::Display for OwnerState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Unstarted => "unstarted",
+            Self::Started => "started",
+            Self::Lapsed => "lapsed",
+            Self::Ended => "ended",
+            Self::Other => "other",
+        })
+    }
+}

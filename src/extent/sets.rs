@@ -1,0 +1,85 @@
+//! Operations on whole extent lists, in one pass each.
+
+use std::iter;
+
+use itertools::Itertools;
+
+use super::{Extent, ExtentList, ListBuilder, Run};
+
+/// One edit of a list costs about as much as copying this many of its extents.
+const EXTENTS_PER_EDIT: u64 = 16;
+
+/// The parts of `runs` that `others` do not cover. Both must ascend without overlap.
+pub fn without(
+    runs: impl IntoIterator<Item = Run>,
+    others: impl IntoIterator<Item = Extent>,
+) -> impl Iterator<Item = Run> {
+    let (mut runs, mut others, mut rest) = (runs.into_iter(), others.into_iter().peekable(), None);
+    iter::from_fn(move || {
+        loop {
+            let run @ Run { extent, tag } = rest.take().or_else(|| runs.next())?;
+            while others.next_if(|other| other.last < extent.first).is_some() {}
+            let Some(other) = others.peek().filter(|other| other.first <= extent.last) else {
+                return Some(run);
+            };
+            if other.last < extent.last {
+                rest = Some(Run { extent: Extent { first: other.last + 1, ..extent }, tag });
+            }
+            if other.first > extent.first {
+                return Some(Run { extent: Extent { last: other.first - 1, ..extent }, tag });
+            }
+        }
+    })
+}
+
+impl ExtentList {
+    /// `runs` must ascend without overlap.
+    pub fn from_ascending(runs: impl IntoIterator<Item = Run>) -> Self {
+        let mut builder = ListBuilder::default();
+        for run in runs.into_iter().coalesce(|a, b| a.join(b).ok_or((a, b))) {
+            let added = builder.push(run);
+            debug_assert!(added, "the runs ascend");
+        }
+        builder.finish()
+    }
+
+    /// Its extents, lowest first. Neighbours with different tags stay apart.
+    pub fn untagged(&self) -> impl Iterator<Item = Extent> {
+        self.iter().map(|run| run.extent)
+    }
+
+    pub fn tag_of(&self, handle: u64) -> Option<u64> {
+        let extent = Extent::new(handle, handle).ok()?;
+        self.ascending(extent).next().map(|run| run.tag)
+    }
+
+    /// Removes whichever handles of `other` are here.
+    pub fn subtract(&mut self, other: &Self) {
+        if other.extents() < self.extents() / EXTENTS_PER_EDIT {
+            other.untagged().for_each(|extent| self.remove(extent));
+        } else if !self.is_empty() {
+            *self = Self::from_ascending(without(self.iter(), other.untagged()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn subtraction_is_right_for_every_pair_of_small_lists_at_both_ends_of_the_range() {
+        for base in [1, u64::MAX - 6] {
+            let list = |bits: u8, tag: fn(u64) -> u64| {
+                ExtentList::from_ascending((0..7).filter(|bit| bits >> bit & 1 == 1).map(|bit| {
+                    Run { extent: Extent { first: base + bit, last: base + bit }, tag: tag(bit) }
+                }))
+            };
+            for (a, b) in itertools::iproduct!(0..128, 0..128) {
+                let mut found = list(a, |bit| bit / 3);
+                found.subtract(&list(b, |_| 0));
+                assert!(found.iter().eq(list(a & !b, |bit| bit / 3).iter()), "{a:b} less {b:b}");
+            }
+        }
+    }
+}

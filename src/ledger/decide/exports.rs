@@ -1,0 +1,42 @@
+//! Creating, updating and deleting exports.
+
+use super::{Decision, check_name, done};
+use crate::{
+    ledger::{
+        Export, ExportAction, Ledger, NewRules, Refusal,
+        change::Edit,
+        exports::{MAX_EXPORTS, MAX_NETWORKS},
+    },
+    token::Scope,
+};
+
+impl Ledger {
+    pub(super) fn decide_export(&self, name: &str, action: &ExportAction) -> Decision {
+        check_name("export", name)?;
+        let (number, rules) = match action {
+            ExportAction::Create(rules) => (self.next_export_number(name)?, rules),
+            ExportAction::Update(rules) => (self.export(name)?.number, rules),
+            ExportAction::Delete => return done(Edit::DeleteExport(self.export(name)?.number)),
+        };
+        let NewRules { root, networks, read_only, subtree_check } = *rules.clone();
+        if networks.len() > MAX_NETWORKS {
+            return Err(Refusal::Limit("networks in an export", MAX_NETWORKS as u64, "join some"));
+        }
+        let (name, root) = (name.into(), self.object(root)?);
+        let export = Export { number, name, root, networks, read_only, subtree_check };
+        done(Edit::PutExport(Box::new(export)))
+    }
+
+    fn next_export_number(&self, name: &str) -> Result<u32, Refusal> {
+        if self.exports.named(name).is_some() {
+            Err(Refusal::ExportExists(name.into()))
+        } else if self.exports.count() >= MAX_EXPORTS {
+            Err(Refusal::Limit("exports", MAX_EXPORTS as u64, "delete one first"))
+        } else if self.exports.last_number >= Scope::MAX_NUMBER {
+            let limit = Scope::MAX_NUMBER.into();
+            Err(Refusal::Limit("exports in a ledger's life", limit, "use another ledger"))
+        } else {
+            Ok(self.exports.last_number + 1)
+        }
+    }
+}

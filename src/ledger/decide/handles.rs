@@ -1,0 +1,224 @@
+//! Allocating, claiming, adopting and freeing handles.
+
+use itertools::Itertools;
+use smallvec::smallvec;
+
+use super::{Context, Decision, Edits, distinct, first_missing, joined, owners::Party};
+use crate::{
+    extent::{Extent, ExtentList, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles},
+    ledger::{
+        Grants, Ledger, LedgerTime, Outcome, Refusal, Selection, Signed, Signing,
+        change::{Edit, Extents},
+        stored::AsRun,
+    },
+};
+
+impl Ledger {
+    /// What allocating `selection` would give.
+    pub fn peek(&self, selection: &Selection, now: LedgerTime) -> Result<Grants, Refusal> {
+        Ok(self.stamped(&self.select(selection, now)?))
+    }
+
+    fn stamped(&self, extents: &[Extent]) -> Grants {
+        extents.iter().map(|&extent| Grant::new(extent, self.generation())).collect()
+    }
+
+    fn grant(
+        &self,
+        extents: Extents,
+        party: Option<Party<'_>>,
+    ) -> Result<(Edits, Grants), Refusal> {
+        let (mut edits, grants) = (Edits::new(), self.stamped(&extents));
+        self.give(&extents, party, &mut edits)?;
+        edits.insert(0, Edit::Take(extents));
+        Ok((edits, grants))
+    }
+
+    pub(super) fn decide_allocate(
+        &self,
+        selection: &Selection,
+        signing: Option<&Signing>,
+        party: Option<Party<'_>>,
+        context: Context<'_>,
+    ) -> Decision {
+        let signer =
+            signing.map(|it| self.signer(context.keys, it, selection.count)).transpose()?;
+        let (edits, grants) = self.take_selected(selection, party, context.now)?;
+        let outcome = match signer {
+            Some(it) => Outcome::Signed(Box::new(Signed { tokens: it.sign(&grants), grants })),
+            None => Outcome::Granted(grants),
+        };
+        Ok((edits, outcome))
+    }
+
+    pub(super) fn take_selected(
+        &self,
+        selection: &Selection,
+        party: Option<Party<'_>>,
+        now: LedgerTime,
+    ) -> Result<(Edits, Grants), Refusal> {
+        let Some(owner) = party else { return self.grant(self.select(selection, now)?, None) };
+        let needed = if selection.partial { selection.count.min(1) } else { selection.count };
+        let count = owner.allow(selection.count, needed)?;
+        self.grant(self.select(&Selection { count, ..selection.clone() }, now)?, party)
+    }
+
+    pub(super) fn decide_claim(&self, named: &[Extent], party: Option<Party<'_>>) -> Decision {
+        let extents = self.all_free(named)?;
+        let count = count_handles(extents.iter().copied());
+        party.map(|party| party.allow(count, count)).transpose()?;
+        self.grant(extents, party).map(|(edits, grants)| (edits, Outcome::Granted(grants)))
+    }
+
+    fn select(&self, selection: &Selection, now: LedgerTime) -> Result<Extents, Refusal> {
+        let &Selection { count, ref within, partial } = selection;
+        if count == 0 {
+            return Err(Refusal::Zero("count"));
+        }
+        if self.header.paused {
+            return Err(Refusal::Paused);
+        }
+        let needed = if partial { 1 } else { count };
+        let order = self.header.settings.order;
+        let mut windows: Extents = within.iter().copied().sorted_unstable().collect();
+        windows = if windows.is_empty() { smallvec![Extent::ALL] } else { joined(windows) };
+        if order == Order::HighestFirst {
+            windows.reverse();
+        }
+        let exhausted = |free: u64| Refusal::Exhausted {
+            wanted: count,
+            free,
+            retry_after: self.wait_for(needed - free, &windows).map(|time| time.since(now)),
+        };
+        if within.is_empty() && self.free.handles() < needed {
+            return Err(exhausted(self.free.handles()));
+        }
+
+        let (mut taken, mut found) = (Extents::new(), 0);
+        for extent in windows.iter().flat_map(|&window| self.free.walk(window, order)) {
+            if taken.len() == MAX_EXTENTS {
+                return if partial { Ok(taken) } else { Err(Refusal::ReplyTooLarge(count)) };
+            }
+            taken.extend(extent.split(count - found, order).0);
+            found = count.min(found.saturating_add(extent.count()));
+            if found == count {
+                break;
+            }
+        }
+        if found < needed { Err(exhausted(found)) } else { Ok(taken) }
+    }
+
+    /// The rotation that frees `missing` handles in `windows`, or else the last that frees any.
+    fn wait_for(&self, missing: u64, windows: &[Extent]) -> Option<LedgerTime> {
+        let has = |list: &ExtentList, wanted: u64| {
+            if windows == [Extent::ALL] {
+                return list.handles() >= wanted;
+            }
+            let mut found = 0;
+            let runs = windows.iter().flat_map(|&window| list.ascending(window));
+            runs.take(MAX_EXTENTS).any(|run| {
+                found += run.extent.count();
+                found >= wanted
+            })
+        };
+        let (sooner, later) = (&self.recently_freed.extents, &self.overflow.extents);
+        if !has(sooner, missing) && has(later, 1) {
+            self.last_expiry()
+        } else {
+            self.next_rotation().filter(|_| has(sooner, 1))
+        }
+    }
+
+    pub(super) fn decide_free(
+        &self,
+        handles: &[Named],
+        party: Option<Party<'_>>,
+        now: LedgerTime,
+    ) -> Decision {
+        let extents = distinct(handles.iter().map(|named| named.extent))?;
+        handles.iter().try_for_each(|&named| self.check_held(named, party))?;
+
+        let freed = count_handles(extents.iter().copied());
+        let mut room = self.room_before_overflow(now);
+        let (mut recent, mut overflow) = (Extents::new(), Extents::new());
+        for extent in extents {
+            let (fits, rest) = extent.split(room, Order::LowestFirst);
+            room = room.saturating_sub(extent.count());
+            recent.extend(fits);
+            overflow.extend(rest);
+        }
+        let mut edits = Edits::new();
+        edits.extend((!recent.is_empty()).then_some(Edit::Free(recent)));
+        edits.extend((!overflow.is_empty()).then_some(Edit::FreeToOverflow(overflow)));
+        Ok((edits, Outcome::Number(freed)))
+    }
+
+    /// Takes a few look-ups however many extents it spans, so that refusals stay cheap.
+    pub(in crate::ledger) fn check_allocated(
+        &self,
+        Named { extent, generation }: Named,
+    ) -> Result<(), Refusal> {
+        let mut runs = self.allocated.ascending(extent).peekable();
+        if runs.peek().is_none_or(|run| run.extent != extent) {
+            let others = [List::Free, List::RecentlyFreed, List::Overflow];
+            let listed = others.into_iter().filter_map(|list| self.runs(list, extent).next());
+            let outside =
+                first_missing(extent, self.ranges.ascending(extent).map(|run| run.extent));
+            if let Some(handle) = listed.map(|run| run.extent.first).chain(outside).min() {
+                return Err(Refusal::NotAllocated { handle, list: self.list_of(handle) });
+            }
+        }
+        // Neighbouring runs differ in generation, so this looks at two at the most.
+        let Some(given) = generation else { return Ok(()) };
+        match runs.find(|run| run.tag != given.get()) {
+            Some(run) => {
+                Err(Refusal::StaleGeneration { handle: run.extent.first, given, live: run.tag })
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The handles are in use whatever the ledger thinks, so neither a quota nor another owner
+    /// stands in the way.
+    pub(super) fn decide_adopt(
+        &self,
+        named: &[Extent],
+        party: Option<Party<'_>>,
+        now: LedgerTime,
+    ) -> Decision {
+        let extents = distinct(named.iter().copied())?;
+        if !self.header.paused {
+            return Err(Refusal::NotPaused);
+        }
+        extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
+        // The reply mixes kept generations with new ones, so read it off a trial.
+        let mut edits: Edits = smallvec![Edit::Adopt(extents.clone())];
+        let after = self.trial(&edits, now);
+        let runs = extents.iter().flat_map(|&extent| after.allocated.ascending(extent));
+        let grants: Grants = runs.filter_map(Grant::from_run).take(MAX_EXTENTS + 1).collect();
+        if grants.len() > MAX_EXTENTS {
+            return Err(Refusal::ReplyTooLarge(count_handles(extents)));
+        }
+        self.give(&extents, party, &mut edits)?;
+        Ok((edits, Outcome::Granted(grants)))
+    }
+
+    pub(super) fn check_covered(&self, extent: Extent) -> Result<(), Refusal> {
+        let outside = first_missing(extent, self.ranges.ascending(extent).map(|run| run.extent));
+        outside.map_or(Ok(()), |handle| Err(Refusal::NotFree { handle, list: None }))
+    }
+
+    pub(super) fn all_free(&self, named: &[Extent]) -> Result<Extents, Refusal> {
+        let extents = distinct(named.iter().copied())?;
+        let gap =
+            |&extent: &Extent| first_missing(extent, self.free.walk(extent, Order::LowestFirst));
+        match extents.iter().find_map(gap) {
+            Some(handle) => Err(Refusal::NotFree { handle, list: self.list_of(handle) }),
+            None => Ok(extents),
+        }
+    }
+
+    fn list_of(&self, handle: u64) -> Option<List> {
+        self.resolve(Handle::new(handle)?).map(|(list, _)| list)
+    }
+}

@@ -1,0 +1,135 @@
+//! Deciding a request against one ledger: a refusal, or the edits that carry it out.
+//!
+//! Nothing here alters the ledger, which is why a refused request changes nothing.
+
+mod bindings;
+mod exports;
+mod handles;
+mod owners;
+mod ranges;
+mod reconcile;
+
+use std::time::Duration;
+
+use itertools::Itertools;
+use smallvec::{SmallVec, smallvec};
+
+use super::{
+    Action, Basis, Ledger, LedgerTime, MAX_NAME_BYTES, Outcome, Refusal, Request,
+    change::{Edit, Extents},
+};
+use crate::{extent::Extent, token::Keyring};
+
+const MAX_DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);
+
+type Edits = SmallVec<[Edit; 2]>;
+type Decision = Result<(Edits, Outcome), Refusal>;
+
+/// What a decision needs from outside its ledger.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub now: LedgerTime,
+    pub next_incarnation: u64,
+    pub keys: Option<&'a Keyring>,
+}
+
+pub fn check_delay(delay: Duration) -> Result<(), Refusal> {
+    if delay > MAX_DELAY { Err(Refusal::DelayTooLong(delay)) } else { Ok(()) }
+}
+
+/// `kind` is what it names: a ledger, an owner or an export.
+pub fn check_name(kind: &'static str, name: &str) -> Result<(), Refusal> {
+    let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(allowed) {
+        Ok(())
+    } else {
+        Err(Refusal::BadName(kind, name.into()))
+    }
+}
+
+/// Sorts and coalesces a request's extents, of which there must be some and none named twice.
+pub fn distinct(extents: impl IntoIterator<Item = Extent>) -> Result<Extents, Refusal> {
+    let mut extents: Extents = extents.into_iter().collect();
+    extents.sort_unstable();
+    match extents.windows(2).find(|pair| pair[0].last >= pair[1].first) {
+        Some(pair) => Err(Refusal::Overlap(pair[0], pair[1])),
+        None if extents.is_empty() => Err(Refusal::NoExtents),
+        None => Ok(joined(extents)),
+    }
+}
+
+fn joined(sorted: Extents) -> Extents {
+    sorted.into_iter().coalesce(|a, b| a.join(b).ok_or((a, b))).collect()
+}
+
+/// The lowest handle of `extent` that `parts`, its ascending pieces on some list, leave out.
+fn first_missing(extent: Extent, parts: impl Iterator<Item = Extent>) -> Option<u64> {
+    let mut next = extent.first;
+    for part in parts {
+        if part.first > next {
+            break;
+        }
+        if part.last == extent.last {
+            return None;
+        }
+        next = part.last + 1;
+    }
+    Some(next)
+}
+
+fn done(edit: Edit) -> Decision {
+    Ok((smallvec![edit], Outcome::Done))
+}
+
+impl Ledger {
+    /// For a creation or deletion this only refuses; `State` makes those changes itself.
+    pub(super) fn decide(&self, request: &Request, context: Context<'_>) -> Decision {
+        let acting = || request.owner.as_ref().map(|actor| self.acting(actor)).transpose();
+        match &request.action {
+            // A paused ledger does not know yet which of its free handles are in use.
+            Action::Claim { adopt: false, .. } | Action::Delete { force: false }
+                if self.header.paused =>
+            {
+                Err(Refusal::Paused)
+            }
+            Action::Allocate(selection, signing) => {
+                self.decide_allocate(selection, signing.as_ref(), acting()?, context)
+            }
+            Action::Free(handles) => self.decide_free(handles, acting()?, context.now),
+            Action::Claim { extents, adopt: false } => self.decide_claim(extents, acting()?),
+            Action::Claim { extents, adopt: true } => {
+                self.decide_adopt(extents, acting()?, context.now)
+            }
+            Action::AddRanges(ranges) => self.decide_add_ranges(ranges),
+            Action::RemoveRanges(ranges) => self.decide_remove_ranges(ranges),
+            &Action::Update { delay, cutoff, shorten_waiting } => {
+                let delay = delay.unwrap_or(self.header.settings.delay);
+                check_delay(delay)?;
+                let mut edits: Edits = smallvec![Edit::SetDelay { delay, shorten_waiting }];
+                edits.extend(cutoff.map(Edit::SetCutoff));
+                Ok((edits, Outcome::Done))
+            }
+            Action::Resume(Basis::Margin(0)) => Err(Refusal::Zero("margin")),
+            Action::Resume(_) if !self.header.paused => Err(Refusal::NotPaused),
+            Action::Resume(Basis::Margin(_)) if self.header.reshaped => Err(Refusal::Reshaped),
+            Action::Resume(basis) => done(Edit::Resume(*basis)),
+            Action::Owner(action) => self.decide_owner(action, request.owner.as_ref(), context),
+            Action::Binding(action) => self.decide_binding(action, acting()?, context),
+            Action::Export(name, action) => self.decide_export(name, action),
+            Action::Create { .. } => Err(Refusal::LedgerExists(self.name().into())),
+            Action::Delete { force: false } if !self.allocated.is_empty() => {
+                Err(Refusal::InUse(self.allocated.handles()))
+            }
+            Action::Delete { .. } | Action::RotateKey(_) | Action::RetireKey(_) => {
+                Ok((Edits::new(), Outcome::Done))
+            }
+        }
+    }
+
+    /// A copy as it would be after `edits`.
+    fn trial(&self, edits: &[Edit], now: LedgerTime) -> Self {
+        let mut after = self.clone();
+        edits.iter().for_each(|edit| after.apply(edit, now));
+        after
+    }
+}

@@ -1,0 +1,96 @@
+//! Reconciling: an owner states what it uses, and the rest of what it held at its start is freed.
+
+use itertools::Itertools;
+
+use super::{Context, Decision, Edits, distinct, owners::Party};
+use crate::{
+    extent::{Extent, Grant, Named, Run, without},
+    ledger::{
+        Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
+        change::{Edit, Extents},
+        owners::OwnerId,
+        request::LISTED_EXTENTS,
+    },
+};
+
+fn sample(extents: impl Iterator<Item = Extent>, limit: usize) -> Sample {
+    let mut sample = Sample::default();
+    for extent in extents.coalesce(|a, b| a.join(b).ok_or((a, b))) {
+        sample.handles += extent.count();
+        sample.extents.extend((sample.extents.len() < limit).then_some(extent));
+    }
+    sample
+}
+
+impl Ledger {
+    /// What reconciling would give. With incarnation 0, what it would give after a start.
+    pub(in crate::ledger) fn preview(
+        &self,
+        request: &Request,
+        context: Context<'_>,
+    ) -> Result<Outcome, Refusal> {
+        let Some(actor) = request.owner.as_ref().filter(|actor| actor.incarnation == 0) else {
+            return Ok(self.decide(request, context)?.1);
+        };
+        let (start, _) =
+            self.decide_owner(&OwnerAction::Start { lease: None }, Some(actor), context)?;
+        let owner = Some(Actor { incarnation: context.next_incarnation, ..actor.clone() });
+        self.trial(&start, context.now).preview(&Request { owner, ..request.clone() }, context)
+    }
+
+    pub(super) fn decide_reconcile(
+        &self,
+        party: Party<'_>,
+        in_use: &[Named],
+        window: Extent,
+        now: LedgerTime,
+    ) -> Decision {
+        let kept = match in_use {
+            [] => Extents::new(),
+            _ => distinct(in_use.iter().map(|named| named.extent))?,
+        };
+        if let Some(&extent) = kept.iter().find(|it| it.join(window) != Some(window)) {
+            return Err(Refusal::OutsideWindow(extent, window));
+        }
+        let in_use =
+            in_use.iter().copied().sorted_unstable_by_key(|named| named.extent).collect_vec();
+        let mut edits =
+            if self.header.paused { self.adoption(party.id, &in_use)? } else { Edits::new() };
+        let after = self.trial(&edits, now);
+
+        let limit = in_use.len() + LISTED_EXTENTS;
+        let missing = in_use.iter().flat_map(|&named| after.not_held(party.id, named));
+        let reconciled = Reconciled {
+            freed: sample(after.unaccounted(party.id, window, &kept).map(|run| run.extent), limit),
+            missing: sample(missing, limit),
+        };
+        edits.push(Edit::Reconcile { owner: party.id, window, kept });
+        Ok((edits, Outcome::Reconciled(Box::new(reconciled))))
+    }
+
+    /// A paused ledger may be older than its owners, so it takes their word.
+    fn adoption(&self, owner: OwnerId, in_use: &[Named]) -> Result<Edits, Refusal> {
+        let (mut bare, mut grants) = (Extents::new(), Vec::new());
+        for &Named { extent, generation } in in_use {
+            if let Some(given) = generation.filter(|&given| given > self.generation()) {
+                return Err(Refusal::NeverIssued { handle: extent.first, given });
+            }
+            self.check_covered(extent)?;
+            match generation {
+                Some(generation) => grants.push(Grant::new(extent, generation)),
+                None => bare.push(extent),
+            }
+        }
+        let adopt = [Edit::Adopt(bare.clone()), Edit::Own(Some(owner), bare)];
+        Ok(adopt.into_iter().chain([Edit::Reinstate(owner, grants)]).collect())
+    }
+
+    /// The parts of `named` that the owner does not hold with that generation.
+    fn not_held(&self, owner: OwnerId, named: Named) -> impl Iterator<Item = Extent> {
+        let owned = self.owners.owned().ascending(named.extent).filter(move |it| it.tag == owner.0);
+        let lives = owned.flat_map(|run| self.allocated.ascending(run.extent));
+        let held = lives.filter(move |run| named.generation.is_none_or(|it| it.get() == run.tag));
+        let all = Run { extent: named.extent, tag: 0 };
+        without([all], held.map(|run| run.extent)).map(|run| run.extent)
+    }
+}

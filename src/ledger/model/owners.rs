@@ -1,0 +1,267 @@
+//! The model of owners, incarnations, leases and reconciling.
+
+use std::time::Duration;
+
+use itertools::Itertools;
+
+use super::{Book, HANDLES, Shared};
+use crate::{
+    extent::{Extent, ExtentList, List, Named},
+    ledger::{
+        Action, Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Sample, Stats, Tenure,
+        owners::Lease,
+    },
+};
+
+#[derive(Clone)]
+pub struct Holder {
+    serial: u64,
+    quota: Option<u64>,
+    pub tenure: Tenure,
+}
+
+impl Book {
+    pub fn owned_by(&self, name: &str) -> Vec<usize> {
+        self.objects.slots.iter().positions(|it| it.owner.as_deref() == Some(name)).collect()
+    }
+
+    pub fn tenure(&self, name: &str) -> Tenure {
+        self.objects.holders.get(name).map_or(Tenure::Unstarted, |holder| holder.tenure)
+    }
+
+    /// The owner's name, if this incarnation may act.
+    pub fn acting<'a>(&self, actor: &'a Actor) -> Option<&'a str> {
+        let running = match self.tenure(&actor.name) {
+            Tenure::Unstarted => Some(0),
+            Tenure::Started { incarnation, .. } => Some(incarnation),
+            Tenure::Lapsed | Tenure::Ended => None,
+        };
+        (running == Some(actor.incarnation) && !actor.name.contains(' ')).then_some(&actor.name)
+    }
+
+    fn holder(&mut self, name: &str) -> Option<&mut Holder> {
+        self.objects.holders_made += 1;
+        let new =
+            Holder { serial: self.objects.holders_made, quota: None, tenure: Tenure::Unstarted };
+        (!name.contains(' ')).then(|| self.objects.holders.entry(name.into()).or_insert(new))
+    }
+
+    /// How many more handles its quota allows.
+    pub fn room(&self, owner: Option<&str>) -> u64 {
+        let room = |name| {
+            let quota = self.objects.holders.get(name)?.quota?;
+            Some(quota.saturating_sub(self.owned_by(name).len() as u64))
+        };
+        owner.and_then(room).unwrap_or(u64::MAX)
+    }
+
+    pub fn give(&mut self, indexes: &[usize], to: Option<&str>) -> Option<()> {
+        if let Some(name) = to {
+            self.holder(name)?;
+        }
+        for &index in indexes {
+            let object = &mut self.objects.slots[index];
+            (object.owner, object.unconfirmed) = (to.map(Into::into), false);
+        }
+        Some(())
+    }
+
+    fn end(holder: &mut Holder) {
+        if let Tenure::Started { .. } = holder.tenure {
+            holder.tenure = Tenure::Ended;
+        }
+    }
+
+    pub fn lapse(&mut self, excused_at: LedgerTime, now: LedgerTime) {
+        let holders = self.objects.holders.iter();
+        let leases = holders
+            .filter_map(|(name, it)| Some((it.tenure.lease()?.expires, it.serial, name.clone())));
+        for (_, _, name) in leases.filter(|&(expires, ..)| expires <= now).sorted() {
+            match &mut self.objects.holders.get_mut(&name).unwrap().tenure {
+                Tenure::Started { lease: Some(lease), .. } if now < excused_at + lease.term => {
+                    lease.expires = excused_at + lease.term;
+                }
+                tenure => {
+                    *tenure = Tenure::Lapsed;
+                    self.start_delay(&self.owned_by(&name), false, now);
+                }
+            }
+        }
+    }
+
+    pub fn execute_on_owners(
+        &mut self,
+        action: &OwnerAction,
+        actor: Option<&Actor>,
+        shared: &mut Shared,
+        now: LedgerTime,
+    ) -> Option<Outcome> {
+        let name = actor.map(|actor| actor.name.as_str());
+        let is_operator = actor.is_some_and(|it| it.incarnation == 0);
+        let is_running = actor.is_some_and(|it| it.incarnation > 0 && self.acting(it).is_some());
+        let exists = name.is_some_and(|name| self.objects.holders.contains_key(name));
+        let may_oversee = name.is_none() || is_running || is_operator && exists;
+        match action {
+            &OwnerAction::Start { lease } => {
+                shared.last_incarnation += 1;
+                let incarnation = shared.last_incarnation;
+                let leased = lease.map(|term| Lease { term, expires: now + term });
+                self.holder(name?)?.tenure = Tenure::Started { incarnation, lease: leased };
+                self.owned_by(name?)
+                    .into_iter()
+                    .for_each(|i| self.objects.slots[i].unconfirmed = true);
+                lease
+                    .is_none_or(|term| term >= Duration::from_millis(100))
+                    .then_some(Outcome::Number(incarnation))
+            }
+            OwnerAction::Reconcile { in_use, window } => {
+                self.reconcile(name.filter(|_| is_running)?, in_use, *window, now)
+            }
+            OwnerAction::Renew => match &mut self.holder(name.filter(|_| is_running)?)?.tenure {
+                Tenure::Started { lease: Some(lease), .. } => {
+                    lease.expires = now + lease.term;
+                    Some(Outcome::Renewed(Some(lease.term)))
+                }
+                _ => Some(Outcome::Renewed(None)),
+            },
+            OwnerAction::Transfer { handles, to } => {
+                let to = to.as_deref();
+                let indexes = match handles {
+                    Some(handles) => self.held(handles, name)?,
+                    None => self.owned_by(name?),
+                };
+                let gained =
+                    indexes.iter().filter(|&&i| self.objects.slots[i].owner.as_deref() != to);
+                let fits = gained.count() as u64 <= self.room(to);
+                let is_lapsed = to.is_some_and(|name| self.tenure(name) == Tenure::Lapsed);
+                self.give(&indexes, to)?;
+                if handles.is_none() && is_operator {
+                    Self::end(self.holder(name?)?);
+                }
+                (may_oversee && fits && !is_lapsed).then_some(Outcome::Number(indexes.len() as u64))
+            }
+            OwnerAction::ReleaseAll => {
+                let indexes = name.map_or(self.on(List::Allocated), |name| self.owned_by(name));
+                self.start_delay(&indexes, false, now);
+                for (other, holder) in &mut self.objects.holders {
+                    if name.is_none_or(|name| name == other && is_operator) {
+                        Self::end(holder);
+                    }
+                }
+                may_oversee.then_some(Outcome::Number(indexes.len() as u64))
+            }
+            &OwnerAction::SetQuota(quota) => {
+                self.holder(name?)?.quota = quota;
+                Some(Outcome::Done)
+            }
+            OwnerAction::Delete => {
+                self.objects.holders.remove(name?)?;
+                self.owned_by(name?).is_empty().then_some(Outcome::Done)
+            }
+        }
+    }
+
+    fn reconcile(
+        &mut self,
+        name: &str,
+        in_use: &[Named],
+        window: Extent,
+        now: LedgerTime,
+    ) -> Option<Outcome> {
+        let stated = in_use.iter().flat_map(|named| {
+            self.indexes([named.extent])
+                .into_iter()
+                .map(|index| (index, named.generation.map(|it| it.get())))
+        });
+        let stated = stated.sorted().collect_vec();
+        let in_window = (0..HANDLES)
+            .filter(|&i| (window.first..=window.last).contains(&(self.base + i as u64)));
+        let in_window = in_window.collect_vec();
+        if !stated.iter().map(|it| it.0).all_unique()
+            || stated.iter().any(|it| !in_window.contains(&it.0))
+        {
+            return None;
+        }
+        if self.paused {
+            self.take_its_word(name, in_use, &stated, now)?;
+        }
+
+        let is_held = |&(index, generation): &(usize, Option<u64>)| {
+            self.objects.slots[index].owner.as_deref() == Some(name)
+                && generation.is_none_or(|it| it == self.slots[index].generation)
+        };
+        let missing = stated.iter().filter(|it| !is_held(it)).map(|it| it.0).collect_vec();
+        let mut freed = Vec::new();
+        for index in self.owned_by(name).into_iter().filter(|index| in_window.contains(index)) {
+            let was_unconfirmed = std::mem::take(&mut self.objects.slots[index].unconfirmed);
+            freed.extend(
+                (was_unconfirmed && stated.iter().all(|it| it.0 != index)).then_some(index),
+            );
+        }
+        self.start_delay(&freed, false, now);
+        let [freed, missing] = [freed, missing].map(|indexes| Sample {
+            handles: indexes.len() as u64,
+            extents: self.runs(indexes, false).into_iter().map(|run| run.0).collect(),
+        });
+        Some(Outcome::Reconciled(Box::new(Reconciled { freed, missing })))
+    }
+
+    fn take_its_word(
+        &mut self,
+        name: &str,
+        in_use: &[Named],
+        stated: &[(usize, Option<u64>)],
+        now: LedgerTime,
+    ) -> Option<()> {
+        let is_possible = |&(index, generation): &(usize, Option<u64>)| {
+            self.slots[index].list.is_some() && generation <= Some(self.generation)
+        };
+        stated.iter().all(is_possible).then_some(())?;
+        let bare =
+            in_use.iter().filter(|it| it.generation.is_none()).map(|it| it.extent).collect_vec();
+        self.execute_on_lists(&Action::Claim { extents: bare, adopt: true }, now);
+        for &(index, generation) in stated {
+            let slot = &mut self.slots[index];
+            let live = (slot.list == Some(List::Allocated)).then_some(slot.generation);
+            if let Some(given) = generation.filter(|_| live < generation) {
+                (slot.list, slot.generation) = (Some(List::Allocated), given);
+                self.objects.slots[index] = Default::default();
+            }
+            if generation.is_none() || live <= generation {
+                self.give(&[index], Some(name))?;
+            }
+        }
+        self.forget_empty_lists();
+        Some(())
+    }
+
+    pub fn assert_owners_match(&self, ledger: &Ledger, stats: &Stats) {
+        let holders = &self.objects.holders;
+        assert!(ledger.owners().after("").map(|it| &it.record.name).eq(holders.keys()));
+        for (name, holder) in holders {
+            let (owner, held) = (ledger.owner(name).unwrap(), self.owned_by(name));
+            assert_eq!((owner.record.tenure, owner.record.quota), (holder.tenure, holder.quota));
+            let unconfirmed =
+                held.iter().copied().filter(|&i| self.objects.slots[i].unconfirmed).collect();
+            let found = |list: &ExtentList| list.untagged().map(|extent| (extent, 0)).collect_vec();
+            assert_eq!(
+                found(&owner.unconfirmed),
+                self.runs(unconfirmed, false),
+                "{name}'s unconfirmed"
+            );
+            assert_eq!(found(&owner.handles), self.runs(held, false), "{name}'s handles");
+        }
+        for (handle, object) in
+            (0..).map(|index| self.base + index).take(HANDLES).zip(&self.objects.slots)
+        {
+            assert_eq!(
+                ledger.owners().of_handle(handle).map(|it| &it.record.name),
+                object.owner.as_ref()
+            );
+        }
+        let owned = self.objects.slots.iter().filter(|it| it.owner.is_some()).count();
+        let leases = holders.values().filter_map(|holder| holder.tenure.lease()).count();
+        let counts = [holders.len(), owned, leases].map(|count| count as u64);
+        assert_eq!([stats.owners, stats.owned.handles, stats.leases], counts);
+    }
+}

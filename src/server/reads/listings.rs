@@ -1,0 +1,107 @@
+//! The reads whose replies are streams, made from a frozen copy.
+
+use std::{mem, sync::Arc};
+
+use itertools::{Either, Itertools};
+use prost::Message;
+
+use super::{Reads, Reply};
+use crate::{
+    extent::{self, ExtentList, Generation, List},
+    ledger::Ledger,
+    proto::*,
+    server::{
+        fields, replies,
+        streams::{Abandoned, Stream},
+    },
+    store::backup,
+};
+
+const EXTENTS_PER_MESSAGE: usize = 2048;
+const MESSAGE_BYTES: usize = 48 << 10;
+
+/// A ledger as it stood at one moment and, if an owner was named, that owner's handles.
+struct Frozen(Arc<Ledger>, Option<ExtentList>);
+
+impl Frozen {
+    /// The handles to list from.
+    fn windows(&self) -> impl Iterator<Item = extent::Extent> {
+        match &self.1 {
+            Some(handles) => Either::Left(handles.untagged()),
+            None => Either::Right([extent::Extent::ALL].into_iter()),
+        }
+    }
+}
+
+impl Reads {
+    async fn freeze(&self, ledger: String, owner: &str) -> Reply<Frozen> {
+        let name = fields::name("owner", owner)?;
+        self.ledger(ledger, 0, move |ledger, _| {
+            let owner = name.map(|name| ledger.owner(&name)).transpose()?;
+            Ok(Frozen(ledger.clone(), owner.map(|owner| owner.handles.clone())))
+        })
+        .await
+    }
+
+    pub async fn list_extents(
+        &self,
+        request: ListExtentsRequest,
+    ) -> Reply<Stream<ListExtentsResponse>> {
+        let ListExtentsRequest { ledger, state, owner } = request;
+        let list = fields::list(state)?;
+        if list != List::Allocated && !owner.is_empty() {
+            let message =
+                format!("handles on the {list} list have no owner; list the allocated ones");
+            return Err(fields::invalid(message));
+        }
+        let slot = self.streams.slot().await?;
+        let frozen = self.freeze(ledger, &owner).await?;
+        Ok(slot.stream(move |sink| {
+            let runs = frozen.windows().flat_map(|window| frozen.0.runs(list, window));
+            let extents = runs.map(|run| Grant::new(run.extent, Generation::new(run.tag)));
+            for chunk in &extents.chunks(EXTENTS_PER_MESSAGE) {
+                sink.send(ListExtentsResponse { extents: chunk.collect() })?;
+            }
+            Ok(())
+        }))
+    }
+
+    pub async fn list_bindings(
+        &self,
+        request: ListBindingsRequest,
+    ) -> Reply<Stream<ListBindingsResponse>> {
+        let slot = self.streams.slot().await?;
+        let frozen = self.freeze(request.ledger, &request.owner).await?;
+        Ok(slot.stream(move |sink| {
+            let (mut bindings, mut bytes) = (Vec::new(), 0);
+            for (handle, _) in frozen.windows().flat_map(|it| frozen.0.bindings().within(it)) {
+                let binding = replies::binding(&frozen.0, handle);
+                bytes += binding.encoded_len();
+                bindings.push(binding);
+                if bytes >= MESSAGE_BYTES {
+                    bytes = 0;
+                    sink.send(ListBindingsResponse { bindings: mem::take(&mut bindings) })?;
+                }
+            }
+            if bindings.is_empty() { Ok(()) } else { sink.send(ListBindingsResponse { bindings }) }
+        }))
+    }
+
+    pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
+        let slot = self.streams.slot().await?;
+        let taken = self.queue.read(0, |engine| Ok(engine.backup(backup::unix_nanos())));
+        let (origin, snapshot) = taken.await?;
+        Ok(slot.stream(move |sink| {
+            let mut data = Vec::new();
+            backup::write(origin, &snapshot, |bytes| {
+                data.extend_from_slice(bytes);
+                while data.len() > MESSAGE_BYTES {
+                    let rest = data.split_off(MESSAGE_BYTES);
+                    sink.send(BackupResponse { data: mem::replace(&mut data, rest) })?;
+                }
+                Ok::<(), Abandoned>(())
+            })?;
+            sink.send(BackupResponse { data })
+        }))
+    }
+}

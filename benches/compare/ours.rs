@@ -16,14 +16,9 @@ use crate::{
     support::{
         Server,
         load::{Allocator, Churner, Measurement, Taker, measure},
-        output, runtime, scratch,
+        output, proto, runtime, scratch,
     },
 };
-
-#[allow(clippy::all, dead_code)]
-mod proto {
-    tonic::include_proto!("trove.ledger.v1");
-}
 
 /// Also checks that the server did at least the work that is being claimed for it.
 fn on_a_new_server(load: impl AsyncFnOnce(&Server, &Ledger) -> Measurement) -> Measurement {

@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;
-use tonic::transport::{Channel, Endpoint};
+use tempfile::TempDir;
+use tonic::transport::Channel;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
-use trove_ledger::{Client, client::NewBinding, token::Token};
+use trove_ledger::{Client, token::Token};
 
 use crate::{
     Extent, Grant, Ledger, MAX_EXTENTS, TASKS,
@@ -15,7 +15,12 @@ use crate::{
     support::{
         Server, disk_bytes,
         load::{Caller, measure},
-        median, scratch,
+        median,
+        proto::{
+            GetOrAllocateRequest, PipelineRequest, PipelineResponse,
+            ledger_service_client::LedgerServiceClient, pipeline_request, pipeline_response,
+        },
+        scratch,
     },
 };
 
@@ -57,61 +62,66 @@ impl Caller for Reader {
     }
 }
 
-/// Every file has an owner, a folder as its parent, and a request id. Returns the first folder.
-async fn fill(ledger: &Ledger) -> Result<Grant> {
+/// Every file has an owner, and a folder as its parent. Returns the first folder.
+async fn fill(server: &Server, with_ids: bool) -> Result<Grant> {
     let folders =
-        ledger.allocate(BINDINGS / FILES_PER_FOLDER).await?[0].singles().rev().collect::<Vec<_>>();
-    let (node, folders) = (ledger.owner("node"), &folders);
-    let share = async |task: u64| {
-        for number in (task..BINDINGS).step_by(TASKS as usize) {
-            let parent = folders[(number / FILES_PER_FOLDER) as usize];
-            node.ledger()
-                .get_or_allocate(NewBinding::new(key(number)).value(VALUE).parent(parent))
-                .await?;
-        }
-        Result::Ok(())
+        server.client().await.default_ledger().allocate(BINDINGS / FILES_PER_FOLDER).await?[0];
+    let change = move |number: u64| {
+        let request = GetOrAllocateRequest {
+            key: key(number).into(),
+            value: VALUE.into(),
+            parent: folders.extent().last().get() - number / FILES_PER_FOLDER,
+            owner: "node".into(),
+            request_id: if with_ids { number.to_string() } else { String::new() },
+            ..Default::default()
+        };
+        PipelineRequest { change: Some(pipeline_request::Change::GetOrAllocate(request)) }
     };
-    try_join_all((0..TASKS).map(share)).await?;
-    Ok(folders[0])
+    let changes = tokio_stream::iter((0..BINDINGS).map(change));
+    let replies = LedgerServiceClient::new(server.channel()).pipeline(changes).await;
+    let mut replies = replies.expect("a stream").into_inner();
+    while let Some(PipelineResponse { reply }) = replies.message().await.expect("a reply") {
+        assert!(matches!(reply, Some(pipeline_response::Reply::GetOrAllocate(_))), "{reply:?}");
+    }
+    Ok(Grant::new(folders.extent().last(), folders.generation()))
 }
 
-pub async fn run() -> Result<()> {
+/// Returns the server, restarted, with its folder and the highest handle.
+async fn sizes(with_ids: bool) -> Result<(Server, TempDir, Grant)> {
     let folder = scratch();
-    let mut server = Server::start(folder.path(), "");
-    let start = Instant::now();
-    let highest = fill(&server.client().await.default_ledger()).await?;
-    let own_bytes = (key(0).len() + VALUE.len()) as f64;
-    println!(
-        "{:.0} bindings made a second, of {own_bytes} bytes each\n",
-        BINDINGS as f64 / start.elapsed().as_secs_f64()
-    );
-
-    println!("| state | memory B/binding | disk B/binding |\n|---|--:|--:|");
-    let report = |state: &str, server: &Server, folder: &std::path::Path| {
-        let [memory, disk] = [server.memory_bytes("VmRSS"), disk_bytes(folder)]
-            .map(|it| it / BINDINGS as f64 - own_bytes);
-        println!("| {state} | {memory:.0} | {disk:.0} |");
-    };
+    let (mut server, start) = (Server::start(folder.path(), ""), Instant::now());
+    let highest = fill(&server, with_ids).await?;
+    let rate = BINDINGS as f64 / start.elapsed().as_secs_f64();
+    let each = |bytes: f64| bytes / BINDINGS as f64 - (key(0).len() + VALUE.len()) as f64;
     // Lets a running fold end.
     tokio::time::sleep(Duration::from_secs(10)).await;
-    report("just made", &server, folder.path());
+    let [memory, peak] = ["VmRSS", "VmHWM"].map(|field| each(server.memory_bytes(field)));
+
     server.process.end(Signal::KILL);
     let start = Instant::now();
     server = Server::start(folder.path(), "");
-    report(
-        &format!("after a restart of {:.1} s", start.elapsed().as_secs_f64()),
-        &server,
-        folder.path(),
+    let (seconds, disk) = (start.elapsed().as_secs_f64(), each(disk_bytes(folder.path())));
+    let [restarted, starting] = ["VmRSS", "VmHWM"].map(|field| each(server.memory_bytes(field)));
+    let ids = if with_ids { "with" } else { "without" };
+    println!(
+        "| {ids} | {rate:.0} | {memory:.0} | {peak:.0} | {restarted:.0} | {starting:.0} | {disk:.0} | {seconds:.1} |"
     );
+    Ok((server, folder, highest))
+}
 
+pub async fn run() -> Result<()> {
+    println!(
+        "| request ids | made/s | memory | peak | after restart | peak in restart | disk | restart s |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    sizes(true).await?;
+    let (server, _folder, highest) = sizes(false).await?;
     let client = server.client().await;
     let ledger = client.default_ledger();
     let some = Extent::new(highest.first().get() - 4095, highest.first().get()).expect("a range");
     let tokens: std::sync::Arc<[Token]> =
         ledger.issue_tokens(&[Grant::new(some, highest.generation())]).await?.into();
-    let channel = Endpoint::from_shared(format!("http://{}", server.address))
-        .expect("an address")
-        .connect_lazy();
+    let channel = server.channel();
     let read = |kind: usize| match kind {
         0 => Read::Empty(HealthClient::new(channel.clone())),
         1 => Read::ByKey(ledger.clone()),

@@ -6,6 +6,11 @@
 #[path = "../../src/cli/load.rs"]
 pub mod load;
 
+#[allow(clippy::all)]
+pub mod proto {
+    tonic::include_proto!("trove.ledger.v1");
+}
+
 use std::{
     fs,
     io::{self, BufRead, BufReader},
@@ -17,6 +22,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use tonic::transport::{Channel, Endpoint};
 use trove_ledger::Client;
 
 /// Killed when dropped.
@@ -91,6 +97,12 @@ impl Server {
 
     pub async fn client(&self) -> Client {
         Client::connect(&self.address).await.expect("the server")
+    }
+
+    pub fn channel(&self) -> Channel {
+        Endpoint::from_shared(format!("http://{}", self.address))
+            .expect("an address")
+            .connect_lazy()
     }
 
     /// `field` is `VmRSS` for now, or `VmHWM` for the most so far.

@@ -130,7 +130,7 @@ impl OwnerCommand {
             }
             Self::Transfer(command) => command.run().await,
             Self::ReleaseAll(change) => {
-                let freed = change.make(Owner::release_all).await?;
+                let freed = change.make(async |owner| owner.forced().release_all().await).await?;
                 change.print(
                     json!({ "freed": wide(freed) }),
                     format!("freed {}", counted(freed, "handle")),
@@ -191,7 +191,11 @@ pub struct Reconcile {
     /// The owner's name
     name: String,
     /// Every handle that it uses, listed after its start: one handle or range on each line
-    file: PathBuf,
+    #[arg(required_unless_present = "none")]
+    file: Option<PathBuf>,
+    /// It uses no handles at all
+    #[arg(long, conflicts_with = "file")]
+    none: bool,
     /// From `owner start`. A dry run without it shows what would happen after a start
     #[arg(
         long,
@@ -209,7 +213,7 @@ pub struct Reconcile {
 
 impl Reconcile {
     async fn run(self) -> Result {
-        let in_use = listing::read(&self.file)?;
+        let in_use = self.file.as_deref().map(listing::read).transpose()?.unwrap_or_default();
         let owner = self.target.connect().await?.owner(&self.name);
         let owner = owner.with_incarnation(self.incarnation.unwrap_or(0));
         let Reconciled { freed, freed_extents, missing, missing_extents } = match self.dry_run {
@@ -271,11 +275,12 @@ pub struct Transfer {
 impl Transfer {
     async fn run(self) -> Result {
         let to = self.to.as_deref();
-        let transfer = async |ledger: &Ledger| match self.from.map(|name| ledger.owner(&name)) {
-            Some(from) if self.all => from.transfer_all(to).await,
-            Some(from) => from.ledger().transfer(self.ranges, to).await,
-            None => ledger.transfer(self.ranges, to).await,
-        };
+        let transfer =
+            async |ledger: &Ledger| match self.from.map(|name| ledger.owner(&name).forced()) {
+                Some(from) if self.all => from.transfer_all(to).await,
+                Some(from) => from.ledger().transfer(self.ranges, to).await,
+                None => ledger.transfer(self.ranges, to).await,
+            };
         let count = self.target.change(&self.retry, transfer).await?;
         let receiver = to.map_or("no owner".into(), |name| format!("owner {name:?}"));
         let text = format!("transferred {} to {receiver}", counted(count, "handle"));

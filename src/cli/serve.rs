@@ -91,6 +91,7 @@ impl Serve {
             max_connections: self.max_connections as usize,
             busy_poll: self.busy_poll,
         })?;
+        return_freed_memory();
         if !address.ip().is_loopback() {
             tracing::warn!("anyone who can reach {address} can change or delete every ledger");
         }
@@ -111,5 +112,17 @@ fn return_large_buffers() {
     // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
+/// Makes glibc give back what reading the store took: sled's copy of it, and the raw pages.
+///
+/// It would otherwise keep 170 MB of them at a million bindings.
+#[allow(unsafe_code)]
+fn return_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: `malloc_trim` takes an integer, and locks each arena that it works on.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }

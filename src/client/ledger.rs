@@ -22,6 +22,7 @@ pub struct Ledger {
     pub(super) lane: Arc<Lane>,
     pub(super) request_id: Option<Arc<str>>,
     pub(super) export: Option<Arc<str>>,
+    pub(super) is_forced: bool,
 }
 
 impl fmt::Debug for Ledger {
@@ -35,7 +36,7 @@ impl fmt::Debug for Ledger {
 
 impl Ledger {
     pub(super) fn new(connection: Connection, lane: Arc<Lane>) -> Self {
-        Self { connection, lane, request_id: None, export: None }
+        Self { connection, lane, request_id: None, export: None, is_forced: false }
     }
 
     pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
@@ -61,7 +62,8 @@ impl Ledger {
     ///
     /// A node that stores the id first can repeat the change after its own crash, within 10
     /// minutes, and get the first reply. Such a change is never merged with others, and its handles
-    /// are not given back if it is cancelled.
+    /// are not given back if it is cancelled. An owner's ids do not outlast its incarnation: after a
+    /// crash it starts again and reconciles instead.
     #[must_use]
     pub fn with_request_id(&self, id: &str) -> Self {
         Self { request_id: (!id.is_empty()).then(|| id.into()), ..self.clone() }

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    BindingStream, Error, ExtentStream, Ledger, ListStats, Result, Standing,
+    BindingStream, Error, ErrorKind, ExtentStream, Ledger, ListStats, Result, Standing,
     reports::read_duration,
     requests::duration_message,
     standing::{Tenure, keep_renewing},
@@ -140,14 +140,27 @@ impl Ledger {
     ) -> Result<u64> {
         let to = to.map(|name| required("owner", name)).transpose()?.unwrap_or_default();
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
-        let request =
-            proto::TransferRequest { ledger, grants, all, to, owner, incarnation, request_id };
+        let request = proto::TransferRequest {
+            ledger,
+            grants,
+            all,
+            to,
+            owner,
+            incarnation,
+            request_id,
+            force: self.is_forced,
+        };
         Ok(self.connection.change(request).await?.transferred)
     }
 
     /// Frees every handle of the ledger, whoever holds it, and ends the incarnation of every owner.
     /// Returns how many there were.
     pub async fn release_whole_ledger(&self) -> Result<u64> {
+        if let Some(name) = &self.lane.courier.owner {
+            return Err(Error::invalid(format!(
+                "this ledger acts as owner {name:?}; release that owner's handles instead"
+            )));
+        }
         let (ledger, request_id) = self.envelope();
         let request = proto::ReleaseAllRequest {
             ledger,
@@ -187,7 +200,7 @@ impl Owner {
     /// Begins a new incarnation, and returns the owner as that. From now on the server refuses
     /// the older ones. What they held waits for [`reconcile`](Self::reconcile).
     ///
-    /// A `lease` is renewed in the background for as long as the result, or any ledger or pool made
+    /// A `lease`, of at least a second, is renewed in the background for as long as the result, or any ledger or pool made
     /// from it, lives. When it runs out, **all** of the owner's handles are freed.
     pub async fn start(&self, lease: Option<Duration>) -> Result<Self> {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
@@ -275,24 +288,43 @@ impl Owner {
         self.ledger.bindings_of(self.ledger.actor()?.0).await
     }
 
-    /// Frees all of its handles, and returns how many there were. Called with no incarnation, as
-    /// an operator does for a dead node, this also ends the running one.
+    /// The owner as an operator deals with it: its handles are released or transferred whichever
+    /// incarnation is running. That is how to clean up after a dead node.
+    #[must_use]
+    pub fn forced(&self) -> Self {
+        Self { ledger: Ledger { is_forced: true, ..self.ledger.clone() } }
+    }
+
+    /// Frees all of its handles, and returns how many there were. This ends the incarnation.
     pub async fn release_all(&self) -> Result<u64> {
         let ((ledger, request_id), (owner, incarnation)) =
             (self.ledger.envelope(), self.ledger.actor()?);
+        let (whole_ledger, force) = (false, self.ledger.is_forced);
         let request = proto::ReleaseAllRequest {
             ledger,
             owner,
-            whole_ledger: false,
+            whole_ledger,
             incarnation,
             request_id,
+            force,
         };
-        Ok(self.ledger.connection.change(request).await?.freed)
+        self.ended(self.ledger.connection.change(request).await.map(|reply| reply.freed))
     }
 
     /// Like [`release_all`](Self::release_all), but gives them to another owner or to none.
     pub async fn transfer_all(&self, to: Option<&str>) -> Result<u64> {
-        self.ledger.send_transfer(Vec::new(), true, to).await
+        self.ended(self.ledger.send_transfer(Vec::new(), true, to).await)
+    }
+
+    /// Stops the pools of this incarnation, unless they surely still have their stock.
+    fn ended(&self, taken: Result<u64>) -> Result<u64> {
+        if let Some(tenure) =
+            self.tenure().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
+        {
+            let message = "this incarnation has given up all its handles; start the owner again";
+            tenure.note(&Error::new(ErrorKind::StaleIncarnation, message));
+        }
+        taken
     }
 
     /// Sets or removes the most handles that it may hold, counting the stock of its pools.

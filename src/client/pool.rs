@@ -42,8 +42,9 @@ impl Default for PoolOptions {
 /// nothing while its owner's [`Standing`](super::Standing) is not good.
 ///
 /// Share it between tasks with an `Arc`, and free its handles with [`Ledger::free`] like any
-/// others. Close it before its ledger is deleted or restored, or its handles are all released: it
-/// learns of that only at its next refill or renewal.
+/// others. Close it before anyone else releases or transfers its stock, or deletes or restores its
+/// ledger. It learns of that at its next refill or renewal at best, and of a release only if its
+/// owner was started.
 ///
 /// ```no_run
 /// # async fn example(ledger: trove_ledger::Ledger) -> Result<(), trove_ledger::Error> {

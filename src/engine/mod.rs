@@ -17,6 +17,7 @@ pub use {
     writer::Writer,
 };
 
+use self::background::Pulse;
 use crate::{
     ledger::{BYTES_PER_WEIGHT, Change, LedgerTime, Outcome, Refusal, Request, Snapshot, State},
     store::{self, Checkpointer, Fold, Folded, Recovered, Room, Store, StoreId, backup},
@@ -24,6 +25,9 @@ use crate::{
 
 /// How often time is stored while something waits. A crash loses at most this much progress.
 pub const TICK: Duration = Duration::from_millis(500);
+
+/// While a lease runs there is a batch at every tick, so a longer gap is a stall of the server.
+const STALL: Duration = Duration::from_millis(650);
 
 /// Why a call got no answer from the rules, or a refusal from them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,6 +54,8 @@ pub struct Engine {
     /// Set when not even the time could be stored: the disk is full, and time stands still.
     stalled_at: Option<LedgerTime>,
     changes: Vec<Change>,
+    /// Busy during disk work alone, so that a long change is not taken for a hung disk.
+    pulse: Pulse,
 }
 
 impl Engine {
@@ -59,7 +65,14 @@ impl Engine {
         // Owners need a while to find the server again.
         state.excuse_leases(stored_time);
         Ok((
-            Self { state, store, stored_time, stalled_at: None, changes: Vec::new() },
+            Self {
+                state,
+                store,
+                stored_time,
+                stalled_at: None,
+                changes: Vec::new(),
+                pulse: Pulse::default(),
+            },
             checkpointer,
         ))
     }
@@ -96,13 +109,15 @@ impl Engine {
         // Three rotations and a lapse for each ledger, at 7 bytes each and 9 for the time.
         let tick_bytes = 64 + 40 * self.state.ledger_count() as u64;
         let bytes = |request: &Request| (384 + BYTES_PER_WEIGHT * request.weight()) as u64;
+        let busy = self.pulse.busy();
         let room = match requests {
             [] => Room::Enough,
             _ => self.store.reserve(tick_bytes + requests.iter().map(bytes).sum::<u64>())?,
         };
         let was_stalled = self.stalled_at.is_some();
         self.stalled_at = (!self.store.reserve_tick(tick_bytes)?).then_some(now);
-        if was_stalled || room != Room::Enough {
+        drop(busy);
+        if was_stalled || room != Room::Enough || now.since(self.state.now()) > STALL {
             self.state.excuse_leases(now);
         }
         if self.stalled_at.is_none() {
@@ -128,6 +143,7 @@ impl Engine {
     }
 
     fn commit(&mut self) -> Result<(), store::Error> {
+        let _busy = self.pulse.busy();
         self.store.commit(self.state.now(), &self.changes)?;
         self.stored_time = self.state.now();
         self.changes.clear();
@@ -152,10 +168,12 @@ impl Engine {
 
     /// Work for the checkpointer, if it is time. Report the result to `end_fold`.
     pub fn begin_due_fold(&mut self) -> Result<Option<Fold>, store::Error> {
+        let _busy = self.pulse.busy();
         if self.store.fold_is_due() { self.store.begin_fold(&self.state) } else { Ok(None) }
     }
 
     pub fn end_fold(&mut self, folded: Folded) -> Result<(), store::Error> {
+        let _busy = self.pulse.busy();
         self.store.end_fold(folded)
     }
 
@@ -165,6 +183,7 @@ impl Engine {
         if self.next_tick().is_some() && self.stalled_at.is_none() && self.stored_time < now {
             self.commit()?;
         }
+        let _busy = self.pulse.busy();
         self.store.witness().sync()?;
         self.store.begin_fold(&self.state)
     }

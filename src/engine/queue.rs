@@ -1,6 +1,9 @@
 //! The bounded queue through which calls reach the writer.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
@@ -12,8 +15,15 @@ const MAX_WEIGHT: usize = 1 << 22;
 /// What the smallest call counts for, which limits the queue to 16,384 calls.
 const MIN_WEIGHT: usize = 256;
 
+/// A batch takes no more calls once they weigh this much.
+pub(super) const MAX_BATCH_WEIGHT: usize = 16_384;
+
+/// Set when a call is turned away, since that may have been the renewal of a lease.
+pub(super) type Overflowed = Arc<AtomicBool>;
+
 pub(super) struct Job {
     pub work: Work,
+    pub weight: usize,
     pub _place: OwnedSemaphorePermit,
 }
 
@@ -29,12 +39,16 @@ pub(super) enum Work {
 pub struct Queue {
     jobs: mpsc::UnboundedSender<Job>,
     places: Arc<Semaphore>,
+    pub(super) overflowed: Overflowed,
 }
 
 impl Queue {
     pub(super) fn new() -> (Self, mpsc::UnboundedReceiver<Job>) {
         let (jobs, receiver) = mpsc::unbounded_channel();
-        (Self { jobs, places: Arc::new(Semaphore::new(MAX_WEIGHT)) }, receiver)
+        (
+            Self { jobs, places: Arc::new(Semaphore::new(MAX_WEIGHT)), overflowed: Arc::default() },
+            receiver,
+        )
     }
 
     pub async fn change(&self, request: Request) -> Reply {
@@ -44,8 +58,13 @@ impl Queue {
     /// One reply for each request, all from the same commit.
     pub async fn changes(&self, requests: Vec<Request>) -> Result<Vec<Reply>, Failure> {
         let (reply, receiver) = oneshot::channel();
-        self.push(requests.iter().map(Request::weight).sum(), Work::Changes(requests, reply))?;
+        self.push(requests.iter().map(Self::weight_of).sum(), Work::Changes(requests, reply))?;
         receiver.await.map_err(|_| Failure::Stopping)
+    }
+
+    /// A bulk request ends its batch, so that others get their turn between two of them.
+    pub fn weight_of(request: &Request) -> usize {
+        request.weight().max(usize::from(request.is_bulk()) * MAX_BATCH_WEIGHT)
     }
 
     /// `weight` is the most extents that the result can hold. `read` holds up the writer.
@@ -60,10 +79,12 @@ impl Queue {
     }
 
     fn push(&self, weight: usize, work: Work) -> Result<(), Failure> {
-        let weight = weight.clamp(MIN_WEIGHT, MAX_WEIGHT) as u32;
-        let place = self.places.clone().try_acquire_many_owned(weight);
-        let place = place.map_err(|_| Failure::Overloaded("too many calls are waiting"))?;
-        self.jobs.send(Job { work, _place: place }).map_err(|_| Failure::Stopping)
+        let size = weight.clamp(MIN_WEIGHT, MAX_WEIGHT) as u32;
+        let Ok(place) = self.places.clone().try_acquire_many_owned(size) else {
+            self.overflowed.store(true, Relaxed);
+            return Err(Failure::Overloaded("too many calls are waiting"));
+        };
+        self.jobs.send(Job { work, weight, _place: place }).map_err(|_| Failure::Stopping)
     }
 }
 
@@ -75,8 +96,8 @@ mod tests {
     fn a_full_queue_refuses_at_once_and_takes_calls_again_when_drained() {
         let (queue, mut jobs) = Queue::new();
         let push = |weight| queue.push(weight, Work::Read(Box::new(|_| ())));
-        assert!((0..16_384).all(|_| push(0).is_ok()));
-        assert!(matches!(push(0), Err(Failure::Overloaded(_))));
+        assert!((0..16_384).all(|_| push(0).is_ok()) && !queue.overflowed.load(Relaxed));
+        assert!(matches!(push(0), Err(Failure::Overloaded(_))) && queue.overflowed.load(Relaxed));
         while jobs.try_recv().is_ok() {}
         assert!((0..64).all(|_| push(65_536).is_ok()));
         assert!(matches!(push(0), Err(Failure::Overloaded(_))));

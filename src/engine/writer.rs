@@ -4,7 +4,7 @@
 //! It blocks its thread for each sync. That is deliberate: handing a batch to another thread and
 //! back costs about as much as the sync does, and calls that arrive meanwhile make the next batch.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use tokio::{
     sync::mpsc,
@@ -14,15 +14,14 @@ use tokio::{
 use super::{
     Engine, Queue, Watchdog,
     background::Background,
-    queue::{Job, Work},
+    queue::{Job, MAX_BATCH_WEIGHT, Overflowed, Work},
 };
 use crate::{
-    ledger::{LedgerTime, Request},
-    store::{self, Checkpointer, Folded},
+    ledger::LedgerTime,
+    store::{self, Checkpointer},
 };
 
-/// A batch takes no more calls once its requests weigh this much, or it has this many.
-const MAX_BATCH_WEIGHT: usize = 16_384;
+/// A batch takes no more calls once it has this many, or weighs `MAX_BATCH_WEIGHT`.
 const MAX_BATCH_JOBS: usize = 1024;
 /// Stands in for "never" in the timer.
 const IDLE_WAKE: Duration = Duration::from_secs(3600);
@@ -31,7 +30,7 @@ pub struct Writer {
     engine: Engine,
     jobs: mpsc::UnboundedReceiver<Job>,
     background: Background,
-    watchdog: Watchdog,
+    overflowed: Overflowed,
     /// A reading of the monotonic clock, and the ledger time that it stood for.
     origin: (Instant, LedgerTime),
     busy_poll: Duration,
@@ -40,16 +39,18 @@ pub struct Writer {
 impl Writer {
     /// Ledger time starts to run here.
     pub fn new(
-        engine: Engine,
+        mut engine: Engine,
         checkpointer: Checkpointer,
         watchdog: Watchdog,
         busy_poll: Duration,
     ) -> Result<(Self, Queue), store::Error> {
         let (queue, jobs) = Queue::new();
         let witness = engine.store.witness().clone();
-        let background = Background::start(checkpointer, witness, watchdog.clone())?;
+        engine.pulse = watchdog.commit.clone();
+        let background = Background::start(checkpointer, witness, watchdog)?;
         let origin = (Instant::now(), engine.state().now());
-        Ok((Self { engine, jobs, background, watchdog, origin, busy_poll }, queue))
+        let overflowed = queue.overflowed.clone();
+        Ok((Self { engine, jobs, background, overflowed, origin, busy_poll }, queue))
     }
 
     fn now(&self) -> LedgerTime {
@@ -79,7 +80,7 @@ impl Writer {
             let first = tokio::select! {
                 biased;
                 event = self.background.next() => {
-                    self.end_fold(event?)?;
+                    self.engine.end_fold(event?)?;
                     None
                 }
                 job = self.jobs.recv() => match job {
@@ -90,7 +91,10 @@ impl Writer {
                 () = std::future::ready(()), if wake <= replied => None,
                 () = &mut timer => None,
             };
-            in_a_rush = first.is_some() && replied.elapsed() < self.busy_poll * 2;
+            // Not after a read. With no sync to sleep in, this thread can come to share a processor
+            // with a caller on the same machine, and would then only keep it waiting.
+            let is_change = first.as_ref().is_some_and(|job| matches!(job.work, Work::Changes(..)));
+            in_a_rush = is_change && replied.elapsed() < self.busy_poll * 2;
             // Lets the replies just made go out, and the calls already received come in.
             tokio::task::yield_now().await;
             self.run_batch(first)?;
@@ -105,20 +109,21 @@ impl Writer {
             let mut count = 0;
             if let Work::Changes(changes, _) = &mut job.work {
                 count = changes.len();
-                weight += changes.iter().map(Request::weight).sum::<usize>();
                 requests.append(changes);
             }
+            weight += job.weight;
             batch.push((job, count));
         }
 
         // Read after the batch is gathered, so that no free in it is newer than its stamp.
         let now = self.now();
-        let busy = self.watchdog.commit.busy();
+        if self.overflowed.swap(false, Relaxed) {
+            self.engine.state.excuse_leases(now);
+        }
         let mut replies = self.engine.run_batch(now, &requests)?.into_iter();
         if let Some(fold) = self.engine.begin_due_fold()? {
             self.background.fold(fold);
         }
-        drop(busy);
 
         for (job, count) in batch {
             match job.work {
@@ -129,20 +134,13 @@ impl Writer {
         Ok(())
     }
 
-    fn end_fold(&mut self, folded: Folded) -> Result<(), store::Error> {
-        let _busy = self.watchdog.commit.busy();
-        self.engine.end_fold(folded)
-    }
-
     /// Folds everything into sled, unless the disk is too full. The journal holds it either way.
     async fn close(mut self) -> Result<(), store::Error> {
         if let Some(folded) = self.background.finish().await? {
-            self.end_fold(folded)?;
+            self.engine.end_fold(folded)?;
         }
         let now = self.now();
-        let busy = self.watchdog.commit.busy();
         let fold = self.engine.close(now)?;
-        drop(busy);
         if let Some(fold) = fold {
             self.background.fold(fold);
             self.background.finish().await?;

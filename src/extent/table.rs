@@ -3,7 +3,7 @@
 //! A record costs ten bytes beyond its own, where a node of a persistent tree and an allocation of
 //! its own would cost about ninety.
 
-use std::{iter, ops::RangeInclusive};
+use std::{iter, mem, ops::RangeInclusive};
 
 use super::index::{Cursor, PageIndex};
 
@@ -37,6 +37,15 @@ fn seek(mut page: &[u8], number: u64) -> &[u8] {
     page
 }
 
+fn append(page: &mut Vec<u8>, number: u64, record: &[u8]) {
+    if !record.is_empty() {
+        let length = u16::try_from(record.len()).expect("records are under 64 KiB");
+        page.extend_from_slice(&number.to_le_bytes());
+        page.extend_from_slice(&length.to_le_bytes());
+        page.extend_from_slice(record);
+    }
+}
+
 impl Table {
     pub fn get(&self, number: u64) -> Option<&[u8]> {
         let ((found, record), _) = split_first(seek(self.0.seek(number)?.bytes(), number))?;
@@ -68,12 +77,7 @@ impl Table {
 
         let mut new = Vec::with_capacity(old.len() + HEADER_BYTES + record.len());
         new.extend_from_slice(&old[..old.len() - from.len()]);
-        if !record.is_empty() {
-            let length = u16::try_from(record.len()).expect("records are under 64 KiB");
-            new.extend_from_slice(&number.to_le_bytes());
-            new.extend_from_slice(&length.to_le_bytes());
-            new.extend_from_slice(record);
-        }
+        append(&mut new, number, record);
         new.extend_from_slice(replaced.map_or(from, |(_, rest)| rest));
 
         let shrunk = new.len() < old.len().min(MIN_PAGE_BYTES);
@@ -82,6 +86,20 @@ impl Table {
         let mut stale = [page, next].map(|page| page.map(Cursor::key));
         self.put_pages(&new, &mut stale);
         stale.into_iter().flatten().for_each(|key| self.0.remove(key));
+    }
+
+    /// Makes the table again in one pass. `edit` adds to its last argument what a record becomes.
+    pub fn rewrite(&mut self, mut edit: impl FnMut(u64, &[u8], &mut Vec<u8>)) {
+        let (old, mut page, mut record) = (mem::take(self), Vec::new(), Vec::new());
+        for (number, before) in old.range(0..=u64::MAX) {
+            record.clear();
+            edit(number, before, &mut record);
+            append(&mut page, number, &record);
+            if page.len() >= MAX_PAGE_BYTES * 3 / 4 {
+                self.put_pages(&mem::take(&mut page), &mut [None; 2]);
+            }
+        }
+        self.put_pages(&page, &mut [None; 2]);
     }
 
     /// Takes the keys that it writes over out of `stale`.

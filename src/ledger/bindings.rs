@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::{Ledger, change::Rebinding};
-use crate::extent::{Extent, ExtentList, Generation, Grant, Handle, Table};
+use crate::extent::{Extent, Generation, Grant, Handle, Table};
 
 /// The most bytes in a key, and in a value.
 pub const MAX_FIELD_BYTES: usize = 4096;
@@ -16,6 +16,9 @@ pub const MAX_BINDINGS: u64 = if cfg!(test) { 12 } else { 1 << 24 };
 pub const MAX_BINDING_BYTES: u64 = if cfg!(test) { 40 } else { 2 << 30 };
 /// The most ancestors that are looked at. A path of 4,096 bytes has no more.
 pub const MAX_DEPTH: usize = if cfg!(test) { 4 } else { 2048 };
+
+/// Removing one binding costs about as much as copying this many.
+const BINDINGS_PER_REMOVAL: u64 = if cfg!(test) { 2 } else { 8 };
 
 /// One life of a handle. It leads nowhere once that is freed, even if its number is used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,19 +163,30 @@ impl Bindings {
         self.set(handle, Binding { references: references.unwrap_or(old.references), ..new });
     }
 
-    pub(super) fn remove_all(&mut self, handles: &ExtentList) {
-        if self.count > 0 {
-            handles.untagged().for_each(|extent| self.remove(extent));
+    /// Removes the bindings of `handles`, which must ascend.
+    pub(super) fn remove(&mut self, handles: impl IntoIterator<Item = Extent>) {
+        if self.count == 0 {
+            return;
         }
-    }
-
-    pub(super) fn remove(&mut self, extent: Extent) {
-        if self.count > 0 {
-            let handles: Vec<u64> = self.within(extent).map(|(handle, _)| handle).collect();
-            for handle in handles {
-                self.set(handle, Binding::BARE);
-            }
+        let bound = handles.into_iter().flat_map(|extent| self.within(extent));
+        let (gone, sizes): (Vec<u64>, Vec<u64>) =
+            bound.map(|(handle, it)| (handle, it.bytes())).unzip();
+        if (gone.len() as u64) < self.count / BINDINGS_PER_REMOVAL {
+            return gone.into_iter().for_each(|handle| _ = self.set(handle, Binding::BARE));
         }
+        (self.count, self.bytes) =
+            (self.count - gone.len() as u64, self.bytes - sizes.iter().sum::<u64>());
+        if self.count == 0 {
+            return *self = Self::default();
+        }
+        let stays = |handle: u64| gone.binary_search(&handle).is_err();
+        self.by_handle
+            .rewrite(|handle, record, kept| kept.extend(if stays(handle) { record } else { &[] }));
+        self.by_key.rewrite(|_, handles, kept| {
+            kept.extend(
+                handles.as_chunks().0.iter().filter(|&&it| stays(u64::from_le_bytes(it))).flatten(),
+            );
+        });
     }
 }
 

@@ -12,7 +12,7 @@ use super::{
     Basis, Binding, Export, LedgerTime, Link, Outcome, RequestId, Settings, owners::OwnerId, stored,
 };
 use crate::{
-    extent::{Extent, Grant},
+    extent::{Extent, Named},
     token::Secret,
 };
 
@@ -49,6 +49,7 @@ pub enum Edit {
     FreeToOverflow(#[serde(with = "stored::runs")] Extents),
     Rotate,
     /// Handles on any list become allocated; those that already are keep their generation.
+    /// They lose their owners, unless a started one has confirmed them.
     Adopt(#[serde(with = "stored::runs")] Extents),
     AddRanges(#[serde(with = "stored::runs")] Extents),
     RemoveRanges(#[serde(with = "stored::runs")] Extents),
@@ -90,8 +91,10 @@ pub enum Edit {
         #[serde(with = "stored::runs")]
         kept: Extents,
     },
-    /// Handles become the owner's with these generations, unless allocated with later ones.
-    Reinstate(OwnerId, #[serde(with = "stored::runs")] Vec<Grant>),
+    /// Handles take these generations, unless allocated with later ones. That ends the incarnation
+    /// of any other owner that had confirmed them. Those that then match go to the owner, unless
+    /// another has confirmed them.
+    Reinstate(OwnerId, #[serde(with = "stored::runs")] Vec<Named>),
     FreeOwned(OwnerId),
     /// Every handle is freed, and every incarnation ends.
     FreeAll,

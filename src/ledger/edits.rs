@@ -8,7 +8,7 @@ use super::{
     change::Edit,
     owners::{Lease, OwnerId},
 };
-use crate::extent::{Extent, ExtentList, Grant, List, Order, Run, without};
+use crate::extent::{Extent, ExtentList, Generation, List, Named, Order, Run, without};
 
 impl Ledger {
     /// Never panics, even on an edit that no rule would decide: edits also come from files.
@@ -73,8 +73,8 @@ impl Ledger {
                 self.owners.take(owner, &leaked);
                 self.start_delay_of_all(leaked, now);
             }
-            Edit::Reinstate(owner, grants) => {
-                grants.iter().for_each(|&it| self.reinstate(*owner, it))
+            Edit::Reinstate(owner, handles) => {
+                handles.iter().for_each(|&it| self.reinstate(*owner, it))
             }
             &Edit::FreeOwned(owner) => {
                 let handles = self.owners.take_all(owner);
@@ -121,7 +121,7 @@ impl Ledger {
         for &extent in extents {
             self.allocated.remove(extent);
             self.owners.assign(extent, None);
-            self.bindings.remove(extent);
+            self.bindings.remove([extent]);
             self.count_freed(extent.count());
             let list =
                 if on == List::Overflow { &mut self.overflow } else { &mut self.recently_freed };
@@ -135,7 +135,7 @@ impl Ledger {
             return;
         }
         self.allocated.subtract(&handles);
-        self.bindings.remove_all(&handles);
+        self.bindings.remove(handles.untagged());
         self.count_freed(handles.handles());
         let sealed = self.room_before_overflow(now) == 0;
         let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
@@ -165,21 +165,28 @@ impl Ledger {
         without(owner.flat_map(move |it| it.unconfirmed.ascending(window)), kept.iter().copied())
     }
 
-    fn reinstate(&mut self, owner: OwnerId, grant: Grant) {
-        let (window, generation) = (grant.extent(), grant.generation().get());
-        let allocated = self.allocated.clone();
+    fn reinstate(&mut self, owner: OwnerId, Named { extent: window, generation }: Named) {
+        let Some(generation) = generation.map(Generation::get) else {
+            return self.owners.assign_unconfirmed(window, Some(owner));
+        };
+        let (all, allocated) = ([Run { extent: window, tag: 0 }], self.allocated.clone());
         let lives = |wanted: fn(&u64, &u64) -> bool| {
             let runs = allocated.ascending(window).filter(move |run| wanted(&run.tag, &generation));
             runs.map(|run| run.extent)
         };
-        let all = [Run { extent: window, tag: 0 }];
         for Run { extent, .. } in without(all, lives(u64::ge)) {
+            // Whoever was told that an earlier life is its own has to start again, and learn better.
+            let misled: Vec<OwnerId> =
+                self.owners.confirmed(extent).map(|it| it.1.record.id).collect();
+            misled.into_iter().filter(|&id| id != owner).for_each(|id| self.owners.end(id));
+            self.owners.assign(extent, None);
             self.recently_freed.remove(extent);
             self.overflow.remove(extent);
-            self.bindings.remove(extent);
+            self.bindings.remove([extent]);
             self.take_as(extent, generation);
         }
-        without(all, lives(u64::gt)).for_each(|run| self.owners.assign(run.extent, Some(owner)));
+        without(all, lives(u64::gt))
+            .for_each(|run| self.owners.assign_unconfirmed(run.extent, Some(owner)));
     }
 
     fn adopt(&mut self, extents: &[Extent]) {
@@ -196,6 +203,8 @@ impl Ledger {
             self.overflow.remove(extent);
             self.take(extent);
         }
+        // An owner from before the restore could otherwise reconcile them away from their user.
+        extents.iter().for_each(|&extent| self.owners.assign_unconfirmed(extent, None));
     }
 
     fn resume(&mut self, basis: Basis, now: LedgerTime) {

@@ -6,7 +6,7 @@ use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::LedgerTime;
-use crate::extent::{Extent, ExtentList, ListBuilder, Run};
+use crate::extent::{Extent, ExtentList, ListBuilder, Run, without};
 
 /// The most owners in a ledger.
 pub const MAX_OWNERS: usize = 65_536;
@@ -104,6 +104,24 @@ impl Owners {
     pub fn after<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Owner> + use<'a> {
         let ids = self.ids.range::<_, String>((Bound::Excluded(name.to_owned()), Bound::Unbounded));
         ids.filter_map(|(_, &id)| self.get(id))
+    }
+
+    /// The parts of `window` that a started owner has confirmed, or got since its start.
+    pub(super) fn confirmed(&self, window: Extent) -> impl Iterator<Item = (Extent, &Owner)> {
+        let owners =
+            self.owned.ascending(window).filter_map(|run| Some((run, self.get(OwnerId(run.tag))?)));
+        let started =
+            owners.filter(|(_, owner)| matches!(owner.record.tenure, Tenure::Started { .. }));
+        started.flat_map(|(run, owner)| {
+            let unconfirmed = owner.unconfirmed.ascending(run.extent).map(|it| it.extent);
+            without([run], unconfirmed).map(move |it| (it.extent, owner))
+        })
+    }
+
+    /// Like `assign`, but leaves what has been confirmed where it is.
+    pub(super) fn assign_unconfirmed(&mut self, extent: Extent, to: Option<OwnerId>) {
+        let confirmed: Vec<Extent> = self.confirmed(extent).map(|it| it.0).collect();
+        without([Run { extent, tag: 0 }], confirmed).for_each(|run| self.assign(run.extent, to));
     }
 
     /// The lease that runs out first.

@@ -68,10 +68,14 @@ pub enum Refusal {
         "the ranges have changed since the backup, so no margin is safe; adopt the handles in use, and resume as claimed"
     )]
     Reshaped,
+    #[error(
+        "the ledger's handles have owners, and any may have changed hands since the backup, so no margin is safe; let the owners reconcile, and resume as claimed"
+    )]
+    Owned,
 
     #[error("there is no owner named {0:?} in this ledger; list the owners")]
     NoSuchOwner(String),
-    #[error("a lease of {} is not allowed; use 100ms to 3650 days, or none", humantime::format_duration(*.0))]
+    #[error("a lease of {} is not allowed; use 1s to 3650 days, or none", humantime::format_duration(*.0))]
     BadLease(Duration),
     #[error("owner {owner:?} {}", incarnations(*.given, *.tenure))]
     StaleIncarnation { owner: String, given: u64, tenure: Tenure },
@@ -135,7 +139,7 @@ impl Refusal {
 fn incarnations(given: u64, tenure: Tenure) -> String {
     match tenure {
         Tenure::Started { .. } if given == 0 => {
-            "has been started, so its calls need its incarnation; give that, or start it again"
+            "has been started, so its calls need its incarnation; give that or start it again, or as an operator force a release or transfer"
                 .into()
         }
         Tenure::Started { incarnation, .. } => format!(

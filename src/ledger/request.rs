@@ -34,6 +34,8 @@ pub struct Actor {
     pub name: String,
     /// 0 for none.
     pub incarnation: u64,
+    /// An operator's release or transfer, which passes whatever the incarnation.
+    pub is_forced: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -222,6 +224,15 @@ impl Request {
         Self { ledger: ledger.into(), owner: None, action, id: None }
     }
 
+    /// Whether its work follows what an owner or a ledger holds, whatever its weight.
+    pub fn is_bulk(&self) -> bool {
+        use OwnerAction::*;
+        matches!(
+            self.action,
+            Action::Owner(Reconcile { .. } | ReleaseAll | Transfer { handles: None, .. })
+        )
+    }
+
     /// At least as many extents as the request, its changes or its reply can hold. Its commit
     /// takes at most `BYTES_PER_WEIGHT` for each, beyond a few names.
     pub fn weight(&self) -> usize {
@@ -239,7 +250,7 @@ impl Request {
             | Action::AddRanges(extents)
             | Action::RemoveRanges(extents) => extents.len(),
             Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
-                in_use.len() * 3 / 2 + LISTED_EXTENTS
+                in_use.len() * 2 + LISTED_EXTENTS
             }
             Action::Binding(action) => action.weight(),
             Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {

@@ -8,7 +8,7 @@ use crate::token::{Key, Secret};
 /// A restore adds at least this much to every generation and incarnation.
 const JUMP: u64 = 1 << 32;
 /// Ledger and export numbers that are passed over, since tokens of the lost store may carry them.
-const SKIPPED_NUMBERS: u32 = 4096;
+const MIN_SKIPPED: u32 = 4096;
 
 impl State {
     /// Generations and incarnations rise far more slowly than one per nanosecond, so the Unix time
@@ -20,7 +20,9 @@ impl State {
         let floor = used.fold(self.deleted.generation_floor.max(unix_nanos), u64::max);
         self.deleted.generation_floor = floor.saturating_add(JUMP);
         self.last_incarnation = self.last_incarnation.max(unix_nanos).saturating_add(JUMP);
-        self.next_id.0 = self.next_id.0.saturating_add(SKIPPED_NUMBERS.into());
+        // Uneven, so that two restores of one backup do not go on from the same number either.
+        let skipped = MIN_SKIPPED + u32::from((unix_nanos / 1000) as u16);
+        self.next_id.0 = self.next_id.0.saturating_add(skipped.into());
 
         let generation = NonZeroU64::MIN.saturating_add(self.deleted.generation_floor);
         for id in self.ledgers.keys().copied().collect::<Vec<_>>() {
@@ -29,7 +31,7 @@ impl State {
                 // Any of them may have been replaced, or have dropped its lease.
                 ledger.owners.end_all();
                 let number = &mut ledger.exports.last_number;
-                *number = number.saturating_add(SKIPPED_NUMBERS);
+                *number = number.saturating_add(skipped);
             });
         }
         if self.keys.is_none() {

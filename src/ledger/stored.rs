@@ -5,7 +5,7 @@
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use crate::{
-    extent::{Extent, Generation, Grant, List, Order, Run},
+    extent::{Extent, Generation, Grant, List, Named, Order, Run},
     token::{TOKEN_BYTES, Token},
 };
 
@@ -42,6 +42,16 @@ impl AsRun for Grant {
 
     fn from_run(run: Run) -> Option<Self> {
         Some(Self::new(run.extent, Generation::new(run.tag)?))
+    }
+}
+
+impl AsRun for Named {
+    fn to_run(self) -> Run {
+        Run { extent: self.extent, tag: self.generation.map_or(0, Generation::get) }
+    }
+
+    fn from_run(run: Run) -> Option<Self> {
+        Some(Self { extent: run.extent, generation: Generation::new(run.tag) })
     }
 }
 

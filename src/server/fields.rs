@@ -50,7 +50,7 @@ pub fn actor(owner: &str, incarnation: u64) -> Result<Option<Actor>> {
         None if incarnation > 0 => Err(invalid(format!(
             "incarnation {incarnation} is given with no owner; name the owner"
         ))),
-        name => Ok(name.map(|name| Actor { name, incarnation })),
+        name => Ok(name.map(|name| Actor { name, incarnation, is_forced: false })),
     }
 }
 

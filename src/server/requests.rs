@@ -45,7 +45,7 @@ pub trait ChangeMessage: Message + Sized {
     }
 }
 
-/// Which of `ledger`, `request_id`, `owner` and `incarnation` a message has.
+/// Which of `ledger`, `request_id`, `owner`, `incarnation` and `force` a message has.
 macro_rules! envelope {
     (on_ledger, $it:ident) => {
         (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), None)
@@ -57,6 +57,10 @@ macro_rules! envelope {
             actor(&$it.owner, $it.incarnation)?,
         )
     };
+    (forcible, $it:ident) => {{
+        let (ledger, id, owner) = envelope!(as_owner, $it);
+        (ledger, id, owner.map(|owner| Actor { is_forced: $it.force, ..owner }))
+    }};
     (on_owner, $it:ident) => {
         (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), actor(&$it.owner, 0)?)
     };
@@ -124,7 +128,7 @@ change_messages! {
         window: it.window.map_or(Ok(Extent::ALL), |window| extent(window.first, window.last))?,
     });
     RenewLeaseRequest(_it, renewal) => Action::Owner(OwnerAction::Renew);
-    TransferRequest(it, as_owner) => Action::Owner(OwnerAction::Transfer {
+    TransferRequest(it, forcible) => Action::Owner(OwnerAction::Transfer {
         handles: match it.all {
             false => Some(named(&it.grants)?),
             true if it.grants.is_empty() => None,
@@ -132,7 +136,7 @@ change_messages! {
         },
         to: name("owner", &it.to)?,
     });
-    ReleaseAllRequest(it, as_owner) => match it.owner.is_empty() == it.whole_ledger {
+    ReleaseAllRequest(it, forcible) => match it.owner.is_empty() == it.whole_ledger {
         true => Action::Owner(OwnerAction::ReleaseAll),
         false => return Err(invalid("say whose handles to release; set owner or whole_ledger")),
     };

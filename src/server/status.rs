@@ -98,7 +98,7 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         Refusal::AlreadyCovered(_) => ErrorReason::AlreadyCovered,
         Refusal::LastRange => ErrorReason::LastRange,
         Refusal::InUse(_) => ErrorReason::LedgerInUse,
-        Refusal::Paused | Refusal::Reshaped => ErrorReason::LedgerPaused,
+        Refusal::Paused | Refusal::Reshaped | Refusal::Owned => ErrorReason::LedgerPaused,
         Refusal::NotPaused => ErrorReason::LedgerNotPaused,
         Refusal::NoSuchOwner(_) => ErrorReason::OwnerNotFound,
         Refusal::StaleIncarnation { .. } => ErrorReason::StaleIncarnation,

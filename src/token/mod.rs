@@ -8,7 +8,7 @@
 //!
 //! let keys: Keyring = format!("key 1 {}", "ab".repeat(32)).parse()?;
 //! let (handle, generation) = (Handle::new(77).unwrap(), Generation::new(3).unwrap());
-//! let claims = Claims { scope: Scope::new(0, None).unwrap(), handle, generation };
+//! let claims = Claims::new(Scope::new(0, None).unwrap(), handle, generation);
 //!
 //! let mut bytes = *keys.sign(claims).as_bytes();
 //! assert_eq!(keys.verify(&bytes), Ok(claims));
@@ -51,6 +51,7 @@ pub struct Scope {
 
 /// What a token says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Claims {
     /// Its ledger and export.
     pub scope: Scope,
@@ -124,6 +125,11 @@ impl Scope {
 }
 
 impl Claims {
+    /// The claims of one life of a handle, to be signed.
+    pub fn new(scope: Scope, handle: Handle, generation: Generation) -> Self {
+        Self { scope, handle, generation }
+    }
+
     /// The handle and its generation.
     pub fn grant(self) -> Grant {
         Grant::new(self.handle, self.generation)

@@ -20,7 +20,8 @@ fn handle_commands_print_json_with_wide_numbers_as_strings() {
         grant("3", "4")
     );
     assert_eq!(server.cli("free 16,99 20 --generation 1 --json").json(), json!({ "freed": "3" }));
-    let resolved = json!({ "handle": "16", "state": "recently_freed", "generation": null });
+    let resolved =
+        json!({ "handle": "16", "state": "recently_freed", "generation": null, "owner": null });
     assert_eq!(server.cli("resolve 0x10 --json").json(), resolved);
     assert_eq!(server.cli("extents --json").json()["extents"][1], grant("17", "17"));
     assert_eq!(

@@ -150,7 +150,7 @@ async fn old_tokens_outlive_a_rotation_until_their_key_is_retired() {
 
     let new = ledger.issue_token(grant).await.unwrap();
     let (keys, scope) = (client.keys().await.unwrap(), ledger.token_scope().await.unwrap());
-    let claims = Claims { scope, handle: grant.first(), generation: grant.generation() };
+    let claims = Claims::new(scope, grant.first(), grant.generation());
     assert_eq!((keys.sign(claims), keys.verify(old.as_ref())), (new, Ok(claims)));
     assert_eq!([verdict(&client, old).await, verdict(&client, new).await], [Verdict::Valid; 2]);
     client.retire_key(1).await.unwrap();

@@ -208,3 +208,34 @@ fn a_blocking_owner_that_is_dropped_stops_renewing() {
     }
     assert_eq!(ledger.owner("node").info().unwrap().state, OwnerState::Lapsed);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stall_of_the_server_costs_no_lease() {
+    let (server, _folder) = Server::fresh(FLAGS);
+    let ledger = server.client().await.default_ledger();
+    let node = ledger.owner("node").start(Some(Duration::from_secs(2))).await.unwrap();
+    node.ledger().allocate(5).await.unwrap();
+    server.freeze();
+    assert_eq!(node.changed(Standing::Good).await, Standing::InDoubt);
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    server.signal(rustix::process::Signal::CONT);
+    assert_eq!(node.changed(Standing::InDoubt).await, Standing::Good);
+    assert_eq!(held(&node).await, "1-5");
+}
+
+#[tokio::test]
+async fn releasing_all_stops_the_pool_and_takes_force_for_another_incarnation() {
+    let (server, _folder) = Server::fresh(FLAGS);
+    let ledger = server.client().await.default_ledger();
+    let node = ledger.owner("node").start(None).await.unwrap();
+    let pool = node.ledger().pool();
+    pool.take().await.unwrap();
+    assert_eq!(kind(ledger.owner("node").release_all().await), Some(ErrorKind::StaleIncarnation));
+    assert_eq!(kind(node.ledger().release_whole_ledger().await), Some(ErrorKind::InvalidRequest));
+    assert_eq!((node.release_all().await.unwrap(), pool.try_take()), (16, None));
+
+    let node = node.start(None).await.unwrap();
+    node.ledger().allocate(3).await.unwrap();
+    assert_eq!(ledger.owner("node").forced().transfer_all(Some("heir")).await.unwrap(), 3);
+    assert_eq!(kind(node.renew().await), Some(ErrorKind::StaleIncarnation));
+}

@@ -48,6 +48,12 @@ impl Owner {
         self.wrap(self.inner.with_incarnation(incarnation))
     }
 
+    /// See [`forced`](client::Owner::forced).
+    #[must_use]
+    pub fn forced(&self) -> Self {
+        self.wrap(self.inner.forced())
+    }
+
     /// See [`standing`](client::Owner::standing).
     pub fn standing(&self) -> Standing {
         self.inner.standing()

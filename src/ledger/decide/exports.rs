@@ -22,7 +22,10 @@ impl Ledger {
         if networks.len() > MAX_NETWORKS {
             return Err(Refusal::Limit("networks in an export", MAX_NETWORKS as u64, "join some"));
         }
-        let (name, root) = (name.into(), self.object(root)?);
+        // The other rules must be open to change after the root has been freed.
+        let kept =
+            self.exports.named(name).map(|old| old.root).filter(|old| root == old.grant().into());
+        let (name, root) = (name.into(), kept.map_or_else(|| self.object(root), Ok)?);
         let export = Export { number, name, root, networks, read_only, subtree_check };
         done(Edit::PutExport(Box::new(export)))
     }

@@ -178,8 +178,8 @@ impl Ledger {
         }
     }
 
-    /// The handles are in use whatever the ledger thinks, so neither a quota nor another owner
-    /// stands in the way.
+    /// The handles are in use whatever the ledger thinks, so neither a quota nor an owner from
+    /// before the restore stands in the way.
     pub(super) fn decide_adopt(
         &self,
         named: &[Extent],
@@ -191,6 +191,13 @@ impl Ledger {
             return Err(Refusal::NotPaused);
         }
         extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
+        if let Some(party) = party {
+            let mut confirmed = extents.iter().flat_map(|&extent| self.owners.confirmed(extent));
+            if let Some((extent, other)) = confirmed.find(|it| it.1.record.id != party.id) {
+                let (owner, holder) = (party.name.into(), Some(other.record.name.clone()));
+                return Err(Refusal::NotOwner { handle: extent.first, owner, holder });
+            }
+        }
         // The reply mixes kept generations with new ones, so read it off a trial.
         let mut edits: Edits = smallvec![Edit::Adopt(extents.clone())];
         let after = self.trial(&edits, now);

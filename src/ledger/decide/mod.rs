@@ -112,6 +112,9 @@ impl Ledger {
             Action::Resume(Basis::Margin(0)) => Err(Refusal::Zero("margin")),
             Action::Resume(_) if !self.header.paused => Err(Refusal::NotPaused),
             Action::Resume(Basis::Margin(_)) if self.header.reshaped => Err(Refusal::Reshaped),
+            Action::Resume(Basis::Margin(_)) if !self.owners.owned().is_empty() => {
+                Err(Refusal::Owned)
+            }
             Action::Resume(basis) => done(Edit::Resume(*basis)),
             Action::Owner(action) => self.decide_owner(action, request.owner.as_ref(), context),
             Action::Binding(action) => self.decide_binding(action, acting()?, context),

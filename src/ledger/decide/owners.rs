@@ -14,7 +14,8 @@ use crate::{
     },
 };
 
-const MIN_LEASE: Duration = Duration::from_millis(100);
+/// A renewal must be able to wait out a stall that is too short for the engine to notice.
+const MIN_LEASE: Duration = Duration::from_secs(1);
 
 /// An owner that a request names. It comes to exist with the first edit that needs it.
 #[derive(Clone, Copy)]
@@ -75,12 +76,9 @@ impl Ledger {
         if actor.incarnation == 0 { Err(Refusal::Zero("incarnation")) } else { self.acting(actor) }
     }
 
-    /// Like `acting`, for a call that an operator can also make, with incarnation 0.
+    /// Like `acting`, for a call that takes handles from an owner, which an operator may force.
     fn overseen<'a>(&'a self, actor: &'a Actor) -> Result<Party<'a>, Refusal> {
-        if actor.incarnation > 0 {
-            return self.acting(actor);
-        }
-        let party = self.party(&actor.name)?;
+        let party = if actor.is_forced { self.party(&actor.name) } else { self.acting(actor) }?;
         self.owner(party.name).map(|_| party)
     }
 
@@ -181,8 +179,7 @@ impl Ledger {
         }
     }
 
-    /// An owner whose handles are taken by someone else must not go on using them, so unless it
-    /// asked for this itself, its incarnation ends.
+    /// Its pools must not go on giving out their stock, so the incarnation ends.
     fn decide_take_all(
         &self,
         actor: &Actor,
@@ -190,7 +187,7 @@ impl Ledger {
     ) -> Decision {
         let party = self.overseen(actor)?;
         let mut edits = take(party)?;
-        edits.extend((actor.incarnation == 0).then_some(Edit::End(party.id)));
+        edits.push(Edit::End(party.id));
         Ok((edits, Outcome::Number(party.held())))
     }
 

@@ -1,10 +1,11 @@
 //! Reconciling: an owner states what it uses, and the rest of what it held at its start is freed.
 
 use itertools::Itertools;
+use smallvec::smallvec;
 
 use super::{Context, Decision, Edits, distinct, owners::Party};
 use crate::{
-    extent::{Extent, Grant, Named, Run, without},
+    extent::{Extent, Named, Run, without},
     ledger::{
         Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
         change::{Edit, Extents},
@@ -70,19 +71,15 @@ impl Ledger {
 
     /// A paused ledger may be older than its owners, so it takes their word.
     fn adoption(&self, owner: OwnerId, in_use: &[Named]) -> Result<Edits, Refusal> {
-        let (mut bare, mut grants) = (Extents::new(), Vec::new());
         for &Named { extent, generation } in in_use {
             if let Some(given) = generation.filter(|&given| given > self.generation()) {
                 return Err(Refusal::NeverIssued { handle: extent.first, given });
             }
             self.check_covered(extent)?;
-            match generation {
-                Some(generation) => grants.push(Grant::new(extent, generation)),
-                None => bare.push(extent),
-            }
         }
-        let adopt = [Edit::Adopt(bare.clone()), Edit::Own(Some(owner), bare)];
-        Ok(adopt.into_iter().chain([Edit::Reinstate(owner, grants)]).collect())
+        let bare =
+            in_use.iter().filter(|named| named.generation.is_none()).map(|named| named.extent);
+        Ok(smallvec![Edit::Adopt(bare.collect()), Edit::Reinstate(owner, in_use.into())])
     }
 
     /// The parts of `named` that the owner does not hold with that generation.

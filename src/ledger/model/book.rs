@@ -222,7 +222,11 @@ impl Book {
             Action::Claim { adopt: false, .. } | Action::Delete { force: false } if self.paused => {
                 return None;
             }
-            Action::Resume(Basis::Margin(_)) if self.reshaped => return None,
+            Action::Resume(Basis::Margin(_))
+                if self.reshaped || self.objects.slots.iter().any(|it| it.owner.is_some()) =>
+            {
+                return None;
+            }
             Action::Create { ranges, settings, paused } => {
                 let indexes = self.named(ranges, |_| true)?;
                 (self.settings, self.paused, self.reshaped) = (Some(*settings), *paused, false);
@@ -248,6 +252,8 @@ impl Book {
                 let held = self.on(List::Allocated);
                 self.take(&indexes.iter().copied().filter(|i| !held.contains(i)).collect_vec());
                 self.forget_empty_lists();
+                let doubtful = indexes.iter().copied().filter(|&i| self.confirmed_by(i).is_none());
+                self.give(&doubtful.collect_vec(), None)?;
                 return Some(self.granted(indexes));
             }
             Action::Free(handles) => {

@@ -97,7 +97,11 @@ impl Book {
             Action::Claim { adopt, .. } => {
                 let (room, outcome) = (self.room(owner?), self.execute_on_lists(action, now)?);
                 let indexes = self.grants_of(&outcome).1;
-                if owner?.is_some() {
+                if let Some(name) = owner? {
+                    indexes
+                        .iter()
+                        .all(|&i| self.confirmed_by(i).is_none_or(|other| other == name))
+                        .then_some(())?;
                     self.give(&indexes, owner?)?;
                 }
                 (*adopt || indexes.len() as u64 <= room).then_some(outcome)

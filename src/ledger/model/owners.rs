@@ -39,6 +39,14 @@ impl Book {
         (running == Some(actor.incarnation) && !actor.name.contains(' ')).then_some(&actor.name)
     }
 
+    /// The started owner that has confirmed the handle.
+    pub fn confirmed_by(&self, index: usize) -> Option<String> {
+        let object = &self.objects.slots[index];
+        object.owner.clone().filter(|name| {
+            !object.unconfirmed && matches!(self.tenure(name), Tenure::Started { .. })
+        })
+    }
+
     fn holder(&mut self, name: &str) -> Option<&mut Holder> {
         self.objects.holders_made += 1;
         let new =
@@ -97,10 +105,10 @@ impl Book {
         now: LedgerTime,
     ) -> Option<Outcome> {
         let name = actor.map(|actor| actor.name.as_str());
-        let is_operator = actor.is_some_and(|it| it.incarnation == 0);
-        let is_running = actor.is_some_and(|it| it.incarnation > 0 && self.acting(it).is_some());
+        let may_act = actor.is_some_and(|it| self.acting(it).is_some());
+        let is_running = may_act && actor.is_some_and(|it| it.incarnation > 0);
         let exists = name.is_some_and(|name| self.objects.holders.contains_key(name));
-        let may_oversee = name.is_none() || is_running || is_operator && exists;
+        let may_oversee = actor.is_none_or(|it| exists && (may_act || it.is_forced));
         match action {
             &OwnerAction::Start { lease } => {
                 shared.last_incarnation += 1;
@@ -111,7 +119,7 @@ impl Book {
                     .into_iter()
                     .for_each(|i| self.objects.slots[i].unconfirmed = true);
                 lease
-                    .is_none_or(|term| term >= Duration::from_millis(100))
+                    .is_none_or(|term| term >= Duration::from_secs(1))
                     .then_some(Outcome::Number(incarnation))
             }
             OwnerAction::Reconcile { in_use, window } => {
@@ -135,7 +143,7 @@ impl Book {
                 let fits = gained.count() as u64 <= self.room(to);
                 let is_lapsed = to.is_some_and(|name| self.tenure(name) == Tenure::Lapsed);
                 self.give(&indexes, to)?;
-                if handles.is_none() && is_operator {
+                if handles.is_none() {
                     Self::end(self.holder(name?)?);
                 }
                 (may_oversee && fits && !is_lapsed).then_some(Outcome::Number(indexes.len() as u64))
@@ -144,7 +152,7 @@ impl Book {
                 let indexes = name.map_or(self.on(List::Allocated), |name| self.owned_by(name));
                 self.start_delay(&indexes, false, now);
                 for (other, holder) in &mut self.objects.holders {
-                    if name.is_none_or(|name| name == other && is_operator) {
+                    if name.is_none_or(|name| name == other) {
                         Self::end(holder);
                     }
                 }
@@ -225,9 +233,12 @@ impl Book {
             let live = (slot.list == Some(List::Allocated)).then_some(slot.generation);
             if let Some(given) = generation.filter(|_| live < generation) {
                 (slot.list, slot.generation) = (Some(List::Allocated), given);
+                if let Some(misled) = self.confirmed_by(index).filter(|other| other != name) {
+                    Self::end(self.holder(&misled)?);
+                }
                 self.objects.slots[index] = Default::default();
             }
-            if generation.is_none() || live <= generation {
+            if (generation.is_none() || live <= generation) && self.confirmed_by(index).is_none() {
                 self.give(&[index], Some(name))?;
             }
         }

@@ -101,6 +101,7 @@ impl Book {
 
     pub fn execute_on_exports(&mut self, name: &str, action: &ExportAction) -> Option<Outcome> {
         let old = self.objects.exports.remove(name);
+        let old_root = old.as_ref().map(|it| it.root);
         let (number, rules) = match action {
             ExportAction::Create(_) if old.is_some() => return None,
             ExportAction::Create(rules) => (self.objects.exports_made + 1, rules),
@@ -108,7 +109,9 @@ impl Book {
             ExportAction::Delete => return old.map(|_| Outcome::Done),
         };
         let NewRules { root, networks, read_only, subtree_check } = *rules.clone();
-        let root = self.link(self.live(&[root])?[0]);
+        let root = old_root
+            .filter(|it| root == it.grant().into())
+            .or_else(|| Some(self.link(self.live(&[root])?[0])))?;
         let export = Export { number, name: name.into(), root, networks, read_only, subtree_check };
         self.objects.exports_made = self.objects.exports_made.max(number);
         self.objects.exports.insert(name.into(), export);

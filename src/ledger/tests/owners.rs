@@ -3,8 +3,8 @@ use super::*;
 impl Bench {
     pub(super) fn start(&mut self, name: &str, lease_seconds: Option<u64>) -> Actor {
         let start = Action::Owner(OwnerAction::Start { lease: lease_seconds.map(seconds) });
-        match self.run_as(Some(&operator(name)), start) {
-            Ok(Outcome::Number(incarnation)) => Actor { name: name.into(), incarnation },
+        match self.run_as(Some(&unstarted(name)), start) {
+            Ok(Outcome::Number(incarnation)) => Actor { incarnation, ..unstarted(name) },
             other => panic!("{other:?}"),
         }
     }
@@ -29,8 +29,8 @@ impl Bench {
     }
 }
 
-fn operator(name: &str) -> Actor {
-    Actor { name: name.into(), incarnation: 0 }
+fn unstarted(name: &str) -> Actor {
+    Actor { name: name.into(), incarnation: 0, is_forced: false }
 }
 
 #[test]
@@ -82,11 +82,17 @@ fn an_older_incarnation_can_do_nothing_even_after_its_owner_or_ledger_is_made_ag
     };
     let new = bench.start("node", None);
     all_are_refused(&mut bench, &old);
-    assert!(bench.run_as(Some(&operator("node")), any(1)).is_err(), "nor one that never started");
+    let release_all = Action::Owner(OwnerAction::ReleaseAll);
+    for action in [any(1), release_all.clone()] {
+        assert!(
+            bench.run_as(Some(&unstarted("node")), action).is_err(),
+            "nor one that never started"
+        );
+    }
 
-    bench.run_as(Some(&operator("node")), Action::Owner(OwnerAction::ReleaseAll)).unwrap();
+    bench.run_as(Some(&Actor { is_forced: true, ..unstarted("node") }), release_all).unwrap();
     all_are_refused(&mut bench, &new);
-    bench.run_as(Some(&operator("node")), Action::Owner(OwnerAction::Delete)).unwrap();
+    bench.run_as(Some(&unstarted("node")), Action::Owner(OwnerAction::Delete)).unwrap();
     all_are_refused(&mut bench, &new);
     bench.run(Action::Delete { force: true }).unwrap();
     bench.create("1-100", lowest_first(0));
@@ -130,7 +136,7 @@ fn a_lease_gets_a_whole_term_after_renewals_could_not_be_taken() {
 #[test]
 fn a_quota_bounds_every_way_of_getting_handles() {
     let mut bench = Bench::new("1-100", lowest_first(10));
-    let node = operator("node");
+    let node = unstarted("node");
     bench.allocate(5).unwrap();
     bench.run_as(Some(&node), Action::Owner(OwnerAction::SetQuota(Some(3)))).unwrap();
     let partial =
@@ -174,9 +180,31 @@ fn a_ledger_takes_only_so_many_owners() {
     let mut bench = Bench::new("1-100", lowest_first(0));
     let mut add = |number: usize| {
         let request = Request::plain("it", Action::Owner(OwnerAction::SetQuota(None)));
-        bench.send(&Request { owner: Some(operator(&number.to_string())), ..request })
+        bench.send(&Request { owner: Some(unstarted(&number.to_string())), ..request })
     };
     assert!((0..65_536).all(|number| add(number).is_ok()));
     assert_eq!(add(65_536), Err(Refusal::Limit("owners", 65_536, "delete one first")));
     assert!(add(7).is_ok());
+}
+
+#[test]
+fn after_a_restore_no_two_users_are_left_with_one_handle() {
+    let mut bench = Bench::new("1-100", lowest_first(0));
+    let before = bench.start("a", None);
+    bench.run_as(Some(&before), any(4)).unwrap();
+    bench.state = std::mem::take(&mut bench.state).into_restored(0, Secret([0; 32]));
+    assert_eq!(bench.run(Action::Resume(Basis::Margin(10))), Err(Refusal::Owned));
+
+    // Since the backup, 1 went to a user with no owner, and 2 and 3 to b. The list of a is stale.
+    bench.run(Action::Claim { extents: ranges("1"), adopt: true }).unwrap();
+    let (a, b) = (bench.start("a", None), bench.start("b", None));
+    let life = |handle, generation| Link::new(handle, generation).unwrap().grant().into();
+    assert_eq!(bench.reconcile(&b, vec![life(2, 1)]), ["", ""]);
+    assert_eq!(bench.reconcile(&a, vec![life(2, 1), life(3, 1)]), ["4", "2"]);
+    assert_eq!(bench.reconcile(&b, vec![life(3, 2)]), ["", ""]);
+    assert!(bench.renew(&a).is_err(), "it was told that 3 is its own");
+    assert_eq!(
+        [bench.held("a"), bench.held("b"), bench.list(List::Allocated)],
+        ["", "2-3", "1-2,3"]
+    );
 }

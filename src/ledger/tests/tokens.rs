@@ -76,6 +76,19 @@ fn a_new_export_of_the_same_name_does_not_bring_old_tokens_back() {
 }
 
 #[test]
+fn an_export_can_be_tightened_after_its_root_is_freed() {
+    let mut bench = Bench::signing();
+    bench.allocate(2).unwrap();
+    bench.export(1, false);
+    let (token, root) =
+        (bench.issue(2, Some("e")), bench.ledger().life_of(1).unwrap().grant().into());
+    bench.free("1").unwrap();
+    let rules = NewRules { root, networks: Vec::new(), read_only: true, subtree_check: false };
+    bench.run(Action::Export("e".into(), ExportAction::Update(Box::new(rules)))).unwrap();
+    assert_eq!(bench.verdict(token), Verdict::Denied(Denial::ReadOnly));
+}
+
+#[test]
 fn what_is_made_after_a_restore_does_not_answer_to_the_lost_stores_tokens() {
     let [mut lost, mut restored] = [(); 2].map(|()| Bench::signing());
     [&mut lost, &mut restored].into_iter().for_each(|bench| drop(bench.allocate(1).unwrap()));

@@ -111,8 +111,9 @@ impl Reads {
     /// The dry run of a reconciliation.
     pub async fn preview(&self, request: ReconcileRequest) -> Reply<ReconcileResponse> {
         let (request, _) = request.into_request()?;
-        let outcome =
-            self.queue.read(request.weight(), move |it| Ok(it.state().preview(&request)?));
+        let outcome = self
+            .queue
+            .read(Queue::weight_of(&request), move |it| Ok(it.state().preview(&request)?));
         Ok(outcome.await?.into())
     }
 

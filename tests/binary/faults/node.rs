@@ -56,7 +56,8 @@ impl Node {
             return (Call::Reconcile(request), freed);
         }
 
-        let (key, value) = (request_id.clone().into_bytes(), vec![7; rng.random_range(0..4096)]);
+        let (key, value) =
+            (request_id.clone().into_bytes(), vec![7; 4096 >> rng.random_range(0..14)]);
         let has_room = self.objects.len() < MOST_OBJECTS;
         let mut chosen = self.objects.values_mut().choose(rng).map(|it| &mut it.0);
         let (handle, generation) = chosen.as_ref().map_or((0, 0), |it| (it.handle, it.generation));

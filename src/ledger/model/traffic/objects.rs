@@ -40,7 +40,7 @@ impl Traffic {
             Tenure::Started { incarnation, .. } => incarnation,
             _ => 0,
         };
-        Actor { name, incarnation }
+        Actor { name, incarnation, is_forced: self.rng.random_ratio(1, 4) }
     }
 
     /// Mostly an allocated handle and, if there is an owner, one of its own.
@@ -91,7 +91,7 @@ impl Traffic {
     fn owner_action(&mut self, book: &Book, owner: Option<&Actor>) -> OwnerAction {
         match self.rng.random_range(0..20) {
             0..5 => {
-                let millis = self.sometimes(6, |this| this.pick(&[99, 100, 700, 3000, 60_000]));
+                let millis = self.sometimes(6, |this| this.pick(&[999, 1000, 1700, 3000, 60_000]));
                 OwnerAction::Start { lease: millis.map(Duration::from_millis) }
             }
             5..10 => {

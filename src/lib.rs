@@ -24,12 +24,16 @@ pub mod client;
 mod engine;
 mod extent;
 #[cfg(feature = "server")]
+mod json;
+#[cfg(feature = "server")]
 mod ledger;
 mod proto;
 #[cfg(feature = "server")]
 pub mod server;
 #[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
+mod text;
 pub mod token;
 
 pub use {

@@ -10,6 +10,9 @@ mod generated {
 }
 pub use generated::*;
 
+/// The API as reflection serves it.
+#[cfg(feature = "server")]
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 /// The metadata key under which a client names the store it expects.
 pub const STORE_ID_KEY: &str = "trove-store-id";
 

@@ -8,10 +8,10 @@ use serde_json::json;
 
 use super::{
     Result, listing,
-    output::{counted, progress, wide},
+    output::{counted, progress},
     remote::Target,
 };
-use crate::{ErrorKind, Extent, MAX_EXTENTS, Order, extent::count_handles};
+use crate::{ErrorKind, Extent, MAX_EXTENTS, Order, extent::count_handles, json::wide};
 
 #[derive(Args)]
 pub struct Adopt {

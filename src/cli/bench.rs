@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::{
     Failure, Result, interrupted,
     load::{Allocator, Churner, Measurement, Taker, measure},
-    output::{progress, table, wide},
+    output::{progress, table},
     remote::{Remote, duration},
 };
-use crate::{Extent, Ledger, NewLedger, Order};
+use crate::{Extent, Ledger, NewLedger, Order, json::wide};
 
 #[derive(Args)]
 pub struct Bench {

@@ -13,10 +13,10 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    output::{facts, progress, wide},
-    stats::timestamp,
+    output::{facts, progress},
 };
 use crate::{
+    json::{timestamp, wide},
     ledger::{State, Stats},
     store::{self, Access, Folder, Recovered, StoreId, backup},
     token::Keyring,

@@ -10,12 +10,12 @@ use super::{
     bindings::binding_json,
     contents::Source,
     exports::export_json,
-    output::{JsonArray, extent_json, list_key, wide},
-    owners::owner_json,
+    output::{JsonArray, extent_json},
 };
 use crate::{
     Extent, Generation, List,
     client::{Binding, Export, OwnerInfo},
+    json::{self, list_key, wide},
     ledger::{Ledger, LedgerTime},
     server::replies,
 };
@@ -87,7 +87,7 @@ fn dump_ledger(out: &mut impl Write, ledger: &Ledger, now: LedgerTime) -> io::Re
     let owners = ledger.owners();
     field(
         "owners",
-        &mut owners.after("").map(|it| owner_json(&OwnerInfo::read(replies::owner(it, now)))),
+        &mut owners.after("").map(|it| json::owner(&OwnerInfo::read(replies::owner(it, now)))),
     )?;
     let with_owner = |extent: Extent| {
         let mut json = extent_json(extent, None);

@@ -8,11 +8,14 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    output::{JsonArray, counted, extent_json, list_key, progress, table, wide},
+    output::{JsonArray, counted, extent_json, progress, table},
     remote::{Acting, ListName, Live, Target},
     tokens::{scoped, tokens_json, tokens_text},
 };
-use crate::{Allocation, Extent, Grant, Handle, Ledger, List};
+use crate::{
+    Allocation, Extent, Grant, Handle, Ledger, List,
+    json::{list_key, wide},
+};
 
 #[derive(Args)]
 struct Selection {

@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 
 use super::{
     Result,
-    output::{counted, exact, extent_json, facts, table, wide},
+    output::{counted, exact, extent_json, facts, table},
     remote::{OrderName, Remote, Retry, duration},
 };
 use crate::{
     Extent, Ledger, NewLedger,
     client::{self, LedgerSummary, LedgerUpdate, Resume},
+    json::wide,
     ledger::DEFAULT_LEDGER,
 };
 
@@ -179,12 +180,18 @@ fn summary_json(summary: &LedgerSummary) -> Value {
         "order": summary.order.to_string(),
         "cutoff": wide(summary.cutoff),
         "paused": summary.paused,
+        "importing": summary.importing,
         "number": summary.number,
     })
 }
 
-pub fn state_text(paused: bool) -> String {
-    if paused { "paused" } else { "active" }.into()
+pub fn state_text(paused: bool, importing: bool) -> String {
+    match (importing, paused) {
+        (true, _) => "importing",
+        (_, true) => "paused",
+        _ => "active",
+    }
+    .into()
 }
 
 async fn list(remote: &Remote) -> Result {
@@ -193,7 +200,7 @@ async fn list(remote: &Remote) -> Result {
     let rows = ledgers.iter().map(|ledger| {
         [
             ledger.name.clone(),
-            state_text(ledger.paused),
+            state_text(ledger.paused, ledger.importing),
             ledger.order.to_string(),
             exact(ledger.reuse_delay),
             ledger.allocated.to_string(),
@@ -213,7 +220,7 @@ async fn show(name: &str, remote: &Remote) -> Result {
     json["ranges"] = ranges.iter().map(|&range| extent_json(range, None)).collect();
     let settings = [
         ("ledger", summary.name),
-        ("state", state_text(summary.paused)),
+        ("state", state_text(summary.paused, summary.importing)),
         ("order", summary.order.to_string()),
         ("reuse delay", exact(summary.reuse_delay)),
         ("cutoff", summary.cutoff.to_string()),

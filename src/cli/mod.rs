@@ -3,13 +3,17 @@
 mod adopt;
 mod bench;
 mod bindings;
+mod config;
 mod contents;
+mod credentials;
 mod dump;
 mod exports;
 mod handles;
+mod import;
 mod ledgers;
 mod listing;
 mod load;
+mod log;
 mod new_file;
 mod output;
 mod owners;
@@ -17,16 +21,17 @@ mod recovery;
 mod remote;
 mod serve;
 mod stats;
-mod text;
+
 mod tokens;
 
 use std::{
     io::{self, Write},
+    path::PathBuf,
     process::ExitCode,
 };
 
-use clap::{Parser, Subcommand};
-use tokio::signal::unix::{SignalKind, signal};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::ErrorKind;
 
@@ -38,6 +43,15 @@ use crate::ErrorKind;
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+    /// A TOML file of defaults: options of `serve`, and a client table for the other commands
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "TROVE_LEDGER_CONFIG",
+        help_heading = "Configuration"
+    )]
+    config: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -90,6 +104,14 @@ enum Command {
     Dump(dump::Dump),
     /// Measure a running server, on a scratch ledger
     Bench(bench::Bench),
+    /// Make ledgers from another system's handles
+    #[command(subcommand)]
+    Import(import::ImportCommand),
+    /// Print a script that completes these commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -100,6 +122,8 @@ enum Failure {
     InDoubt(crate::Error, String),
     #[error(transparent)]
     Server(#[from] crate::server::Error),
+    #[error(transparent)]
+    File(#[from] crate::text::Error),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
     #[error("{0}")]
@@ -111,11 +135,12 @@ type Result<T = ()> = std::result::Result<T, Failure>;
 /// 2 is taken: clap exits with it on a usage error.
 const EXIT_NO_ANSWER: u8 = 3;
 
+fn catch(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| Failure::Other(format!("cannot catch signals: {error}")))
+}
+
 /// Catches SIGTERM and SIGINT from now on. The future completes at the first.
 fn interrupted() -> Result<impl Future<Output = ()>> {
-    let catch = |kind: SignalKind| {
-        signal(kind).map_err(|error| Failure::Other(format!("cannot catch signals: {error}")))
-    };
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
     Ok(async move {
@@ -150,18 +175,39 @@ impl Command {
             Self::Check(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Bench(command) => command.run().await,
+            Self::Import(command) => command.run().await,
+            Self::Completions { shell } => {
+                // Not straight to the output, where it would panic on a closed pipe.
+                let mut script = Vec::new();
+                clap_complete::generate(
+                    shell,
+                    &mut Arguments::command(),
+                    "trove-ledger",
+                    &mut script,
+                );
+                Ok(io::stdout().write_all(&script)?)
+            }
         }
     }
 }
 
+/// Exits by itself on a usage error, and after `--help`.
+fn run() -> Result {
+    let mut options = Arguments::command();
+    if let Some(path) = config::path(&options) {
+        options = config::apply(&path, options)?;
+    }
+    let arguments =
+        Arguments::from_arg_matches(&options.get_matches()).unwrap_or_else(|it| it.exit());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime
+        .map_err(|error| Failure::Other(format!("cannot start: {error}")))?
+        .block_on(arguments.command.run())
+}
+
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
-    let result = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-        Ok(runtime) => runtime.block_on(command.run()),
-        Err(error) => Err(Failure::Other(format!("cannot start: {error}"))),
-    };
-    let failure = match result {
+    let failure = match run() {
         Ok(()) => return ExitCode::SUCCESS,
         // The reader has what it wanted, as with `| head`.
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
@@ -169,7 +215,9 @@ pub fn main() -> ExitCode {
         }
         Err(failure) => failure,
     };
-    let _ = writeln!(io::stderr(), "error: {}", output::plain(&failure.to_string()));
+    if !log::failure_as_json(&failure) {
+        let _ = writeln!(io::stderr(), "error: {}", output::plain(&failure.to_string()));
+    }
     match failure {
         Failure::Call(error) | Failure::InDoubt(error, _)
             if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>

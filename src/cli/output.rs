@@ -2,23 +2,29 @@
 
 use std::{
     fmt::Display,
-    io::{self, Write},
+    fs::File,
+    io::{self, Read, Write},
+    path::Path,
     time::Duration,
 };
 
-use clap::{Args, builder::BoolishValueParser};
+use clap::Args;
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::Result;
-use crate::{Extent, Generation, List};
+use super::{Result, remote::Switch};
+use crate::{
+    Extent, Generation,
+    json::wide,
+    text::{Parsed, in_file},
+};
 
 #[derive(Args, Clone, Copy)]
 pub struct Format {
     /// Print JSON, with 64-bit numbers as strings
-    #[arg(long, env = "TROVE_LEDGER_JSON", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "TROVE_LEDGER_JSON", switch = true)]
     pub json: bool,
 }
 
@@ -63,15 +69,6 @@ pub fn table<const N: usize>(left: usize, rows: impl IntoIterator<Item = [String
 /// One line for each name and value.
 pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, String)>) -> String {
     table(2, facts.into_iter().map(|(name, value)| [name.into(), value]))
-}
-
-/// A 64-bit number as a string, since many JSON readers round anything above 2^53.
-pub fn wide(number: impl Display) -> Value {
-    number.to_string().into()
-}
-
-pub fn list_key(list: List) -> String {
-    list.to_string().replace('-', "_")
 }
 
 pub fn extent_json(extent: Extent, generation: Option<Generation>) -> Value {
@@ -135,6 +132,18 @@ pub fn progress(doing: &'static str, counter: &str, total: Option<u64>) -> Progr
         bar.enable_steady_tick(Duration::from_millis(100));
     }
     bar
+}
+
+/// Opens a file of any length for `read`, with a progress bar.
+pub fn reading<T>(path: &Path, read: impl FnOnce(&mut dyn Read) -> Parsed<T>) -> Result<T> {
+    let file = File::open(path).map_err(|error| error.to_string()).map_err(in_file(path))?;
+    let bar = match file.metadata().ok().filter(|metadata| metadata.is_file()) {
+        Some(metadata) => {
+            progress("reading", "{wide_bar} {bytes}/{total_bytes}", Some(metadata.len()))
+        }
+        None => progress("reading", "{bytes}", None),
+    };
+    Ok(read(&mut bar.wrap_read(file)).map_err(in_file(path))?)
 }
 
 #[cfg(test)]

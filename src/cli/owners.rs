@@ -8,13 +8,14 @@ use serde_json::{Value, json};
 
 use super::{
     Result, listing,
-    output::{counted, exact, extent_json, facts, roughly, table, wide},
+    output::{counted, exact, extent_json, facts, roughly, table},
     remote::{Retry, Target, duration},
 };
 use crate::{
     Extent, Ledger, Owner,
     client::{self, OwnerInfo, Reconciled},
     extent::count_handles,
+    json::{self, wide},
 };
 
 #[derive(Subcommand)]
@@ -101,7 +102,7 @@ impl OwnerCommand {
                 let info = target.connect().await?.owner(&name).info().await?;
                 let names = HEADING.map(str::to_lowercase);
                 target.print(
-                    owner_json(&info),
+                    json::owner(&info),
                     facts(names.iter().map(String::as_str).zip(row(&info))),
                 )
             }
@@ -165,23 +166,10 @@ fn row(info: &OwnerInfo) -> [String; 8] {
     ]
 }
 
-pub fn owner_json(info: &OwnerInfo) -> Value {
-    json!({
-        "owner": info.name,
-        "state": info.state.to_string(),
-        "incarnation": info.incarnation.map(wide),
-        "held": { "handles": wide(info.held.handles), "extents": wide(info.held.extents) },
-        "unconfirmed": wide(info.unconfirmed),
-        "quota": info.quota.map(wide),
-        "lease_seconds": info.lease.map(|term| term.as_secs_f64()),
-        "lease_left_seconds": info.lease_left.map(|left| left.as_secs_f64()),
-    })
-}
-
 async fn list(target: &Target) -> Result {
     let owners = target.connect().await?.owners().await?;
     target.print(
-        json!({ "owners": owners.iter().map(owner_json).collect::<Value>() }),
+        json!({ "owners": owners.iter().map(json::owner).collect::<Value>() }),
         table(3, [HEADING.map(String::from)].into_iter().chain(owners.iter().map(row))),
     )
 }

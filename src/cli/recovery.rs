@@ -12,10 +12,11 @@ use super::{
     Result,
     contents::{Contents, Source, in_folder},
     new_file::Destination,
-    output::{Format, counted, plain, progress, wide},
+    output::{Format, counted, plain, progress},
     remote::Remote,
 };
 use crate::{
+    json::wide,
     ledger::State,
     store::{self, Access, Folder, backup},
     token::Secret,

@@ -2,10 +2,10 @@
 
 use std::{fmt::Display, time::Duration};
 
-use clap::{Args, ValueEnum};
+use clap::{Arg, ArgAction, Args, ValueEnum, builder::BoolishValueParser};
 use serde_json::Value;
 
-use super::{Failure, Result, output::Format};
+use super::{Failure, Result, credentials::Credentials, output::Format};
 use crate::{
     Client, Extent, Generation, Ledger, List, Named, Order, client, ledger::DEFAULT_LEDGER,
 };
@@ -22,6 +22,8 @@ pub struct Remote {
     timeout: Duration,
     #[command(flatten)]
     pub format: Format,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 /// A server and one of its ledgers.
@@ -87,7 +89,7 @@ impl Acting {
 
 impl Remote {
     pub async fn connect(&self) -> Result<Client> {
-        let options = client::Options { timeout: self.timeout, ..Default::default() };
+        let options = client::Options { timeout: self.timeout, ..self.credentials.options()? };
         Ok(Client::connect_with(&self.server, options).await?)
     }
 
@@ -125,9 +127,29 @@ impl Target {
     }
 }
 
-pub fn duration(text: &str) -> std::result::Result<Duration, String> {
-    humantime::parse_duration(text)
-        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m".into())
+pub trait Switch {
+    /// Makes it a flag that can also be given as `--flag=false`, to overrule a variable or a file.
+    fn switch(self, _: bool) -> Self;
+}
+
+impl Switch for Arg {
+    fn switch(self, _: bool) -> Self {
+        let flag =
+            self.action(ArgAction::Set).value_parser(BoolishValueParser::new()).value_name("BOOL");
+        let flag = flag.num_args(0..=1).require_equals(true).required(false);
+        flag.default_value("false")
+            .default_missing_value("true")
+            .hide_default_value(true)
+            .hide_possible_values(true)
+    }
+}
+
+pub fn duration(text: &str) -> std::result::Result<Duration, &'static str> {
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M could be minutes or months; write m or months");
+    }
+    humantime::parse_duration(&text.to_lowercase())
+        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m")
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -1,21 +1,19 @@
 //! `serve`: the server as a process, with its log and signals.
 
 use std::{
-    io::{self, IsTerminal},
-    net::TcpListener,
+    net::{SocketAddr, TcpListener, ToSocketAddrs},
     path::PathBuf,
     time::Duration,
 };
 
-use clap::{Args, builder::BoolishValueParser};
+use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{filter::Targets, prelude::*};
+use tokio::signal::unix::SignalKind;
 
 use super::{
-    Failure, Result, interrupted,
-    remote::{DEFAULT_ADDRESS, OrderName, duration},
+    Failure, Result, catch, interrupted,
+    log::Log,
+    remote::{DEFAULT_ADDRESS, OrderName, Switch, duration},
 };
 use crate::{
     Extent,
@@ -35,8 +33,11 @@ pub struct Serve {
     /// Where to serve gRPC
     #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_LISTEN", default_value = DEFAULT_ADDRESS)]
     listen: String,
+    /// Where to serve metrics, health, JSON statistics and the status page [default: nowhere]
+    #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_HTTP_LISTEN")]
+    http_listen: Option<String>,
     /// Never create a store, so that a volume that failed to mount is noticed
-    #[arg(long, env = "TROVE_LEDGER_MUST_EXIST", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "TROVE_LEDGER_MUST_EXIST", switch = true)]
     must_exist: bool,
     /// The handles of a new store's default ledger [default: 1-9223372036854775807]
     #[arg(long, env = "TROVE_LEDGER_RANGES", value_delimiter = ',')]
@@ -45,7 +46,7 @@ pub struct Serve {
     #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_REUSE_DELAY", value_parser = duration)]
     reuse_delay: Option<Duration>,
     /// The order of a new store's default ledger [default: highest-first]
-    #[arg(long, env = "TROVE_LEDGER_ORDER")]
+    #[arg(long, env = "TROVE_LEDGER_ORDER", ignore_case = true)]
     order: Option<OrderName>,
     /// Close connections beyond this many
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_MAX_CONNECTIONS", default_value_t = Options::DEFAULT_MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
@@ -53,36 +54,55 @@ pub struct Serve {
     /// Under load, poll this long for the next call before sleeping; 0s saves processor time
     #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_BUSY_POLL", default_value = "250us", value_parser = duration)]
     busy_poll: Duration,
-    /// What to log on standard error: off, error, warn or info
-    #[arg(long, value_name = "LEVEL", env = "TROVE_LEDGER_LOG_LEVEL", default_value = "info")]
-    log_level: LevelFilter,
+    /// The server's certificate chain, in PEM. Both ports then speak only TLS
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CERT", help_heading = "Access")]
+    tls_cert: Option<PathBuf>,
+    /// That certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_KEY", help_heading = "Access")]
+    tls_key: Option<PathBuf>,
+    /// The authorities, in PEM, whose client certificates the access file may name
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_CA", help_heading = "Access")]
+    tls_client_ca: Option<PathBuf>,
+    /// The callers and their roles, in TOML. Without it, anyone may do anything
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_ACCESS_FILE", help_heading = "Access")]
+    access_file: Option<PathBuf>,
+    /// Listen beyond loopback without both TLS and an access file
+    #[arg(long, env = "TROVE_LEDGER_INSECURE", switch = true, help_heading = "Access")]
+    insecure: bool,
+    #[command(flatten)]
+    log: Log,
+}
+
+/// An address that is not allowed is never bound, not even for a moment.
+fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, SocketAddr)> {
+    let failed = |error: std::io::Error| {
+        Failure::Other(format!("cannot listen on {address:?}: {error}; choose another {flag}"))
+    };
+    let candidates: Vec<SocketAddr> = address.to_socket_addrs().map_err(failed)?.collect();
+    for &candidate in &candidates {
+        options
+            .check_address(candidate)
+            .map_err(|error| Failure::Other(format!("{flag}: {error}")))?;
+    }
+    let listener = TcpListener::bind(&candidates[..]).map_err(failed)?;
+    let bound = listener.local_addr().map_err(failed)?;
+    if let Some(lacking) = options.lacking(bound) {
+        tracing::warn!(address = %bound, lacking, "insecure: other machines can reach this port");
+    }
+    Ok((listener, bound))
 }
 
 impl Serve {
     pub async fn run(self) -> Result {
-        let log = tracing_subscriber::fmt::layer()
-            .with_writer(io::stderr)
-            .with_ansi(io::stderr().is_terminal())
-            .with_target(false)
-            // A full or closed log must not take the server down.
-            .log_internal_errors(false);
-        let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), self.log_level);
-        tracing_subscriber::registry().with(log).with(ours).init();
-
+        self.log.start();
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let interrupted = interrupted()?;
+        let (interrupted, mut hangups) = (interrupted()?, catch(SignalKind::hangup())?);
         return_large_buffers();
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
-        // Before the store too, so that a start that cannot serve creates nothing.
-        let bound = TcpListener::bind(&self.listen).and_then(|it| Ok((it.local_addr()?, it)));
-        let (address, listener) = bound.map_err(|error| {
-            let listen = &self.listen;
-            Failure::Other(format!("cannot listen on {listen:?}: {error}; choose another --listen"))
-        })?;
-        let server = Server::open(Options {
+        let options = Options {
             data_dir: self.data_dir,
             must_exist: self.must_exist,
             ranges: self.ranges,
@@ -90,11 +110,35 @@ impl Serve {
             order: self.order.map(Into::into),
             max_connections: self.max_connections as usize,
             busy_poll: self.busy_poll,
-        })?;
+            tls_cert: self.tls_cert,
+            tls_key: self.tls_key,
+            tls_client_ca: self.tls_client_ca,
+            access_file: self.access_file,
+            insecure: self.insecure,
+        };
+        let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
+        // Before the store too, so that a start that cannot serve creates nothing.
+        let (listener, address) = bind(&self.listen, "--listen", &options)?;
+        let http = self.http_listen.map(|it| bind(&it, "--http-listen", &options)).transpose()?;
+        let mut server = Server::open(options)?;
         return_freed_memory();
-        if !address.ip().is_loopback() {
-            tracing::warn!("anyone who can reach {address} can change or delete every ledger");
+        if let Some((listener, address)) = http {
+            server = server.with_http(listener);
+            tracing::info!("status page at {scheme}://{address}/");
         }
+
+        let reloader = server.reloader();
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                match reloader.reload() {
+                    Ok(()) => tracing::info!("reloaded the TLS and access files"),
+                    Err(error) => tracing::error!(
+                        cause = error.to_string(),
+                        "not reloaded; the old files stay in force"
+                    ),
+                }
+            }
+        });
         tracing::info!("listening on {address}");
         server.run(listener, interrupted).await?;
         tracing::info!("stopped");

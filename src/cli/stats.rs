@@ -1,76 +1,85 @@
 //! `stats` and `info`.
 
-use std::time::SystemTime;
+use std::{
+    io::{self, IsTerminal, Write},
+    time::Duration,
+};
 
 use clap::Args;
 use itertools::Itertools;
-use serde_json::{Value, json};
 
 use super::{
-    Result,
+    Failure, Result, interrupted,
     ledgers::state_text,
-    output::{counted, exact, facts, list_key, roughly, table, wide},
-    remote::{Remote, Target},
+    output::{counted, exact, facts, plain, roughly, table},
+    remote::{Remote, Target, duration},
 };
 use crate::{
-    List,
+    ErrorKind, Ledger, List,
     client::{Purgatory, Stats},
+    json::{self, timestamp},
 };
 
 #[derive(Args)]
 pub struct ShowStats {
+    /// Keep showing them until interrupted. With --json, one object on each line
+    #[arg(long)]
+    watch: bool,
+    /// How often to show them
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = duration, requires = "watch")]
+    interval: Duration,
     #[command(flatten)]
     target: Target,
 }
 
 impl ShowStats {
     pub async fn run(self) -> Result {
-        let (name, stats) = (&self.target.ledger, self.target.connect().await?.stats().await?);
-        self.target.remote.format.print(stats_json(name, &stats), stats_text(name, &stats))
+        let (name, ledger) = (&self.target.ledger, self.target.connect().await?);
+        if self.watch {
+            return tokio::select! {
+                () = interrupted()? => Ok(()),
+                ended = self.keep_watching(&ledger) => ended,
+            };
+        }
+        let stats = ledger.stats().await?;
+        self.target.print(json::stats(name, &stats), stats_text(name, &stats))
     }
-}
 
-/// `None` outside the years that RFC 3339 can write, where a wrong clock may be.
-pub fn timestamp(time: SystemTime) -> Option<String> {
-    const YEAR_10000: u64 = 253_402_300_800;
-    let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).ok()?;
-    (since_epoch.as_secs() < YEAR_10000)
-        .then(|| humantime::format_rfc3339_seconds(time).to_string())
-}
-
-fn stats_json(name: &str, stats: &Stats) -> Value {
-    let purgatory = |it: Purgatory| json!({ "seconds_per_free": it.seconds_per_free, "handles": it.handles, "fraction": it.fraction });
-    let mut json = json!({
-        "ledger": name,
-        "paused": stats.paused,
-        "order": stats.order.to_string(),
-        "reuse_delay_seconds": stats.reuse_delay.as_secs_f64(),
-        "cutoff": wide(stats.cutoff),
-        "generation": wide(stats.generation),
-        "rotations": wide(stats.rotations),
-        "next_rotation_in_seconds": stats.next_rotation_in.map(|wait| wait.as_secs_f64()),
-        "next_rotation_at": stats.next_rotation_at.and_then(timestamp),
-        "allocated_total": wide(stats.allocated_total),
-        "freed_total": wide(stats.freed_total),
-        "allocation_rate": stats.allocation_rate,
-        "free_rate": stats.free_rate,
-        "seconds_to_exhaustion": stats.seconds_to_exhaustion,
-        "predicted": purgatory(stats.predicted),
-        "observed": purgatory(stats.observed),
-        "total": wide(stats.total),
-        "owners": wide(stats.owners),
-        "owned": { "handles": wide(stats.owned.handles), "extents": wide(stats.owned.extents) },
-        "leases": wide(stats.leases),
-        "bindings": wide(stats.bindings),
-        "binding_bytes": wide(stats.binding_bytes),
-        "exports": wide(stats.exports),
-    });
-    for list in List::ALL {
-        let size = stats.list(list);
-        json[list_key(list)] =
-            json!({ "handles": wide(size.handles), "extents": wide(size.extents) });
+    /// A restart of the server is just what someone may be watching, so it goes on through one.
+    async fn keep_watching(&self, ledger: &Ledger) -> Result {
+        loop {
+            match self.watch_once(ledger).await {
+                Err(Failure::Call(error))
+                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
+                {
+                    let _ = writeln!(
+                        io::stderr(),
+                        "out of date, and trying again: {}",
+                        plain(&error.to_string())
+                    );
+                    tokio::time::sleep(Duration::from_millis(200)).await;
+                }
+                ended => return ended,
+            }
+        }
     }
-    json
+
+    async fn watch_once(&self, ledger: &Ledger) -> Result {
+        let (name, mut stream) = (&self.target.ledger, ledger.watch_stats(self.interval).await?);
+        loop {
+            let stats = stream.next().await?;
+            let frame = match (self.target.remote.format.json, io::stdout().is_terminal()) {
+                (true, _) => format!("{}\n", json::stats(name, &stats)),
+                (false, false) => format!("{}\n\n", stats_text(name, &stats)),
+                // From the top, clearing the rest of each line and of the screen, so it does not flicker.
+                (false, true) => format!(
+                    "\x1b[H{}\x1b[K\n\x1b[J",
+                    stats_text(name, &stats).replace('\n', "\x1b[K\n")
+                ),
+            };
+            io::stdout().write_all(frame.as_bytes())?;
+        }
+    }
 }
 
 fn stats_text(name: &str, stats: &Stats) -> String {
@@ -85,7 +94,10 @@ fn stats_text(name: &str, stats: &Stats) -> String {
     };
     let flow = |total: u64, rate: f64| format!("{total} in all, {rate:.1}/s over the last minute");
     let overview = facts([
-        ("ledger", format!("{name} ({}, {})", state_text(stats.paused), stats.order)),
+        (
+            "ledger",
+            format!("{name} ({}, {})", state_text(stats.paused, stats.importing), stats.order),
+        ),
         ("reuse delay", exact(stats.reuse_delay)),
         ("cutoff", stats.cutoff.to_string()),
         ("generation", stats.generation.to_string()),
@@ -146,16 +158,7 @@ pub struct ShowInfo {
 impl ShowInfo {
     pub async fn run(self) -> Result {
         let info = self.remote.connect().await?.store_info().await?;
-        let json = json!({
-            "store_id": info.store_id,
-            "server_version": info.server_version,
-            "format_version": info.format_version,
-            "commits": wide(info.commits),
-            "ledger_time_seconds": info.ledger_time.as_secs_f64(),
-            "remembered_replies": wide(info.remembered_replies),
-            "replies_dropped_early": wide(info.replies_dropped_early),
-            "key_ids": info.key_ids,
-        });
+        let json = json::store_info(&info);
         let text = facts([
             ("store id", info.store_id),
             ("server version", info.server_version),

@@ -10,13 +10,14 @@ use super::{
     Failure, Result,
     bindings::object_json,
     new_file::Destination,
-    output::{counted, table, wide},
+    output::{counted, table},
     remote::{Live, Remote, Target},
-    text,
 };
 use crate::{
     Extent, Grant, Ledger, ParseError,
     client::{Presented, Verification},
+    json::wide,
+    text,
     token::{Denial, Keyring, Rejection, Token, Verdict},
 };
 
@@ -122,6 +123,7 @@ impl From<Verification> for Line {
             Verdict::Denied(Denial::ClientAddress) => ("denied", Some("client_address")),
             Verdict::Denied(Denial::ReadOnly) => ("denied", Some("read_only")),
             Verdict::Denied(Denial::OutsideSubtree) => ("denied", Some("outside_subtree")),
+            Verdict::Denied(Denial::OtherLedger) => ("denied", Some("other_ledger")),
             Verdict::Denied(Denial::Other) => ("denied", None),
         };
         Self { verdict, cause, grant, ledger, export }

@@ -7,9 +7,7 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 use tonic::{
-    Request, Response, Status, Streaming,
-    metadata::AsciiMetadataValue,
-    transport::{Channel, Endpoint},
+    Request, Response, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel,
 };
 
 use super::{Error, ErrorKind, Options, Result, standing::Tenure};
@@ -17,9 +15,6 @@ use crate::proto::{ledger_service_client::LedgerServiceClient, *};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
-const CONNECT_LIMIT: Duration = Duration::from_secs(5);
-/// While a call is open, a server silent for this long is pinged, and then has as long to answer.
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The server remembers a request id for 10 minutes. A later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
@@ -73,6 +68,8 @@ calls! {
     delete_ledger(DeleteLedgerRequest) -> DeleteLedgerResponse;
     resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
     get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
+    watch_stats(WatchStatsRequest) -> Streaming<WatchStatsResponse>;
+    import(ImportRequest) -> ImportResponse;
     backup(BackupRequest) -> Streaming<BackupResponse>;
     start_owner(StartOwnerRequest) -> StartOwnerResponse;
     reconcile(ReconcileRequest) -> ReconcileResponse;
@@ -116,6 +113,8 @@ struct Target {
     address: String,
     stub: Stub,
     store_id: Option<AsciiMetadataValue>,
+    /// Marked as sensitive, which keeps it out of `Debug`.
+    authorization: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
 }
@@ -132,20 +131,19 @@ impl Connection {
                 Error::invalid(format!("{id:?} is not a store id; it is 32 hex digits"))
             })
         };
-        let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
-        let endpoint = endpoint
-            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
-            .ok_or_else(|| {
-                Error::invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
-            })?
-            .connect_timeout(CONNECT_LIMIT)
-            .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE);
+        let (endpoint, address) = options.endpoint(address)?;
+        let authorization = |token: String| {
+            let value = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>();
+            let mut value = value
+                .map_err(|_| Error::invalid("the bearer token has a control character".into()))?;
+            value.set_sensitive(true);
+            Ok::<_, Error>(value)
+        };
         let mut target = Target {
             address: address.into(),
             stub: Stub::new(endpoint.connect_lazy()),
             store_id: options.expected_store.map(store_id).transpose()?,
+            authorization: options.bearer_token.map(authorization).transpose()?,
             runtime: tokio::runtime::Handle::current(),
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
         };
@@ -210,6 +208,9 @@ impl Connection {
         if let Some(id) = &self.target.store_id {
             request.metadata_mut().insert(STORE_ID_KEY, id.clone());
         }
+        if let Some(value) = &self.target.authorization {
+            request.metadata_mut().insert("authorization", value.clone());
+        }
         request
     }
 
@@ -236,7 +237,9 @@ impl Connection {
             };
             let Err(mut error) = attempt else { return attempt };
             // Any other refusal by this store shows that it has no reply under the request id.
-            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::WrongStore) {
+            use ErrorKind::{PermissionDenied, Unauthenticated, Unavailable, WrongStore};
+            if matches!(error.kind(), Unavailable | WrongStore | Unauthenticated | PermissionDenied)
+            {
                 in_doubt |= error.may_have_applied();
                 error = error.in_doubt(in_doubt);
             }

@@ -45,7 +45,7 @@ pub enum ErrorKind {
     RangeConflict,
     /// The ledger to be deleted has handles allocated.
     LedgerInUse,
-    /// The ledger was restored, and allocates nothing until it is resumed.
+    /// The ledger allocates nothing until it is resumed after a restore, or its import is whole.
     Paused,
     /// The call is only for a paused ledger.
     NotPaused,
@@ -85,6 +85,10 @@ pub enum ErrorKind {
     SigningKeyNotFound,
     /// The key to be retired is the one that signs.
     SigningKeyInUse,
+    /// The server does not know the caller, or it needs TLS.
+    Unauthenticated,
+    /// The caller's role or limits do not allow the call.
+    PermissionDenied,
     /// Anything else, such as a refusal that is newer than this client.
     Other,
 }
@@ -164,8 +168,11 @@ impl Error {
             never_sent |= deeper.is::<tonic::ConnectError>();
             cause = deeper;
         }
-        let cause =
+        let cause: String =
             if status.source().is_none() { status.message().into() } else { cause.to_string() };
+        // What rustls says when the answer to its greeting is not TLS.
+        let hint =
+            if cause.contains("corrupt message") { "; the server may not use TLS" } else { "" };
         match status.code() {
             // A broken connection surfaces as any of these, depending on when it broke.
             Code::Unavailable
@@ -174,7 +181,10 @@ impl Error {
             | Code::Internal
             | Code::ResourceExhausted => Self {
                 in_doubt: !never_sent,
-                ..Self::new(ErrorKind::Unavailable, format!("cannot reach {address}: {cause}"))
+                ..Self::new(
+                    ErrorKind::Unavailable,
+                    format!("cannot reach {address}: {cause}{hint}"),
+                )
             },
             code => {
                 let message =
@@ -203,6 +213,8 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         LedgerPaused => ErrorKind::Paused,
         LedgerNotPaused => ErrorKind::NotPaused,
         WrongStore => ErrorKind::WrongStore,
+        Unauthenticated => ErrorKind::Unauthenticated,
+        PermissionDenied => ErrorKind::PermissionDenied,
         OwnerNotFound => ErrorKind::OwnerNotFound,
         OwnerInUse => ErrorKind::OwnerInUse,
         NotOwner => ErrorKind::NotOwner,

@@ -3,12 +3,13 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
-    Allocation, Error, ExtentStream, Resolution, Result, Stats,
+    Allocation, Error, ExtentStream, Resolution, Result, Stats, StatsStream,
     coalesce::{Lane, MAX_MERGED_SIZE},
     connection::{Call, Connection, new_request_id},
     delivery::{Courier, Granting, Taken, read_taken},
     owner::required,
     reports::read_grants,
+    requests::duration_message,
 };
 use crate::{
     extent::{Extent, Grant, Handle, List, count_handles},
@@ -197,5 +198,18 @@ impl Ledger {
     pub async fn stats(&self) -> Result<Stats> {
         let request = proto::GetStatsRequest { ledger: self.name().into() };
         Stats::read(self.connection.read(request).await?)
+    }
+
+    /// The ledger's statistics now, and then at every `interval` of 100 ms to an hour.
+    pub async fn watch_stats(&self, interval: Duration) -> Result<StatsStream> {
+        let request = proto::WatchStatsRequest {
+            ledger: self.name().into(),
+            interval: Some(duration_message(interval)),
+        };
+        Ok(StatsStream::new(
+            self.connection.clone(),
+            self.connection.read(request).await?,
+            interval,
+        ))
     }
 }

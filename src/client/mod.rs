@@ -17,6 +17,7 @@ mod error;
 mod exports;
 mod express;
 mod ledger;
+mod options;
 mod owner;
 mod pool;
 mod reconcile;
@@ -29,7 +30,6 @@ mod tokens;
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
-    time::Duration,
 };
 
 pub use {
@@ -37,43 +37,24 @@ pub use {
     error::{Error, ErrorKind},
     exports::{Export, ExportRules},
     ledger::Ledger,
+    options::{Options, Tls},
     owner::{Owner, OwnerInfo, OwnerState},
     pool::{Pool, PoolOptions},
     reconcile::Reconciled,
     reports::{LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
     requests::{Allocation, LedgerUpdate, NewLedger, Resume},
     standing::Standing,
-    streams::{BackupStream, BindingStream, ExtentStream, ListedExtent},
+    streams::{BackupStream, BindingStream, ExtentStream, ListedExtent, StatsStream},
     tokens::{Presented, Verification},
 };
 
-#[cfg(feature = "server")]
-pub(crate) use self::connection::new_request_id;
 use self::{coalesce::Lane, connection::Connection, delivery::Courier};
+#[cfg(feature = "server")]
+pub(crate) use self::{connection::new_request_id, requests::duration_message};
 use crate::proto;
 
 /// The result of a call.
 pub type Result<T> = std::result::Result<T, Error>;
-
-/// How to connect.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// The deadline of each call, with all of its retries. 30 s by default, and never more than
-    /// 9 minutes, since the server remembers a request id for 10.
-    pub timeout: Duration,
-    /// Keeps trying to connect until the timeout, rather than failing on the first refusal.
-    pub wait_for_server: bool,
-    /// Refuses any store but this one. A node that saves [`Client::store_id`] with its data, and
-    /// passes it here, also notices a store that was replaced while the node was down.
-    pub expected_store: Option<String>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { timeout: Duration::from_secs(30), wait_for_server: false, expected_store: None }
-    }
-}
 
 /// A connection to one store. Clones share it, and it is restored by itself when it breaks.
 ///
@@ -133,6 +114,12 @@ impl Client {
     /// The store's identity, and the figures that belong to no one ledger.
     pub async fn store_info(&self) -> Result<StoreInfo> {
         self.connection.read(proto::GetStoreInfoRequest {}).await.map(StoreInfo::read)
+    }
+
+    /// One step of an import. Returns whether that is whole.
+    #[cfg(feature = "server")]
+    pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {
+        Ok(self.connection.change(request).await?.whole)
     }
 
     /// The bytes of a backup file of the whole store, as it stands now.

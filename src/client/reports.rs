@@ -66,7 +66,7 @@ pub struct Stats {
     pub order: Order,
     /// What the next allocation is stamped with.
     pub generation: Generation,
-    /// Whether the ledger is waiting to be resumed after a restore.
+    /// Whether the ledger is paused, after a restore or during an import.
     pub paused: bool,
     /// Handles allocated over the ledger's life. Stops at `u64::MAX`.
     pub allocated_total: u64,
@@ -98,6 +98,10 @@ pub struct Stats {
     pub binding_bytes: u64,
     /// How many exports it has.
     pub exports: u64,
+    /// How many leases have run out, over the ledger's life.
+    pub lapses: u64,
+    /// Whether it is paused because its import is not whole.
+    pub importing: bool,
 }
 
 /// A ledger's settings and size.
@@ -118,10 +122,12 @@ pub struct LedgerSummary {
     pub order: Order,
     /// How many handles the recently-freed list takes.
     pub cutoff: u64,
-    /// Whether it is waiting to be resumed after a restore.
+    /// Whether it is paused, after a restore or during an import.
     pub paused: bool,
     /// What stands for it in tokens.
     pub number: u32,
+    /// Whether it is paused because its import is not whole.
+    pub importing: bool,
 }
 
 /// A store's identity, and the figures that belong to no one ledger.
@@ -201,7 +207,7 @@ impl Stats {
         }
     }
 
-    pub(super) fn read(message: proto::GetStatsResponse) -> Result<Self> {
+    pub(crate) fn read(message: proto::GetStatsResponse) -> Result<Self> {
         let list = ListStats::read;
         let purgatory = |message: Option<proto::Purgatory>| {
             let proto::Purgatory { seconds_per_free, handles, fraction } =
@@ -235,6 +241,8 @@ impl Stats {
             bindings: message.bindings,
             binding_bytes: message.binding_bytes,
             exports: message.exports,
+            lapses: message.lapses,
+            importing: message.importing,
         })
     }
 }
@@ -251,12 +259,13 @@ impl LedgerSummary {
             cutoff: message.cutoff,
             paused: message.paused,
             number: message.number,
+            importing: message.importing,
         }
     }
 }
 
 impl StoreInfo {
-    pub(super) fn read(message: proto::GetStoreInfoResponse) -> Self {
+    pub(crate) fn read(message: proto::GetStoreInfoResponse) -> Self {
         Self {
             store_id: message.store_id,
             server_version: message.server_version,

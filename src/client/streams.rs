@@ -1,10 +1,12 @@
 //! Replies that come in pieces. The deadline applies to each piece, and a broken stream is not
 //! resumed, because the snapshot that it was reading is gone.
 
+use std::time::Duration;
+
 use tokio::time::timeout_at;
 use tonic::Streaming;
 
-use super::{Binding, Error, Result, connection::Connection, reports::read_extent};
+use super::{Binding, Error, Result, Stats, connection::Connection, reports::read_extent};
 use crate::{
     extent::{Extent, Generation, Named},
     proto,
@@ -36,14 +38,20 @@ struct Messages<T> {
 
 impl<T> Messages<T> {
     async fn next(&mut self) -> Result<Option<T>> {
+        self.next_after(Duration::ZERO).await
+    }
+
+    /// The message is not due before `pause` has passed.
+    async fn next_after(&mut self, pause: Duration) -> Result<Option<T>> {
         if let Some(error) = &self.failure {
             return Err(error.clone());
         }
-        let error = match timeout_at(self.connection.deadline(), self.stream.message()).await {
-            Ok(Ok(message)) => return Ok(message),
-            Ok(Err(status)) => Error::from_status(&status, self.connection.address()).of_read(),
-            Err(_) => self.connection.timed_out(),
-        };
+        let error =
+            match timeout_at(self.connection.deadline() + pause, self.stream.message()).await {
+                Ok(Ok(message)) => return Ok(message),
+                Ok(Err(status)) => Error::from_status(&status, self.connection.address()).of_read(),
+                Err(_) => self.connection.timed_out(),
+            };
         Err(self.failure.insert(error).clone())
     }
 }
@@ -115,5 +123,27 @@ impl BackupStream {
     /// The next piece of the file, or `None` after the last.
     pub async fn next(&mut self) -> Result<Option<Vec<u8>>> {
         Ok(self.0.next().await?.map(|message| message.data))
+    }
+}
+
+/// A ledger's statistics at every interval.
+#[derive(Debug)]
+pub struct StatsStream(Messages<proto::WatchStatsResponse>, Duration);
+
+impl StatsStream {
+    pub(super) fn new(
+        connection: Connection,
+        stream: Streaming<proto::WatchStatsResponse>,
+        interval: Duration,
+    ) -> Self {
+        Self(Messages { connection, stream, failure: None }, interval)
+    }
+
+    /// Waits for the next. The stream ends only with an error, such as when the server stops.
+    pub async fn next(&mut self) -> Result<Stats> {
+        let stats = self.0.next_after(self.1).await?.and_then(|message| message.stats);
+        Stats::read(
+            stats.ok_or_else(|| Error::malformed_reply("the statistics have ended").of_read())?,
+        )
     }
 }

@@ -73,6 +73,7 @@ impl Verification {
                 proto::Denial::ClientAddress => Denial::ClientAddress,
                 proto::Denial::ReadOnly => Denial::ReadOnly,
                 proto::Denial::OutsideSubtree => Denial::OutsideSubtree,
+                proto::Denial::OtherLedger => Denial::OtherLedger,
                 proto::Denial::Unspecified => Denial::Other,
             }),
             proto::Verdict::Unspecified => return Err(Error::malformed_reply("it has no verdict")),

@@ -14,7 +14,7 @@ use std::time::Duration;
 pub use {
     background::{Watchdog, lower_priority},
     queue::Queue,
-    writer::Writer,
+    writer::{BatchMeters, Writer},
 };
 
 use self::background::Pulse;
@@ -88,6 +88,14 @@ impl Engine {
 
     pub fn commits(&self) -> u64 {
         self.store.commits()
+    }
+
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.store.free_bytes()
+    }
+
+    pub fn unfolded_bytes(&self) -> u64 {
+        self.store.unfolded_bytes()
     }
 
     pub fn stored_time(&self) -> LedgerTime {

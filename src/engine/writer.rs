@@ -6,6 +6,7 @@
 
 use std::{pin::pin, sync::atomic::Ordering::Relaxed, time::Duration};
 
+use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep_until},
@@ -26,6 +27,37 @@ const MAX_BATCH_JOBS: usize = 1024;
 /// Stands in for "never" in the timer.
 const IDLE_WAKE: Duration = Duration::from_secs(3600);
 
+/// Each commit is observed in both.
+#[derive(Clone)]
+pub struct BatchMeters {
+    pub commit_seconds: Histogram,
+    pub changes: Histogram,
+}
+
+impl Default for BatchMeters {
+    fn default() -> Self {
+        let histogram = |name: &str, help: &str, lowest: f64, count: usize| {
+            let buckets = exponential_buckets(lowest, 2.0, count).expect("they rise");
+            Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets))
+                .expect("a valid name")
+        };
+        Self {
+            commit_seconds: histogram(
+                "commit_duration_seconds",
+                "Applying a batch and syncing it.",
+                0.000_05,
+                17,
+            ),
+            changes: histogram(
+                "batch_changes",
+                "Changes in a commit; 0 for a tick or a rotation.",
+                1.0,
+                13,
+            ),
+        }
+    }
+}
+
 pub struct Writer {
     engine: Engine,
     jobs: mpsc::UnboundedReceiver<Job>,
@@ -34,6 +66,7 @@ pub struct Writer {
     /// A reading of the monotonic clock, and the ledger time that it stood for.
     origin: (Instant, LedgerTime),
     busy_poll: Duration,
+    meters: BatchMeters,
 }
 
 impl Writer {
@@ -43,6 +76,7 @@ impl Writer {
         checkpointer: Checkpointer,
         watchdog: Watchdog,
         busy_poll: Duration,
+        meters: BatchMeters,
     ) -> Result<(Self, Queue), store::Error> {
         let (queue, jobs) = Queue::new();
         let witness = engine.store.witness().clone();
@@ -50,7 +84,7 @@ impl Writer {
         let background = Background::start(checkpointer, witness, watchdog)?;
         let origin = (Instant::now(), engine.state().now());
         let overflowed = queue.overflowed.clone();
-        Ok((Self { engine, jobs, background, overflowed, origin, busy_poll }, queue))
+        Ok((Self { engine, jobs, background, overflowed, origin, busy_poll, meters }, queue))
     }
 
     fn now(&self) -> LedgerTime {
@@ -120,7 +154,12 @@ impl Writer {
         if self.overflowed.swap(false, Relaxed) {
             self.engine.state.excuse_leases(now);
         }
+        let commits = self.engine.commits();
         let mut replies = self.engine.run_batch(now, &requests)?.into_iter();
+        if self.engine.commits() > commits {
+            self.meters.commit_seconds.observe(self.now().since(now).as_secs_f64());
+            self.meters.changes.observe(requests.len() as f64);
+        }
         if let Some(fold) = self.engine.begin_due_fold()? {
             self.background.fold(fold);
         }

@@ -21,6 +21,7 @@ pub(crate) use {
     page::Run,
     sets::without,
     table::Table,
+    text::parse_number,
 };
 
 /// The most extents that one request or reply holds.

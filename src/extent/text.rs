@@ -15,7 +15,7 @@ impl From<InvalidExtent> for ParseError {
     }
 }
 
-fn number(text: &str) -> Result<u64, ParseError> {
+pub fn parse_number(text: &str) -> Result<u64, ParseError> {
     let text = text.trim();
     let refuse = |why: &str| {
         let shown: String = text.chars().take(40).collect();
@@ -42,7 +42,7 @@ impl FromStr for Handle {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        Self::new(number(text)?).ok_or_else(|| ParseError("0 is never a handle".into()))
+        Self::new(parse_number(text)?).ok_or_else(|| ParseError("0 is never a handle".into()))
     }
 }
 
@@ -51,7 +51,7 @@ impl FromStr for Extent {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         match text.split_once('-') {
-            Some((first, last)) => Ok(Self::new(number(first)?, number(last)?)?),
+            Some((first, last)) => Ok(Self::new(parse_number(first)?, parse_number(last)?)?),
             None => Ok(text.parse::<Handle>()?.into()),
         }
     }

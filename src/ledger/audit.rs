@@ -68,6 +68,7 @@ impl State {
             (header.id >= self.next_id, "the id has not been given out yet"),
             (ledger.number() > Scope::MAX_NUMBER, "the id does not fit a token"),
             (check_delay(header.settings.delay).is_err(), "the reuse delay is too long"),
+            (ledger.is_importing() && !header.paused, "an import that is not whole allocates"),
             (ledger.ranges.is_empty(), "there are no ranges"),
             (generation > MAX_GENERATION, "the generation is impossible"),
             (

@@ -105,6 +105,11 @@ pub enum Edit {
 
     PutExport(Box<Export>),
     DeleteExport(u32),
+
+    /// Pauses the ledger for the import with this fingerprint.
+    BeginImport(u64),
+    /// Ends that pause, with no handle made to wait.
+    FinishImport,
 }
 
 /// What is `None` stays as it is.

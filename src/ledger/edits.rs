@@ -6,6 +6,7 @@ use super::{
     Basis, Ledger, LedgerTime, Tenure,
     bindings::Bindings,
     change::Edit,
+    lists::Import,
     owners::{Lease, OwnerId},
 };
 use crate::extent::{Extent, ExtentList, Generation, List, Named, Order, Run, without};
@@ -95,6 +96,20 @@ impl Ledger {
             }
             Edit::PutExport(export) => self.exports.put(*export.clone()),
             &Edit::DeleteExport(number) => self.exports.remove(number),
+
+            &Edit::BeginImport(fingerprint) => {
+                self.header.import = Some(Import { fingerprint, moved_at_finish: None });
+                self.header.paused = true;
+            }
+            Edit::FinishImport => {
+                let moved = self.header.counters.moved();
+                self.header.import.iter_mut().for_each(|it| it.moved_at_finish = Some(moved));
+                (self.header.paused, self.header.reshaped) = (false, false);
+                // Claiming may have emptied the one list and not the other.
+                if self.recently_freed.extents.is_empty() {
+                    self.recently_freed = mem::take(&mut self.overflow);
+                }
+            }
         }
     }
 
@@ -148,6 +163,7 @@ impl Ledger {
             let lease = self.owners.get(owner).and_then(|owner| owner.record.tenure.lease());
             if lease.is_none_or(|lease| lease.expires <= now) {
                 self.owners.set_tenure(owner, Tenure::Lapsed);
+                self.header.counters.lapses = self.header.counters.lapses.saturating_add(1);
                 let handles = self.owners.take_all(owner);
                 self.start_delay_of_all(handles, now);
             }

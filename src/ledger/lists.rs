@@ -32,6 +32,22 @@ pub struct Counters {
     pub rotations: u64,
     pub allocated: u128,
     pub freed: u128,
+    pub lapses: u64,
+}
+
+impl Counters {
+    /// It changes whenever a handle is allocated or freed.
+    pub fn moved(self) -> u128 {
+        self.allocated.wrapping_add(self.freed)
+    }
+}
+
+/// The import that made a ledger.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Import {
+    pub fingerprint: u64,
+    /// `Counters::moved` when it became whole. `None` until then.
+    pub moved_at_finish: Option<u128>,
 }
 
 /// Everything about a ledger but its lists.
@@ -48,6 +64,7 @@ pub struct Header {
     /// Above every generation that a free handle has had.
     pub generation: NonZeroU64,
     pub counters: Counters,
+    pub import: Option<Import>,
 }
 
 #[derive(Clone)]
@@ -87,6 +104,10 @@ impl Ledger {
 
     pub fn generation(&self) -> Generation {
         Generation(self.header.generation)
+    }
+
+    pub(super) fn is_importing(&self) -> bool {
+        self.header.import.is_some_and(|import| import.moved_at_finish.is_none())
     }
 
     pub fn owners(&self) -> &Owners {

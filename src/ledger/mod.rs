@@ -38,6 +38,7 @@ pub use {
     bindings::{Binding, Link},
     builder::StateBuilder,
     change::Change,
+    decide::{check_delay, check_name},
     exports::{Export, Network},
     lists::{Ledger, Settings},
     owners::{Owner, Tenure},
@@ -45,7 +46,8 @@ pub use {
     replies::RequestId,
     request::{
         Action, Actor, BYTES_PER_WEIGHT, Basis, BindingAction, ExportAction, Found, Grants,
-        NewRules, Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed, Signing,
+        ImportStep, NewRules, Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed,
+        Signing,
     },
     state::{Snapshot, State},
     stats::{ListSize, Purgatory, Stats},

@@ -73,6 +73,11 @@ pub enum Refusal {
     )]
     Owned,
 
+    #[error("the ledger's import is not whole; run it again, or force the ledger's deletion")]
+    Importing,
+    #[error("ledger {0:?} {1}")]
+    Import(String, &'static str),
+
     #[error("there is no owner named {0:?} in this ledger; list the owners")]
     NoSuchOwner(String),
     #[error("a lease of {} is not allowed; use 1s to 3650 days, or none", humantime::format_duration(*.0))]

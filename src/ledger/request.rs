@@ -40,20 +40,42 @@ pub struct Actor {
 
 #[derive(Clone, Debug)]
 pub enum Action {
-    Create { ranges: Vec<Extent>, settings: Settings, paused: bool },
+    Create {
+        ranges: Vec<Extent>,
+        settings: Settings,
+        paused: bool,
+    },
     Allocate(Selection, Option<Signing>),
     Free(Vec<Named>),
-    Claim { extents: Vec<Extent>, adopt: bool },
+    Claim {
+        extents: Vec<Extent>,
+        adopt: bool,
+    },
     AddRanges(Vec<Extent>),
     RemoveRanges(Vec<Extent>),
-    Update { delay: Option<Duration>, cutoff: Option<u64>, shorten_waiting: bool },
-    Delete { force: bool },
+    Update {
+        delay: Option<Duration>,
+        cutoff: Option<u64>,
+        shorten_waiting: bool,
+    },
+    Delete {
+        force: bool,
+    },
     Resume(Basis),
     Owner(OwnerAction),
     Binding(Box<BindingAction>),
     Export(String, ExportAction),
     RotateKey(Secret),
     RetireKey(u32),
+    /// With the import's fingerprint.
+    Import(u64, ImportStep),
+}
+
+#[derive(Clone, Debug)]
+pub enum ImportStep {
+    Begin { ranges: Vec<Extent>, delay: Duration, lists_handles: bool },
+    Claim(Vec<Extent>),
+    Finish,
 }
 
 #[derive(Clone, Debug)]
@@ -118,6 +140,8 @@ pub struct NewRules {
 #[derive(Clone, Debug)]
 pub struct Signing {
     pub export: Option<String>,
+    /// If set, the handles of any other owner are refused.
+    pub confined_to: Option<String>,
 }
 
 /// Which free handles an allocation wants.
@@ -185,6 +209,12 @@ pub struct Sample {
     pub extents: Vec<Extent>,
 }
 
+impl Actor {
+    pub fn unstarted(name: &str) -> Self {
+        Self { name: name.into(), incarnation: 0, is_forced: false }
+    }
+}
+
 impl Outcome {
     /// How many extents and tokens it holds.
     pub fn size(&self) -> usize {
@@ -247,6 +277,10 @@ impl Request {
             | Action::Owner(OwnerAction::Transfer { handles: Some(handles), .. }) => handles.len(),
             Action::Create { ranges: extents, .. }
             | Action::Claim { extents, .. }
+            | Action::Import(
+                _,
+                ImportStep::Begin { ranges: extents, .. } | ImportStep::Claim(extents),
+            )
             | Action::AddRanges(extents)
             | Action::RemoveRanges(extents) => extents.len(),
             Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
@@ -261,6 +295,7 @@ impl Request {
             | Action::Resume(_)
             | Action::Owner(_)
             | Action::Export(..)
+            | Action::Import(..)
             | Action::RotateKey(_)
             | Action::RetireKey(_) => 0,
         };

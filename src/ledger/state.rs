@@ -10,14 +10,18 @@ use std::{
 use imbl::Vector;
 
 use super::{
-    Action, Change, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal, Request,
+    Action, Change, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal,
+    Request, Settings,
     change::{Edit, LedgerId},
     decide::{Context, check_delay, check_name, distinct},
     deleted::DeletedLedgers,
     lists::{Counters, Header},
     replies::{PackedReply, Replies},
 };
-use crate::token::{Key, Keyring, Scope};
+use crate::{
+    extent::Extent,
+    token::{Key, Keyring, Scope},
+};
 
 #[derive(Default)]
 pub struct State {
@@ -154,9 +158,12 @@ impl State {
         }
     }
 
-    /// What reconciling would give, with no change made.
+    /// What a request would give, with no change made.
     pub fn preview(&self, request: &Request) -> Result<Outcome, Refusal> {
-        self.ledger(&request.ledger)?.preview(request, self.context())
+        match request.action {
+            Action::Owner(_) => self.ledger(&request.ledger)?.preview(request, self.context()),
+            _ => self.decide(request, &mut Vec::new()),
+        }
     }
 
     /// Says that renewals could not be taken up to `time`, through no fault of the owners. No lease
@@ -203,14 +210,18 @@ impl State {
                 return Ok(Outcome::Done);
             }
             Action::Create { ref ranges, settings, paused } => {
-                check_name("ledger", name)?;
-                check_delay(settings.delay)?;
-                let ranges = distinct(ranges.iter().copied())?;
-                if !self.ids.contains_key(name) {
-                    self.check_room_for_a_ledger()?;
-                    changes.push(Change::Create { name: name.clone(), settings, paused });
-                    changes.push(Change::Edit(self.next_id, Edit::AddRanges(ranges)));
+                let made = self.decide_creation(name, ranges, settings, paused)?;
+                if let Some(made) = made {
+                    changes.extend(made);
                     return Ok(Outcome::Done);
+                }
+            }
+            Action::Import(fingerprint, ImportStep::Begin { ref ranges, delay, .. }) => {
+                let settings = Settings { delay, ..Settings::default() };
+                if let Some(made) = self.decide_creation(name, ranges, settings, true)? {
+                    changes.extend(made);
+                    changes.push(Change::Edit(self.next_id, Edit::BeginImport(fingerprint)));
+                    return Ok(Outcome::Number(0));
                 }
             }
             _ => {}
@@ -227,14 +238,27 @@ impl State {
         Ok(outcome)
     }
 
-    fn check_room_for_a_ledger(&self) -> Result<(), Refusal> {
-        let numbers = u64::from(Scope::MAX_NUMBER) + 1;
-        if self.ids.len() >= MAX_LEDGERS {
+    /// `None` if the name is taken.
+    fn decide_creation(
+        &self,
+        name: &str,
+        ranges: &[Extent],
+        settings: Settings,
+        paused: bool,
+    ) -> Result<Option<[Change; 2]>, Refusal> {
+        check_name("ledger", name)?;
+        check_delay(settings.delay)?;
+        let (ranges, numbers) =
+            (distinct(ranges.iter().copied())?, u64::from(Scope::MAX_NUMBER) + 1);
+        if self.ids.contains_key(name) {
+            Ok(None)
+        } else if self.ids.len() >= MAX_LEDGERS {
             Err(Refusal::Limit("ledgers", MAX_LEDGERS as u64, "delete one first"))
         } else if self.next_id.0 >= numbers {
             Err(Refusal::Limit("ledgers in a store's life", numbers, "use another store"))
         } else {
-            Ok(())
+            let create = Change::Create { name: name.into(), settings, paused };
+            Ok(Some([create, Change::Edit(self.next_id, Edit::AddRanges(ranges))]))
         }
     }
 
@@ -273,6 +297,7 @@ impl State {
                     reshaped: false,
                     generation: NonZeroU64::MIN.saturating_add(self.deleted.used_generation(name)),
                     counters: Counters::default(),
+                    import: None,
                 };
                 self.next_id.0 = self.next_id.0.saturating_add(1);
                 self.insert(Ledger::new(header, now))

@@ -59,6 +59,17 @@ impl Ledger {
         keys.zip(scope).map(|(keys, scope)| Signer(keys, scope)).ok_or(Refusal::NoSigningKey(0))
     }
 
+    /// A token gives access to its object, so a node that is confined gets none for another's.
+    pub(super) fn check_confinement(&self, grant: Grant, signing: &Signing) -> Result<(), Refusal> {
+        let Some(own) = &signing.confined_to else { return Ok(()) };
+        let runs = self.owners.owned().ascending(grant.extent()).map(|run| run.extent.first);
+        let mut holders =
+            runs.filter_map(|handle| Some((handle, &self.owners.of_handle(handle)?.record.name)));
+        holders.find(|&(_, holder)| holder != own).map_or(Ok(()), |(handle, holder)| {
+            Err(Refusal::NotOwner { handle, owner: own.clone(), holder: Some(holder.clone()) })
+        })
+    }
+
     pub(super) fn export(&self, name: &str) -> Result<&Export, Refusal> {
         self.exports.named(name).ok_or_else(|| Refusal::NoSuchExport(name.into()))
     }
@@ -96,6 +107,7 @@ impl State {
         let count = count_handles(grants.iter().copied().map(Grant::extent));
         let signer = ledger.signer(self.keys(), signing, count)?;
         grants.iter().try_for_each(|&grant| ledger.check_allocated(Named::from(grant)))?;
+        grants.iter().try_for_each(|&grant| ledger.check_confinement(grant, signing))?;
         Ok(signer.sign(grants))
     }
 

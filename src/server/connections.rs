@@ -1,93 +1,111 @@
-//! Accepting connections, keeping them within limits, and draining them at shutdown.
+//! The gRPC port's connections: their handshake, their limits, and draining them at shutdown.
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use rustix::process::{Resource, getrlimit};
+use prometheus::IntGauge;
 use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite},
     net::{TcpListener, TcpStream},
-    sync::{oneshot, watch},
-    task::JoinSet,
-    time::{Instant, sleep, timeout},
+    sync::watch,
+    time::{sleep, timeout},
 };
+use tokio_util::either::Either;
 
-use super::{budget::Budget, gate::Routes};
+use super::{
+    Edge,
+    access::{Peer, Port},
+    budget::Budget,
+    gate::Routes,
+    listener::{HANDSHAKE_LIMIT, accept},
+};
 use crate::{engine::Queue, store::StoreId};
 
 /// A client's further calls wait on its side until one of these ends.
 const MAX_CALLS_PER_CONNECTION: u32 = 1024;
-/// Descriptors kept for the store, however many clients call.
-const RESERVED_FILES: u64 = 64;
-const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// A peer is pinged after this long in silence, and dropped if it is silent as long again.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 const DRAIN_LIMIT: Duration = Duration::from_secs(3);
-const WARN_EVERY: Duration = Duration::from_secs(10);
 /// The length of the greeting that an HTTP/2 client opens with.
 const PREFACE_BYTES: usize = 24;
 
 pub async fn serve(
     listener: TcpListener,
-    queue: Queue,
-    store: StoreId,
-    max_connections: usize,
-    mut stopped: oneshot::Receiver<()>,
+    limit: usize,
+    (queue, store): (Queue, StoreId),
+    edge: Edge,
+    stopped: impl Future<Output = ()>,
 ) {
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let limit = (max_connections as u64).min(files.saturating_sub(RESERVED_FILES)).max(1);
     let (drain, draining) = watch::channel(());
-    let routes = Arc::new(Routes::new(queue, store, draining.clone()).await);
+    let routes = Arc::new(Routes::new(queue, store, edge.clone(), draining.clone()).await);
     let budget = Budget::default();
-    let mut connections = JoinSet::new();
-    let mut next_warning = Instant::now();
-    loop {
-        let accepted = tokio::select! {
-            biased;
-            _ = &mut stopped => break,
-            Some(_) = connections.join_next() => continue,
-            accepted = listener.accept() => accepted,
-        };
-        let trouble = match accepted {
-            Ok((stream, _)) if (connections.len() as u64) < limit => {
-                let budget = budget.for_connection();
-                connections.spawn(connection(stream, routes.clone(), budget, draining.clone()));
-                continue;
-            }
-            Ok(_) => format!("the limit of {limit} is reached"),
-            Err(error) => {
-                sleep(Duration::from_millis(50)).await;
-                error.to_string()
-            }
-        };
-        if Instant::now() >= next_warning {
-            tracing::warn!("refusing connections: {trouble}");
-            next_warning = Instant::now() + WARN_EVERY;
-        }
-    }
+    let serve = |stream: TcpStream, address: SocketAddr| {
+        connection(stream, address, routes.clone(), budget.for_connection(), draining.clone())
+    };
+    let mut connections = accept(listener, limit, &edge.meters, stopped, serve).await;
 
     tracing::info!("stopping");
-    drop(listener);
     routes.stop_serving().await;
     drop(drain);
     // Dropping the set then cuts off what is left: open streams, and peers that do not answer.
     let _ = timeout(DRAIN_LIMIT, async { while connections.join_next().await.is_some() {} }).await;
 }
 
+struct Counted(IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+/// Also waits for the client's greeting, which hyper would wait for without limit.
+async fn handshake(
+    stream: TcpStream,
+    address: SocketAddr,
+    edge: &Edge,
+) -> io::Result<(impl AsyncRead + AsyncWrite + Unpin + use<>, Peer)> {
+    let (stream, peer) = edge.guard.greet(Port::Grpc, stream, address).await?;
+    let mut preface = [0; PREFACE_BYTES];
+    let stream = match stream {
+        Either::Left(plain) => {
+            while let 1..PREFACE_BYTES = plain.peek(&mut preface).await? {
+                sleep(Duration::from_millis(50)).await;
+            }
+            Either::Left(plain)
+        }
+        // TLS cannot peek, so what is read is put back in front.
+        Either::Right(mut tls) => {
+            tls.read_exact(&mut preface).await?;
+            let (rest, out) = tokio::io::split(tls);
+            Either::Right(tokio::io::join(io::Cursor::new(preface).chain(rest), out))
+        }
+    };
+    Ok((stream, peer))
+}
+
 async fn connection(
     stream: TcpStream,
+    address: SocketAddr,
     routes: Arc<Routes>,
     budget: Budget,
     mut draining: watch::Receiver<()>,
 ) {
-    let _ = stream.set_nodelay(true);
-    tokio::select! {
-        greeted = timeout(HANDSHAKE_LIMIT, preface(&stream)) => if greeted.is_err() { return },
+    let counted = Counted(routes.edge.meters.connections.clone());
+    counted.0.inc();
+    let greeted = tokio::select! {
+        greeted = timeout(HANDSHAKE_LIMIT, handshake(stream, address, &routes.edge)) => greeted,
         _ = draining.changed() => return,
-    }
+    };
+    let (stream, peer) = match greeted {
+        Ok(Ok((stream, peer))) => (stream, Arc::new(peer)),
+        Ok(Err(error)) => return routes.edge.note_failed_handshake(address, &error),
+        Err(_) => return,
+    };
     let service = service_fn(move |request| {
-        let (routes, budget) = (routes.clone(), budget.clone());
-        async move { Ok::<_, Infallible>(routes.call(request, budget).await) }
+        let (routes, budget, peer) = (routes.clone(), budget.clone(), peer.clone());
+        async move { Ok::<_, Infallible>(routes.call(request, budget, &peer).await) }
     });
     let mut connection = pin!(
         http2::Builder::new(TokioExecutor::new())
@@ -106,11 +124,4 @@ async fn connection(
         _ = draining.changed() => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
-}
-
-/// Waits for the client's greeting, which hyper would wait for without limit.
-async fn preface(stream: &TcpStream) {
-    while let Ok(1..PREFACE_BYTES) = stream.peek(&mut [0; PREFACE_BYTES]).await {
-        sleep(Duration::from_millis(50)).await;
-    }
 }

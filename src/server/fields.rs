@@ -7,7 +7,7 @@ use std::{
 
 use tonic::Status;
 
-use super::status::refuse;
+use super::{access::Caller, status::refuse};
 use crate::{
     extent::{Extent, Generation, Grant, List, MAX_EXTENTS, Named, Order},
     ledger::{Actor, DEFAULT_LEDGER, MAX_NAME_BYTES, NewRules, Presented, Selection, Signing},
@@ -34,9 +34,11 @@ pub fn check_length(field: &str, text: &str, limit: usize) -> Result<()> {
     Err(invalid(format!("{field} {start} is {length} bytes long; the limit is {limit}")))
 }
 
-pub fn ledger_name(name: String) -> Result<String> {
+/// The one way from a message to a ledger, so that no call can leave out the caller's limits.
+pub fn ledger_name(name: String, caller: &Caller) -> Result<String> {
     check_length("ledger name", &name, MAX_NAME_BYTES)?;
-    Ok(if name.is_empty() { DEFAULT_LEDGER.into() } else { name })
+    let name = if name.is_empty() { DEFAULT_LEDGER.into() } else { name };
+    caller.require_ledger(&name).map(|()| name)
 }
 
 /// The name of an owner or an export. `None` if it is empty.
@@ -59,7 +61,7 @@ pub fn signing(is_wanted: bool, export: &str) -> Result<Option<Signing>> {
         Some(name) if !is_wanted => Err(invalid(format!(
             "export {name:?} is given, but no token is asked for; ask for one"
         ))),
-        export => Ok(is_wanted.then_some(Signing { export })),
+        export => Ok(is_wanted.then_some(Signing { export, confined_to: None })),
     }
 }
 

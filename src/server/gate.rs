@@ -1,4 +1,4 @@
-//! What every call passes before its handler: routing, the store check and the size limits.
+//! What every call passes before its handler: routing, authentication, the store check and the size limits.
 
 use std::time::Duration;
 
@@ -11,12 +11,14 @@ use tokio::sync::watch;
 use tonic::{Status, body::Body};
 use tonic_health::{
     ServingStatus,
-    pb::health_server::HealthServer,
+    pb::health_server::{self, HealthServer},
     server::{HealthReporter, HealthService},
 };
 use tower_service::Service as _;
 
 use super::{
+    Edge,
+    access::{Credential, Peer},
     budget::{Budget, Charge, Inflow},
     service::Service,
     status::{explained, no_such_call, refuse},
@@ -24,13 +26,12 @@ use super::{
 use crate::{
     engine::{Failure, Queue},
     proto::{
-        ErrorReason, STORE_ID_KEY,
+        DESCRIPTORS, ErrorReason, STORE_ID_KEY,
         ledger_service_server::{LedgerServiceServer, SERVICE_NAME},
     },
     store::StoreId,
 };
 
-const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// gRPC puts a flag and a length before each message.
 const PREFIX_BYTES: usize = 5;
@@ -51,6 +52,7 @@ pub struct Routes {
     standard: Vec<(&'static str, Standard)>,
     health: HealthReporter,
     store: String,
+    pub edge: Edge,
 }
 
 /// The generated servers share their methods, but no trait that has them.
@@ -65,7 +67,12 @@ macro_rules! standard {
 }
 
 impl Routes {
-    pub async fn new(queue: Queue, store: StoreId, draining: watch::Receiver<()>) -> Self {
+    pub async fn new(
+        queue: Queue,
+        store: StoreId,
+        edge: Edge,
+        draining: watch::Receiver<()>,
+    ) -> Self {
         let health = HealthReporter::new();
         health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
         let reflection = || {
@@ -80,8 +87,8 @@ impl Routes {
             standard!(reflection().build_v1().expect(built_in)),
             standard!(reflection().build_v1alpha().expect(built_in)),
         ];
-        let ledger = LedgerServiceServer::new(Service::new(queue, draining));
-        Self { ledger, standard, health, store: store.to_string() }
+        let ledger = LedgerServiceServer::new(Service::new(queue, edge.clone(), draining));
+        Self { ledger, standard, health, store: store.to_string(), edge }
     }
 
     pub async fn stop_serving(&self) {
@@ -90,22 +97,42 @@ impl Routes {
         }
     }
 
-    pub async fn call(&self, request: Request<Incoming>, budget: Budget) -> Reply {
-        match self.route(request, &budget).await {
+    pub async fn call(&self, request: Request<Incoming>, budget: Budget, peer: &Peer) -> Reply {
+        match self.route(request, &budget, peer).await {
             Ok(reply) => reply.map(|body| {
                 Body::new(body.map_frame(move |frame| frame.map_data(|data| budget.track(data))))
             }),
-            Err(status) => status.into_http(),
+            Err(status) => {
+                self.edge.meters.count_refusal(&status, Some(peer.address));
+                status.into_http()
+            }
         }
     }
 
-    async fn route(&self, request: Request<Incoming>, budget: &Budget) -> Result<Reply, Status> {
-        let service = request.uri().path().split('/').nth(1).unwrap_or_default();
+    async fn route(
+        &self,
+        request: Request<Incoming>,
+        budget: &Budget,
+        peer: &Peer,
+    ) -> Result<Reply, Status> {
+        let path = request.uri().path().strip_prefix('/').and_then(|path| path.split_once('/'));
+        let (service, call) = path.unwrap_or_default();
+        if peer.lacks_tls {
+            let message = "this server speaks only TLS; connect with that, as with --tls-ca";
+            return Err(refuse(ErrorReason::Unauthenticated, message));
+        }
+        // Before any of the request is read. Probes carry no credentials.
+        let guard = &self.edge.guard;
+        let is_guarded = guard.authenticates() && service != health_server::SERVICE_NAME;
+        let credential = is_guarded.then(|| Credential::of(request.headers(), peer));
+        credential.iter().try_for_each(|credential| guard.caller(credential).map(drop))?;
+
         if service != SERVICE_NAME {
             let found = self.standard.iter().find(|(name, _)| *name == service);
             let Ok(reply) = found.ok_or_else(no_such_call)?.1(request).await;
             return Ok(reply);
         }
+        self.edge.meters.count_call(call);
         if request.headers().get(STORE_ID_KEY).is_some_and(|expected| *expected != self.store) {
             let message = format!(
                 "this address now serves store {}, not the one the client knew; check the \
@@ -116,6 +143,7 @@ impl Routes {
         }
 
         let (mut head, body) = request.into_parts();
+        credential.map(|credential| head.extensions.insert(credential));
         let mut charge = budget.charge();
         let body = if head.uri.path().ends_with("/Pipeline") {
             let inflow = Inflow::new(budget);

@@ -21,10 +21,14 @@
 //! # }
 //! ```
 
+mod access;
 mod budget;
 mod connections;
 mod fields;
 mod gate;
+mod http;
+mod listener;
+mod meters;
 mod options;
 mod pipeline;
 mod reads;
@@ -34,12 +38,20 @@ mod service;
 mod status;
 mod streams;
 
-use std::{io, net::TcpListener, path::Path, thread};
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    path::Path,
+    sync::Arc,
+    thread,
+};
 
+use rustix::process::{Resource, getrlimit};
 use tokio::sync::oneshot;
 
 pub use options::Options;
 
+use self::{access::Guard, meters::Meters};
 use crate::{
     engine::{Engine, Watchdog, Writer},
     store::{self, Access, Checkpointer, Folder, Recovered},
@@ -47,6 +59,9 @@ use crate::{
 
 /// Timers wait while the writer polls.
 const MAX_BUSY_POLL: std::time::Duration = std::time::Duration::from_millis(10);
+
+/// Descriptors kept for the store, however many clients call.
+const RESERVED_FILES: usize = 64;
 
 /// Why a server could not start, or had to stop. The message says what to do.
 #[derive(Debug, thiserror::Error)]
@@ -63,11 +78,47 @@ impl Error {
     }
 }
 
+impl From<crate::text::Error> for Error {
+    fn from(error: crate::text::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// What both ports share.
+#[derive(Clone)]
+struct Edge {
+    guard: Arc<Guard>,
+    meters: Arc<Meters>,
+}
+
+impl Edge {
+    fn note_failed_handshake(&self, peer: SocketAddr, error: &io::Error) {
+        // Any other kind is a peer that left, as a port scan or a probe does.
+        if error.kind() == io::ErrorKind::InvalidData && self.meters.may_warn("handshake") {
+            tracing::warn!(%peer, cause = error.to_string(), "a TLS handshake failed");
+        }
+    }
+}
+
+/// Makes a server read its TLS files and its access file again.
+#[derive(Clone)]
+pub struct Reloader(Arc<Guard>);
+
+impl Reloader {
+    /// New connections get the new certificates, and every call from now on is judged by the new
+    /// access file. After an error nothing has changed. This blocks while it reads the files.
+    pub fn reload(&self) -> Result<(), Error> {
+        self.0.load()
+    }
+}
+
 /// An open store, ready to be served.
 pub struct Server {
     options: Options,
     engine: Engine,
     checkpointer: Checkpointer,
+    edge: Edge,
+    http: Option<TcpListener>,
 }
 
 impl Server {
@@ -75,6 +126,7 @@ impl Server {
     /// store. This blocks, for a time that follows the number of extents.
     pub fn open(options: Options) -> Result<Self, Error> {
         let fresh = options.fresh_state()?;
+        let edge = Edge { guard: Arc::new(Guard::new(&options)?), meters: Arc::new(Meters::new()) };
         let open = || {
             let path = &options.data_dir;
             let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
@@ -96,7 +148,18 @@ impl Server {
         for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
             tracing::warn!(ledger = ledger.name(), "paused: it allocates nothing until resumed");
         }
-        Ok(Self { options, engine, checkpointer })
+        Ok(Self { options, engine, checkpointer, edge, http: None })
+    }
+
+    /// Also serves metrics, health, JSON statistics and the status page on this listener.
+    #[must_use]
+    pub fn with_http(self, listener: TcpListener) -> Self {
+        Self { http: Some(listener), ..self }
+    }
+
+    /// Take this before [`run`](Self::run), to renew certificates or revoke a caller while it runs.
+    pub fn reloader(&self) -> Reloader {
+        Reloader(self.edge.guard.clone())
     }
 
     /// Serves until `shutdown` completes, then finishes the calls under way and closes the store.
@@ -108,6 +171,9 @@ impl Server {
         listener: TcpListener,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), Error> {
+        for listener in self.http.iter().chain([&listener]) {
+            self.options.check_address(listener.local_addr().map_err(Error::of_system)?)?;
+        }
         let folder = self.options.data_dir.clone();
         let watchdog = Watchdog::default();
         let (stop, stopped) = oneshot::channel::<()>();
@@ -134,25 +200,35 @@ impl Server {
         watchdog: Watchdog,
         stopped: oneshot::Receiver<()>,
     ) -> Result<(), Error> {
-        let Self { options, engine, checkpointer } = self;
+        let Self { options, engine, checkpointer, edge, http } = self;
         let of_store = |error: store::Error| Error::of_store(&options.data_dir, &error);
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
-            listener.set_nonblocking(true).map_err(Error::of_system)?;
-            let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::of_system)?;
+            let listener = listener::adopt(listener).map_err(Error::of_system)?;
             let store = engine.store_id();
             let has_spare_processor =
                 thread::available_parallelism().is_ok_and(|count| count.get() > 1);
             let busy_poll = options.busy_poll.min(MAX_BUSY_POLL) * u32::from(has_spare_processor);
+            let meters = edge.meters.batches.clone();
             let (writer, queue) =
-                Writer::new(engine, checkpointer, watchdog, busy_poll).map_err(of_store)?;
-            tokio::spawn(connections::serve(
-                listener,
-                queue,
-                store,
-                options.max_connections,
-                stopped,
-            ));
+                Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;
+
+            let reserved = RESERVED_FILES + http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS);
+            let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
+            let limit = options
+                .max_connections
+                .min(files.unwrap_or(usize::MAX).saturating_sub(reserved))
+                .max(1);
+            let site = Arc::new(http::Site::new(edge.clone(), queue.clone()));
+            let _http = http
+                .map(|it| http::start(it, site.clone()))
+                .transpose()
+                .map_err(Error::of_system)?;
+            let stopped = async move {
+                drop(stopped.await);
+                site.stop_reading();
+            };
+            tokio::spawn(connections::serve(listener, limit, (queue, store), edge, stopped));
             // A task, not this future, so that the runtime's turns fall between its batches.
             let written = tokio::spawn(writer.run()).await;
             written.map_err(|_| Error("the writer panicked".into()))?.map_err(of_store)

@@ -1,6 +1,6 @@
 //! How a server is set up.
 
-use std::{path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use super::Error;
 use crate::{
@@ -31,6 +31,16 @@ pub struct Options {
     /// While calls follow close on replies, how long to poll for the next before sleeping. This
     /// spends processor time to save a wake-up. At most 10 ms. Zero turns it off, as having one processor does.
     pub busy_poll: Duration,
+    /// The server's certificate chain in PEM. With it, both ports speak only TLS.
+    pub tls_cert: Option<PathBuf>,
+    /// That certificate's private key in PEM.
+    pub tls_key: Option<PathBuf>,
+    /// The authorities, in PEM, whose client certificates the access file may name.
+    pub tls_client_ca: Option<PathBuf>,
+    /// The callers and their roles, in TOML. Without it, anyone may do anything.
+    pub access_file: Option<PathBuf>,
+    /// Allows listening beyond loopback without both TLS and an access file.
+    pub insecure: bool,
 }
 
 impl Options {
@@ -46,7 +56,32 @@ impl Options {
             order: None,
             max_connections: Self::DEFAULT_MAX_CONNECTIONS,
             busy_poll: Duration::from_micros(250),
+            tls_cert: None,
+            tls_key: None,
+            tls_client_ca: None,
+            access_file: None,
+            insecure: false,
         }
+    }
+
+    /// What these options leave a port on this address without. `None` if it is safe.
+    pub(crate) fn lacking(&self, address: SocketAddr) -> Option<&'static str> {
+        match (&self.tls_cert, &self.access_file) {
+            _ if address.ip().to_canonical().is_loopback() => None,
+            (Some(_), Some(_)) => None,
+            (None, Some(_)) => Some("TLS (--tls-cert, --tls-key)"),
+            (Some(_), None) => Some("authentication (--access-file)"),
+            (None, None) => Some("TLS (--tls-cert, --tls-key) and authentication (--access-file)"),
+        }
+    }
+
+    pub(crate) fn check_address(&self, address: SocketAddr) -> Result<(), Error> {
+        self.lacking(address).filter(|_| !self.insecure).map_or(Ok(()), |lacking| {
+            Err(Error(format!(
+                "{} can be reached from other machines, so it needs {lacking}; set that up, or pass --insecure",
+                address.ip()
+            )))
+        })
     }
 
     pub(super) fn fresh_state(&self) -> Result<State, Error> {

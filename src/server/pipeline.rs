@@ -3,7 +3,7 @@
 //! It takes the changes that have already arrived, commits them as one group, and reads no more
 //! until the client has room for the replies. So HTTP/2's windows are the flow control.
 
-use std::pin::Pin;
+use std::{pin::Pin, sync::Arc};
 
 use futures_util::{FutureExt, Stream, StreamExt, stream};
 use tokio::sync::watch;
@@ -11,7 +11,9 @@ use tonic::{Status, Streaming};
 use tonic_types::StatusExt;
 
 use super::{
+    access::{Caller, Need, Pass},
     budget::Inflow,
+    meters::Meters,
     requests::ChangeMessage,
     status::{explained, refusal, refuse},
 };
@@ -34,6 +36,8 @@ pub struct Pipeline {
     pub changes: Streaming<PipelineRequest>,
     pub inflow: Inflow,
     pub queue: Queue,
+    pub pass: Pass,
+    pub meters: Arc<Meters>,
     pub draining: watch::Receiver<()>,
 }
 
@@ -57,17 +61,23 @@ impl Pipeline {
             _ = self.draining.changed() => return (Vec::new(), Some(Err(Failure::Stopping.into()))),
             first = self.changes.next() => Some(first),
         };
+        let caller = match self.pass.show(Need::Node) {
+            Ok(caller) => caller,
+            Err(status) => return (Vec::new(), Some(Err(status))),
+        };
         let (mut tickets, mut requests, mut weight) = (Vec::new(), Vec::new(), 0);
         let end = loop {
             match arrived {
                 None => break None,
                 Some(None) => break Some(Ok(())),
                 Some(Some(Err(status))) => break Some(Err(explained(status))),
-                Some(Some(Ok(message))) => tickets.push(read(message).map(|(request, ticket)| {
-                    weight += request.weight();
-                    requests.push(request);
-                    ticket
-                })),
+                Some(Some(Ok(message))) => {
+                    tickets.push(read(message, &caller).map(|(request, ticket)| {
+                        weight += request.weight();
+                        requests.push(request);
+                        ticket
+                    }))
+                }
             }
             let has_room = weight < MAX_GROUP_WEIGHT && tickets.len() < MAX_GROUP_CHANGES;
             arrived = has_room.then(|| self.changes.next().now_or_never()).flatten();
@@ -85,21 +95,24 @@ impl Pipeline {
             let outcome = outcomes.next().unwrap_or(Err(Failure::Stopping));
             outcome.map(reply).map_err(|failure| refusal(failure, &id))
         };
-        (tickets.into_iter().map(|ticket| answer(ticket).unwrap_or_else(item_error)).collect(), end)
+        let answers = tickets
+            .into_iter()
+            .map(|ticket| answer(ticket).inspect_err(|it| self.meters.count_refusal(it, None)));
+        (answers.map(|answer| answer.unwrap_or_else(item_error)).collect(), end)
     }
 }
 
-fn read(message: PipelineRequest) -> Result<(Request, Ticket), Status> {
+fn read(message: PipelineRequest, caller: &Caller) -> Result<(Request, Ticket), Status> {
     let ((request, id), reply): (_, fn(Outcome) -> Reply) = match message.change {
-        Some(Change::Allocate(it)) => (it.into_request()?, |it| Reply::Allocate(it.into())),
-        Some(Change::Free(it)) => (it.into_request()?, |it| Reply::Free(it.into())),
-        Some(Change::Claim(it)) => (it.into_request()?, |it| Reply::Claim(it.into())),
+        Some(Change::Allocate(it)) => (it.into_request(caller)?, |it| Reply::Allocate(it.into())),
+        Some(Change::Free(it)) => (it.into_request(caller)?, |it| Reply::Free(it.into())),
+        Some(Change::Claim(it)) => (it.into_request(caller)?, |it| Reply::Claim(it.into())),
         Some(Change::GetOrAllocate(it)) => {
-            (it.into_request()?, |it| Reply::GetOrAllocate(it.into()))
+            (it.into_request(caller)?, |it| Reply::GetOrAllocate(it.into()))
         }
-        Some(Change::Bind(it)) => (it.into_request()?, |it| Reply::Bind(it.into())),
-        Some(Change::Acquire(it)) => (it.into_request()?, |it| Reply::Acquire(it.into())),
-        Some(Change::Release(it)) => (it.into_request()?, |it| Reply::Release(it.into())),
+        Some(Change::Bind(it)) => (it.into_request(caller)?, |it| Reply::Bind(it.into())),
+        Some(Change::Acquire(it)) => (it.into_request(caller)?, |it| Reply::Acquire(it.into())),
+        Some(Change::Release(it)) => (it.into_request(caller)?, |it| Reply::Release(it.into())),
         None => {
             let message = "the item has no change that this server knows; set one of its fields";
             return Err(refuse(ErrorReason::InvalidField, message));

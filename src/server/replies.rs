@@ -49,6 +49,7 @@ from_outcome! {
     GetOrAllocateResponse { Outcome::Found(it) => found(&it) }
     AcquireResponse { Outcome::Number(references) => Self { references } }
     ReleaseResponse { Outcome::Number(references) => Self { references } }
+    ImportResponse { Outcome::Number(whole) => Self { whole: whole > 0 } }
     RotateKeyResponse { Outcome::Number(id) => Self { key_id: id as u32 } }
 
     CreateLedgerResponse {} AddRangesResponse {} RemoveRangesResponse {} UpdateLedgerResponse {}
@@ -110,11 +111,14 @@ pub fn stats(stats: &Stats) -> proto::GetStatsResponse {
         bindings: stats.bindings,
         binding_bytes: stats.binding_bytes,
         exports: stats.exports,
+        lapses: stats.counters.lapses,
+        importing: stats.importing,
     }
 }
 
 pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
-    let Stats { total, lists: [free, allocated, ..], settings, paused, .. } = ledger.stats(now);
+    let Stats { total, lists: [free, allocated, ..], settings, paused, importing, .. } =
+        ledger.stats(now);
     proto::LedgerSummary {
         ledger: ledger.name().into(),
         total,
@@ -125,6 +129,7 @@ pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
         cutoff: settings.cutoff,
         paused,
         number: ledger.number(),
+        importing,
     }
 }
 
@@ -204,6 +209,7 @@ pub fn verdict(judgement: &Judgement<'_>) -> proto::VerifyTokenResponse {
         Verdict::Denied(Denial::ClientAddress) => denied(proto::Denial::ClientAddress),
         Verdict::Denied(Denial::ReadOnly) => denied(proto::Denial::ReadOnly),
         Verdict::Denied(Denial::OutsideSubtree) => denied(proto::Denial::OutsideSubtree),
+        Verdict::Denied(Denial::OtherLedger) => denied(proto::Denial::OtherLedger),
         Verdict::Denied(Denial::Other) => denied(proto::Denial::Unspecified),
     };
     proto::VerifyTokenResponse {

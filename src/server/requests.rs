@@ -7,14 +7,14 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
-use super::fields::*;
+use super::{access::Caller, fields::*};
 use crate::{
     extent::Extent,
     ledger::{
-        Action, Actor, Basis, BindingAction, ExportAction, OwnerAction, Request, RequestId,
-        Settings,
+        Action, Actor, Basis, BindingAction, ExportAction, ImportStep, OwnerAction, Request,
+        RequestId, Settings,
     },
-    proto::{self, resume_ledger_request},
+    proto::{self, import_request::Step, resume_ledger_request},
     token::Secret,
 };
 
@@ -31,17 +31,21 @@ pub trait ChangeMessage: Message + Sized {
     fn action(&self) -> Result<Action, Status>;
 
     /// Also returns the request id as it was written, for `refusal`.
-    fn into_request(mut self) -> Result<(Request, String), Status> {
+    fn into_request(mut self, caller: &Caller) -> Result<(Request, String), Status> {
         let (ledger, id, owner) = self.take_envelope()?;
-        let ledger = ledger_name(ledger)?;
+        let ledger = ledger_name(ledger, caller)?;
         check_length("request_id", &id, MAX_REQUEST_ID_BYTES)?;
         let action = self.action()?;
         // A field added later encodes to nothing while unset, so fingerprints survive an upgrade.
         let digests = (!id.is_empty()).then(|| RequestId {
-            key: digest(&[id.as_bytes()]),
+            key: match &caller.name {
+                Some(name) => digest(&[name.as_bytes(), id.as_bytes()]),
+                None => digest(&[id.as_bytes()]),
+            },
             fingerprint: digest(&[Self::NAME.as_bytes(), ledger.as_bytes(), &self.encode_to_vec()]),
         });
-        Ok((Request { ledger, owner, action, id: digests }, id))
+        let mut request = Request { ledger, owner, action, id: digests };
+        caller.admit(&mut request).map(|()| (request, id))
     }
 }
 
@@ -66,6 +70,9 @@ macro_rules! envelope {
     };
     (renewal, $it:ident) => {
         (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, $it.incarnation)?)
+    };
+    (import, $it:ident) => {
+        (mem::take(&mut $it.ledger), String::new(), None)
     };
     (on_store, $it:ident) => {
         (String::new(), mem::take(&mut $it.request_id), None)
@@ -118,6 +125,16 @@ change_messages! {
         Some(resume_ledger_request::Basis::Claimed(true)) => Basis::Claimed,
         Some(resume_ledger_request::Basis::Margin(count)) => Basis::Margin(count),
         _ => return Err(invalid("no basis for resuming was given; set claimed or margin")),
+    });
+    ImportRequest(it, import) => Action::Import(it.fingerprint, match &it.step {
+        Some(Step::Begin(begin)) => ImportStep::Begin {
+            ranges: extents(&begin.ranges)?,
+            delay: duration("reuse_delay", begin.reuse_delay)?.unwrap_or(Settings::default().delay),
+            lists_handles: begin.lists_handles,
+        },
+        Some(Step::Claim(claim)) => ImportStep::Claim(extents(&claim.extents)?),
+        Some(Step::Finish(_)) => ImportStep::Finish,
+        None => return Err(invalid("no step was given; set begin, claim or finish")),
     });
 
     StartOwnerRequest(it, on_owner) => {

@@ -1,18 +1,22 @@
-//! The table of `LedgerService`'s calls. Each goes to the writer as a change or a read.
+//! The table of `LedgerService`'s calls: who may make each, and whether it is a change or a read.
+
+use std::sync::Arc;
 
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
+    Edge,
+    access::{Need, Pass},
     pipeline::{self, Pipeline},
-    reads::Reads,
+    reads::{Reads, Sources, Watch},
     requests::ChangeMessage,
     status::refusal,
     streams::Stream,
 };
 use crate::{
     engine::Queue,
-    ledger::Outcome,
+    ledger::{self, Action, ImportStep, Outcome, OwnerAction},
     proto::{ledger_service_server::LedgerService, *},
 };
 
@@ -20,37 +24,96 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub struct Service {
     queue: Queue,
-    reads: Reads,
+    sources: Arc<Sources>,
+    edge: Edge,
     draining: watch::Receiver<()>,
+}
+
+/// Whether a change is rare and far-reaching enough to be logged.
+fn is_notable(request: &ledger::Request) -> bool {
+    use OwnerAction::{Reconcile, Renew, Transfer};
+    !matches!(
+        request.action,
+        Action::Allocate(..)
+            | Action::Free(_)
+            | Action::Claim { .. }
+            | Action::Binding(_)
+            | Action::Owner(Renew | Reconcile { .. } | Transfer { handles: Some(_), .. })
+            | Action::Import(_, ImportStep::Claim(_))
+    )
 }
 
 impl Service {
     /// `draining` is closed when the server starts to stop.
-    pub fn new(queue: Queue, draining: watch::Receiver<()>) -> Self {
-        Self { reads: Reads::new(queue.clone()), queue, draining }
+    pub fn new(queue: Queue, edge: Edge, draining: watch::Receiver<()>) -> Self {
+        Self { sources: Arc::new(Sources::new(queue.clone())), queue, edge, draining }
     }
 
-    async fn change<T: From<Outcome>>(&self, request: Request<impl ChangeMessage>) -> Reply<T> {
-        let (request, id) = request.into_inner().into_request()?;
+    /// A request that somehow lacks its credential counts as having shown none.
+    fn pass<T>(&self, request: &Request<T>) -> Pass {
+        Pass(self.edge.guard.clone(), request.extensions().get().cloned().unwrap_or_default())
+    }
+
+    fn reads<T>(&self, need: Need, request: &Request<T>) -> Result<Reads, Status> {
+        Ok(Reads { caller: self.pass(request).show(need)?, sources: self.sources.clone() })
+    }
+
+    async fn change<M: ChangeMessage, T: From<Outcome>>(
+        &self,
+        need: Need,
+        request: Request<M>,
+    ) -> Reply<T> {
+        let caller = self.pass(&request).show(need)?;
+        let (request, id) = request.into_inner().into_request(&caller)?;
+        let notable = is_notable(&request).then(|| {
+            let is_on_keys = matches!(request.action, Action::RotateKey(_) | Action::RetireKey(_));
+            (
+                (!is_on_keys).then(|| request.ledger.clone()),
+                request.owner.as_ref().map(|it| it.name.clone()),
+            )
+        });
         let outcome = self.queue.change(request).await.map_err(|failure| refusal(failure, &id))?;
+        if let Some((ledger, owner)) = notable {
+            let call = M::NAME.trim_end_matches("Request");
+            tracing::info!(call, caller = caller.name, ledger, owner, "changed");
+        }
         Ok(Response::new(outcome.into()))
+    }
+
+    /// A change that may ask to be only tried.
+    async fn change_or_preview<M: ChangeMessage, T: From<Outcome>>(
+        &self,
+        need: Need,
+        request: Request<M>,
+        is_dry: fn(&M) -> bool,
+    ) -> Reply<T> {
+        if is_dry(request.get_ref()) {
+            return self
+                .reads(need, &request)?
+                .preview(request.into_inner())
+                .await
+                .map(Response::new);
+        }
+        self.change(need, request).await
     }
 }
 
 /// A change needs nothing but its two conversions. A read is the method of that name of `Reads`.
+/// `Caller::admit` asks more of a few changes than their rows do.
 macro_rules! calls {
     (
-        changes { $($change:ident($change_request:ty) -> $change_reply:ty;)* }
-        reads { $($read:ident($read_request:ty) -> $read_reply:ty;)* }
+        changes { $($to_change:ident: $change:ident($change_request:ty) -> $change_reply:ty;)* }
+        reads { $($to_read:ident: $read:ident($read_request:ty) -> $read_reply:ty;)* }
         $($others:tt)*
     ) => {
         #[tonic::async_trait]
         impl LedgerService for Service {
             $(async fn $change(&self, request: Request<$change_request>) -> Reply<$change_reply> {
-                self.change(request).await
+                self.change(Need::$to_change, request).await
             })*
             $(async fn $read(&self, request: Request<$read_request>) -> Reply<$read_reply> {
-                self.reads.$read(request.into_inner()).await.map(Response::new)
+                let reads = self.reads(Need::$to_read, &request)?;
+                reads.$read(request.into_inner()).await.map(Response::new)
             })*
             $($others)*
         }
@@ -59,73 +122,86 @@ macro_rules! calls {
 
 calls! {
     changes {
-        allocate(AllocateRequest) -> AllocateResponse;
-        free(FreeRequest) -> FreeResponse;
-        claim(ClaimRequest) -> ClaimResponse;
-        create_ledger(CreateLedgerRequest) -> CreateLedgerResponse;
-        add_ranges(AddRangesRequest) -> AddRangesResponse;
-        remove_ranges(RemoveRangesRequest) -> RemoveRangesResponse;
-        update_ledger(UpdateLedgerRequest) -> UpdateLedgerResponse;
-        delete_ledger(DeleteLedgerRequest) -> DeleteLedgerResponse;
-        resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
-        start_owner(StartOwnerRequest) -> StartOwnerResponse;
-        renew_lease(RenewLeaseRequest) -> RenewLeaseResponse;
-        transfer(TransferRequest) -> TransferResponse;
-        release_all(ReleaseAllRequest) -> ReleaseAllResponse;
-        set_quota(SetQuotaRequest) -> SetQuotaResponse;
-        delete_owner(DeleteOwnerRequest) -> DeleteOwnerResponse;
-        get_or_allocate(GetOrAllocateRequest) -> GetOrAllocateResponse;
-        bind(BindRequest) -> BindResponse;
-        acquire(AcquireRequest) -> AcquireResponse;
-        release(ReleaseRequest) -> ReleaseResponse;
-        rotate_key(RotateKeyRequest) -> RotateKeyResponse;
-        retire_key(RetireKeyRequest) -> RetireKeyResponse;
-        create_export(CreateExportRequest) -> CreateExportResponse;
-        update_export(UpdateExportRequest) -> UpdateExportResponse;
-        delete_export(DeleteExportRequest) -> DeleteExportResponse;
+        Node: allocate(AllocateRequest) -> AllocateResponse;
+        Node: free(FreeRequest) -> FreeResponse;
+        Node: claim(ClaimRequest) -> ClaimResponse;
+        Admin: create_ledger(CreateLedgerRequest) -> CreateLedgerResponse;
+        Admin: add_ranges(AddRangesRequest) -> AddRangesResponse;
+        Admin: remove_ranges(RemoveRangesRequest) -> RemoveRangesResponse;
+        Admin: update_ledger(UpdateLedgerRequest) -> UpdateLedgerResponse;
+        Admin: delete_ledger(DeleteLedgerRequest) -> DeleteLedgerResponse;
+        Admin: resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
+        Node: start_owner(StartOwnerRequest) -> StartOwnerResponse;
+        Node: renew_lease(RenewLeaseRequest) -> RenewLeaseResponse;
+        Node: transfer(TransferRequest) -> TransferResponse;
+        Node: release_all(ReleaseAllRequest) -> ReleaseAllResponse;
+        Admin: set_quota(SetQuotaRequest) -> SetQuotaResponse;
+        Admin: delete_owner(DeleteOwnerRequest) -> DeleteOwnerResponse;
+        Node: get_or_allocate(GetOrAllocateRequest) -> GetOrAllocateResponse;
+        Node: bind(BindRequest) -> BindResponse;
+        Node: acquire(AcquireRequest) -> AcquireResponse;
+        Node: release(ReleaseRequest) -> ReleaseResponse;
+        Admin: rotate_key(RotateKeyRequest) -> RotateKeyResponse;
+        Admin: retire_key(RetireKeyRequest) -> RetireKeyResponse;
+        Admin: create_export(CreateExportRequest) -> CreateExportResponse;
+        Admin: update_export(UpdateExportRequest) -> UpdateExportResponse;
+        Admin: delete_export(DeleteExportRequest) -> DeleteExportResponse;
     }
     reads {
-        resolve(ResolveRequest) -> ResolveResponse;
-        peek(PeekRequest) -> PeekResponse;
-        get_stats(GetStatsRequest) -> GetStatsResponse;
-        get_ledger(GetLedgerRequest) -> GetLedgerResponse;
-        list_ledgers(ListLedgersRequest) -> ListLedgersResponse;
-        get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
-        get_owner(GetOwnerRequest) -> GetOwnerResponse;
-        list_owners(ListOwnersRequest) -> ListOwnersResponse;
-        get_binding(GetBindingRequest) -> GetBindingResponse;
-        look_up(LookUpRequest) -> LookUpResponse;
-        issue_token(IssueTokenRequest) -> IssueTokenResponse;
-        issue_tokens(IssueTokensRequest) -> IssueTokensResponse;
-        verify_token(VerifyTokenRequest) -> VerifyTokenResponse;
-        verify_tokens(VerifyTokensRequest) -> VerifyTokensResponse;
-        get_keys(GetKeysRequest) -> GetKeysResponse;
-        list_exports(ListExportsRequest) -> ListExportsResponse;
-        list_extents(ListExtentsRequest) -> Self::ListExtentsStream;
-        list_bindings(ListBindingsRequest) -> Self::ListBindingsStream;
-        backup(BackupRequest) -> Self::BackupStream;
+        Reader: resolve(ResolveRequest) -> ResolveResponse;
+        Reader: peek(PeekRequest) -> PeekResponse;
+        Reader: get_stats(GetStatsRequest) -> GetStatsResponse;
+        Reader: get_ledger(GetLedgerRequest) -> GetLedgerResponse;
+        Reader: list_ledgers(ListLedgersRequest) -> ListLedgersResponse;
+        Reader: get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
+        Reader: get_owner(GetOwnerRequest) -> GetOwnerResponse;
+        Reader: list_owners(ListOwnersRequest) -> ListOwnersResponse;
+        Reader: get_binding(GetBindingRequest) -> GetBindingResponse;
+        Reader: look_up(LookUpRequest) -> LookUpResponse;
+        Node: issue_token(IssueTokenRequest) -> IssueTokenResponse;
+        Node: issue_tokens(IssueTokensRequest) -> IssueTokensResponse;
+        Reader: verify_token(VerifyTokenRequest) -> VerifyTokenResponse;
+        Reader: verify_tokens(VerifyTokensRequest) -> VerifyTokensResponse;
+        Keys: get_keys(GetKeysRequest) -> GetKeysResponse;
+        Reader: list_exports(ListExportsRequest) -> ListExportsResponse;
+        Reader: list_extents(ListExtentsRequest) -> Self::ListExtentsStream;
+        Reader: list_bindings(ListBindingsRequest) -> Self::ListBindingsStream;
+        Admin: backup(BackupRequest) -> Self::BackupStream;
     }
 
     type ListExtentsStream = Stream<ListExtentsResponse>;
     type ListBindingsStream = Stream<ListBindingsResponse>;
     type BackupStream = Stream<BackupResponse>;
+    type WatchStatsStream = Watch;
     type PipelineStream = pipeline::Replies;
 
     async fn reconcile(&self, request: Request<ReconcileRequest>) -> Reply<ReconcileResponse> {
-        if request.get_ref().dry_run {
-            return self.reads.preview(request.into_inner()).await.map(Response::new);
-        }
-        self.change(request).await
+        self.change_or_preview(Need::Node, request, |it| it.dry_run).await
+    }
+
+    async fn import(&self, request: Request<ImportRequest>) -> Reply<ImportResponse> {
+        use import_request::{Begin, Step};
+        let is_dry =
+            |it: &ImportRequest| matches!(it.step, Some(Step::Begin(Begin { check_only: true, .. })));
+        self.change_or_preview(Need::Admin, request, is_dry).await
+    }
+
+    async fn watch_stats(&self, request: Request<WatchStatsRequest>) -> Reply<Watch> {
+        let (reads, pass) = (self.reads(Need::Reader, &request)?, self.pass(&request));
+        let watch = reads.watch_stats(request.into_inner(), pass, self.draining.clone());
+        watch.await.map(Response::new)
     }
 
     async fn pipeline(
         &self,
         request: Request<Streaming<PipelineRequest>>,
     ) -> Reply<Self::PipelineStream> {
+        let (pass, meters) = (self.pass(&request), self.edge.meters.clone());
+        pass.show(Need::Node)?;
         let (_, mut extensions, changes) = request.into_parts();
         let inflow =
             extensions.remove().ok_or_else(|| Status::internal("the gate was bypassed"))?;
         let (queue, draining) = (self.queue.clone(), self.draining.clone());
-        Ok(Response::new(Pipeline { changes, inflow, queue, draining }.replies()))
+        Ok(Response::new(Pipeline { changes, inflow, queue, pass, meters, draining }.replies()))
     }
 }

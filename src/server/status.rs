@@ -66,6 +66,8 @@ fn code(reason: ErrorReason) -> Code {
         | LedgerPaused | LedgerNotPaused | WrongStore | NotOwner | StaleIncarnation | LeaseLost
         | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse => Code::FailedPrecondition,
         Overloaded | ShuttingDown => Code::Unavailable,
+        Unauthenticated => Code::Unauthenticated,
+        PermissionDenied => Code::PermissionDenied,
         ReaderTooSlow => Code::Aborted,
         NotImplemented => Code::Unimplemented,
     }
@@ -85,7 +87,7 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         }
         Refusal::RequestIdReused => ErrorReason::RequestIdReused,
         Refusal::NoSuchLedger(_) => ErrorReason::LedgerNotFound,
-        Refusal::LedgerExists(_) => ErrorReason::LedgerExists,
+        Refusal::LedgerExists(_) | Refusal::Import(..) => ErrorReason::LedgerExists,
         Refusal::Exhausted { .. } => ErrorReason::HandlesExhausted,
         Refusal::ReplyTooLarge(_) => ErrorReason::ReplyTooLarge,
         Refusal::Limit(..)
@@ -98,7 +100,9 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         Refusal::AlreadyCovered(_) => ErrorReason::AlreadyCovered,
         Refusal::LastRange => ErrorReason::LastRange,
         Refusal::InUse(_) => ErrorReason::LedgerInUse,
-        Refusal::Paused | Refusal::Reshaped | Refusal::Owned => ErrorReason::LedgerPaused,
+        Refusal::Paused | Refusal::Importing | Refusal::Reshaped | Refusal::Owned => {
+            ErrorReason::LedgerPaused
+        }
         Refusal::NotPaused => ErrorReason::LedgerNotPaused,
         Refusal::NoSuchOwner(_) => ErrorReason::OwnerNotFound,
         Refusal::StaleIncarnation { .. } => ErrorReason::StaleIncarnation,

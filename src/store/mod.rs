@@ -108,6 +108,14 @@ impl Store {
         self.journal.position().commit
     }
 
+    pub fn free_bytes(&self) -> Option<u64> {
+        (self.space)().ok()
+    }
+
+    pub fn unfolded_bytes(&self) -> u64 {
+        self.unfolded_bytes
+    }
+
     pub fn witness(&self) -> &Arc<Witness> {
         &self.witness
     }

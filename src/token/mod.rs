@@ -98,6 +98,8 @@ pub enum Denial {
     ReadOnly,
     /// The handle's parents do not lead to the export's root.
     OutsideSubtree,
+    /// It is of a ledger that the caller may not see. It may be stale as well.
+    OtherLedger,
     /// A rule that is newer than this client.
     Other,
 }

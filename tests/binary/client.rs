@@ -113,7 +113,7 @@ async fn connecting_waits_for_the_server_only_if_asked_to() {
     let (patient, ()) =
         tokio::join!(Client::connect_with(&proxy.address, options), refused_then_served);
     assert_eq!(patient.unwrap().store_id().len(), 32);
-    for address in ["", "localhost", "https://localhost:1", "a b:1", "localhost:99999"] {
+    for address in ["", "localhost", "ftp://localhost:1", "a b:1", "localhost:99999"] {
         assert_eq!(
             kind(Client::connect(address).await),
             Some(ErrorKind::InvalidRequest),

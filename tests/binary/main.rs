@@ -1,12 +1,18 @@
 //! Tests of the real `trove-ledger` binary, over gRPC and on the command line.
 
+mod access;
 mod api;
 mod cli;
 mod client;
+mod config;
 mod fast_paths;
 mod faults;
+mod import;
 mod lifecycle;
+mod monitoring;
 mod objects;
+mod outside;
 mod owners;
 mod recovery;
 mod support;
+mod tls;

@@ -176,6 +176,17 @@ impl Ledger {
         fn exports() -> Vec<Export>;
     }
 
+    /// The statistics now, and then at every `interval`. The iterator ends after an error.
+    pub fn watch_stats(
+        &self,
+        interval: Duration,
+    ) -> Result<impl Iterator<Item = Result<Stats>> + use<>> {
+        let stream = self.runtime.handle.block_on(self.inner.watch_stats(interval))?;
+        Ok(iterate(self.runtime.clone(), stream, async |it: &mut super::StatsStream| {
+            it.next().await.map(Some)
+        }))
+    }
+
     /// See [`for_export`](super::Ledger::for_export).
     #[must_use]
     pub fn for_export(&self, name: &str) -> Self {

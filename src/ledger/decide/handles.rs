@@ -76,7 +76,7 @@ impl Ledger {
             return Err(Refusal::Zero("count"));
         }
         if self.header.paused {
-            return Err(Refusal::Paused);
+            return Err(if self.is_importing() { Refusal::Importing } else { Refusal::Paused });
         }
         let needed = if partial { 1 } else { count };
         let order = self.header.settings.order;

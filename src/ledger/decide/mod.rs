@@ -5,6 +5,7 @@
 mod bindings;
 mod exports;
 mod handles;
+mod import;
 mod owners;
 mod ranges;
 mod reconcile;
@@ -37,7 +38,7 @@ pub fn check_delay(delay: Duration) -> Result<(), Refusal> {
     if delay > MAX_DELAY { Err(Refusal::DelayTooLong(delay)) } else { Ok(()) }
 }
 
-/// `kind` is what it names: a ledger, an owner or an export.
+/// `kind` is what it names, such as a ledger or an owner.
 pub fn check_name(kind: &'static str, name: &str) -> Result<(), Refusal> {
     let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
     if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(allowed) {
@@ -86,6 +87,13 @@ impl Ledger {
     pub(super) fn decide(&self, request: &Request, context: Context<'_>) -> Decision {
         let acting = || request.owner.as_ref().map(|actor| self.acting(actor)).transpose();
         match &request.action {
+            Action::Claim { adopt: false, .. }
+            | Action::Delete { force: false }
+            | Action::Resume(_)
+                if self.is_importing() =>
+            {
+                Err(Refusal::Importing)
+            }
             // A paused ledger does not know yet which of its free handles are in use.
             Action::Claim { adopt: false, .. } | Action::Delete { force: false }
                 if self.header.paused =>
@@ -119,6 +127,7 @@ impl Ledger {
             Action::Owner(action) => self.decide_owner(action, request.owner.as_ref(), context),
             Action::Binding(action) => self.decide_binding(action, acting()?, context),
             Action::Export(name, action) => self.decide_export(name, action),
+            Action::Import(fingerprint, step) => self.decide_import(*fingerprint, step),
             Action::Create { .. } => Err(Refusal::LedgerExists(self.name().into())),
             Action::Delete { force: false } if !self.allocated.is_empty() => {
                 Err(Refusal::InUse(self.allocated.handles()))

@@ -264,6 +264,7 @@ impl Book {
             Action::Owner(_)
             | Action::Binding(_)
             | Action::Export(..)
+            | Action::Import(..)
             | Action::RotateKey(_)
             | Action::RetireKey(_) => unreachable!(),
             Action::AddRanges(ranges) => self.add(self.named(ranges, |list| list.is_none())?, now),

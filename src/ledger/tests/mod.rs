@@ -5,6 +5,7 @@ mod against_model;
 mod allocation;
 mod audit;
 mod bindings;
+mod import;
 mod owners;
 mod retries;
 mod rotation;

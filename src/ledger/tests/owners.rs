@@ -30,7 +30,7 @@ impl Bench {
 }
 
 fn unstarted(name: &str) -> Actor {
-    Actor { name: name.into(), incarnation: 0, is_forced: false }
+    Actor::unstarted(name)
 }
 
 #[test]

@@ -16,7 +16,9 @@ impl Bench {
 
     fn issue(&self, handle: u64, export: Option<&str>) -> Token {
         let grant = self.ledger().life_of(handle).unwrap().grant();
-        self.state.issue("it", &[grant], &Signing { export: export.map(Into::into) }).unwrap()[0]
+        self.state
+            .issue("it", &[grant], &Signing { export: export.map(Into::into), confined_to: None })
+            .unwrap()[0]
     }
 
     fn verdict(&self, token: Token) -> Verdict {

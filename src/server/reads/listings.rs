@@ -54,7 +54,7 @@ impl Reads {
                 format!("handles on the {list} list have no owner; list the allocated ones");
             return Err(fields::invalid(message));
         }
-        let slot = self.streams.slot().await?;
+        let slot = self.sources.streams.slot().await?;
         let frozen = self.freeze(ledger, &owner).await?;
         Ok(slot.stream(move |sink| {
             let runs = frozen.windows().flat_map(|window| frozen.0.runs(list, window));
@@ -70,7 +70,7 @@ impl Reads {
         &self,
         request: ListBindingsRequest,
     ) -> Reply<Stream<ListBindingsResponse>> {
-        let slot = self.streams.slot().await?;
+        let slot = self.sources.streams.slot().await?;
         let frozen = self.freeze(request.ledger, &request.owner).await?;
         Ok(slot.stream(move |sink| {
             let (mut bindings, mut bytes) = (Vec::new(), 0);
@@ -88,9 +88,10 @@ impl Reads {
     }
 
     pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
-        let slot = self.streams.slot().await?;
-        let taken = self.queue.read(0, |engine| Ok(engine.backup(backup::unix_nanos())));
+        let slot = self.sources.streams.slot().await?;
+        let taken = self.sources.queue.read(0, |engine| Ok(engine.backup(backup::unix_nanos())));
         let (origin, snapshot) = taken.await?;
+        tracing::info!(caller = self.caller.name, "sending a backup");
         Ok(slot.stream(move |sink| {
             let mut data = Vec::new();
             backup::write(origin, &snapshot, |bytes| {

@@ -2,16 +2,20 @@
 
 mod listings;
 mod tokens;
+mod watch;
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
 use tonic::Status;
 
-use super::{fields, replies, requests::ChangeMessage, streams::Streams};
+pub use self::watch::Watch;
+
+use super::{access::Caller, fields, replies, requests::ChangeMessage, streams::Streams};
 use crate::{
     engine::{Failure, Queue},
     extent::{Generation, Handle, MAX_EXTENTS},
-    ledger::{Ledger, LedgerTime, MAX_LEDGERS},
+    ledger::{Ledger, LedgerTime, MAX_LEDGERS, Outcome},
     proto::*,
 };
 
@@ -19,16 +23,29 @@ const OWNERS_PER_PAGE: usize = 1024;
 
 type Reply<T> = Result<T, Status>;
 
-pub struct Reads {
+pub struct Sources {
     queue: Queue,
     streams: Streams,
+    watches: Arc<Semaphore>,
+}
+
+impl Sources {
+    pub fn new(queue: Queue) -> Self {
+        Self {
+            queue,
+            streams: Streams::new(),
+            watches: Arc::new(Semaphore::new(watch::MAX_WATCHES)),
+        }
+    }
+}
+
+/// The reads of one caller.
+pub struct Reads {
+    pub sources: Arc<Sources>,
+    pub caller: Arc<Caller>,
 }
 
 impl Reads {
-    pub fn new(queue: Queue) -> Self {
-        Self { queue, streams: Streams::new() }
-    }
-
     /// Reads one ledger. `weight` is the most extents that the reply can hold.
     async fn ledger<T: Send + 'static>(
         &self,
@@ -36,8 +53,9 @@ impl Reads {
         weight: usize,
         read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Failure> + Send + 'static,
     ) -> Reply<T> {
-        let name = fields::ledger_name(name)?;
+        let name = fields::ledger_name(name, &self.caller)?;
         let reply = self
+            .sources
             .queue
             .read(weight, move |engine| read(engine.state().ledger(&name)?, engine.state().now()));
         Ok(reply.await?)
@@ -78,15 +96,17 @@ impl Reads {
     }
 
     pub async fn list_ledgers(&self, _: ListLedgersRequest) -> Reply<ListLedgersResponse> {
-        let ledgers = self.queue.read(MAX_LEDGERS * 4, |engine| {
+        let caller = self.caller.clone();
+        let ledgers = self.sources.queue.read(MAX_LEDGERS * 4, move |engine| {
             let state = engine.state();
-            Ok(state.ledgers().map(|ledger| replies::summary(ledger, state.now())).collect())
+            let seen = state.ledgers().filter(|ledger| caller.sees(ledger.name()));
+            Ok(seen.map(|ledger| replies::summary(ledger, state.now())).collect())
         });
         Ok(ListLedgersResponse { ledgers: ledgers.await? })
     }
 
     pub async fn get_store_info(&self, _: GetStoreInfoRequest) -> Reply<GetStoreInfoResponse> {
-        Ok(self.queue.read(0, |engine| Ok(replies::store_info(engine))).await?)
+        Ok(self.sources.queue.read(0, |engine| Ok(replies::store_info(engine))).await?)
     }
 
     pub async fn get_owner(&self, request: GetOwnerRequest) -> Reply<GetOwnerResponse> {
@@ -108,10 +128,11 @@ impl Reads {
         .await
     }
 
-    /// The dry run of a reconciliation.
-    pub async fn preview(&self, request: ReconcileRequest) -> Reply<ReconcileResponse> {
-        let (request, _) = request.into_request()?;
+    /// The dry run of a change.
+    pub async fn preview<T: From<Outcome>>(&self, request: impl ChangeMessage) -> Reply<T> {
+        let (request, _) = request.into_request(&self.caller)?;
         let outcome = self
+            .sources
             .queue
             .read(Queue::weight_of(&request), move |it| Ok(it.state().preview(&request)?));
         Ok(outcome.await?.into())

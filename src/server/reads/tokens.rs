@@ -8,7 +8,7 @@ use crate::{
     ledger::{Presented, Refusal, Signing},
     proto::*,
     server::{fields, replies},
-    token::{Keyring, MAX_TOKENS, TOKEN_BYTES},
+    token::{Denial, Keyring, MAX_TOKENS, TOKEN_BYTES, Verdict},
 };
 
 /// The handles that one turn of a batch looks up: a few milliseconds of the writer's time.
@@ -27,12 +27,17 @@ impl Reads {
 
     pub async fn issue_tokens(&self, request: IssueTokensRequest) -> Reply<IssueTokensResponse> {
         let (ledger, grants) =
-            (fields::ledger_name(request.ledger)?, fields::exact(&request.grants)?);
-        let signing = Signing { export: fields::name("export", &request.export)? };
+            (fields::ledger_name(request.ledger, &self.caller)?, fields::exact(&request.grants)?);
+        let signing = Signing {
+            export: fields::name("export", &request.export)?,
+            confined_to: self.caller.owner.clone(),
+        };
         let count = crate::extent::count_handles(grants.iter().map(|grant| grant.extent()));
         let weight = grants.len() + count.min(MAX_TOKENS as u64) as usize;
-        let tokens =
-            self.queue.read(weight, move |it| Ok(it.state().issue(&ledger, &grants, &signing)?));
+        let tokens = self
+            .sources
+            .queue
+            .read(weight, move |it| Ok(it.state().issue(&ledger, &grants, &signing)?));
         Ok(IssueTokensResponse { tokens: replies::tokens(&tokens.await?) })
     }
 
@@ -55,10 +60,15 @@ impl Reads {
             request.tokens.into_iter().map(read).collect::<Reply<_>>()?;
         let mut verdicts = Vec::with_capacity(waiting.len());
         while !waiting.is_empty() {
-            let turn = self.queue.read(verdicts.capacity() * 8, move |engine| {
+            let caller = self.caller.clone();
+            let turn = self.sources.queue.read(verdicts.capacity() * 8, move |engine| {
                 let mut steps = 0;
                 while let Some(presented) = waiting.pop_front_if(|_| steps < STEPS_PER_TURN) {
-                    let judgement = engine.state().judge(&presented);
+                    let mut judgement = engine.state().judge(&presented);
+                    if judgement.ledger.is_some_and(|ledger| !caller.sees(ledger.name())) {
+                        judgement.verdict = Verdict::Denied(Denial::OtherLedger);
+                        (judgement.ledger, judgement.export) = (None, None);
+                    }
                     steps += judgement.steps;
                     verdicts.push(replies::verdict(&judgement));
                 }
@@ -70,7 +80,8 @@ impl Reads {
     }
 
     pub async fn get_keys(&self, _: GetKeysRequest) -> Reply<GetKeysResponse> {
-        let keys = self.queue.read(0, |engine| Ok(engine.state().keys().cloned())).await?;
+        let keys = self.sources.queue.read(0, |engine| Ok(engine.state().keys().cloned())).await?;
+        tracing::info!(caller = self.caller.name, "sending the signing keys");
         let keys = keys.iter().flat_map(Keyring::keys);
         let keys =
             keys.map(|key| SigningKey { key_id: key.id.into(), secret: key.secret.0.into() });

@@ -1,5 +1,7 @@
 //! What the tests share: server processes, a proxy, and short forms of messages.
 
+pub mod files;
+pub mod http;
 mod process;
 mod proxy;
 

@@ -88,7 +88,7 @@ impl Server {
     pub fn listening(mut self) -> Result<Self, Ended> {
         while let Some(line) = self.next_line() {
             if let Some((_, address)) = line.split_once("listening on ") {
-                self.address = address.into();
+                self.address = address.split('"').next().unwrap().into();
                 return Ok(self);
             }
         }
@@ -114,6 +114,22 @@ impl Server {
         let line = self.lines.recv_timeout(PATIENCE);
         assert_ne!(line, Err(RecvTimeoutError::Timeout), "the server hangs:\n{}", self.log);
         line.ok().inspect(|line| self.log += &format!("{line}\n"))
+    }
+
+    /// Reads the log up to the next line that has `text`, and returns that line.
+    pub fn wait_for_log(&mut self, text: &str) -> String {
+        loop {
+            let line = self.next_line().unwrap_or_else(|| panic!("no {text:?} in:\n{}", self.log));
+            if line.contains(text) {
+                return line;
+            }
+        }
+    }
+
+    /// The `HOST:PORT` of `--http-listen`.
+    pub fn http_address(&self) -> String {
+        let (_, url) = self.log.split_once("status page at ").unwrap();
+        url.split('/').nth(2).unwrap().into()
     }
 
     pub fn channel(&self) -> Channel {

@@ -64,6 +64,7 @@ impl Traffic {
     fn signing(&mut self) -> Option<Signing> {
         self.sometimes(4, |this| Signing {
             export: this.sometimes(7, |this| this.pick(&EXPORTS).into()),
+            confined_to: None,
         })
     }
 

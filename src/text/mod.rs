@@ -3,6 +3,9 @@
 //! A byte-order mark selects UTF-8 or UTF-16. Bytes that are not UTF-8 become U+FFFD, which does no
 //! harm in a comment. Lines end with LF, CRLF or CR, and the last need not end at all.
 
+pub mod pem;
+pub mod toml;
+
 use std::{
     fs::File,
     io::{BufRead, BufReader, Read},
@@ -11,17 +14,20 @@ use std::{
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Failure, Result, output::progress};
-
 const MAX_LINE_BYTES: usize = 1 << 20;
 /// For the files that are read whole.
 const MAX_SMALL_FILE_BYTES: usize = 16 << 20;
 
 /// What is wrong with a file, without its name.
-pub type Parsed<T = ()> = std::result::Result<T, String>;
+pub type Parsed<T = ()> = Result<T, String>;
 
-pub fn in_file(path: &Path) -> impl Fn(String) -> Failure {
-    move |why| Failure::Other(format!("{path:?}: {why}"))
+/// What is wrong with a file, with its name.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+pub fn in_file(path: &Path) -> impl Fn(String) -> Error {
+    move |why| Error(format!("{path:?}: {why}"))
 }
 
 /// Passes each line, without its ending, to `take`. An error gets the line's number.
@@ -60,16 +66,8 @@ pub fn each_line(input: impl Read, mut take: impl FnMut(&str) -> Parsed) -> Pars
     }
 }
 
-/// Opens a file of any length for `read`, with a progress bar.
-pub fn stream<T>(path: &Path, read: impl FnOnce(&mut dyn Read) -> Parsed<T>) -> Result<T> {
-    let file = File::open(path).map_err(|error| error.to_string()).map_err(in_file(path))?;
-    let size = file.metadata().ok().map(|metadata| metadata.len());
-    let bar = progress("reading", "{wide_bar} {bytes}/{total_bytes}", size);
-    read(&mut bar.wrap_read(file)).map_err(in_file(path))
-}
-
 /// A whole small file, with every line ended by LF.
-pub fn read(path: &Path) -> Result<String> {
+pub fn read(path: &Path) -> Result<String, Error> {
     let mut text = String::new();
     let append = |line: &str| {
         text.extend([line, "\n"]);

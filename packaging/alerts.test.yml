@@ -1,0 +1,141 @@
+# promtool test rules alerts.test.yml
+#
+# Each alert is quiet while all is well or the trouble is brief, and then fires.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="trove-ledger", instance="a"}', values: '1x20 0x20'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerDown}
+      - eval_time: 23m
+        alertname: TroveLedgerDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: trove-ledger, instance: a}
+            exp_annotations:
+              summary: "a does not answer. Only pools still give out handles."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_refusals_total{reason="HANDLES_EXHAUSTED"}', values: '0x20 1x20'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerExhausted}
+      - eval_time: 22m
+        alertname: TroveLedgerExhausted
+        exp_alerts:
+          - exp_labels: {severity: critical, reason: HANDLES_EXHAUSTED}
+            exp_annotations:
+              summary: "Allocations are refused for want of handles. Add ranges, or shorten the delay."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_exhaustion_seconds{ledger="a"}', values: '90000x20 80000x20'}
+      - {series: 'trove_ledger_exhaustion_seconds{ledger="restored"}', values: '0x40'}
+      - {series: 'trove_ledger_paused{ledger="restored"}', values: '1x40'}
+    alert_rule_test:
+      - {eval_time: 35m, alertname: TroveLedgerExhaustionSoon}
+      - eval_time: 37m
+        alertname: TroveLedgerExhaustionSoon
+        exp_alerts:
+          - exp_labels: {severity: warning, ledger: a}
+            exp_annotations:
+              summary: "Ledger a runs out within a day at this rate. Add ranges."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_refusals_total{reason="DISK_FULL"}', values: '0x20 1x20'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerDiskFull}
+      - eval_time: 22m
+        alertname: TroveLedgerDiskFull
+        exp_alerts:
+          - exp_labels: {severity: critical, reason: DISK_FULL}
+            exp_annotations:
+              summary: "Changes are refused because the disk is full. Free some space."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_disk_free_bytes', values: '2000000000x20 1000000000x20'}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: TroveLedgerDiskLow}
+      - eval_time: 27m
+        alertname: TroveLedgerDiskLow
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The store's volume has under 1 GiB free."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_commit_duration_seconds_bucket{le="0.0512"}', values: '0+100x20 2090+90x20'}
+      - {series: 'trove_ledger_commit_duration_seconds_bucket{le="0.4096"}', values: '0+100x41'}
+      - {series: 'trove_ledger_commit_duration_seconds_bucket{le="+Inf"}', values: '0+100x41'}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: TroveLedgerSlowCommits}
+      - eval_time: 38m
+        alertname: TroveLedgerSlowCommits
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "One commit in a hundred takes over 100 ms. Look at the disk."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_refusals_total{reason="OVERLOADED"}', values: '0x5 9x15 9+1x20'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerOverloaded}
+      - eval_time: 38m
+        alertname: TroveLedgerOverloaded
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: OVERLOADED}
+            exp_annotations:
+              summary: "Calls are turned away. Have nodes use pools, or look at the disk."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_paused{ledger="a"}', values: '0x20 1x20'}
+    alert_rule_test:
+      - {eval_time: 35m, alertname: TroveLedgerPaused}
+      - eval_time: 37m
+        alertname: TroveLedgerPaused
+        exp_alerts:
+          - exp_labels: {severity: warning, ledger: a}
+            exp_annotations:
+              summary: "Ledger a allocates nothing. Finish its restore or import."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_lapses_total{ledger="a"}', values: '3x20 4x20'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerLeaseLapsed}
+      - eval_time: 22m
+        alertname: TroveLedgerLeaseLapsed
+        exp_alerts:
+          - exp_labels: {severity: warning, ledger: a}
+            exp_annotations:
+              summary: "An owner in ledger a lost its lease, and its handles were freed."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_remembered_replies', values: '500000x41'}
+      - {series: 'trove_ledger_replies_dropped_early_total', values: '0+100000x20 2600000+600000x20'}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: TroveLedgerRepliesDropped}
+      - eval_time: 39m
+        alertname: TroveLedgerRepliesDropped
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Request ids are forgotten within a minute, so retries may leak handles. Use pools."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_refusals_total{reason="UNAUTHENTICATED"}', values: '0x5 9x10 9+1x25'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TroveLedgerCallersRefused}
+      - eval_time: 38m
+        alertname: TroveLedgerCallersRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: UNAUTHENTICATED}
+            exp_annotations:
+              summary: "Calls keep being refused as UNAUTHENTICATED. The log names a peer."

@@ -1,0 +1,78 @@
+# Prometheus alert rules. They expect the scrape job to be named trove-ledger.
+groups:
+  - name: trove-ledger
+    rules:
+      - alert: TroveLedgerDown
+        expr: up{job="trove-ledger"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Only pools still give out handles."
+
+      - alert: TroveLedgerExhausted
+        expr: increase(trove_ledger_refusals_total{reason="HANDLES_EXHAUSTED"}[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Allocations are refused for want of handles. Add ranges, or shorten the delay."
+
+      - alert: TroveLedgerExhaustionSoon
+        expr: trove_ledger_exhaustion_seconds < 24 * 3600 unless trove_ledger_paused == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Ledger {{ $labels.ledger }} runs out within a day at this rate. Add ranges."
+
+      - alert: TroveLedgerDiskFull
+        expr: increase(trove_ledger_refusals_total{reason="DISK_FULL"}[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Changes are refused because the disk is full. Free some space."
+
+      - alert: TroveLedgerDiskLow
+        expr: trove_ledger_disk_free_bytes < 1024 * 1024 * 1024
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store's volume has under 1 GiB free."
+
+      - alert: TroveLedgerSlowCommits
+        expr: histogram_quantile(0.99, rate(trove_ledger_commit_duration_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One commit in a hundred takes over 100 ms. Look at the disk."
+
+      - alert: TroveLedgerOverloaded
+        expr: rate(trove_ledger_refusals_total{reason="OVERLOADED"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls are turned away. Have nodes use pools, or look at the disk."
+
+      - alert: TroveLedgerPaused
+        expr: trove_ledger_paused == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Ledger {{ $labels.ledger }} allocates nothing. Finish its restore or import."
+
+      - alert: TroveLedgerLeaseLapsed
+        expr: increase(trove_ledger_lapses_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "An owner in ledger {{ $labels.ledger }} lost its lease, and its handles were freed."
+
+      - alert: TroveLedgerRepliesDropped
+        # A client retries for 30 s by default, so this is when ids last under a minute.
+        expr: trove_ledger_remembered_replies / rate(trove_ledger_replies_dropped_early_total[5m]) < 60
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Request ids are forgotten within a minute, so retries may leak handles. Use pools."
+
+      - alert: TroveLedgerCallersRefused
+        expr: rate(trove_ledger_refusals_total{reason=~"UNAUTHENTICATED|PERMISSION_DENIED|WRONG_STORE"}[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls keep being refused as {{ $labels.reason }}. The log names a peer."

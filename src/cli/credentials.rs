@@ -1,0 +1,100 @@
+//! The options by which a command knows its server, and its server knows it.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use itertools::Itertools;
+
+use super::{Failure, Result, remote::Switch};
+use crate::{
+    client::{Options, Tls},
+    text::{self, pem},
+};
+
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+pub struct Credentials {
+    /// A file that holds the bearer token to call with
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_BEARER_TOKEN_FILE")]
+    bearer_token_file: Option<PathBuf>,
+    /// The bearer token itself. Prefer the variable: other users can see a flag
+    #[arg(
+        long,
+        value_name = "TOKEN",
+        env = "TROVE_LEDGER_BEARER_TOKEN",
+        hide_env_values = true,
+        conflicts_with = "bearer_token_file"
+    )]
+    bearer_token: Option<String>,
+    /// Use TLS, trusting the system's authorities. Each other TLS option implies this
+    #[arg(long, env = "TROVE_LEDGER_TLS", switch = true)]
+    tls: bool,
+    /// Trust the authorities in this PEM file instead
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CA")]
+    tls_ca: Option<PathBuf>,
+    /// The certificate to show the server, in PEM
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_CERT")]
+    tls_client_cert: Option<PathBuf>,
+    /// That certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_KEY")]
+    tls_client_key: Option<PathBuf>,
+    /// The name that the server's certificate must have, if not the host of --server
+    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_TLS_SERVER_NAME")]
+    tls_server_name: Option<String>,
+}
+
+impl Credentials {
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options { bearer_token: self.bearer_token()?, tls: self.tls()?, ..Options::default() })
+    }
+
+    fn bearer_token(&self) -> Result<Option<String>> {
+        let Some(path) = self.bearer_token_file.as_ref().filter(|_| self.bearer_token.is_none())
+        else {
+            return Ok(self.bearer_token.clone());
+        };
+        let text = text::read(path)?;
+        let lines = (1..).zip(text.lines().map(str::trim));
+        let why = match lines
+            .filter(|(_, line)| !line.is_empty() && !line.starts_with("# "))
+            .at_most_one()
+        {
+            Ok(Some((_, token))) if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                return Ok(Some(token.into()));
+            }
+            Ok(Some((line, _))) => {
+                format!("line {line}: a bearer token has only ASCII characters, and no space")
+            }
+            Ok(None) => "it holds no bearer token".into(),
+            Err(mut lines) => format!(
+                "line {}: it holds more than the one token",
+                lines.nth(1).map_or(0, |it| it.0)
+            ),
+        };
+        Err(text::in_file(path)(why).into())
+    }
+
+    fn tls(&self) -> Result<Option<Tls>> {
+        let mut tls = self.tls.then(Tls::default);
+        let mut add =
+            |setting: &dyn Fn(Tls) -> Tls| tls = Some(setting(tls.take().unwrap_or_default()));
+        if let Some(path) = &self.tls_ca {
+            let authorities = pem::certificates(path)?.text;
+            add(&|tls| tls.trusting(&authorities));
+        }
+        match (&self.tls_client_cert, &self.tls_client_key) {
+            (Some(chain), Some(key)) => {
+                let (chain, key) = (pem::certificates(chain)?.text, pem::private_key(key)?.text);
+                add(&|tls| tls.identity(&chain, &key));
+            }
+            (None, None) => {}
+            _ => {
+                return Err(Failure::Other(
+                    "--tls-client-cert and --tls-client-key go together; give both".into(),
+                ));
+            }
+        }
+        self.tls_server_name.iter().for_each(|name| add(&|tls| tls.server_name(name)));
+        Ok(tls)
+    }
+}

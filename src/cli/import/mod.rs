@@ -1,0 +1,249 @@
+//! `import`: making ledgers from another system's configuration and its list of handles in use.
+
+mod directives;
+mod orangefs;
+mod spool;
+
+use std::{io, path::PathBuf};
+
+use clap::{Args, Subcommand};
+use itertools::Itertools;
+use serde_json::{Value, json};
+
+use self::{
+    orangefs::{Config, FileSystem},
+    spool::{Spool, fingerprint},
+};
+use super::{
+    Failure, Result, listing,
+    output::{counted, exact, extent_json, facts, progress, reading},
+    remote::Remote,
+};
+use crate::{
+    Client, Extent, MAX_EXTENTS,
+    client::duration_message,
+    json::wide,
+    proto::{
+        ImportRequest,
+        import_request::{Begin, Claim, Finish, Step},
+        messages,
+    },
+    text::in_file,
+};
+
+#[derive(Subcommand)]
+pub enum ImportCommand {
+    /// Create a ledger for each file system of one OrangeFS server
+    Orangefs(Import),
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// The OrangeFS server configuration
+    #[arg(value_name = "CONFIG")]
+    orangefs_config: PathBuf,
+    /// The server whose ranges to take, as it is named in <Aliases>
+    #[arg(long)]
+    alias: String,
+    /// The handles in use: the output of pvfs2-showcoll, or one handle or range on each line
+    #[arg(long, value_name = "LISTING")]
+    used: Option<PathBuf>,
+    /// Import only this file system
+    #[arg(long, value_name = "NAME")]
+    filesystem: Option<String>,
+    /// Check the files and show what they give, without calling the server
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+/// One ledger to make.
+struct Plan {
+    file_system: FileSystem,
+    ranges: Vec<Extent>,
+    /// If it lies in the ranges.
+    root: Option<Extent>,
+    /// The handles of the listing, with repeats. `None` if there is no listing.
+    listed: Option<u64>,
+    in_use: Spool,
+    fingerprint: u64,
+}
+
+fn spool_failed(error: io::Error) -> Failure {
+    Failure::Other(format!(
+        "cannot use a temporary file: {error}; set TMPDIR to a folder with room"
+    ))
+}
+
+fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a String>) -> String {
+    let more = if names.len() > 10 { ", ..." } else { "" };
+    names.take(10).map(|name| format!("{name:?}")).join(", ") + more
+}
+
+impl ImportCommand {
+    /// Everything is checked, by the server too, before anything is changed.
+    pub async fn run(self) -> Result {
+        let Self::Orangefs(import) = self;
+        let mut plans: Vec<Plan> =
+            import.file_systems()?.into_iter().map(|it| import.plan(it)).try_collect()?;
+        let mut reports = Vec::new();
+        if import.dry_run {
+            reports.extend(plans.iter().map(|plan| plan.report("would_import", None)));
+        } else {
+            let client = import.remote.connect().await?;
+            for plan in &plans {
+                plan.send(&client, plan.begin(true)).await?;
+            }
+            for plan in &mut plans {
+                let outcome =
+                    if plan.carry_out(&client).await? { "imported" } else { "already_imported" };
+                let allocated =
+                    client.ledger(&plan.file_system.name).stats().await?.allocated.handles;
+                reports.push(plan.report(outcome, Some(allocated)));
+            }
+        }
+        let (ledgers, texts): (Vec<Value>, Vec<String>) = reports.into_iter().unzip();
+        import
+            .remote
+            .format
+            .print(json!({ "alias": import.alias, "ledgers": ledgers }), texts.join("\n\n"))
+    }
+}
+
+impl Import {
+    fn file_systems(&self) -> Result<Vec<FileSystem>> {
+        let (Config { aliases, mut file_systems }, alias) =
+            (Config::read(&self.orangefs_config)?, &self.alias);
+        let refuse = |why: String| Err(in_file(&self.orangefs_config)(why).into());
+        let names = |all: &[FileSystem]| some_of(all.iter().map(|it| &it.name));
+        if !aliases.contains(alias) {
+            return refuse(format!(
+                "it has no alias {alias:?}; its aliases are {}",
+                some_of(aliases.iter())
+            ));
+        }
+        if let Some(name) = &self.filesystem {
+            if file_systems.iter().all(|it| it.name != *name) {
+                return refuse(format!(
+                    "it has no file system {name:?}; it has {}",
+                    names(&file_systems)
+                ));
+            }
+            file_systems.retain(|it| it.name == *name);
+        }
+        let considered = names(&file_systems);
+        file_systems.retain(|it| !it.ranges_of(alias).is_empty());
+        match file_systems.len() {
+            0 => refuse(format!(
+                "alias {alias:?} has no Range in {considered}; there is nothing to import"
+            )),
+            2.. if self.used.is_some() => refuse(format!(
+                "a listing is of one file system, and {alias:?} has {}; pick one with --filesystem",
+                names(&file_systems)
+            )),
+            _ => Ok(file_systems),
+        }
+    }
+
+    fn plan(&self, file_system: FileSystem) -> Result<Plan> {
+        let (ranges, name) = (file_system.ranges_of(&self.alias), &file_system.name);
+        if ranges.len() > MAX_EXTENTS {
+            let why =
+                format!("{name:?} has over {MAX_EXTENTS} separate ranges for {:?}", self.alias);
+            return Err(in_file(&self.orangefs_config)(why).into());
+        }
+        let covers = |extent: Extent| {
+            let range = ranges.get(ranges.partition_point(|range| range.last < extent.first));
+            range.is_some_and(|range| range.first <= extent.first && extent.last <= range.last)
+        };
+        let root = Some(Extent::from(file_system.root)).filter(|&root| covers(root));
+        let mut in_use = Spool::new().map_err(spool_failed)?;
+        root.into_iter().try_for_each(|root| in_use.push(root)).map_err(spool_failed)?;
+
+        // Each part is turned differently, so that no handle can stand in for a range.
+        let sum = |extents: &[Extent]| {
+            extents.iter().copied().map(fingerprint).fold(0, u64::wrapping_add)
+        };
+        let (mut all, mut listed) =
+            (sum(&ranges).rotate_left(21) ^ sum(root.as_slice()).rotate_left(42), 0_u64);
+        if let Some(path) = &self.used {
+            let take = |extent: Extent| {
+                if !covers(extent) {
+                    let alias = &self.alias;
+                    return Err(format!(
+                        "{extent} is not in the ranges of {alias:?} in {name:?}; give that server's listing"
+                    ));
+                }
+                (all, listed) =
+                    (all.wrapping_add(fingerprint(extent)), listed.saturating_add(extent.count()));
+                in_use.push(extent).map_err(|error| spool_failed(error).to_string())
+            };
+            reading(path, |input| listing::scan(input, Some(name), take))?;
+        }
+        in_use.rewind().map_err(spool_failed)?;
+        let listed = self.used.as_ref().map(|_| listed);
+        Ok(Plan { file_system, ranges, root, listed, in_use, fingerprint: all })
+    }
+}
+
+impl Plan {
+    fn begin(&self, check_only: bool) -> Step {
+        let (ranges, reuse_delay) =
+            (messages(&self.ranges), Some(duration_message(self.file_system.delay)));
+        Step::Begin(Begin { ranges, reuse_delay, lists_handles: self.listed.is_some(), check_only })
+    }
+
+    /// Returns whether the import is whole.
+    async fn send(&self, client: &Client, step: Step) -> Result<bool> {
+        let ledger = self.file_system.name.clone();
+        Ok(client
+            .import(ImportRequest { ledger, fingerprint: self.fingerprint, step: Some(step) })
+            .await?)
+    }
+
+    /// Returns false if it had been done before.
+    async fn carry_out(&mut self, client: &Client) -> Result<bool> {
+        if self.send(client, self.begin(false)).await? {
+            return Ok(false);
+        }
+        let bar =
+            progress("claiming", "{wide_bar} {percent}%, {eta} left", Some(self.in_use.extents));
+        while let Some((count, extents)) = self.in_use.next_chunk().map_err(spool_failed)? {
+            self.send(client, Step::Claim(Claim { extents: messages(&extents) })).await?;
+            bar.inc(count);
+        }
+        self.send(client, Step::Finish(Finish {})).await
+    }
+
+    fn report(&self, outcome: &str, allocated: Option<u64>) -> (Value, String) {
+        let FileSystem { name, root, delay, .. } = &self.file_system;
+        let json = json!({
+            "ledger": name,
+            "outcome": outcome,
+            "ranges": self.ranges.iter().map(|&range| extent_json(range, None)).collect::<Value>(),
+            "reuse_delay_seconds": delay.as_secs_f64(),
+            "root": wide(root),
+            "root_claimed": self.root.is_some(),
+            "listed": self.listed.map(wide),
+            "allocated": allocated.map(wide),
+        });
+        let more = if self.ranges.len() > 8 { ",..." } else { "" };
+        let unlisted = "none given; if this server holds objects, repeat with --used before the ledger is used";
+        let lines = [
+            ("ranges", self.ranges.iter().take(8).join(",") + more),
+            ("reuse delay", exact(*delay)),
+            (
+                "root",
+                format!(
+                    "{root}, {}",
+                    if self.root.is_some() { "claimed" } else { "not in these ranges" }
+                ),
+            ),
+            ("listing", self.listed.map_or(unlisted.into(), |count| counted(count, "handle"))),
+        ];
+        let allocated = allocated.map(|count| ("allocated", counted(count, "handle")));
+        let lines = lines.into_iter().filter(|_| outcome != "already_imported").chain(allocated);
+        (json, format!("{} ledger {name:?}\n{}", outcome.replace('_', " "), facts(lines)))
+    }
+}

@@ -1,0 +1,135 @@
+//! How to connect: deadlines, the store to expect, TLS and credentials.
+
+use std::{fmt, time::Duration};
+
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+
+use super::{Error, Result};
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// While a call is open, a server silent for this long is pinged, and then has as long to answer.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// How to connect. Its `Debug` shows no secret.
+///
+/// ```
+/// use trove_ledger::client::{Options, Tls};
+///
+/// # let (ca_pem, secret) = ("", String::new());
+/// let mut options = Options::default();
+/// options.tls = Some(Tls::default().trusting(ca_pem));
+/// options.bearer_token = Some(secret);
+/// ```
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// The deadline of each call, with all of its retries. 30 s by default, and never more than
+    /// 9 minutes, since the server remembers a request id for 10.
+    pub timeout: Duration,
+    /// Keeps trying to connect until the timeout, rather than failing on the first refusal.
+    pub wait_for_server: bool,
+    /// Refuses any store but this one. A node that saves [`Client::store_id`](super::Client::store_id)
+    /// with its data, and passes it here, also notices a store that was replaced while it was down.
+    pub expected_store: Option<String>,
+    /// Connects with TLS. So does an address that starts with `https://`.
+    pub tls: Option<Tls>,
+    /// Sent with every call. Without TLS, anyone on the way can read it.
+    pub bearer_token: Option<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let timeout = Duration::from_secs(30);
+        Self {
+            timeout,
+            wait_for_server: false,
+            expected_store: None,
+            tls: None,
+            bearer_token: None,
+        }
+    }
+}
+
+/// The settings of TLS. By default it trusts the system's authorities, and shows no certificate.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Tls {
+    authorities: Option<Certificate>,
+    identity: Option<Identity>,
+    server_name: Option<String>,
+}
+
+impl Tls {
+    /// Trusts the authorities whose certificates are in this PEM text, and no others.
+    pub fn trusting(self, pem: impl AsRef<[u8]>) -> Self {
+        Self { authorities: Some(Certificate::from_pem(pem)), ..self }
+    }
+
+    /// Shows the server this certificate chain. Both are in PEM.
+    pub fn identity(self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        Self { identity: Some(Identity::from_pem(chain, key)), ..self }
+    }
+
+    /// The name that the server's certificate must have, if not the host of its address.
+    pub fn server_name(self, name: &str) -> Self {
+        Self { server_name: Some(name.into()), ..self }
+    }
+
+    fn config(self, host: &str) -> ClientTlsConfig {
+        let config = match self.authorities {
+            Some(authorities) => ClientTlsConfig::new().ca_certificate(authorities),
+            None => ClientTlsConfig::new().with_native_roots(),
+        };
+        let name = self.server_name.unwrap_or_else(|| host.trim_matches(['[', ']']).into());
+        self.identity
+            .into_iter()
+            .fold(config, ClientTlsConfig::identity)
+            .domain_name(name)
+            .timeout(CONNECT_LIMIT)
+    }
+}
+
+impl Options {
+    /// Also returns the address as `HOST:PORT`.
+    pub(super) fn endpoint<'a>(&self, address: &'a str) -> Result<(Endpoint, &'a str)> {
+        let secure = address.strip_prefix("https://");
+        let tls = self.tls.clone().or(secure.map(|_| Tls::default()));
+        let address =
+            secure.or(address.strip_prefix("http://")).unwrap_or(address).trim_end_matches('/');
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok();
+        let mut endpoint = endpoint
+            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
+            .ok_or_else(|| {
+                Error::invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
+            })?
+            .connect_timeout(CONNECT_LIMIT)
+            .http2_keep_alive_interval(KEEP_ALIVE)
+            .keep_alive_timeout(KEEP_ALIVE);
+        if let Some(tls) = tls {
+            let config = tls.config(endpoint.uri().host().unwrap_or_default());
+            endpoint = endpoint.tls_config(config).map_err(|error| {
+                let cause = std::error::Error::source(&error).unwrap_or(&error);
+                Error::invalid(format!("the TLS settings cannot be used: {cause}"))
+            })?;
+        }
+        Ok((endpoint, address))
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("timeout", &self.timeout)
+            .field("wait_for_server", &self.wait_for_server)
+            .field("expected_store", &self.expected_store)
+            .field("tls", &self.tls)
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tls").field("server_name", &self.server_name).finish_non_exhaustive()
+    }
+}

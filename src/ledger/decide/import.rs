@@ -1,0 +1,54 @@
+//! Importing: a ledger that is paused from its creation until all the handles in use are claimed.
+
+use smallvec::smallvec;
+
+use super::{Decision, Edits, distinct};
+use crate::ledger::{ImportStep, Ledger, Outcome, Refusal, change::Edit, lists::Import};
+
+impl Ledger {
+    /// The outcome is 1 if the import is whole.
+    pub(super) fn decide_import(&self, fingerprint: u64, step: &ImportStep) -> Decision {
+        let refuse = |why: &'static str| Err(Refusal::Import(self.name().into(), why));
+        let (whole, going_on) = (Outcome::Number(1), Outcome::Number(0));
+        let Some(Import { fingerprint: ours, moved_at_finish }) = self.header.import else {
+            return refuse("is not from an import; import into another store, or delete it first");
+        };
+        let is_finished = moved_at_finish.is_some();
+        match step {
+            _ if is_finished && fingerprint == ours => Ok((Edits::new(), whole)),
+            ImportStep::Begin { ranges, delay, lists_handles } => {
+                if !self.ranges().eq(distinct(ranges.iter().copied())?) {
+                    return refuse(
+                        "was imported with other ranges; check the alias, or delete it first",
+                    );
+                }
+                match moved_at_finish {
+                    Some(_) if !lists_handles => return Ok((Edits::new(), whole)),
+                    // It may have handed out some of the handles that are now said to be in use.
+                    Some(moved) if moved != self.header.counters.moved() => {
+                        return refuse(
+                            "was imported with another listing, and has been in use since; claim further handles with `claim`",
+                        );
+                    }
+                    None if !lists_handles && fingerprint != ours => {
+                        return refuse(
+                            "is half way through an import with a listing; give that listing again",
+                        );
+                    }
+                    _ => {}
+                }
+                let delay = Edit::SetDelay { delay: *delay, shorten_waiting: false };
+                Ok((smallvec![Edit::BeginImport(fingerprint), delay], going_on))
+            }
+            _ if fingerprint != ours => {
+                refuse("has been taken over by another import; let that one finish")
+            }
+            ImportStep::Claim(extents) => {
+                let extents = distinct(extents.iter().copied())?;
+                extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
+                Ok((smallvec![Edit::Adopt(extents)], going_on))
+            }
+            ImportStep::Finish => Ok((smallvec![Edit::FinishImport], whole)),
+        }
+    }
+}

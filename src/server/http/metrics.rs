@@ -1,0 +1,120 @@
+//! `/metrics`: the server's counts, and the state as it stands, in Prometheus's text format.
+
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+
+use super::routes::View;
+use crate::{
+    extent::List,
+    json::list_key,
+    ledger::Stats,
+    server::meters::{Meters, VALID},
+};
+
+/// A name, its help and how to read it. One that ends in `_total` is a counter.
+type OfLedger = (&'static str, &'static str, fn(&Stats) -> Option<f64>);
+
+const OF_EACH_LEDGER: &[OfLedger] = &[
+    ("allocated_handles_total", "Handles allocated.", |it| Some(it.counters.allocated as f64)),
+    ("freed_handles_total", "Handles freed.", |it| Some(it.counters.freed as f64)),
+    ("rotations_total", "Rotations of the waiting lists.", |it| Some(it.counters.rotations as f64)),
+    ("lapses_total", "Leases that ran out.", |it| Some(it.counters.lapses as f64)),
+    ("allocation_rate", "Handles allocated per second, over the last minute.", |it| {
+        Some(it.allocation_rate)
+    }),
+    ("free_rate", "Handles freed per second, over the last minute.", |it| Some(it.free_rate)),
+    ("exhaustion_seconds", "Until no handle is free, at these rates; +Inf for never.", |it| {
+        Some(it.seconds_to_exhaustion.unwrap_or(f64::INFINITY))
+    }),
+    ("next_rotation_seconds", "Until the next rotation; absent if none is pending.", |it| {
+        it.next_rotation_in.map(|wait| wait.as_secs_f64())
+    }),
+    ("reuse_delay_seconds", "The reuse delay.", |it| Some(it.settings.delay.as_secs_f64())),
+    ("paused", "1 while a restore or an import keeps it from allocating.", |it| {
+        Some(it.paused.into())
+    }),
+    ("owners", "Owners.", |it| Some(it.owners as f64)),
+    ("owned_handles", "Allocated handles that have an owner.", |it| Some(it.owned.handles as f64)),
+    ("leases", "Leases running.", |it| Some(it.leases as f64)),
+    ("bindings", "Handles that have a binding.", |it| Some(it.bindings as f64)),
+    ("binding_bytes", "Bytes of keys and values.", |it| Some(it.binding_bytes as f64)),
+    ("exports", "Exports.", |it| Some(it.exports as f64)),
+];
+
+struct Families(Registry);
+
+impl Families {
+    /// Each series is its labels' values and its own.
+    fn add<const N: usize>(
+        &self,
+        (name, help): (&str, &str),
+        labels: [&str; N],
+        series: impl IntoIterator<Item = ([String; N], f64)>,
+    ) {
+        let options = Opts::new(name, help).namespace("trove_ledger");
+        let series = series.into_iter();
+        let registered = if name.ends_with("_total") {
+            let family = CounterVec::new(options, &labels).expect(VALID);
+            series.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
+            self.0.register(Box::new(family))
+        } else {
+            let family = GaugeVec::new(options, &labels).expect(VALID);
+            series.for_each(|(labels, value)| family.with_label_values(&labels).set(value));
+            self.0.register(Box::new(family))
+        };
+        registered.expect(VALID);
+    }
+}
+
+pub fn encode(meters: &Meters, view: &View) -> String {
+    let (families, info) = (Families(Registry::new()), &view.info);
+    let ledgers: Vec<(&str, Stats)> =
+        view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();
+    for &(name, help, read) in OF_EACH_LEDGER {
+        let series =
+            ledgers.iter().filter_map(|&(ledger, ref stats)| Some(([ledger.into()], read(stats)?)));
+        families.add((name, help), ["ledger"], series);
+    }
+    let lists = || {
+        ledgers.iter().flat_map(|&(ledger, ref stats)| {
+            List::ALL
+                .into_iter()
+                .zip(stats.lists)
+                .map(move |(list, size)| ([ledger.into(), list_key(list)], size))
+        })
+    };
+    let (labels, handles) =
+        (["ledger", "list"], lists().map(|(labels, it)| (labels, it.handles as f64)));
+    families.add(("handles", "Handles on each list."), labels, handles);
+    families.add(
+        ("extents", "Extents on each list."),
+        labels,
+        lists().map(|(labels, it)| (labels, it.extents as f64)),
+    );
+
+    for (name, help, value) in [
+        ("commits_total", "Commits over the store's life.", Some(info.commits)),
+        ("remembered_replies", "Replies held under request ids.", Some(info.remembered_replies)),
+        (
+            "replies_dropped_early_total",
+            "Replies forgotten before their 10 minutes.",
+            Some(info.replies_dropped_early),
+        ),
+        ("disk_free_bytes", "Free space on the store's volume.", view.free_bytes),
+        (
+            "unfolded_bytes",
+            "Bytes of the journal that no fold covers yet.",
+            Some(view.unfolded_bytes),
+        ),
+    ] {
+        families.add((name, help), [], value.map(|value| ([], value as f64)));
+    }
+    let identity = [([info.server_version.clone(), info.store_id.clone()], 1.0)];
+    families.add(
+        ("info", "The server's version and the store's id."),
+        ["version", "store_id"],
+        identity,
+    );
+
+    let all = [families.0.gather(), meters.registry.gather()].concat();
+    TextEncoder::new().encode_to_string(&all).expect(VALID)
+}

@@ -1,0 +1,92 @@
+//! The HTTP port: metrics, health, JSON and the status page. It changes nothing.
+//!
+//! It has a thread of its own, so that no scrape or page holds up a commit.
+
+mod map;
+mod metrics;
+mod routes;
+
+use std::{
+    convert::Infallible,
+    io,
+    net::SocketAddr,
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::{net::TcpStream, sync::oneshot, time::timeout};
+
+pub use self::routes::Site;
+use super::{
+    access::Port,
+    listener::{self, HANDSHAKE_LIMIT},
+};
+
+pub const MAX_CONNECTIONS: usize = 128;
+const MAX_HEADER_BYTES: usize = 32 << 10;
+/// Then it is closed, at once if its reply has not been read after `HANDSHAKE_LIMIT` more.
+const CONNECTION_LIFE: Duration = Duration::from_secs(300);
+
+/// Serves until it is dropped, which closes the port.
+pub struct Running(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+pub fn start(listener: std::net::TcpListener, site: Arc<Site>) -> io::Result<Running> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let listener = {
+        let _inside = runtime.enter();
+        listener::adopt(listener)?
+    };
+    let (stop, stopped) = oneshot::channel::<()>();
+    let serve = move || {
+        let serve =
+            |stream: TcpStream, address: SocketAddr| connection(stream, address, site.clone());
+        let stopped = async { drop(stopped.await) };
+        runtime.block_on(listener::accept(
+            listener,
+            MAX_CONNECTIONS,
+            &site.edge.meters,
+            stopped,
+            serve,
+        ));
+        runtime.shutdown_background();
+    };
+    Ok(Running(Some((stop, thread::Builder::new().name("http".into()).spawn(serve)?))))
+}
+
+async fn connection(stream: TcpStream, address: SocketAddr, site: Arc<Site>) {
+    let greeted =
+        timeout(HANDSHAKE_LIMIT, site.edge.guard.greet(Port::Http, stream, address)).await;
+    let (stream, peer) = match greeted {
+        Ok(Ok(greeted)) => greeted,
+        Ok(Err(error)) => return site.edge.note_failed_handshake(address, &error),
+        Err(_) => return,
+    };
+    let (site, peer) = (&site, &peer);
+    let service = service_fn(|request: http::Request<hyper::body::Incoming>| async move {
+        Ok::<_, Infallible>(site.answer(request.into_parts().0, peer).await)
+    });
+    let mut connection = std::pin::pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HANDSHAKE_LIMIT)
+            .max_buf_size(MAX_HEADER_BYTES)
+            .serve_connection(TokioIo::new(stream), service)
+    );
+    // An error here is the peer's.
+    if timeout(CONNECTION_LIFE, connection.as_mut()).await.is_err() {
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(HANDSHAKE_LIMIT, connection).await;
+    }
+}

@@ -1,0 +1,234 @@
+//! What each path of the HTTP port answers.
+
+use std::{
+    cmp::Reverse,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
+use http_body_util::Full;
+use itertools::Itertools;
+use serde_json::{Value, json};
+use tokio::{sync::Semaphore, time::timeout};
+use tonic::{Code, Status};
+
+use super::{map, metrics};
+use crate::{
+    client::{OwnerInfo, Stats, StoreInfo},
+    engine::{Engine, Failure, Queue, lower_priority},
+    extent::Extent,
+    json::{self, wide},
+    ledger::{Ledger, LedgerTime},
+    proto::GetStoreInfoResponse,
+    server::{
+        Edge,
+        access::{Caller, Credential, Peer},
+        fields, replies,
+    },
+};
+
+/// How long the writer, or the map before this one, may take.
+const WAIT_LIMIT: Duration = Duration::from_secs(5);
+const MOST_OWNERS: usize = 100;
+/// The page may load only its own two files, and call only its own server.
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// A content type and a body.
+type Content = (&'static str, Bytes);
+
+pub struct Site {
+    pub(super) edge: Edge,
+    /// Taken away when the server starts to stop, since the writer runs while any queue lives.
+    queue: Mutex<Option<Queue>>,
+    /// A map reads every extent, so they are made one at a time.
+    mapping: Arc<Semaphore>,
+}
+
+/// The ledgers that one caller sees, as they stood at one moment.
+pub(super) struct View {
+    pub now: LedgerTime,
+    pub ledgers: Vec<Arc<Ledger>>,
+    pub info: GetStoreInfoResponse,
+    pub free_bytes: Option<u64>,
+    pub unfolded_bytes: u64,
+}
+
+fn json_content(value: &Value) -> Content {
+    ("application/json", format!("{value}\n").into())
+}
+
+fn parameter(request: &Parts, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(request.uri.query()?.as_bytes());
+    pairs.find(|(key, _)| key == name).map(|(_, value)| value.into())
+}
+
+impl Site {
+    pub fn new(edge: Edge, queue: Queue) -> Self {
+        Self { edge, queue: Mutex::new(Some(queue)), mapping: Arc::new(Semaphore::new(1)) }
+    }
+
+    pub fn stop_reading(&self) {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner).take();
+    }
+
+    pub(super) async fn answer(&self, request: Parts, peer: &Peer) -> Response<Full<Bytes>> {
+        let routed = match request.method {
+            _ if peer.lacks_tls => {
+                Err(Status::invalid_argument("this port speaks TLS; use https://"))
+            }
+            Method::GET | Method::HEAD => self.route(&request, peer).await,
+            _ => Err(Status::unimplemented("this port only shows things; use GET")),
+        };
+        let (code, (kind, body)) = match routed {
+            Ok(content) => (StatusCode::OK, content),
+            Err(status) => {
+                let code = match status.code() {
+                    Code::InvalidArgument => StatusCode::BAD_REQUEST,
+                    Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+                    Code::PermissionDenied => StatusCode::FORBIDDEN,
+                    Code::NotFound => StatusCode::NOT_FOUND,
+                    Code::Unimplemented => StatusCode::METHOD_NOT_ALLOWED,
+                    _ => StatusCode::SERVICE_UNAVAILABLE,
+                };
+                (code, (TEXT, format!("{}\n", status.message()).into()))
+            }
+        };
+        let challenge =
+            r#"Basic realm="trove-ledger: any user name, and a bearer token as the password""#;
+        let headers = [
+            Some((header::CONTENT_TYPE, kind)),
+            Some((header::CACHE_CONTROL, "no-store")),
+            Some((header::X_CONTENT_TYPE_OPTIONS, "nosniff")),
+            Some((header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)),
+            (code == StatusCode::UNAUTHORIZED).then_some((header::WWW_AUTHENTICATE, challenge)),
+            (code == StatusCode::METHOD_NOT_ALLOWED).then_some((header::ALLOW, "GET, HEAD")),
+        ];
+        let mut response = Response::new(Full::new(body));
+        *response.status_mut() = code;
+        let headers = headers.into_iter().flatten();
+        response
+            .headers_mut()
+            .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+
+    async fn route(&self, request: &Parts, peer: &Peer) -> Result<Content, Status> {
+        // Probes carry no credentials. Every other path is past the check below.
+        match request.uri.path() {
+            "/healthz" => return Ok((TEXT, "alive\n".into())),
+            "/readyz" => return self.read(|_| Ok((TEXT, "ready\n".into()))).await,
+            _ => {}
+        }
+        let credential = Credential::of(&request.headers, peer);
+        let caller = self.edge.guard.caller(&credential).inspect_err(|status| {
+            // A browser always asks once with nothing, to be challenged.
+            if !matches!(credential, Credential::None) {
+                self.edge.meters.count_refusal(status, Some(peer.address));
+            }
+        })?;
+        Ok(match request.uri.path() {
+            "/" => ("text/html; charset=utf-8", include_str!("page/index.html").into()),
+            "/page.css" => ("text/css; charset=utf-8", include_str!("page/page.css").into()),
+            "/page.js" => ("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
+            "/metrics" => {
+                let text = metrics::encode(&self.edge.meters, &self.view(caller).await?);
+                ("text/plain; version=0.0.4; charset=utf-8", text.into())
+            }
+            "/stats" => json_content(&self.stats(request, caller).await?),
+            "/owners" => json_content(&self.owners(request, &caller).await?),
+            "/map" => json_content(&self.map(request, &caller).await?),
+            _ => {
+                let paths = "/, /metrics, /healthz, /readyz, /stats, /owners and /map";
+                return Err(Status::not_found(format!(
+                    "there is no such path; the paths are {paths}"
+                )));
+            }
+        })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Engine) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Status> {
+        let queue = self.queue.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let queue = queue.ok_or_else(|| Status::unavailable("the server is stopping"))?;
+        let answered = timeout(WAIT_LIMIT, queue.read(0, read)).await;
+        Ok(answered.unwrap_or(Err(Failure::Overloaded("its writer does not answer")))?)
+    }
+
+    async fn view(&self, caller: Arc<Caller>) -> Result<View, Status> {
+        self.read(move |engine| {
+            let ledgers = engine.state().ledgers().filter(|ledger| caller.sees(ledger.name()));
+            Ok(View {
+                now: engine.state().now(),
+                ledgers: ledgers.cloned().collect(),
+                info: replies::store_info(engine),
+                free_bytes: engine.free_bytes(),
+                unfolded_bytes: engine.unfolded_bytes(),
+            })
+        })
+        .await
+    }
+
+    /// The ledger that the `ledger` parameter names.
+    async fn ledger(
+        &self,
+        request: &Parts,
+        caller: &Caller,
+    ) -> Result<(Arc<Ledger>, LedgerTime), Status> {
+        let name = fields::ledger_name(parameter(request, "ledger").unwrap_or_default(), caller)?;
+        self.read(move |engine| Ok((engine.state().ledger(&name)?.clone(), engine.state().now())))
+            .await
+    }
+
+    async fn stats(&self, request: &Parts, caller: Arc<Caller>) -> Result<Value, Status> {
+        // Through the messages, so that this is what the command line would print.
+        let of_ledger = |ledger: &Ledger, now: LedgerTime| {
+            let stats = Stats::read(replies::stats(&ledger.stats(now))).ok()?;
+            Some(json::stats(ledger.name(), &stats))
+        };
+        if parameter(request, "ledger").is_some() {
+            return self
+                .ledger(request, &caller)
+                .await
+                .map(|(ledger, now)| of_ledger(&ledger, now).into());
+        }
+        let View { now, ledgers, info, .. } = self.view(caller).await?;
+        let ledgers: Value = ledgers.iter().filter_map(|ledger| of_ledger(ledger, now)).collect();
+        Ok(json!({ "store": json::store_info(&StoreInfo::read(info)), "ledgers": ledgers }))
+    }
+
+    async fn owners(&self, request: &Parts, caller: &Caller) -> Result<Value, Status> {
+        let (ledger, now) = self.ledger(request, caller).await?;
+        let owners = ledger.owners().iter();
+        let largest = owners
+            .k_smallest_by_key(MOST_OWNERS, |it| (Reverse(it.handles.handles()), &it.record.name));
+        let owners: Value =
+            largest.map(|it| json::owner(&OwnerInfo::read(replies::owner(it, now)))).collect();
+        Ok(
+            json!({ "ledger": ledger.name(), "owner_count": wide(ledger.owners().count()), "owners": owners }),
+        )
+    }
+
+    async fn map(&self, request: &Parts, caller: &Caller) -> Result<Value, Status> {
+        let window = parameter(request, "window").map_or(Ok(Extent::ALL), |text| text.parse());
+        let window =
+            window.map_err(|error| Status::invalid_argument(format!("window: {error}")))?;
+        let turn = timeout(WAIT_LIMIT, self.mapping.clone().acquire_owned())
+            .await
+            .ok()
+            .and_then(Result::ok);
+        let turn = turn.ok_or(Failure::Overloaded("other maps are being made"))?;
+        let (ledger, _) = self.ledger(request, caller).await?;
+        let made = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            lower_priority();
+            map::Map::of(&ledger, window).json()
+        });
+        made.await.map_err(|_| Status::unavailable("the server is stopping"))
+    }
+}

@@ -1,0 +1,54 @@
+//! Accepting connections within a limit, for both ports.
+
+use std::{net::SocketAddr, pin::pin, time::Duration};
+
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+    time::sleep,
+};
+
+use super::meters::Meters;
+
+/// For a peer to do the TLS handshake and open its protocol.
+pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+
+/// Must be called on the runtime that will accept from it.
+pub fn adopt(listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+/// Serves each connection on a task until `stopped`, and returns the tasks that still run.
+pub async fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    limit: usize,
+    meters: &Meters,
+    stopped: impl Future<Output = ()>,
+    serve: impl Fn(TcpStream, SocketAddr) -> F,
+) -> JoinSet<()> {
+    let (mut connections, mut stopped) = (JoinSet::new(), pin!(stopped));
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            () = &mut stopped => return connections,
+            Some(_) = connections.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        let cause = match accepted {
+            Ok((stream, address)) if connections.len() < limit => {
+                connections.spawn(serve(stream, address));
+                continue;
+            }
+            Ok(_) => format!("the limit of {limit} is reached"),
+            Err(error) => {
+                sleep(Duration::from_millis(50)).await;
+                error.to_string()
+            }
+        };
+        if meters.may_warn("connections") {
+            let port = listener.local_addr().ok().map(|address| address.port());
+            tracing::warn!(port, cause, "refusing connections");
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! What the server counts as it runs. Every label has a fixed set of values.
+
+use std::{
+    collections::HashMap,
+    net::SocketAddr,
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant, SystemTime},
+};
+
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, core::Collector};
+use prost::Message;
+use tonic::Status;
+use tonic_types::StatusExt;
+
+use crate::{
+    engine::BatchMeters,
+    proto::{DESCRIPTORS, ErrorReason},
+};
+
+/// A warning of one kind is logged no more often than this.
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
+pub const VALID: &str = "the metrics' names and labels are fixed, and valid";
+
+pub struct Meters {
+    pub registry: Registry,
+    pub batches: BatchMeters,
+    pub connections: IntGauge,
+    calls: HashMap<String, IntCounter>,
+    refusals: IntCounterVec,
+    warned: Mutex<HashMap<&'static str, Instant>>,
+}
+
+impl Meters {
+    pub fn new() -> Self {
+        let registry = Registry::new_custom(Some("trove_ledger".into()), None).expect(VALID);
+        let counters = |name: &str, help: &str, label: &str| {
+            IntCounterVec::new(Opts::new(name, help), &[label]).expect(VALID)
+        };
+        let calls = counters("calls_total", "Calls received. A stream counts once.", "call");
+        let refusals = counters("refusals_total", "Calls and pipeline items refused.", "reason");
+        let connections = IntGauge::new("connections", "Open gRPC connections.").expect(VALID);
+        let started = Gauge::new("start_time_seconds", "When the server started, in Unix time.")
+            .expect(VALID);
+        started.set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
+        let batches = BatchMeters::default();
+        let all: [Box<dyn Collector>; _] = [
+            Box::new(calls.clone()),
+            Box::new(refusals.clone()),
+            Box::new(connections.clone()),
+            Box::new(started),
+            Box::new(batches.commit_seconds.clone()),
+            Box::new(batches.changes.clone()),
+        ];
+        all.into_iter().for_each(|collector| registry.register(collector).expect(VALID));
+
+        // Each series starts at 0, or a rule over its increase would miss the first one.
+        for reason in (1..).map_while(|number| ErrorReason::try_from(number).ok()) {
+            refusals.with_label_values(&[reason.as_str_name()]);
+        }
+        let files =
+            prost_types::FileDescriptorSet::decode(DESCRIPTORS).expect("the build wrote it").file;
+        let methods =
+            files.iter().flat_map(|file| &file.service).flat_map(|service| &service.method);
+        let calls =
+            methods.map(|it| (it.name().into(), calls.with_label_values(&[it.name()]))).collect();
+        Self { registry, batches, connections, calls, refusals, warned: Mutex::default() }
+    }
+
+    pub fn count_call(&self, name: &str) {
+        self.calls.get(name).into_iter().for_each(IntCounter::inc);
+    }
+
+    /// Also logs, now and then, the refusals that are for the operator to mend.
+    pub fn count_refusal(&self, status: &Status, peer: Option<SocketAddr>) {
+        use ErrorReason::*;
+        let info = status.get_details_error_info();
+        let Some(reason) = info.and_then(|info| ErrorReason::from_str_name(&info.reason)) else {
+            return;
+        };
+        let name = reason.as_str_name();
+        self.refusals.with_label_values(&[name]).inc();
+        let is_trouble =
+            matches!(reason, DiskFull | Overloaded | HandlesExhausted | WrongStore | LeaseLost);
+        if (is_trouble || matches!(reason, Unauthenticated | PermissionDenied))
+            && self.may_warn(name)
+        {
+            let peer = peer.map(tracing::field::display);
+            tracing::warn!(reason = name, peer, cause = status.message(), "refusing calls");
+        }
+    }
+
+    /// Keeps a flood of one kind of trouble from flooding the log.
+    pub fn may_warn(&self, kind: &'static str) -> bool {
+        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_due = warned.get(kind).is_none_or(|last| last.elapsed() >= WARN_EVERY);
+        warned.extend(is_due.then(|| (kind, Instant::now())));
+        is_due
+    }
+}

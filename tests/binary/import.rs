@@ -1,0 +1,242 @@
+//! `import orangefs`.
+
+use serde_json::{Value, json};
+
+use crate::support::{files::*, *};
+
+const CONFIG: &str = r#"<Defaults>
+	LogFile "${NO_SUCH_VARIABLE}/it's unbalanced
+</Defaults>
+<Aliases>
+	Alias io1 tcp://io1:3334 ib://io1:3335
+	Alias io2 tcp://io2:3334
+	Alias spare tcp://spare:3334
+</Aliases>
+<FileSystem>
+	Name "home" # where people work
+	ID 17
+	RootHandle 1048576
+	<Distribution>
+		Name simple_stripe
+	</Distribution>
+	<MetaHandleRanges>
+		Range io1 3-2000000
+		Range io2 2000001-4000000
+	</MetaHandleRanges>
+	<DataHandleRanges>
+		Range io1 4000001-5000000, 7000000,\
+			0x800000-0x8000ff
+		Range io1 5000001-5000010#adds up
+		Range io2 6000000-${NO_SUCH_VARIABLE:-6999999}
+	</DataHandleRanges>
+	<StorageHints>
+		HandleRecycleTimeoutSecs 45
+	</StorageHints>
+</FileSystem>
+<Filesystem>
+	name scratch
+	ROOTHANDLE 5
+	<METAHANDLERANGES>
+		range io2 3-100
+	</metahandleranges>
+	<DataHandleRanges>
+		Range io1 101-200
+	</DataHandleRanges>
+	<StorageHints>
+		HandleRecycleTimeoutSecs 0
+	</StorageHints>
+</FILESYSTEM>
+"#;
+
+const LISTING: &str =
+    "Storage space /d and /m, collection home (coll_id = 17, root_handle = 0x00100000):
+\t0x008000ff/8388863 (dspace_getattr output: type = datafile, b_size = 9)
+\t\t'dh' (3): '' (8) as handles = 0x00000005
+\t0x00100000/1048576 (dspace_getattr output: type = directory, b_size = 0)
+\t0x00000003/3 (dspace_getattr output: type = metafile, b_size = 0)
+";
+const HOME: &str = "import orangefs @config --alias io1 --filesystem home --used @listing";
+
+fn written() -> Files {
+    let files = Files::new();
+    files.write("config", CONFIG);
+    files.write("listing", LISTING);
+    files
+}
+
+/// With no server at all.
+fn dry_run(files: &Files, line: &str) -> Ended {
+    run(&mut command(&files.flags(&format!("{line} --dry-run --json --server 127.0.0.1:0"))))
+}
+
+fn extents(json: &Value) -> String {
+    let text = |it: &Value| {
+        range(&format!("{}-{}", it["first"].as_str().unwrap(), it["last"].as_str().unwrap()))
+            .to_string()
+    };
+    json.as_array().unwrap().iter().map(text).collect::<Vec<_>>().join(",")
+}
+
+fn allocated(server: &Server, ledger: &str) -> String {
+    extents(&server.cli(&format!("extents --ledger {ledger} --json")).json()["extents"])
+}
+
+#[test]
+fn each_file_system_becomes_a_ledger_with_that_servers_ranges_delay_and_root() {
+    let ((server, _folder), files) = (Server::fresh(""), written());
+    server.cli(&files.flags("import orangefs @config --alias io1")).ok();
+    for (name, ranges, delay, root) in [
+        ("home", "3-2000000,4000001-5000010,7000000,8388608-8388863", 45.0, "1048576"),
+        ("scratch", "101-200", 360.0, ""),
+    ] {
+        let shown = server.cli(&format!("ledger show {name} --json")).json();
+        assert_eq!(
+            (extents(&shown["ranges"]).as_str(), &shown["reuse_delay_seconds"]),
+            (ranges, &json!(delay))
+        );
+        assert_eq!(allocated(&server, name), root);
+    }
+    // The listing was forgotten at first, and the ledger has not been used since.
+    server.cli(&files.flags(HOME)).ok();
+    assert_eq!(allocated(&server, "home"), "3,1048576,8388863");
+    assert_eq!(server.cli("alloc --ledger home --json").json()["grants"][0]["first"], "8388862");
+}
+
+#[test]
+fn a_repeat_changes_nothing_even_from_another_form_of_the_listing() {
+    let ((server, _folder), files) = (Server::fresh(""), written());
+    let import = || server.cli(&files.flags(&format!("{HOME} --json")));
+    assert_eq!(import().json()["ledgers"][0]["outcome"], "imported");
+    server.cli("free 3 --ledger home").ok();
+    files.write("listing", "3\n0x8000FF\n1048576-1048576\n");
+    assert_eq!(import().json()["ledgers"][0]["outcome"], "already_imported");
+    files.write("listing", "3-4\n");
+    import().fails(1, "has been in use since");
+    assert_eq!(allocated(&server, "home"), "1048576,8388863");
+}
+
+#[test]
+fn a_clash_with_one_ledger_imports_none() {
+    let ((server, _folder), files) = (Server::fresh(""), written());
+    server.cli("ledger create scratch 101-200").ok();
+    server
+        .cli(&files.flags("import orangefs @config --alias io1"))
+        .fails(1, "\"scratch\" is not from an import");
+    server.cli("ledger show home").fails(1, "no ledger");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_import_that_is_cut_off_allocates_nothing_and_a_repeat_makes_it_whole() {
+    const HANDLES: u64 = 900_000;
+    let ((server, folder), files) = (Server::fresh(""), written());
+    // Scattered, and with repeats.
+    let handles = (0..HANDLES + 50).map(|n| format!("{}\n", 4 + n * 7919 % HANDLES * 2));
+    files.write("listing", handles.collect::<String>());
+    let mut importing =
+        command(&files.flags(&format!("{HOME} --server {}", server.address))).spawn().unwrap();
+    let ledger = server.client().await.ledger("home");
+    eventually("a start", async || ledger.stats().await.ok().filter(|it| it.allocated.handles > 0))
+        .await;
+    server.freeze();
+    importing.kill().and_then(|()| importing.wait()).unwrap();
+    server.kill();
+
+    let server = Server::start(folder.path(), "");
+    assert_eq!(server.cli("stats --ledger home --json").json()["importing"], true);
+    for line in ["alloc --ledger home", "ledger resume home --margin 1"] {
+        server.cli(line).fails(1, "import is not whole");
+    }
+    server
+        .cli(&files.flags("import orangefs @config --alias io1"))
+        .fails(1, "give that listing again");
+    server.stop().await;
+    let server = Server::start(folder.path(), "");
+    let done = server.cli(&files.flags(&format!("{HOME} --json"))).json();
+    assert_eq!(done["ledgers"][0]["allocated"], HANDLES.to_string());
+    assert_eq!(
+        server.cli("alloc 2 --within 3-6 --ledger home --json").json()["grants"][1]["first"],
+        "3"
+    );
+}
+
+#[test]
+fn files_give_the_same_result_however_they_were_saved() {
+    let files = written();
+    let expected = dry_run(&files, HOME).json();
+    assert_eq!(
+        (&expected["ledgers"][0]["listed"], &expected["ledgers"][0]["root_claimed"]),
+        (&json!("3"), &json!(true))
+    );
+    let config = CONFIG.replace("\\\n", "");
+    for (config, listing) in saved_forms(&config).into_iter().zip(saved_forms(LISTING)) {
+        files.write("config", config);
+        files.write("listing", listing);
+        assert_eq!(dry_run(&files, HOME).json(), expected);
+    }
+    let (head, rest) = CONFIG.split_once("<FileSystem>").unwrap();
+    files.write("config", "Include 'parts/*.conf'\r\n");
+    files.write("parts/1.conf", head);
+    files.write("parts/2.conf", format!("<FileSystem>{rest}").replace('\n', "\r\n"));
+    assert_eq!(dry_run(&files, HOME).json(), expected);
+}
+
+#[test]
+fn what_is_wrong_or_ambiguous_gets_its_file_line_and_cause() {
+    let files = written();
+    for (from, to, cause) in [
+        ("3-2000000", "03-2000000", "line 17: in the Range of \"io1\", \"03\" has a leading zero"),
+        ("Secs 45", "Secs 045", "line 27: \"045\" has a leading zero"),
+        ("Secs 45", "Secs 999999999999", "line 27: reuse delay"),
+        ("RootHandle 1048576", "RootHandle 0", "line 12: 0 is never a handle"),
+        ("RootHandle 1048576", "RootHandel 1048576", "line 9: this <FileSystem> has no RootHandle"),
+        ("3-2000000", "2000000-3", "line 17: in the Range of \"io1\", range 2000000-3 is reversed"),
+        ("3-2000000", "3-1000 1001-2000000", "line 17: in the Range of \"io1\","),
+        ("3-2000000", "", "line 17: in the Range of \"io1\", \"\" is not a number"),
+        (
+            "2000001-",
+            "2000000-",
+            "line 18: range 2000000-4000000 of \"io2\" overlaps 3-2000000 of \"io1\" on line 17",
+        ),
+        ("Range io2 2", "Range IO2 2", "line 18: \"IO2\" is not in <Aliases>"),
+        (":-6999999", "", "line 24: the variable \"NO_SUCH_VARIABLE\" is not set"),
+        ("\"home\"", "\"home", "line 10: a \" is not closed"),
+        ("\"home\"", "\"my home\"", "line 10: ledger name \"my home\" is not allowed"),
+        ("ID 17", "Name work", "line 11: Name is given twice"),
+        (
+            "ID 17",
+            "HandleRecycleTimeoutSecs 9",
+            "line 11: HandleRecycleTimeoutSecs belongs in the <StorageHints>",
+        ),
+        ("ID 17", "# C:\\", "line 11: a comment ends in \\"),
+        ("ID 17", "Include absent", "line 11: there is no file \"absent\""),
+        ("<Defaults>", "Include config", "line 1: too much is included"),
+        ("name scratch", "name home", "line 30: there is another file system named \"home\""),
+        (
+            "</StorageHints>",
+            "",
+            "line 29: \"</FileSystem>\" cannot stand here: <StorageHints> on line 26 is not closed",
+        ),
+        ("</FILESYSTEM>", "", "line 30: \"<Filesystem>\" is never closed"),
+    ] {
+        let path = files.write("config", CONFIG.replacen(from, to, 1));
+        dry_run(&files, HOME).fails(1, &format!("{path:?}: {cause}"));
+    }
+
+    files.write("config", CONFIG);
+    for (flags, cause) in [
+        ("--alias IO1", "it has no alias \"IO1\"; its aliases are \"io1\", \"io2\", \"spare\""),
+        ("--alias spare", "has no Range in \"home\", \"scratch\""),
+        ("--alias io1 --filesystem Home", "it has no file system \"Home\""),
+        ("--alias io1 --used @listing", "pick one with --filesystem"),
+        (
+            "--alias io2 --filesystem home --used @listing",
+            "listing\": line 2: 8388863 is not in the ranges of \"io2\"",
+        ),
+        (
+            "--alias io1 --filesystem scratch --used @listing",
+            "listing\": line 1: it lists collection \"home\"",
+        ),
+    ] {
+        dry_run(&files, &format!("import orangefs @config {flags}")).fails(1, cause);
+    }
+}

@@ -1,0 +1,216 @@
+//! The HTTP port, watching statistics, and the log.
+
+use std::{
+    io::{BufRead, BufReader},
+    process::Stdio,
+    time::Duration,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+use trove_ledger::ErrorKind;
+
+use crate::support::*;
+
+pub const HTTP: &str = "--http-listen 127.0.0.1:0";
+
+/// A million handles in use among 2^63, with some on each waiting list, two owners and refusals.
+pub fn busy() -> (Server, tempfile::TempDir) {
+    let (server, folder) = Server::fresh(&format!("{HTTP} --order lowest-first --reuse-delay 1h"));
+    for line in [
+        "ledger update default --cutoff 1000",
+        "alloc 999000 --owner node-1",
+        "alloc 1000 --owner node-2",
+        "free 1-1000,500001",
+        "owner start node-2 --lease 2h",
+        "ledger create größe/2 1-10",
+    ] {
+        server.cli(line).ok();
+    }
+    server.cli("free 1").fails(1, "not allocated");
+    server.cli("alloc 11 --ledger größe/2").fails(1, "too few");
+    (server, folder)
+}
+
+#[tokio::test]
+async fn metrics_show_the_lists_the_commits_and_the_refusals() {
+    let (server, _folder) = busy();
+    let text = server.get("/metrics").await.body;
+    let value = |series: &str| -> f64 {
+        let line =
+            text.lines().find_map(|line| line.strip_prefix(&format!("trove_ledger_{series} ")));
+        line.unwrap_or_else(|| panic!("no {series} in\n{text}")).parse().unwrap()
+    };
+    for (series, expected) in [
+        (r#"handles{ledger="default",list="allocated"}"#, 998_999.0),
+        (r#"handles{ledger="default",list="overflow"}"#, 1.0),
+        (r#"extents{ledger="default",list="allocated"}"#, 2.0),
+        (r#"handles{ledger="größe/2",list="free"}"#, 10.0),
+        (r#"allocated_handles_total{ledger="default"}"#, 1e6),
+        (r#"exhaustion_seconds{ledger="größe/2"}"#, f64::INFINITY),
+        (r#"leases{ledger="default"}"#, 1.0),
+        (r#"refusals_total{reason="NOT_ALLOCATED"}"#, 1.0),
+        (r#"refusals_total{reason="HANDLES_EXHAUSTED"}"#, 1.0),
+        (r#"refusals_total{reason="PERMISSION_DENIED"}"#, 0.0),
+        (r#"calls_total{call="Allocate"}"#, 3.0),
+    ] {
+        assert_eq!(value(series), expected, "{series}");
+    }
+    assert!(value("batch_changes_sum") >= 6.0);
+    assert!(
+        value("commit_duration_seconds_count") >= 6.0 && value("commit_duration_seconds_sum") > 0.0
+    );
+    assert!(
+        value(r#"allocation_rate{ledger="default"}"#) > 0.0
+            && value(r#"exhaustion_seconds{ledger="default"}"#).is_finite()
+    );
+}
+
+#[tokio::test]
+async fn nothing_that_callers_send_adds_a_series() {
+    let (server, _folder) = Server::fresh(HTTP);
+    let series = async || server.get("/metrics").await.body.lines().count();
+    let before = series().await;
+    for number in 0..20 {
+        let client = server.client().await;
+        client.ledger(&format!("absent{number}")).stats().await.unwrap_err();
+        client.default_ledger().owner(&format!("n{number}")).ledger().allocate_one().await.unwrap();
+        let mut grpc = tonic::client::Grpc::new(server.channel());
+        let path = format!("/trove.ledger.v1.LedgerService/Made{number}").parse().unwrap();
+        grpc.ready().await.unwrap();
+        grpc.unary(tonic::Request::new(()), path, tonic_prost::ProstCodec::<(), ()>::default())
+            .await
+            .unwrap_err();
+        assert_eq!(server.get(&format!("/made{number}")).await.code, 404);
+    }
+    assert_eq!(series().await, before);
+}
+
+#[tokio::test]
+async fn json_on_the_http_port_is_what_the_command_line_prints() {
+    let (server, _folder) = busy();
+    let (all, one) = (
+        server.get("/stats").await.json(),
+        server.get("/stats?ledger=gr%C3%B6%C3%9Fe%2F2").await.json(),
+    );
+    assert_eq!(
+        (&all["ledgers"][1], &one),
+        (&one, &server.cli("stats --ledger größe/2 --json").json())
+    );
+    assert_eq!(all["store"]["store_id"], server.cli("info --json").json()["store_id"]);
+    assert_eq!(
+        server.get("/owners").await.json()["owners"][0],
+        server.cli("owner show node-1 --json").json()
+    );
+
+    let map = server.get("/map?window=500000-500002").await.json();
+    let cell = json!({
+        "first": "500001", "last": "500001", "folded": false,
+        "free": "0", "allocated": "0", "recently_freed": "0", "overflow": "1",
+    });
+    assert_eq!((&map["handles_per_cell"], &map["cells"][1]), (&json!("1"), &cell));
+}
+
+#[tokio::test]
+async fn a_wrong_request_gets_its_code_and_stays_text() {
+    let (server, _folder) = Server::fresh(HTTP);
+    for (request, code, cause) in [
+        ("POST /stats", 405, "use GET"),
+        ("GET /../etc/passwd", 404, "no such path"),
+        ("GET /stats?ledger=%3Cscript%3E%1B%ff", 404, "\"<script>\\u{1b}\u{fffd}\""),
+        ("GET /map?window=9-3", 400, "reversed"),
+    ] {
+        let page = server.http(request, "").await;
+        assert!(page.code == code && page.body.contains(cause), "{page:?}");
+        assert!(page.head.contains("content-type: text/plain") && page.head.contains("nosniff"));
+    }
+    assert_eq!(server.http("HEAD /", "").await.body, "");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_is_stopping_is_alive_but_not_ready() {
+    let (mut server, _folder) = Server::fresh(HTTP);
+    assert_eq!([server.get("/healthz").await.code, server.get("/readyz").await.code], [200, 200]);
+    // A call that is never finished holds the stop up.
+    let (mut stub, held) =
+        (tonic_health::pb::health_client::HealthClient::new(server.channel()), Default::default());
+    let _held = stub
+        .watch(tonic::Request::<tonic_health::pb::HealthCheckRequest>::new(held))
+        .await
+        .unwrap();
+    server.signal(Signal::TERM);
+    server.wait_for_log("stopping");
+    assert_eq!([server.get("/healthz").await.code, server.get("/readyz").await.code], [200, 503]);
+    server.wait().ok();
+}
+
+#[tokio::test]
+async fn watched_statistics_follow_changes_within_a_limit_and_end_with_the_server() {
+    let (server, _folder) = Server::fresh("");
+    let (client, interval) = (server.client().await, Duration::from_millis(100));
+    let ledger = client.default_ledger();
+    assert_eq!(kind(ledger.watch_stats(interval / 2).await), Some(ErrorKind::InvalidRequest));
+    assert_eq!(
+        kind(client.ledger("absent").watch_stats(interval).await),
+        Some(ErrorKind::LedgerNotFound)
+    );
+    let mut watch = ledger.watch_stats(interval).await.unwrap();
+    assert_eq!(watch.next().await.unwrap().allocated.handles, 0);
+    ledger.allocate(5).await.unwrap();
+    eventually("the change", async || {
+        (watch.next().await.unwrap().allocated.handles == 5).then_some(())
+    })
+    .await;
+
+    let (mut stub, mut others) = (server.stub(), Vec::new());
+    while let Ok(stream) = stub.watch_stats(proto::WatchStatsRequest::default()).await {
+        others.push(stream);
+        assert!(others.len() < 256);
+    }
+    assert_eq!(others.len(), 255);
+    server.stop().await;
+    assert_eq!(
+        eventually("its end", async || watch.next().await.err()).await.kind(),
+        ErrorKind::Unavailable
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stats_watch_prints_a_line_each_time_through_a_restart_until_it_is_interrupted() {
+    let (server, folder) = Server::fresh("");
+    let proxy = Proxy::to(&server).await;
+    let mut watching =
+        command(&format!("stats --watch --interval 100ms --json --server {}", proxy.address));
+    let mut child = watching.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let lines = BufReader::new(child.stdout.take().unwrap()).lines().take(1200);
+    let mut totals = lines.map(|line| {
+        serde_json::from_str::<Value>(&line.unwrap()).unwrap()["allocated_total"].clone()
+    });
+    assert_eq!(totals.next().unwrap(), "0");
+    proxy.lead_nowhere();
+    server.kill();
+    let server = Server::start(folder.path(), "");
+    server.cli("alloc 7").ok();
+    proxy.lead_to(&server);
+    assert!(totals.any(|total| total == "7"));
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn every_line_of_a_json_log_is_an_object_to_the_very_last() {
+    let (server, folder) = Server::fresh("--log-format json");
+    server.cli("owner quota node-1 5").ok();
+    let second = Server::try_start(folder.path(), "--log-format JSON").unwrap_err();
+    server.signal(Signal::TERM);
+    let log = server.wait().stderr + &second.stderr;
+    let lines: Vec<Value> =
+        log.lines().map(|line| serde_json::from_str(line).expect(line)).collect();
+    assert!(lines.iter().all(|line| line["timestamp"].is_string() && line["level"].is_string()));
+    let changed = lines.iter().find(|line| line["message"] == "changed").unwrap();
+    assert_eq!(
+        [&changed["call"], &changed["ledger"], &changed["owner"]],
+        ["SetQuota", "default", "node-1"]
+    );
+    assert!(lines.last().unwrap()["cause"].as_str().unwrap().contains("another trove-ledger"));
+}

@@ -17,15 +17,16 @@ tests:
 
   - interval: 1m
     input_series:
-      - {series: 'trove_ledger_refusals_total{reason="HANDLES_EXHAUSTED"}', values: '0x20 1x20'}
+      - {series: 'trove_ledger_handles{ledger="a", list="free"}', values: '9x20 0x20'}
+      - {series: 'trove_ledger_handles{ledger="a", list="overflow"}', values: '0x41'}
     alert_rule_test:
       - {eval_time: 20m, alertname: TroveLedgerExhausted}
-      - eval_time: 22m
+      - eval_time: 23m
         alertname: TroveLedgerExhausted
         exp_alerts:
-          - exp_labels: {severity: critical, reason: HANDLES_EXHAUSTED}
+          - exp_labels: {severity: critical, ledger: a, list: free}
             exp_annotations:
-              summary: "Allocations are refused for want of handles. Add ranges, or shorten the delay."
+              summary: "Ledger a has no handle free. Add ranges, or shorten the delay."
 
   - interval: 1m
     input_series:

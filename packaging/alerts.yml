@@ -10,10 +10,11 @@ groups:
           summary: "{{ $labels.instance }} does not answer. Only pools still give out handles."
 
       - alert: TroveLedgerExhausted
-        expr: increase(trove_ledger_refusals_total{reason="HANDLES_EXHAUSTED"}[5m]) > 0
+        expr: trove_ledger_handles{list="free"} == 0 unless ignoring (list) trove_ledger_paused == 1
+        for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "Allocations are refused for want of handles. Add ranges, or shorten the delay."
+          summary: "Ledger {{ $labels.ledger }} has no handle free. Add ranges, or shorten the delay."
 
       - alert: TroveLedgerExhaustionSoon
         expr: trove_ledger_exhaustion_seconds < 24 * 3600 unless trove_ledger_paused == 1
@@ -63,7 +64,7 @@ groups:
           summary: "An owner in ledger {{ $labels.ledger }} lost its lease, and its handles were freed."
 
       - alert: TroveLedgerRepliesDropped
-        # A client retries for 30 s by default, so this is when ids last under a minute.
+        # A client retries for 30 s by default, so this is when ids last under a minute on average.
         expr: trove_ledger_remembered_replies / rate(trove_ledger_replies_dropped_early_total[5m]) < 60
         for: 10m
         labels: {severity: warning}

@@ -1,7 +1,8 @@
 //! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects]`. All five take about 20 minutes.
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | import]`. All take about 25 minutes.
 
+mod import;
 mod objects;
 mod purgatory;
 mod sizes;
@@ -32,6 +33,9 @@ fn main() -> client::Result<()> {
         }
         if wants("objects") {
             objects::run().await?;
+        }
+        if wants("import") {
+            import::run();
         }
         Ok(())
     })

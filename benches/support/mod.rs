@@ -29,6 +29,12 @@ use trove_ledger::Client;
 pub struct Process(pub Child);
 
 impl Process {
+    /// `None` once it has ended.
+    pub fn memory_bytes(&self, field: &str) -> Option<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field))?;
+        Some(line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().ok()? * 1024.0)
+    }
     pub fn end(&mut self, signal: Signal) {
         if let Ok(None) = self.0.try_wait() {
             kill_process(Pid::from_child(&self.0), signal).expect("our own child");
@@ -107,10 +113,7 @@ impl Server {
 
     /// `field` is `VmRSS` for now, or `VmHWM` for the most so far.
     pub fn memory_bytes(&self, field: &str) -> f64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).expect("procfs");
-        let line = status.lines().find_map(|line| line.strip_prefix(field)).expect("the field");
-        line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().expect("kB") * 1024.0
+        self.process.memory_bytes(field).expect("a running server")
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{ArgMatches, Args, Command, FromArgMatches};
 use itertools::Itertools;
 
 use super::{Failure, Result, remote::Switch};
@@ -13,19 +13,52 @@ use crate::{
 
 #[derive(Args)]
 #[command(next_help_heading = "Access")]
-pub struct Credentials {
+struct BearerOptions {
     /// A file that holds the bearer token to call with
     #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_BEARER_TOKEN_FILE")]
     bearer_token_file: Option<PathBuf>,
     /// The bearer token itself. Prefer the variable: other users can see a flag
-    #[arg(
-        long,
-        value_name = "TOKEN",
-        env = "TROVE_LEDGER_BEARER_TOKEN",
-        hide_env_values = true,
-        conflicts_with = "bearer_token_file"
-    )]
+    #[arg(long, value_name = "TOKEN", env = "TROVE_LEDGER_BEARER_TOKEN", hide_env_values = true)]
     bearer_token: Option<String>,
+}
+
+/// Only the one of the two that comes first: a flag, then a variable, then the configuration.
+struct Bearer(BearerOptions);
+
+impl FromArgMatches for Bearer {
+    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
+        let mut options = BearerOptions::from_arg_matches(matches)?;
+        if matches.value_source("bearer_token_file") > matches.value_source("bearer_token") {
+            options.bearer_token = None;
+        } else {
+            options.bearer_token_file = None;
+        }
+        Ok(Self(options))
+    }
+
+    fn update_from_arg_matches(
+        &mut self,
+        matches: &ArgMatches,
+    ) -> std::result::Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|new| *self = new)
+    }
+}
+
+impl Args for Bearer {
+    fn augment_args(command: Command) -> Command {
+        BearerOptions::augment_args(command)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        BearerOptions::augment_args_for_update(command)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+pub struct Credentials {
+    #[command(flatten)]
+    bearer: Bearer,
     /// Use TLS, trusting the system's authorities. Each other TLS option implies this
     #[arg(long, env = "TROVE_LEDGER_TLS", switch = true)]
     tls: bool,
@@ -49,9 +82,8 @@ impl Credentials {
     }
 
     fn bearer_token(&self) -> Result<Option<String>> {
-        let Some(path) = self.bearer_token_file.as_ref().filter(|_| self.bearer_token.is_none())
-        else {
-            return Ok(self.bearer_token.clone());
+        let Some(path) = &self.bearer.0.bearer_token_file else {
+            return Ok(self.bearer.0.bearer_token.clone());
         };
         let text = text::read(path)?;
         let lines = (1..).zip(text.lines().map(str::trim));

@@ -9,6 +9,10 @@ use crate::{
     text::{self, Parsed},
 };
 
+const NO_HANDLES: &str = "it names no handles";
+/// What `pvfs2-showcoll` has on the line of each object.
+const OBJECT_MARK: &str = "(dspace_getattr";
+
 /// Reads the whole file before anything is done with it. A handle may be named more than once.
 pub fn read(path: &Path) -> Result<ExtentList> {
     let mut handles = ExtentList::default();
@@ -17,7 +21,11 @@ pub fn read(path: &Path) -> Result<ExtentList> {
         Ok(())
     };
     reading(path, |input| scan(input, None, insert))?;
-    Ok(handles)
+    if handles.is_empty() {
+        Err(text::in_file(path)(NO_HANDLES.into()).into())
+    } else {
+        Ok(handles)
+    }
 }
 
 /// Passes each handle or range to `take`, in bounded memory. They count only if this succeeds.
@@ -36,7 +44,7 @@ pub fn scan(
     match scanner {
         Scanner { is_showcoll: true, .. } => Ok(()),
         Scanner { doubt: Some((line, why)), .. } => Err(format!("line {line}: {why}")),
-        Scanner { is_plain, .. } => is_plain.then_some(()).ok_or("it names no handles".into()),
+        Scanner { is_plain, .. } => is_plain.then_some(()).ok_or(NO_HANDLES.into()),
     }
 }
 
@@ -59,8 +67,8 @@ impl Scanner<'_> {
         const MIXED: &str =
             "a plain list and pvfs2-showcoll's output are mixed; give one or the other";
         let item = line.split('#').next().unwrap_or_default().trim();
-        let is_object =
-            strip_prefix(item, "0x").is_some() && (self.is_showcoll || item.contains(['/', '(']));
+        let is_object = strip_prefix(item, "0x").is_some()
+            && (self.is_showcoll || item.contains('(') && marks(item) > 0);
         let header = strip_prefix(item, "Storage space ")
             .filter(|it| it.to_lowercase().contains("(coll_id"));
         if is_object || header.is_some() {
@@ -73,8 +81,8 @@ impl Scanner<'_> {
                 |header| self.check(header).map(|()| None),
             );
         }
-        // What it prints of an object's keys is indented, and can be anything.
-        if item.is_empty() || self.is_showcoll && line.starts_with(char::is_whitespace) {
+        // What it prints of an object's keys has two tabs, and can be anything.
+        if item.is_empty() || self.is_showcoll && line.starts_with("\t\t") {
             return Ok(None);
         }
         if item.to_lowercase().contains(": error: ") {
@@ -84,7 +92,12 @@ impl Scanner<'_> {
             );
         }
         match item.parse::<Extent>() {
-            Ok(_) if self.is_showcoll => Err(MIXED.into()),
+            _ if self.is_showcoll
+                && item.starts_with(|first: char| first.is_ascii_digit())
+                && !item.contains(':') =>
+            {
+                Err(MIXED.into())
+            }
             Ok(extent) => {
                 self.is_plain = true;
                 Ok(Some(extent))
@@ -111,11 +124,18 @@ impl Scanner<'_> {
     }
 }
 
+fn marks(item: &str) -> usize {
+    item.match_indices('(')
+        .filter(|&(at, _)| strip_prefix(&item[at..], OBJECT_MARK).is_some())
+        .count()
+}
+
 /// `item` is like `0x00100000/1048576 (dspace_getattr output: ...)`. Older versions print only hex.
 fn object(item: &str) -> Parsed<Extent> {
-    let parts = item.split_once('(').filter(|(_, details)| details.ends_with(')'));
+    let parts =
+        item.split_once('(').filter(|(_, details)| details.ends_with(')') && marks(item) == 1);
     let (numbers, _) =
-        parts.ok_or("the line is cut short, or is not from pvfs2-showcoll; run it again")?;
+        parts.ok_or("the line is cut short, runs into the next, or is not from pvfs2-showcoll")?;
     let (hex, decimal) =
         numbers.split_once('/').map_or((numbers, None), |(a, b)| (a, Some(b.trim())));
     let handle: Handle = hex.parse().map_err(|error: ParseError| error.to_string())?;
@@ -157,8 +177,9 @@ mod tests {
 
     #[test]
     fn showcoll_output_gives_its_objects_and_nothing_that_stands_between_them() {
-        let others = "\t\t'de' (3): '' (8) as a handle = 0x00000099\n\t\t77\nsome warning\n";
-        let later = "\t0x00000011 (dspace_getattr output: type = x)\n\t0xffffffffffffffff/-1 (x)\n";
+        let others =
+            "\t\t'de' (3): '' (8) as a handle = 0x00000099\n\t\t(77)\n12:00 some warning\n";
+        let later = "\t0x00000011 (dspace_getattr output: type = x)\n\t0xffffffffffffffff/-1 (dspace_getattr)\n";
         let text = format!("started\n{HEADER}{OBJECT}{others}{later}");
         for text in [text.to_uppercase(), text.replace('\t', "    "), text] {
             assert_eq!(read(&text).unwrap(), "16,17,18446744073709551615");
@@ -179,6 +200,9 @@ mod tests {
             (&format!("{HEADER}{}", &OBJECT[..30]), "line 2: the line is cut short"),
             (&OBJECT.replace("/16", "/17"), "line 1: the hex number is 16"),
             (&format!("{OBJECT}17"), "line 2: a plain list and"),
+            (&format!("{OBJECT}   17 (log)"), "line 2: a plain list and"),
+            (&(OBJECT.trim_end().to_owned() + OBJECT), "line 1: the line is cut short, runs into"),
+            ("0x10 (root)\n17", "line 1: \"0x10 (root)\" is not a number"),
             (&format!("17\n{OBJECT}"), "line 2: a plain list and"),
             (
                 &format!("{OBJECT}pvfs2-showcoll: error: no; aborting!"),

@@ -248,6 +248,9 @@ pub struct Transfer {
     /// Refuse unless they are this owner's
     #[arg(long, value_name = "NAME")]
     from: Option<String>,
+    /// Act as this incarnation of --from, instead of overruling it as an operator
+    #[arg(long, value_name = "N", requires = "from")]
+    incarnation: Option<u64>,
     /// The new owner
     #[arg(long, group = "receiver", value_name = "NAME")]
     to: Option<String>,
@@ -263,8 +266,10 @@ pub struct Transfer {
 impl Transfer {
     async fn run(self) -> Result {
         let to = self.to.as_deref();
+        let acting =
+            |owner: Owner| self.incarnation.map_or(owner.forced(), |it| owner.with_incarnation(it));
         let transfer =
-            async |ledger: &Ledger| match self.from.map(|name| ledger.owner(&name).forced()) {
+            async |ledger: &Ledger| match self.from.map(|name| acting(ledger.owner(&name))) {
                 Some(from) if self.all => from.transfer_all(to).await,
                 Some(from) => from.ledger().transfer(self.ranges, to).await,
                 None => ledger.transfer(self.ranges, to).await,

@@ -1,6 +1,6 @@
 //! How to connect: deadlines, the store to expect, TLS and credentials.
 
-use std::{fmt, time::Duration};
+use std::{fmt, net::IpAddr, time::Duration};
 
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
@@ -33,7 +33,8 @@ pub struct Options {
     pub expected_store: Option<String>,
     /// Connects with TLS. So does an address that starts with `https://`.
     pub tls: Option<Tls>,
-    /// Sent with every call. Without TLS, anyone on the way can read it.
+    /// Sent with every call. Without TLS anyone on the way could read it, so beyond loopback the
+    /// address must then start with `http://`.
     pub bearer_token: Option<String>,
 }
 
@@ -80,7 +81,7 @@ impl Tls {
             Some(authorities) => ClientTlsConfig::new().ca_certificate(authorities),
             None => ClientTlsConfig::new().with_native_roots(),
         };
-        let name = self.server_name.unwrap_or_else(|| host.trim_matches(['[', ']']).into());
+        let name = self.server_name.unwrap_or_else(|| host.into());
         self.identity
             .into_iter()
             .fold(config, ClientTlsConfig::identity)
@@ -92,7 +93,7 @@ impl Tls {
 impl Options {
     /// Also returns the address as `HOST:PORT`.
     pub(super) fn endpoint<'a>(&self, address: &'a str) -> Result<(Endpoint, &'a str)> {
-        let secure = address.strip_prefix("https://");
+        let (secure, is_plain) = (address.strip_prefix("https://"), address.starts_with("http://"));
         let tls = self.tls.clone().or(secure.map(|_| Tls::default()));
         let address =
             secure.or(address.strip_prefix("http://")).unwrap_or(address).trim_end_matches('/');
@@ -106,8 +107,15 @@ impl Options {
             .connect_timeout(CONNECT_LIMIT)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+        let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        if self.bearer_token.is_some() && tls.is_none() && !is_local && !is_plain {
+            return Err(Error::invalid(format!(
+                "the bearer token would go to {address} unencrypted; use TLS, or write http://{address} to send it all the same"
+            )));
+        }
         if let Some(tls) = tls {
-            let config = tls.config(endpoint.uri().host().unwrap_or_default());
+            let config = tls.config(host);
             endpoint = endpoint.tls_config(config).map_err(|error| {
                 let cause = std::error::Error::source(&error).unwrap_or(&error);
                 Error::invalid(format!("the TLS settings cannot be used: {cause}"))
@@ -131,5 +139,19 @@ impl fmt::Debug for Options {
 impl fmt::Debug for Tls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tls").field("server_name", &self.server_name).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bearer_token_leaves_the_machine_unencrypted_only_if_the_address_says_so() {
+        let options = Options { bearer_token: Some("secret".into()), ..Options::default() };
+        for address in ["localhost:1", "127.0.0.2:1", "[::1]:1", "http://ledger.test:1"] {
+            assert!(options.endpoint(address).is_ok(), "{address}");
+        }
+        assert!(options.endpoint("ledger.test:1").unwrap_err().to_string().contains("unencrypted"));
     }
 }

@@ -8,6 +8,7 @@ use std::sync::{
 };
 
 use bytes::Bytes;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::engine::Failure;
 
@@ -18,10 +19,21 @@ const SQUEEZED_BYTES: usize = 64 << 10;
 /// The limit on calls per connection is bound enough for anything smaller.
 const UNCOUNTED_BYTES: usize = 512;
 
-#[derive(Clone, Default)]
+/// Health and reflection calls on one connection at once. Anyone can make the first kind.
+const STANDARD_CALLS: usize = 64;
+
+#[derive(Clone)]
 pub struct Budget {
     server: Arc<AtomicUsize>,
     connection: Arc<AtomicUsize>,
+    standard_calls: Arc<Semaphore>,
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
+        Self { server: Arc::default(), connection: Arc::default(), standard_calls }
+    }
 }
 
 /// Bytes that count against a budget until this is dropped.
@@ -32,7 +44,15 @@ pub struct Charge {
 
 impl Budget {
     pub fn for_connection(&self) -> Self {
-        Self { server: self.server.clone(), connection: Arc::default() }
+        Self { server: self.server.clone(), ..Self::default() }
+    }
+
+    /// A place for a health or reflection call, until it is dropped.
+    pub fn standard_call(&self) -> Result<OwnedSemaphorePermit, Failure> {
+        let place = self.standard_calls.clone().try_acquire_owned();
+        place.map_err(|_| {
+            Failure::Overloaded("this connection has too many health or reflection calls")
+        })
     }
 
     fn is_spent(&self) -> bool {

@@ -129,8 +129,14 @@ impl Routes {
 
         if service != SERVICE_NAME {
             let found = self.standard.iter().find(|(name, _)| *name == service);
-            let Ok(reply) = found.ok_or_else(no_such_call)?.1(request).await;
-            return Ok(reply);
+            let serve = &found.ok_or_else(no_such_call)?.1;
+            let place = budget.standard_call()?;
+            let Ok(reply) = serve(request).await;
+            let hold = move |frame| {
+                let _until_the_reply_ends = &place;
+                frame
+            };
+            return Ok(reply.map(|body| Body::new(body.map_frame(hold))));
         }
         self.edge.meters.count_call(call);
         if request.headers().get(STORE_ID_KEY).is_some_and(|expected| *expected != self.store) {

@@ -72,7 +72,7 @@ macro_rules! envelope {
         (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, $it.incarnation)?)
     };
     (import, $it:ident) => {
-        (mem::take(&mut $it.ledger), String::new(), None)
+        (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, 0)?)
     };
     (on_store, $it:ident) => {
         (String::new(), mem::take(&mut $it.request_id), None)

@@ -24,14 +24,14 @@ const ALLOWED: [(&str, &str); 4] = [
     ),
     (
         "node",
-        "Allocate Free Claim Pipeline StartOwner Reconcile RenewLease Transfer ReleaseAll \
+        "Allocate Free Claim Pipeline StartOwner Reconcile RenewLease Transfer \
          GetOrAllocate Bind Acquire Release IssueToken IssueTokens",
     ),
     ("trusted", "GetKeys"),
     (
         "admin",
         "CreateLedger AddRanges RemoveRanges UpdateLedger DeleteLedger ResumeLedger Import Backup \
-         SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport",
+         ReleaseAll SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport",
     ),
 ];
 
@@ -165,6 +165,12 @@ async fn every_call_is_allowed_to_just_the_roles_that_should_have_it() {
 async fn only_health_is_open_to_strangers() {
     let (server, _files) = guarded();
     assert_eq!(send(&server, "/grpc.health.v1.Health/Check", Raw::default(), None).await, Code::Ok);
+    let mut health = tonic_health::pb::health_client::HealthClient::new(server.channel());
+    let mut watches = Vec::new();
+    while let Ok(watch) = health.watch(tonic_health::pb::HealthCheckRequest::default()).await {
+        watches.push(watch);
+        assert!(watches.len() <= 64);
+    }
     for path in [
         "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
         "/no/Such",
@@ -200,13 +206,25 @@ async fn what_is_an_operators_part_of_a_call_is_not_a_nodes() {
         kind(ledger.release_whole_ledger().await),
         kind(ledger.owner("n1").release_all().await),
         kind(ledger.owner("n1").transfer_all(None).await),
+        kind(node.release_all().await),
+        kind(node.transfer_all(None).await),
         kind(node.forced().release_all().await),
         kind(ledger.owner("n1").forced().ledger().transfer(grants, None).await),
         kind(ledger.adopt(&[range("9")]).await),
     ] {
         assert_eq!(refusal, Some(ErrorKind::PermissionDenied));
     }
-    assert_eq!(node.release_all().await.unwrap(), 3, "its own are its to give up");
+    let own = connect(&server, "confined")
+        .await
+        .unwrap()
+        .default_ledger()
+        .owner("n1")
+        .with_incarnation(1);
+    assert_eq!(
+        kind(own.ledger().transfer([range("1")], None).await),
+        Some(ErrorKind::PermissionDenied)
+    );
+    assert_eq!(own.release_all().await.unwrap(), 3, "its own are its to give up");
 }
 
 #[tokio::test]
@@ -341,6 +359,14 @@ fn access_and_token_files_are_read_however_they_were_saved() {
         server.cli(&format!("key rotate --bearer-token-file {token}")).ok();
         server.cli("key list").fails(1, "needs a bearer token");
     }
+    let server = Server::start(&files.path("store"), &files.flags("--access-file @access"));
+    let flagged = |flag: &str, variable: (&str, &str)| {
+        run(command(&files.flags(&format!("info --server {} {flag}", server.address)))
+            .envs([variable]))
+        .ok()
+    };
+    flagged("--bearer-token-file @token", ("TROVE_LEDGER_BEARER_TOKEN", "wrong"));
+    flagged(&format!("--bearer-token {token}"), ("TROVE_LEDGER_BEARER_TOKEN_FILE", "absent"));
     let two = files.write("token", "\nfirst\nsecond\n");
     run(&mut command(&format!("info --bearer-token-file {two}")))
         .fails(1, "line 3: it holds more than");

@@ -97,7 +97,8 @@ fn each_file_system_becomes_a_ledger_with_that_servers_ranges_delay_and_root() {
         assert_eq!(allocated(&server, name), root);
     }
     // The listing was forgotten at first, and the ledger has not been used since.
-    server.cli(&files.flags(HOME)).ok();
+    server.cli(&files.flags(&format!("{HOME} --owner io1"))).ok();
+    assert_eq!(server.cli("owner show io1 --ledger home --json").json()["held"]["handles"], "3");
     assert_eq!(allocated(&server, "home"), "3,1048576,8388863");
     assert_eq!(server.cli("alloc --ledger home --json").json()["grants"][0]["first"], "8388862");
 }

@@ -93,10 +93,8 @@ async fn json_on_the_http_port_is_what_the_command_line_prints() {
         server.get("/stats").await.json(),
         server.get("/stats?ledger=gr%C3%B6%C3%9Fe%2F2").await.json(),
     );
-    assert_eq!(
-        (&all["ledgers"][1], &one),
-        (&one, &server.cli("stats --ledger größe/2 --json").json())
-    );
+    let printed = server.cli("stats --ledger größe/2 --json").json();
+    assert_eq!((&all["ledgers"][1], &one["ledgers"]), (&printed, &json!([printed])));
     assert_eq!(all["store"]["store_id"], server.cli("info --json").json()["store_id"]);
     assert_eq!(
         server.get("/owners").await.json()["owners"][0],

@@ -116,17 +116,18 @@ impl Reader {
         while let Some((line, start)) = lines.next() {
             let place = Place { file: file.clone(), line };
             let mut whole = start.trim_start().to_owned();
-            let mut is_comment = whole.starts_with('#');
+            let mut is_comment = whole.contains('#');
             while whole.ends_with('\\') && !whole.ends_with("\\\\") {
                 whole.pop();
                 let (_, next) =
                     lines.next().ok_or_else(|| place.fault("the file ends after a \\"))?;
                 // OrangeFS lets the comment swallow the next line, which its author may not know.
-                is_comment |= whole.contains(" #") || whole.contains("\t#");
+
                 if is_comment && next.trim_start().starts_with(|first: char| first != '#') {
                     return Err(place
                         .fault("a comment ends in \\ and so hides the next line; remove the \\"));
                 }
+                is_comment |= next.contains('#');
                 whole += next;
             }
             let (keyword, rest) = whole.split_at(

@@ -21,8 +21,9 @@ use super::{
 };
 use crate::{
     Client, Extent, MAX_EXTENTS,
-    client::duration_message,
+    client::{Stats, duration_message},
     json::wide,
+    ledger::{Refusal, check_name},
     proto::{
         ImportRequest,
         import_request::{Begin, Claim, Finish, Step},
@@ -51,6 +52,9 @@ pub struct Import {
     /// Import only this file system
     #[arg(long, value_name = "NAME")]
     filesystem: Option<String>,
+    /// Give the handles in use to this owner
+    #[arg(long, value_name = "NAME", value_parser = owner_name)]
+    owner: Option<String>,
     /// Check the files and show what they give, without calling the server
     #[arg(long)]
     dry_run: bool,
@@ -67,7 +71,13 @@ struct Plan {
     /// The handles of the listing, with repeats. `None` if there is no listing.
     listed: Option<u64>,
     in_use: Spool,
+    /// Empty for none.
+    owner: String,
     fingerprint: u64,
+}
+
+fn owner_name(text: &str) -> std::result::Result<String, Refusal> {
+    check_name("owner", text).map(|()| text.into())
 }
 
 fn spool_failed(error: io::Error) -> Failure {
@@ -98,9 +108,8 @@ impl ImportCommand {
             for plan in &mut plans {
                 let outcome =
                     if plan.carry_out(&client).await? { "imported" } else { "already_imported" };
-                let allocated =
-                    client.ledger(&plan.file_system.name).stats().await?.allocated.handles;
-                reports.push(plan.report(outcome, Some(allocated)));
+                let stats = client.ledger(&plan.file_system.name).stats().await?;
+                reports.push(plan.report(outcome, Some(stats)));
             }
         }
         let (ledgers, texts): (Vec<Value>, Vec<String>) = reports.into_iter().unzip();
@@ -180,10 +189,16 @@ impl Import {
                 in_use.push(extent).map_err(|error| spool_failed(error).to_string())
             };
             reading(path, |input| listing::scan(input, Some(name), take))?;
+            if listed == 0 && root.is_some() {
+                let why = "it lists no object, not even the root, which is this server's; list them again";
+                return Err(in_file(path)(why.into()).into());
+            }
         }
         in_use.rewind().map_err(spool_failed)?;
         let listed = self.used.as_ref().map(|_| listed);
-        Ok(Plan { file_system, ranges, root, listed, in_use, fingerprint: all })
+        let owner = self.owner.clone().unwrap_or_default();
+        let fingerprint = all ^ xxhash_rust::xxh3::xxh3_64(owner.as_bytes());
+        Ok(Plan { file_system, ranges, root, listed, in_use, owner, fingerprint })
     }
 }
 
@@ -196,9 +211,14 @@ impl Plan {
 
     /// Returns whether the import is whole.
     async fn send(&self, client: &Client, step: Step) -> Result<bool> {
-        let ledger = self.file_system.name.clone();
+        let (ledger, owner) = (self.file_system.name.clone(), self.owner.clone());
         Ok(client
-            .import(ImportRequest { ledger, fingerprint: self.fingerprint, step: Some(step) })
+            .import(ImportRequest {
+                ledger,
+                owner,
+                fingerprint: self.fingerprint,
+                step: Some(step),
+            })
             .await?)
     }
 
@@ -216,8 +236,11 @@ impl Plan {
         self.send(client, Step::Finish(Finish {})).await
     }
 
-    fn report(&self, outcome: &str, allocated: Option<u64>) -> (Value, String) {
+    fn report(&self, outcome: &str, stats: Option<Stats>) -> (Value, String) {
         let FileSystem { name, root, delay, .. } = &self.file_system;
+        // A repeat leaves the ledger's own delay, which may have been changed on either side.
+        let delay = stats.as_ref().map_or(*delay, |stats| stats.reuse_delay);
+        let allocated = stats.map(|stats| stats.allocated.handles);
         let json = json!({
             "ledger": name,
             "outcome": outcome,
@@ -232,7 +255,7 @@ impl Plan {
         let unlisted = "none given; if this server holds objects, repeat with --used before the ledger is used";
         let lines = [
             ("ranges", self.ranges.iter().take(8).join(",") + more),
-            ("reuse delay", exact(*delay)),
+            ("reuse delay", exact(delay)),
             (
                 "root",
                 format!(
@@ -243,7 +266,10 @@ impl Plan {
             ("listing", self.listed.map_or(unlisted.into(), |count| counted(count, "handle"))),
         ];
         let allocated = allocated.map(|count| ("allocated", counted(count, "handle")));
-        let lines = lines.into_iter().filter(|_| outcome != "already_imported").chain(allocated);
+        let lines = lines
+            .into_iter()
+            .filter(|line| outcome != "already_imported" || line.0 == "reuse delay")
+            .chain(allocated);
         (json, format!("{} ledger {name:?}\n{}", outcome.replace('_', " "), facts(lines)))
     }
 }

@@ -3,11 +3,16 @@
 use smallvec::smallvec;
 
 use super::{Decision, Edits, distinct};
-use crate::ledger::{ImportStep, Ledger, Outcome, Refusal, change::Edit, lists::Import};
+use crate::ledger::{Actor, ImportStep, Ledger, Outcome, Refusal, change::Edit, lists::Import};
 
 impl Ledger {
     /// The outcome is 1 if the import is whole.
-    pub(super) fn decide_import(&self, fingerprint: u64, step: &ImportStep) -> Decision {
+    pub(super) fn decide_import(
+        &self,
+        fingerprint: u64,
+        step: &ImportStep,
+        owner: Option<&Actor>,
+    ) -> Decision {
         let refuse = |why: &'static str| Err(Refusal::Import(self.name().into(), why));
         let (whole, going_on) = (Outcome::Number(1), Outcome::Number(0));
         let Some(Import { fingerprint: ours, moved_at_finish }) = self.header.import else {
@@ -46,7 +51,9 @@ impl Ledger {
             ImportStep::Claim(extents) => {
                 let extents = distinct(extents.iter().copied())?;
                 extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
-                Ok((smallvec![Edit::Adopt(extents)], going_on))
+                let mut edits = smallvec![Edit::Adopt(extents.clone())];
+                self.give(&extents, owner.map(|it| self.party(&it.name)).transpose()?, &mut edits)?;
+                Ok((edits, going_on))
             }
             ImportStep::Finish => Ok((smallvec![Edit::FinishImport], whole)),
         }

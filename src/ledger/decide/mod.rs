@@ -16,7 +16,7 @@ use itertools::Itertools;
 use smallvec::{SmallVec, smallvec};
 
 use super::{
-    Action, Basis, Ledger, LedgerTime, MAX_NAME_BYTES, Outcome, Refusal, Request,
+    Action, Basis, Ledger, LedgerTime, MAX_NAME_BYTES, Outcome, OwnerAction, Refusal, Request,
     change::{Edit, Extents},
 };
 use crate::{extent::Extent, token::Keyring};
@@ -90,6 +90,7 @@ impl Ledger {
             Action::Claim { adopt: false, .. }
             | Action::Delete { force: false }
             | Action::Resume(_)
+            | Action::Owner(OwnerAction::Reconcile { .. })
                 if self.is_importing() =>
             {
                 Err(Refusal::Importing)
@@ -127,7 +128,9 @@ impl Ledger {
             Action::Owner(action) => self.decide_owner(action, request.owner.as_ref(), context),
             Action::Binding(action) => self.decide_binding(action, acting()?, context),
             Action::Export(name, action) => self.decide_export(name, action),
-            Action::Import(fingerprint, step) => self.decide_import(*fingerprint, step),
+            Action::Import(fingerprint, step) => {
+                self.decide_import(*fingerprint, step, request.owner.as_ref())
+            }
             Action::Create { .. } => Err(Refusal::LedgerExists(self.name().into())),
             Action::Delete { force: false } if !self.allocated.is_empty() => {
                 Err(Refusal::InUse(self.allocated.handles()))

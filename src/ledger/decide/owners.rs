@@ -52,7 +52,7 @@ impl Ledger {
         self.owners.named(name).ok_or_else(|| Refusal::NoSuchOwner(name.into()))
     }
 
-    fn party<'a>(&'a self, name: &'a str) -> Result<Party<'a>, Refusal> {
+    pub(super) fn party<'a>(&'a self, name: &'a str) -> Result<Party<'a>, Refusal> {
         let known = self.owners.named(name);
         if known.is_none() {
             check_name("owner", name)?;

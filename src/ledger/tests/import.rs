@@ -38,7 +38,10 @@ fn is_refused(reply: Result<Outcome, Refusal>, naming: &str) -> bool {
 fn nothing_but_its_own_finish_lets_an_import_allocate_and_then_it_does_at_once() {
     let mut bench = Bench::importing(1);
     let claim = Action::Claim { extents: ranges("1"), adopt: false };
-    for action in [any(1), claim, Action::Resume(Basis::Claimed), Action::Resume(Basis::Margin(1))]
+    let reconcile =
+        Action::Owner(OwnerAction::Reconcile { in_use: named("7"), window: Extent::ALL });
+    for action in
+        [any(1), claim, reconcile, Action::Resume(Basis::Claimed), Action::Resume(Basis::Margin(1))]
     {
         assert_eq!(bench.run(action), Err(Refusal::Importing));
     }

@@ -94,9 +94,14 @@ impl Caller {
         let is_running = request.owner.as_ref().is_some_and(|actor| actor.incarnation > 0);
         let is_an_operators = match &request.action {
             Action::Claim { adopt, .. } => *adopt,
+            // It would get round its quota, and could use up another's.
+            Action::Owner(OwnerAction::Transfer { to, .. }) if self.owner.is_some() => {
+                *to != self.owner
+            }
+            // Anyone can read an incarnation, so only a caller's limit shows that these are its own.
             Action::Owner(
                 OwnerAction::ReleaseAll | OwnerAction::Transfer { handles: None, .. },
-            ) => !is_running,
+            ) => !is_running || self.owner.is_none(),
             _ => false,
         };
         if is_forced || is_an_operators {

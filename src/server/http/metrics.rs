@@ -65,7 +65,13 @@ impl Families {
     }
 }
 
-pub fn encode(meters: &Meters, view: &View) -> String {
+pub fn encode(meters: &Meters, view: Option<&View>) -> String {
+    let mut all = view.map_or(Vec::new(), |view| of_state(view).gather());
+    all.extend(meters.registry.gather());
+    TextEncoder::new().encode_to_string(&all).expect(VALID)
+}
+
+fn of_state(view: &View) -> Registry {
     let (families, info) = (Families(Registry::new()), &view.info);
     let ledgers: Vec<(&str, Stats)> =
         view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();
@@ -114,7 +120,5 @@ pub fn encode(meters: &Meters, view: &View) -> String {
         ["version", "store_id"],
         identity,
     );
-
-    let all = [families.0.gather(), meters.registry.gather()].concat();
-    TextEncoder::new().encode_to_string(&all).expect(VALID)
+    families.0
 }

@@ -99,7 +99,11 @@ impl Site {
         };
         let challenge =
             r#"Basic realm="trove-ledger: any user name, and a bearer token as the password""#;
+        // So that strangers cannot keep the few connections to themselves.
+        let is_strangers =
+            code != StatusCode::OK || ["/healthz", "/readyz"].contains(&request.uri.path());
         let headers = [
+            is_strangers.then_some((header::CONNECTION, "close")),
             Some((header::CONTENT_TYPE, kind)),
             Some((header::CACHE_CONTROL, "no-store")),
             Some((header::X_CONTENT_TYPE_OPTIONS, "nosniff")),
@@ -135,7 +139,9 @@ impl Site {
             "/page.css" => ("text/css; charset=utf-8", include_str!("page/page.css").into()),
             "/page.js" => ("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
             "/metrics" => {
-                let text = metrics::encode(&self.edge.meters, &self.view(caller).await?);
+                // Under overload there is no view, and the counts matter most.
+                let text =
+                    metrics::encode(&self.edge.meters, self.view(caller).await.ok().as_ref());
                 ("text/plain; version=0.0.4; charset=utf-8", text.into())
             }
             "/stats" => json_content(&self.stats(request, caller).await?),
@@ -191,14 +197,14 @@ impl Site {
             let stats = Stats::read(replies::stats(&ledger.stats(now))).ok()?;
             Some(json::stats(ledger.name(), &stats))
         };
-        if parameter(request, "ledger").is_some() {
-            return self
-                .ledger(request, &caller)
-                .await
-                .map(|(ledger, now)| of_ledger(&ledger, now).into());
-        }
+        let only = match parameter(request, "ledger") {
+            Some(_) => Some(self.ledger(request, &caller).await?.0),
+            None => None,
+        };
         let View { now, ledgers, info, .. } = self.view(caller).await?;
-        let ledgers: Value = ledgers.iter().filter_map(|ledger| of_ledger(ledger, now)).collect();
+        let ledgers =
+            ledgers.iter().filter(|it| only.as_ref().is_none_or(|only| only.name() == it.name()));
+        let ledgers: Value = ledgers.filter_map(|ledger| of_ledger(ledger, now)).collect();
         Ok(json!({ "store": json::store_info(&StoreInfo::read(info)), "ledgers": ledgers }))
     }
 

@@ -24,7 +24,7 @@ function short(number) {
 
 // In its two largest units.
 function span(seconds) {
-  if (seconds >= 1000 * 31557600) return "over 1,000 years";
+  if (seconds >= 1000 * 31557600) return "1,000+ years";
   if (seconds < 60) return `${Number(seconds.toFixed(seconds < 1 ? 3 : 1))} s`;
   const units = [["y", 31557600], ["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
   const first = units.findIndex(([, size]) => seconds >= size);
@@ -107,7 +107,7 @@ class Card {
       settings: `${counted(stats.total, "handle")} · ${stats.order} · reuse delay ${span(stats.reuse_delay_seconds)}`,
       rotations: `${counted(stats.rotations, "rotation")} so far`,
       exhaustion: stats.free.handles === "0" ? "none free" : exhaustion === null ? "never" : span(exhaustion),
-      used: `at this rate; ${used < 0.01 ? "under 0.01" : Number(used.toFixed(2))}% is not free`,
+      used: `${used < 0.01 ? "under 0.01" : Number(used.toFixed(2))}% in use`,
       bindings: exact(stats.bindings),
       exports: counted(stats.exports, "export"),
       ...Object.fromEntries(LISTS.map((list) => [list, exact(stats[list].handles)])),
@@ -125,11 +125,11 @@ class Card {
     const since = (total) => (1000 * Math.max(0, Number(BigInt(stats[total]) - BigInt(this.stats[total])))) / (time - this.time);
     const rates = this.stats ? [since("allocated_total"), since("freed_total")] : [stats.allocation_rate, stats.free_rate];
     this.time = time;
-    this.samples = [...this.samples, rates].slice(-SAMPLES);
+    if (this.stats) this.samples = [...this.samples, rates].slice(-SAMPLES);
     this.show({ allocating: short(rates[0]), freeing: short(rates[1]) });
     const highest = Math.max(1, ...this.samples.flat());
     this.root.querySelectorAll("polyline").forEach((line, which) => {
-      const point = (sample, index) => `${SAMPLES - this.samples.length + index},${20 - (20 * sample[which]) / highest}`;
+      const point = (sample, index) => `${index / (this.samples.length - 1 || 1)},${20 - (20 * sample[which]) / highest}`;
       line.setAttribute("points", this.samples.map(point).join(" "));
     });
   }
@@ -154,6 +154,7 @@ class Card {
     const { cells, handles_per_cell: scale } = await get("map", { ledger: this.name, ...(window && { window }) });
     if (window !== this.window) return;
     this.find(".map").replaceChildren(...cells.map(paint));
+    this.find(".legend .outside").parentNode.hidden = !this.find(".map .outside");
     this.find("button").hidden = !window;
     const covers = cells.length ? `${cells[0].first} to ${cells.at(-1).last}` : "no handles";
     const folds = cells.some((cell) => cell.folded) ? " Long unused stretches are folded." : "";

@@ -43,7 +43,7 @@ pub struct Import {
     /// The OrangeFS server configuration
     #[arg(value_name = "CONFIG")]
     orangefs_config: PathBuf,
-    /// The server whose ranges to take, as it is named in <Aliases>
+    /// The server whose ranges to take, by its alias in the configuration
     #[arg(long)]
     alias: String,
     /// The handles in use: the output of pvfs2-showcoll, or one handle or range on each line

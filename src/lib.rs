@@ -1,14 +1,20 @@
 //! Unique 64-bit object handles for storage nodes, from a server that never forgets one and reuses
 //! a freed one only after a delay.
 //!
-//! ```no_run
-//! use trove_ledger::Client;
+#![cfg_attr(feature = "server", doc = "```")]
+#![cfg_attr(not(feature = "server"), doc = "```ignore")]
+//! use trove_ledger::{Client, List};
 //!
-//! # async fn example() -> Result<(), trove_ledger::Error> {
-//! let ledger = Client::connect("127.0.0.1:7734").await?.default_ledger();
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+//! // `address` is like "127.0.0.1:7734".
+//! let ledger = Client::connect(&address).await?.default_ledger();
 //! let grant = ledger.allocate_one().await?;
 //! println!("object {} generation {}", grant.first(), grant.generation());
+//!
 //! ledger.free(&[grant]).await?;
+//! assert_eq!(ledger.resolve(grant.first()).await?.list, Some(List::RecentlyFreed));
 //! # Ok(())
 //! # }
 //! ```

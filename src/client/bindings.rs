@@ -146,6 +146,25 @@ pub fn single(named: impl Into<Named>) -> Result<(u64, u64)> {
 impl Ledger {
     /// The handle that has this key. If there is none, one is allocated and bound in the same step,
     /// so callers that race get the same handle. It is not given back if this is cancelled.
+    ///
+    #[cfg_attr(feature = "server", doc = "```")]
+    #[cfg_attr(not(feature = "server"), doc = "```ignore")]
+    /// use trove_ledger::client::{BindingUpdate, NewBinding};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+    /// # let client = trove_ledger::Client::connect(&address).await?;
+    /// # let ledger = client.default_ledger();
+    /// let root = ledger.get_or_allocate("/").await?.grant;
+    /// let file = ledger.get_or_allocate(NewBinding::new("/a").parent(root)).await?;
+    /// assert!(file.created && !ledger.get_or_allocate("/a").await?.created);
+    ///
+    /// ledger.bind(file.grant, BindingUpdate::default().key("/b")).await?;
+    /// assert_eq!(ledger.look_up("/b").await?.map(|found| found.grant), Some(file.grant));
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn get_or_allocate(&self, binding: impl Into<NewBinding>) -> Result<Found> {
         let NewBinding { key, value, parent, acquire, with_token } = binding.into();
         let (parent, parent_generation) = parent.map_or(Ok((0, 0)), single)?;

@@ -81,6 +81,24 @@ impl Export {
 
 impl Ledger {
     /// Creates an export. Issue its tokens through [`for_export`](Self::for_export).
+    ///
+    #[cfg_attr(feature = "server", doc = "```")]
+    #[cfg_attr(not(feature = "server"), doc = "```ignore")]
+    /// use trove_ledger::{client::{ExportRules, Presented}, token::{Denial, Verdict}};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+    /// # let client = trove_ledger::Client::connect(&address).await?;
+    /// # let ledger = client.default_ledger();
+    /// let root = ledger.allocate_one().await?;
+    /// ledger.create_export("public", ExportRules::new(root).read_only(true)).await?;
+    /// let token = ledger.for_export("public").issue_token(root).await?;
+    /// let verified = client.verify_token(Presented::new(token).to_write()).await?;
+    /// assert_eq!(verified.verdict, Verdict::Denied(Denial::ReadOnly));
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn create_export(&self, name: &str, rules: ExportRules) -> Result<()> {
         let ((ledger, request_id), rules) = (self.envelope(), rules.message()?);
         let request = proto::CreateExportRequest { ledger, export: name.into(), rules, request_id };

@@ -19,12 +19,19 @@ use crate::{
 ///
 /// A node starts its owner each time that it starts itself, and then says what it still uses:
 ///
-/// ```no_run
-/// # use std::time::Duration;
-/// # async fn example(ledger: trove_ledger::Ledger, on_disk: Vec<trove_ledger::Grant>) -> Result<(), trove_ledger::Error> {
+#[cfg_attr(feature = "server", doc = "```")]
+#[cfg_attr(not(feature = "server"), doc = "```ignore")]
+/// use std::time::Duration;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+/// # let client = trove_ledger::Client::connect(&address).await?;
+/// # let ledger = client.default_ledger();
+/// # let on_disk = [ledger.owner("node-1").ledger().allocate(5).await?[0].singles().next().unwrap()];
 /// let node = ledger.owner("node-1").start(Some(Duration::from_secs(60))).await?;
 /// let (pool, reconciled) = node.open_pool(on_disk, Default::default()).await?;
-/// println!("{} handles had leaked", reconciled.freed);
+/// assert_eq!(reconciled.freed, 4, "what it held before, and does not have on its disk");
 ///
 /// tokio::select! {
 ///     object = pool.take() => println!("{}", object?.first()),

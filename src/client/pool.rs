@@ -46,12 +46,18 @@ impl Default for PoolOptions {
 /// ledger. It learns of that at its next refill or renewal at best, and of a release only if its
 /// owner was started.
 ///
-/// ```no_run
-/// # async fn example(ledger: trove_ledger::Ledger) -> Result<(), trove_ledger::Error> {
+#[cfg_attr(feature = "server", doc = "```")]
+#[cfg_attr(not(feature = "server"), doc = "```ignore")]
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+/// # let client = trove_ledger::Client::connect(&address).await?;
+/// # let ledger = client.default_ledger();
 /// let pool = ledger.pool();
-/// let object = pool.take().await?;
-/// println!("{}", object.first());
+/// let (first, second) = (pool.take().await?, pool.take().await?);
+/// assert_ne!(first, second);
 /// pool.close().await?;
+/// assert_eq!(ledger.stats().await?.allocated.handles, 2);
 /// # Ok(())
 /// # }
 /// ```

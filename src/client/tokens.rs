@@ -155,6 +155,23 @@ impl Ledger {
 
 impl Client {
     /// The server's verdict on one token, of any ledger.
+    ///
+    #[cfg_attr(feature = "server", doc = "```")]
+    #[cfg_attr(not(feature = "server"), doc = "```ignore")]
+    /// use trove_ledger::token::Verdict;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+    /// # let client = trove_ledger::Client::connect(&address).await?;
+    /// # let ledger = client.default_ledger();
+    /// let (grant, token) = ledger.allocate_with_tokens(1).await?[0];
+    /// assert_eq!(client.verify_token(token).await?.verdict, Verdict::Valid);
+    /// ledger.free(&[grant]).await?;
+    /// assert_eq!(client.verify_token(token).await?.verdict, Verdict::Stale);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn verify_token(&self, token: impl Into<Presented>) -> Result<Verification> {
         Verification::read(self.connection.read(token.into().0).await?)
     }

@@ -4,12 +4,14 @@
 //! Calls from many threads share one connection and are merged as usual. Like any blocking call,
 //! they panic if made from inside an async task.
 //!
-//! ```no_run
+#![cfg_attr(feature = "server", doc = "```")]
+#![cfg_attr(not(feature = "server"), doc = "```ignore")]
 //! use trove_ledger::client::blocking::Client;
 //!
-//! let ledger = Client::connect("127.0.0.1:7734")?.default_ledger();
+//! # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+//! let ledger = Client::connect(&address)?.default_ledger();
 //! let grant = ledger.allocate_one()?;
-//! ledger.free(&[grant])?;
+//! assert_eq!(ledger.free(&[grant])?, 1);
 //! # Ok::<(), trove_ledger::Error>(())
 //! ```
 

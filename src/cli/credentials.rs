@@ -12,13 +12,12 @@ use crate::{
 };
 
 #[derive(Args)]
-#[command(next_help_heading = "Access")]
 struct BearerOptions {
     /// A file that holds the bearer token to call with
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_BEARER_TOKEN_FILE")]
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_BEARER_TOKEN_FILE", help_heading = "Access")]
     bearer_token_file: Option<PathBuf>,
     /// The bearer token itself. Prefer the variable: other users can see a flag
-    #[arg(long, value_name = "TOKEN", env = "TROVE_LEDGER_BEARER_TOKEN", hide_env_values = true)]
+    #[arg(long, value_name = "TOKEN", env = "TROVE_LEDGER_BEARER_TOKEN", help_heading = "Access", hide_env_values = true)]
     bearer_token: Option<String>,
 }
 
@@ -55,24 +54,23 @@ impl Args for Bearer {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Access")]
 pub struct Credentials {
     #[command(flatten)]
     bearer: Bearer,
     /// Use TLS, trusting the system's authorities. Each other TLS option implies this
-    #[arg(long, env = "TROVE_LEDGER_TLS", switch = true)]
+    #[arg(long, env = "TROVE_LEDGER_TLS", help_heading = "Access", switch = true)]
     tls: bool,
     /// Trust the authorities in this PEM file instead
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CA")]
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CA", help_heading = "Access")]
     tls_ca: Option<PathBuf>,
     /// The certificate to show the server, in PEM
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_CERT")]
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_CERT", help_heading = "Access")]
     tls_client_cert: Option<PathBuf>,
     /// That certificate's private key, in PEM
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_KEY")]
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_KEY", help_heading = "Access")]
     tls_client_key: Option<PathBuf>,
     /// The name that the server's certificate must have, if not the host of --server
-    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_TLS_SERVER_NAME")]
+    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_TLS_SERVER_NAME", help_heading = "Access")]
     tls_server_name: Option<String>,
 }
 

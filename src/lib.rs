@@ -22,6 +22,7 @@
 //! With default features off, this crate is the client alone. The `server` feature adds the
 //! `server` module and the `trove-ledger` command.
 
+mod busy_poll;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod cli;

@@ -14,10 +14,21 @@ use crate::{
 #[derive(Args)]
 struct BearerOptions {
     /// A file that holds the bearer token to call with
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_BEARER_TOKEN_FILE", help_heading = "Access")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "TROVE_LEDGER_BEARER_TOKEN_FILE",
+        help_heading = "Access"
+    )]
     bearer_token_file: Option<PathBuf>,
     /// The bearer token itself. Prefer the variable: other users can see a flag
-    #[arg(long, value_name = "TOKEN", env = "TROVE_LEDGER_BEARER_TOKEN", help_heading = "Access", hide_env_values = true)]
+    #[arg(
+        long,
+        value_name = "TOKEN",
+        env = "TROVE_LEDGER_BEARER_TOKEN",
+        help_heading = "Access",
+        hide_env_values = true
+    )]
     bearer_token: Option<String>,
 }
 
@@ -64,13 +75,23 @@ pub struct Credentials {
     #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CA", help_heading = "Access")]
     tls_ca: Option<PathBuf>,
     /// The certificate to show the server, in PEM
-    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_CERT", help_heading = "Access")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "TROVE_LEDGER_TLS_CLIENT_CERT",
+        help_heading = "Access"
+    )]
     tls_client_cert: Option<PathBuf>,
     /// That certificate's private key, in PEM
     #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_TLS_CLIENT_KEY", help_heading = "Access")]
     tls_client_key: Option<PathBuf>,
     /// The name that the server's certificate must have, if not the host of --server
-    #[arg(long, value_name = "NAME", env = "TROVE_LEDGER_TLS_SERVER_NAME", help_heading = "Access")]
+    #[arg(
+        long,
+        value_name = "NAME",
+        env = "TROVE_LEDGER_TLS_SERVER_NAME",
+        help_heading = "Access"
+    )]
     tls_server_name: Option<String>,
 }
 

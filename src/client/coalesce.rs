@@ -35,6 +35,8 @@ pub const MAX_MERGED_SIZE: usize = 1024;
 const MAX_WAITING_CALLS: usize = 1 << 20;
 /// How many turns of the scheduler in a row may pass without one of a round's callers returning.
 const MAX_IDLE_TURNS: u32 = 2;
+/// A round is worth polling for, at the cost of a processor, only with this many callers waiting.
+const MIN_POLLED_CALLERS: usize = 16;
 /// How long an idle lane keeps its task and its stream.
 const LINGER: Duration = Duration::from_millis(100);
 
@@ -114,10 +116,17 @@ impl Lane {
 
     async fn run(self: Arc<Self>) {
         // A call now and then is cheapest as a call, so only a second round opens a stream.
-        let mut express = None;
+        let (mut express, mut was_quick) = (None, false);
         while let Some((allocations, frees)) = self.next_round() {
             let served = allocations.len() + frees.len();
-            self.send_round(express.as_mut(), allocations, frees).await;
+            let (start, busy_poll) = (Instant::now(), self.courier.connection.busy_poll());
+            let round = self.send_round(express.as_mut(), allocations, frees);
+            if was_quick && served >= MIN_POLLED_CALLERS {
+                stay_awake_for(busy_poll, round).await;
+            } else {
+                round.await;
+            }
+            was_quick = start.elapsed() < busy_poll;
             express.get_or_insert_default();
             self.let_callers_return(served).await;
             let arrived = self.arrived.notified();
@@ -250,6 +259,24 @@ impl Lane {
                 settle_each(callers, error, alone).await;
             }
         }
+    }
+}
+
+/// Awaits `work`, and for a `moment` keeps the runtime polling its sockets, since waking it would
+/// take a fifth of a quick round.
+async fn stay_awake_for(moment: Duration, work: impl Future<Output = ()>) {
+    // Not tokio's clock, which a program's tests may have paused.
+    let start = std::time::Instant::now();
+    let stay_awake = async {
+        while start.elapsed() < moment {
+            tokio::task::yield_now().await;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        () = work => {}
+        () = stay_awake => {}
     }
 }
 

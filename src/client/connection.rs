@@ -117,6 +117,7 @@ struct Target {
     authorization: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
+    busy_poll: Duration,
 }
 
 /// Random, so that no other client or earlier run can have used it.
@@ -146,6 +147,7 @@ impl Connection {
             authorization: options.bearer_token.map(authorization).transpose()?,
             runtime: tokio::runtime::Handle::current(),
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
+            busy_poll: crate::busy_poll::allowed(options.busy_poll),
         };
         let first =
             Self { target: Arc::new(target.clone()), timeout: options.timeout, tenure: None };
@@ -166,6 +168,10 @@ impl Connection {
 
     pub fn address(&self) -> &str {
         &self.target.address
+    }
+
+    pub fn busy_poll(&self) -> Duration {
+        self.target.busy_poll
     }
 
     pub fn store_id(&self) -> &str {

@@ -36,13 +36,18 @@ pub struct Options {
     /// Sent with every call. Without TLS anyone on the way could read it, so beyond loopback the
     /// address must then start with `http://`.
     pub bearer_token: Option<String>,
+    /// While many calls are merged and the server answers them within this time, how long to poll
+    /// for its answer before sleeping. This spends processor time to save a wake-up. 400 µs by
+    /// default, and at most 10 ms. Zero turns it off, as having one processor does.
+    pub busy_poll: Duration,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        let timeout = Duration::from_secs(30);
+        let (timeout, busy_poll) = (Duration::from_secs(30), Duration::from_micros(400));
         Self {
             timeout,
+            busy_poll,
             wait_for_server: false,
             expected_store: None,
             tls: None,
@@ -132,6 +137,7 @@ impl fmt::Debug for Options {
             .field("wait_for_server", &self.wait_for_server)
             .field("expected_store", &self.expected_store)
             .field("tls", &self.tls)
+            .field("busy_poll", &self.busy_poll)
             .finish_non_exhaustive()
     }
 }

@@ -53,12 +53,10 @@ pub use options::Options;
 
 use self::{access::Guard, meters::Meters};
 use crate::{
+    busy_poll,
     engine::{Engine, Watchdog, Writer},
     store::{self, Access, Checkpointer, Folder, Recovered},
 };
-
-/// Timers wait while the writer polls.
-const MAX_BUSY_POLL: std::time::Duration = std::time::Duration::from_millis(10);
 
 /// Descriptors kept for the store, however many clients call.
 const RESERVED_FILES: usize = 64;
@@ -206,9 +204,7 @@ impl Server {
         runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
             let listener = listener::adopt(listener).map_err(Error::of_system)?;
             let store = engine.store_id();
-            let has_spare_processor =
-                thread::available_parallelism().is_ok_and(|count| count.get() > 1);
-            let busy_poll = options.busy_poll.min(MAX_BUSY_POLL) * u32::from(has_spare_processor);
+            let busy_poll = busy_poll::allowed(options.busy_poll);
             let meters = edge.meters.batches.clone();
             let (writer, queue) =
                 Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;

@@ -100,7 +100,9 @@ impl Lines {
                 match item.get_ref() {
                     // Such a path would silently be another one.
                     DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
-                        return Err(format!("line {line}: the value is not UTF-8; save the file as that"));
+                        return Err(format!(
+                            "line {line}: the value is not UTF-8; save the file as that"
+                        ));
                     }
                     DeValue::String(text) => words.push(text.to_string()),
                     DeValue::Integer(number) => words.push(number.to_string()),
@@ -157,7 +159,7 @@ mod tests {
             ("a = 1\n\nb = \"hunter2", "line 3: this is not TOML"),
             ("a-b = 1\nA_b = \"hunter2\"", "line 2: a-b is given twice"),
             ("a = 'caf\u{fffd}'", "line 1: the value is not UTF-8"),
-("a = 2026-01-01", "line 1: the value is a date"),
+            ("a = 2026-01-01", "line 1: the value is a date"),
             (&format!("a = {}", "[".repeat(100_000)), "line 1: this is not TOML"),
         ] {
             let message = parse(text).err().unwrap();

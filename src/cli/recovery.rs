@@ -134,7 +134,8 @@ impl Restore {
             "restored {}{lost} into {:?}, as store {store}\n{next}\n  \
              trove-ledger adopt --ledger NAME FILE   # a list of every handle that nodes still use\n  \
              trove-ledger ledger resume NAME --claimed\n\
-             or, if at most N handles were allocated since:\n  \
+             Nodes that are owners need no list: restart them, so that they reconcile, before you resume.\n\
+             Or, with no owners, and if at most N handles were allocated since:\n  \
              trove-ledger ledger resume NAME --margin N",
             counted(commits, "commit"),
             self.data_dir,

@@ -161,7 +161,7 @@ fn return_large_buffers() {
 
 /// Makes glibc give back what reading the store took: sled's copy of it, and the raw pages.
 ///
-/// It would otherwise keep 170 MB of them at a million bindings.
+/// It would otherwise keep 160 MB of them at a million bindings.
 #[allow(unsafe_code)]
 fn return_freed_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]

@@ -1,4 +1,5 @@
-//! Criterion timings of single calls on a fragmented ledger, of tokens, and of the ways to store a commit.
+//! Criterion timings of single calls on a fragmented ledger, of tokens, and of the ways to store a
+//! commit.
 
 mod support;
 

@@ -1,6 +1,7 @@
 //! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | import]`. All take about 25 minutes.
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | import]`. All take
+//! about 25 minutes.
 
 mod import;
 mod objects;

@@ -86,7 +86,9 @@ impl Scanner<'_> {
             return Ok(None);
         }
         if marks(item) > 0 {
-            return Err("something stands before the handle; list them again, with nothing mixed in".into());
+            return Err(
+                "something stands before the handle; list them again, with nothing mixed in".into(),
+            );
         }
         if item.to_lowercase().contains(": error: ") {
             return Err(
@@ -206,7 +208,7 @@ mod tests {
             (&format!("{OBJECT}   17 (log)"), "line 2: a plain list and"),
             (&(OBJECT.trim_end().to_owned() + OBJECT), "line 1: the line is cut short, runs into"),
             (&format!("{HEADER}warning{OBJECT}"), "line 2: something stands before"),
-("0x10 (root)\n17", "line 1: \"0x10 (root)\" is not a number"),
+            ("0x10 (root)\n17", "line 1: \"0x10 (root)\" is not a number"),
             (&format!("17\n{OBJECT}"), "line 2: a plain list and"),
             (
                 &format!("{OBJECT}pvfs2-showcoll: error: no; aborting!"),

@@ -121,7 +121,8 @@ pub fn roughly(seconds: f64) -> String {
     }
 }
 
-/// Shows on standard error if that is a terminal, until dropped. `counter` is an indicatif template.
+/// Shows on standard error if that is a terminal, until dropped. `counter` is an indicatif
+/// template.
 pub fn progress(doing: &'static str, counter: &str, total: Option<u64>) -> ProgressBar {
     let style =
         ProgressStyle::with_template(&format!("{{spinner}} {{msg}} {counter} [{{elapsed}}]"));

@@ -71,7 +71,8 @@ impl ShowStats {
             let frame = match (self.target.remote.format.json, io::stdout().is_terminal()) {
                 (true, _) => format!("{}\n", json::stats(name, &stats)),
                 (false, false) => format!("{}\n\n", stats_text(name, &stats)),
-                // From the top, clearing the rest of each line and of the screen, so it does not flicker.
+                // From the top, clearing the rest of each line and of the screen, so it does not
+                // flicker.
                 (false, true) => format!(
                     "\x1b[H{}\x1b[K\n\x1b[J",
                     stats_text(name, &stats).replace('\n', "\x1b[K\n")

@@ -1,9 +1,10 @@
 //! Merging the small allocations and frees of concurrent callers into one call of each kind.
 //!
-//! Each ledger, and each owner of it, has a *lane*, with one round of calls in flight at a time. What arrives meanwhile
-//! makes the next round, so there is no timer and a lone caller never waits. A merged call has one
-//! request id, which makes its retries safe. If it is refused it has changed nothing, and each
-//! caller's part is sent again alone, so that only the caller at fault sees an error.
+//! Each ledger, and each owner of it, has a *lane*, with one round of calls in flight at a time.
+//! What arrives meanwhile makes the next round, so there is no timer and a lone caller never waits.
+//! A merged call has one request id, which makes its retries safe. If it is refused it has changed
+//! nothing, and each caller's part is sent again alone, so that only the caller at fault sees an
+//! error.
 
 use std::{
     collections::VecDeque,

@@ -63,8 +63,8 @@ impl Ledger {
     ///
     /// A node that stores the id first can repeat the change after its own crash, within 10
     /// minutes, and get the first reply. Such a change is never merged with others, and its handles
-    /// are not given back if it is cancelled. An owner's ids do not outlast its incarnation: after a
-    /// crash it starts again and reconciles instead.
+    /// are not given back if it is cancelled. An owner's ids do not outlast its incarnation: after
+    /// a crash it starts again and reconciles instead.
     #[must_use]
     pub fn with_request_id(&self, id: &str) -> Self {
         Self { request_id: (!id.is_empty()).then(|| id.into()), ..self.clone() }
@@ -130,7 +130,8 @@ impl Ledger {
         read_grants(&self.connection.read(request).await?.grants)
     }
 
-    /// Frees all of these handles or none, whatever their references, and returns how many there were.
+    /// Frees all of these handles or none, whatever their references, and returns how many there
+    /// were.
     pub async fn free(&self, grants: &[Grant]) -> Result<u64> {
         if !self.can_merge(grants.len() as u64) {
             return Box::pin(self.send_free(messages(grants))).await;

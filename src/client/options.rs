@@ -28,8 +28,9 @@ pub struct Options {
     pub timeout: Duration,
     /// Keeps trying to connect until the timeout, rather than failing on the first refusal.
     pub wait_for_server: bool,
-    /// Refuses any store but this one. A node that saves [`Client::store_id`](super::Client::store_id)
-    /// with its data, and passes it here, also notices a store that was replaced while it was down.
+    /// Refuses any store but this one. A node that saves
+    /// [`Client::store_id`](super::Client::store_id) with its data, and passes it here, also
+    /// notices a store that was replaced while it was down.
     pub expected_store: Option<String>,
     /// Connects with TLS. So does an address that starts with `https://`.
     pub tls: Option<Tls>,

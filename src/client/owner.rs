@@ -207,8 +207,9 @@ impl Owner {
     /// Begins a new incarnation, and returns the owner as that. From now on the server refuses
     /// the older ones. What they held waits for [`reconcile`](Self::reconcile).
     ///
-    /// A `lease`, of at least a second, is renewed in the background for as long as the result, or any ledger or pool made
-    /// from it, lives. When it runs out, **all** of the owner's handles are freed.
+    /// A `lease`, of at least a second, is renewed in the background for as long as the result, or
+    /// any ledger or pool made from it, lives. When it runs out, **all** of the owner's handles are
+    /// freed.
     pub async fn start(&self, lease: Option<Duration>) -> Result<Self> {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
         let message = lease.map(duration_message);

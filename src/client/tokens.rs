@@ -12,7 +12,8 @@ use crate::{
     token::{Denial, Key, Keyring, Scope, Secret, TOKEN_BYTES, Token, Verdict},
 };
 
-/// A token as a client presented it. A [`Token`] or any bytes convert to a read by an unknown client.
+/// A token as a client presented it. A [`Token`] or any bytes convert to a read by an unknown
+/// client.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Presented(proto::VerifyTokenRequest);

@@ -121,7 +121,8 @@ impl Writer {
                     None => break,
                     job => job,
                 },
-                // Work that is due already, such as the next slice of a merge, skips the timer's tick.
+                // Work that is due already, such as the next slice of a merge, skips the timer's
+                // tick.
                 () = std::future::ready(()), if wake <= replied => None,
                 () = &mut timer => None,
             };

@@ -205,7 +205,8 @@ impl Grant {
     }
 }
 
-/// Handles as a request names them: a [`Grant`], or a [`Handle`] or an [`Extent`] of any generation.
+/// Handles as a request names them: a [`Grant`], or a [`Handle`] or an [`Extent`] of any
+/// generation.
 ///
 /// Prefer a grant. Without a generation, the request also matches a later holder of the handle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -191,7 +191,8 @@ impl Ledger {
             runs.map(|run| run.extent)
         };
         for Run { extent, .. } in without(all, lives(u64::ge)) {
-            // Whoever was told that an earlier life is its own has to start again, and learn better.
+            // Whoever was told that an earlier life is its own has to start again, and learn
+            // better.
             let misled: Vec<OwnerId> =
                 self.owners.confirmed(extent).map(|it| it.1.record.id).collect();
             misled.into_iter().filter(|&id| id != owner).for_each(|id| self.owners.end(id));

@@ -28,7 +28,8 @@ impl State {
         for id in self.ledgers.keys().copied().collect::<Vec<_>>() {
             self.with_ledger(id, |ledger| {
                 (ledger.header.paused, ledger.header.generation) = (true, generation);
-                // The lost store may have finished an import and gone on, so no import may resume this.
+                // The lost store may have finished an import and gone on, so no import may resume
+                // this.
                 ledger.header.import = None;
                 // Any of them may have been replaced, or have dropped its lease.
                 ledger.owners.end_all();

@@ -1,4 +1,5 @@
-//! What every call passes before its handler: routing, authentication, the store check and the size limits.
+//! What every call passes before its handler: routing, authentication, the store check and the size
+//! limits.
 
 use std::time::Duration;
 

@@ -29,7 +29,8 @@ pub struct Options {
     /// Connections beyond this many are closed at once. The limit on open files may lower it.
     pub max_connections: usize,
     /// While calls follow close on replies, how long to poll for the next before sleeping. This
-    /// spends processor time to save a wake-up. At most 10 ms. Zero turns it off, as having one processor does.
+    /// spends processor time to save a wake-up. At most 10 ms. Zero turns it off, as having one
+    /// processor does.
     pub busy_poll: Duration,
     /// The server's certificate chain in PEM. With it, both ports speak only TLS.
     pub tls_cert: Option<PathBuf>,

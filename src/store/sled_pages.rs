@@ -28,7 +28,8 @@ const SEGMENT_BYTES: usize = 1 << 20;
 /// operations, with the node rewrites they set off, write less than a segment.
 const OPERATIONS_PER_SYNC: u32 = 4;
 
-/// Blocks kept allocated past the end of sled's log: its writes hang or fail for good on a full disk.
+/// Blocks kept allocated past the end of sled's log: its writes hang or fail for good on a full
+/// disk.
 const RESERVE_BYTES: u64 = 2 * SEGMENT_BYTES as u64;
 
 pub fn is_sled_file(name: &str) -> bool {

@@ -98,7 +98,8 @@ impl Caller {
             Action::Owner(OwnerAction::Transfer { to, .. }) if self.owner.is_some() => {
                 *to != self.owner
             }
-            // Anyone can read an incarnation, so only a caller's limit shows that these are its own.
+            // Anyone can read an incarnation, so only a caller's limit shows that these are its
+            // own.
             Action::Owner(
                 OwnerAction::ReleaseAll | OwnerAction::Transfer { handles: None, .. },
             ) => !is_running || self.owner.is_none(),

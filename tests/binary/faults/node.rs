@@ -33,7 +33,8 @@ impl Node {
         handle
     }
 
-    /// Also returns the handles that the call frees. No call is ever refused but for want of handles.
+    /// Also returns the handles that the call frees. No call is ever refused but for want of
+    /// handles.
     pub fn next_call(&mut self, rng: &mut StdRng, request_id: String) -> (Call, Vec<u64>) {
         let (ledger, owner, incarnation) = (String::new(), self.name.clone(), self.incarnation);
         if incarnation == 0 || !self.must_reconcile && rng.random_ratio(1, 40) {

@@ -10,8 +10,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Reflection serves this file; `compile_fds` does not write one.
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure()
-        .build_server(env::var_os("CARGO_FEATURE_SERVER").is_some())
-        .compile_fds(descriptors)?;
+    let has_server = env::var_os("CARGO_FEATURE_SERVER").is_some();
+    tonic_prost_build::configure().build_server(has_server).compile_fds(descriptors)?;
+    if has_server {
+        let between_members = protox::compile(["trove/member/v1/member.proto"], ["proto"])?;
+        tonic_prost_build::configure().bytes(".").compile_fds(between_members)?;
+    }
     Ok(())
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     List,
-    client::{ListStats, OwnerInfo, Purgatory, Stats, StoreInfo},
+    client::{ClusterStatus, ListStats, Member, OwnerInfo, Purgatory, Stats, StoreInfo},
 };
 
 /// A 64-bit number as a string, since many JSON readers round anything above 2^53.
@@ -78,6 +78,26 @@ pub fn store_info(info: &StoreInfo) -> Value {
         "remembered_replies": wide(info.remembered_replies),
         "replies_dropped_early": wide(info.replies_dropped_early),
         "key_ids": info.key_ids,
+    })
+}
+
+pub fn cluster(status: &ClusterStatus) -> Value {
+    let member = |it: &Member| {
+        json!({
+            "node_id": wide(it.node_id),
+            "address": it.address,
+            "state": it.state.to_string(),
+            "lag": it.lag.map(wide),
+            "problem": it.problem,
+            "server_version": it.server_version,
+        })
+    };
+    json!({
+        "store_id": status.store_id,
+        "node_id": status.node_id.map(wide),
+        "leader_id": status.leader_id.map(wide),
+        "term": wide(status.term),
+        "members": status.members.iter().map(member).collect::<Value>(),
     })
 }
 

@@ -28,6 +28,8 @@ mod busy_poll;
 pub mod cli;
 pub mod client;
 #[cfg(feature = "server")]
+mod cluster;
+#[cfg(feature = "server")]
 mod engine;
 mod extent;
 #[cfg(feature = "server")]

@@ -15,6 +15,16 @@ pub use generated::*;
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 /// The metadata key under which a client names the store it expects.
 pub const STORE_ID_KEY: &str = "trove-store-id";
+/// The metadata key of a call that a member has passed to its leader, and of the reply.
+pub const FORWARDED_KEY: &str = "trove-forwarded";
+
+/// Every call of the API.
+#[cfg(feature = "server")]
+pub fn methods() -> impl Iterator<Item = prost_types::MethodDescriptorProto> {
+    let files: prost_types::FileDescriptorSet =
+        prost::Message::decode(DESCRIPTORS).expect("the build wrote it");
+    files.file.into_iter().flat_map(|file| file.service).flat_map(|service| service.method)
+}
 
 impl From<extent::Named> for Grant {
     fn from(named: extent::Named) -> Self {

@@ -12,9 +12,9 @@ mod redis;
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::{net::TcpListener, time::Duration};
+use std::time::Duration;
 
-use support::{load::Measurement, median};
+use support::{free_port, load::Measurement, median};
 // `support::load` is shared with the crate, and finds these at the root.
 use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
 
@@ -74,11 +74,6 @@ struct Row {
     micros: [f64; 3],
     /// The calls per second of each round.
     rounds: Vec<f64>,
-}
-
-/// For a peer that cannot be told to pick its own.
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a port").port()
 }
 
 fn main() {

@@ -1,12 +1,6 @@
 //! trove-ledger's side of each case.
 
-use std::{
-    collections::VecDeque,
-    fs,
-    process::Command,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -16,7 +10,7 @@ use crate::{
     support::{
         Server,
         load::{Allocator, Churner, Measurement, Taker, measure},
-        output, proto, runtime, scratch,
+        proto, runtime, scratch,
     },
 };
 
@@ -34,26 +28,9 @@ fn on_a_new_server(load: impl AsyncFnOnce(&Server, &Ledger) -> Measurement) -> M
     })
 }
 
-/// `message` is the encoded request.
 pub fn h2load(address: &str, method: &str, message: &[u8], shape: Shape) -> Measurement {
-    let folder = scratch();
-    let (body, log) = (folder.path().join("body"), folder.path().join("log"));
-    fs::write(&body, [&[0, 0, 0, 0, message.len() as u8], message].concat()).expect("a file");
     let connections = if matches!(shape, Shape::One) { 1 } else { CALLERS };
-    output(
-        Command::new("h2load")
-            .args(["-H", "content-type: application/grpc", "-H", "te: trailers"])
-            .args([format!("-c{connections}"), format!("-D{}", DURATION.as_secs())])
-            .args(["--data".as_ref(), body.as_path(), "--log-file".as_ref(), log.as_path()])
-            .arg(format!("http://{address}/{method}")),
-    );
-    let mut measurement = Measurement { elapsed: DURATION, ..Measurement::default() };
-    for line in fs::read_to_string(log).expect("h2load's log").lines() {
-        if let [_, "200", micros] = line.split('\t').collect::<Vec<&str>>()[..] {
-            measurement.record(Duration::from_micros(micros.parse().expect("a number")), 1);
-        }
-    }
-    measurement
+    crate::support::h2load(address, method, message, connections, DURATION)
 }
 
 pub fn unary(shape: Shape) -> Measurement {

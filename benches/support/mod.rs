@@ -14,16 +14,20 @@ pub mod proto {
 use std::{
     fs,
     io::{self, BufRead, BufReader},
+    net::TcpListener,
     os::unix::fs::MetadataExt,
     path::Path,
     process::{Child, Command, Stdio},
     thread,
+    time::Duration,
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 use trove_ledger::Client;
+
+use self::load::Measurement;
 
 /// Killed when dropped.
 pub struct Process(pub Child);
@@ -35,9 +39,13 @@ impl Process {
         let line = status.lines().find_map(|line| line.strip_prefix(field))?;
         Some(line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().ok()? * 1024.0)
     }
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).expect("our own child");
+    }
+
     pub fn end(&mut self, signal: Signal) {
         if let Ok(None) = self.0.try_wait() {
-            kill_process(Pid::from_child(&self.0), signal).expect("our own child");
+            self.signal(signal);
             self.0.wait().expect("our own child");
         }
     }
@@ -70,6 +78,38 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
+/// `message` is the encoded request.
+pub fn h2load(
+    address: &str,
+    method: &str,
+    message: &[u8],
+    connections: u64,
+    duration: Duration,
+) -> Measurement {
+    let folder = scratch();
+    let (body, log) = (folder.path().join("body"), folder.path().join("log"));
+    fs::write(&body, [&[0, 0, 0, 0, message.len() as u8], message].concat()).expect("a file");
+    output(
+        Command::new("h2load")
+            .args(["-H", "content-type: application/grpc", "-H", "te: trailers"])
+            .args([format!("-c{connections}"), format!("-D{}", duration.as_secs())])
+            .args(["--data".as_ref(), body.as_path(), "--log-file".as_ref(), log.as_path()])
+            .arg(format!("http://{address}/{method}")),
+    );
+    let mut measurement = Measurement { elapsed: duration, ..Measurement::default() };
+    for line in fs::read_to_string(log).expect("h2load's log").lines() {
+        if let [_, "200", micros] = line.split('\t').collect::<Vec<&str>>()[..] {
+            measurement.record(Duration::from_micros(micros.parse().expect("a number")), 1);
+        }
+    }
+    measurement
+}
+
+/// For a server whose port must be known before it starts.
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a port").port()
+}
+
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
@@ -88,8 +128,12 @@ pub struct Server {
 
 impl Server {
     pub fn start(folder: &Path, flags: &str) -> Self {
+        Self::start_at("127.0.0.1:0", folder, flags)
+    }
+
+    pub fn start_at(address: &str, folder: &Path, flags: &str) -> Self {
         let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
-        command.args(["serve", "--listen", "127.0.0.1:0", "--data-dir"]).arg(folder);
+        command.args(["serve", "--listen", address, "--data-dir"]).arg(folder);
         command.args(flags.split_whitespace()).stderr(Stdio::piped());
         let mut process = Process(command.spawn().expect("the server"));
         let mut log = BufReader::new(process.0.stderr.take().expect("piped"));

@@ -16,6 +16,7 @@ use super::{
     output::{facts, progress},
 };
 use crate::{
+    cluster,
     json::{timestamp, wide},
     ledger::{State, Stats},
     store::{self, Access, Folder, Recovered, StoreId, backup},
@@ -26,6 +27,8 @@ use crate::{
 pub struct Contents {
     pub state: State,
     store: StoreId,
+    /// Of a cluster's member.
+    node: Option<u64>,
     pub commits: u64,
     /// Of a store: the commits that are only in its journal so far.
     unfolded_commits: Option<u64>,
@@ -41,15 +44,26 @@ impl Contents {
     fn of_store(path: &Path) -> Result<Self> {
         let _bar = progress("checking", "the store", None);
         let disk = Folder::lock(path).and_then(|folder| folder.disk(Access::Read));
-        let recovered = disk.and_then(Recovered::read).map_err(in_folder(path))?;
+        disk.and_then(Recovered::read).and_then(Self::of_recovered).map_err(in_folder(path))
+    }
+
+    /// Of a member, this takes every entry of its log as committed.
+    pub fn of_recovered(recovered: Recovered) -> std::result::Result<Self, store::Error> {
         let (commits, unfolded_commits) = (recovered.commits(), Some(recovered.unfolded_commits()));
-        Ok(Self {
-            store: recovered.id,
-            state: recovered.state,
-            commits,
-            unfolded_commits,
-            unix_nanos: None,
-        })
+        let Recovered { id: store, state, member, .. } = recovered;
+        let Some(member) = member else {
+            return Ok(Self {
+                state,
+                store,
+                node: None,
+                commits,
+                unfolded_commits,
+                unix_nanos: None,
+            });
+        };
+        let cluster::Replayed { state, commits, identity } = cluster::replay(state, member)?;
+        let (store, node) = identity.map_or((store, None), |it| (it.cluster, Some(it.node)));
+        Ok(Self { state, store, node, commits, unfolded_commits, unix_nanos: None })
     }
 
     pub fn of_backup(path: &Path) -> Result<Self> {
@@ -61,7 +75,14 @@ impl Contents {
         let read = backup::read(BufReader::with_capacity(1 << 16, bar.wrap_read(file)));
         let (backup::Origin { store, commits, unix_nanos }, state) =
             read.map_err(|e| failed(&e))?;
-        Ok(Self { state, store, commits, unfolded_commits: None, unix_nanos: Some(unix_nanos) })
+        Ok(Self {
+            state,
+            store,
+            node: None,
+            commits,
+            unfolded_commits: None,
+            unix_nanos: Some(unix_nanos),
+        })
     }
 
     fn taken_at(&self) -> Option<String> {
@@ -77,6 +98,7 @@ impl Contents {
         let key_ids = self.state.keys().into_iter().flat_map(Keyring::ids).collect_vec();
         let json = json!({
             "store_id": self.store.to_string(),
+            "node_id": self.node.map(wide),
             "taken_at": self.taken_at(),
             "commits": wide(self.commits),
             "unfolded_commits": self.unfolded_commits.map(wide),
@@ -89,6 +111,7 @@ impl Contents {
         });
         let lines = [
             ("store id", Some(self.store.to_string())),
+            ("member", self.node.map(|node| node.to_string())),
             ("taken at", self.taken_at()),
             ("commits", Some(self.commits.to_string())),
             ("not yet folded", self.unfolded_commits.map(|count| count.to_string())),

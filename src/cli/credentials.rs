@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
-use itertools::Itertools;
 
 use super::{Failure, Result, remote::Switch};
 use crate::{
@@ -101,28 +100,8 @@ impl Credentials {
     }
 
     fn bearer_token(&self) -> Result<Option<String>> {
-        let Some(path) = &self.bearer.0.bearer_token_file else {
-            return Ok(self.bearer.0.bearer_token.clone());
-        };
-        let text = text::read(path)?;
-        let lines = (1..).zip(text.lines().map(str::trim));
-        let why = match lines
-            .filter(|(_, line)| !line.is_empty() && !line.starts_with("# "))
-            .at_most_one()
-        {
-            Ok(Some((_, token))) if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
-                return Ok(Some(token.into()));
-            }
-            Ok(Some((line, _))) => {
-                format!("line {line}: a bearer token has only ASCII characters, and no space")
-            }
-            Ok(None) => "it holds no bearer token".into(),
-            Err(mut lines) => format!(
-                "line {}: it holds more than the one token",
-                lines.nth(1).map_or(0, |it| it.0)
-            ),
-        };
-        Err(text::in_file(path)(why).into())
+        let from_file = self.bearer.0.bearer_token_file.as_deref().map(text::bearer_token);
+        Ok(from_file.transpose()?.or(self.bearer.0.bearer_token.clone()))
     }
 
     fn tls(&self) -> Result<Option<Tls>> {

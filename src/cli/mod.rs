@@ -3,6 +3,7 @@
 mod adopt;
 mod bench;
 mod bindings;
+mod cluster;
 mod config;
 mod contents;
 mod credentials;
@@ -21,7 +22,6 @@ mod recovery;
 mod remote;
 mod serve;
 mod stats;
-
 mod tokens;
 
 use std::{
@@ -92,6 +92,9 @@ enum Command {
     /// Set the rules for the use of tokens
     #[command(subcommand)]
     Export(exports::ExportCommand),
+    /// Show, add and remove the members of a cluster
+    #[command(subcommand)]
+    Cluster(cluster::ClusterCommand),
     /// Save a running server's store to a file
     Backup(recovery::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
@@ -169,6 +172,7 @@ impl Command {
             Self::Token(command) => command.run().await,
             Self::Key(command) => command.run().await,
             Self::Export(command) => command.run().await,
+            Self::Cluster(command) => command.run().await,
             Self::Backup(command) => command.run().await,
             Self::Restore(command) => command.run(),
             Self::Adopt(command) => command.run().await,

@@ -87,14 +87,15 @@ pub struct Restore {
 impl Restore {
     pub fn run(self) -> Result {
         let now = backup::unix_nanos();
-        let (state, commits, witnessed, taken) = if let Some(file) = &self.file {
+        let (state, commits, lost, taken) = if let Some(file) = &self.file {
             let contents = Contents::of_backup(file)?;
             (contents.state, contents.commits, None, contents.unix_nanos)
         } else if let Some(path) = &self.from_store {
             let _bar = progress("salvaging", "the store", None);
             let disk = Folder::lock(path).and_then(|folder| folder.disk(Access::Salvage));
-            let salvaged = disk.and_then(store::salvage).map_err(in_folder(path))?;
-            (salvaged.state, salvaged.commits, salvaged.witnessed, None)
+            let (recovered, lost) = disk.and_then(store::salvage).map_err(in_folder(path))?;
+            let contents = Contents::of_recovered(recovered).map_err(in_folder(path))?;
+            (contents.state, contents.commits, lost, None)
         } else {
             (State::default(), 0, None, None)
         };
@@ -118,7 +119,7 @@ impl Restore {
         drop(bar);
 
         let names: Vec<&str> = state.ledgers().map(|ledger| ledger.name()).collect();
-        let lost = witnessed.map(|witnessed| witnessed.saturating_sub(commits));
+
         let json = json!({
             "store_id": store.to_string(),
             "commits_restored": wide(commits),

@@ -14,7 +14,7 @@ pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
 
 #[derive(Args)]
 pub struct Remote {
-    /// The server to call
+    /// The server to call, or a cluster's members with commas between
     #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_SERVER", default_value = DEFAULT_ADDRESS)]
     server: String,
     /// How long to wait for an answer, retries included
@@ -88,9 +88,16 @@ impl Acting {
 }
 
 impl Remote {
+    fn options(&self) -> Result<client::Options> {
+        Ok(client::Options { timeout: self.timeout, ..self.credentials.options()? })
+    }
+
     pub async fn connect(&self) -> Result<Client> {
-        let options = client::Options { timeout: self.timeout, ..self.credentials.options()? };
-        Ok(Client::connect_with(&self.server, options).await?)
+        Ok(Client::connect_with(&self.server, self.options()?).await?)
+    }
+
+    pub async fn cluster_status(&self) -> Result<client::ClusterStatus> {
+        Ok(client::ClusterStatus::of(&self.server, self.options()?).await?)
     }
 
     /// Makes one change, under an id that the user can repeat it with if no answer comes.

@@ -11,7 +11,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::SignalKind;
 
 use super::{
-    Failure, Result, catch, interrupted,
+    Failure, Result, catch, cluster, interrupted,
     log::Log,
     remote::{DEFAULT_ADDRESS, OrderName, Switch, duration},
 };
@@ -30,9 +30,9 @@ pub struct Serve {
         default_value = "trove-ledger-data"
     )]
     data_dir: PathBuf,
-    /// Where to serve gRPC
-    #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_LISTEN", default_value = DEFAULT_ADDRESS)]
-    listen: String,
+    /// Where to serve gRPC [default: 127.0.0.1:7734, or a member's own address in --peers]
+    #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_LISTEN")]
+    listen: Option<String>,
     /// Where to serve metrics, health, JSON statistics and the status page [default: nowhere]
     #[arg(long, value_name = "HOST:PORT", env = "TROVE_LEDGER_HTTP_LISTEN")]
     http_listen: Option<String>,
@@ -69,6 +69,23 @@ pub struct Serve {
     /// Listen beyond loopback without both TLS and an access file
     #[arg(long, env = "TROVE_LEDGER_INSECURE", switch = true, help_heading = "Access")]
     insecure: bool,
+    /// Run as the member of a cluster that has this number
+    #[arg(long, value_name = "N", env = "TROVE_LEDGER_NODE_ID", value_parser = clap::value_parser!(u64).range(1..), help_heading = "Cluster")]
+    node_id: Option<u64>,
+    /// Every member, this one too
+    #[arg(long, value_name = "N=HOST:PORT", env = "TROVE_LEDGER_PEERS", value_delimiter = ',', value_parser = cluster::peer, help_heading = "Cluster")]
+    peers: Vec<(u64, String)>,
+    /// A file with the bearer token that this member shows the others [default: its certificate]
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "TROVE_LEDGER_PEER_BEARER_TOKEN_FILE",
+        help_heading = "Cluster"
+    )]
+    peer_bearer_token_file: Option<PathBuf>,
+    /// The authorities, in PEM, of the other members' certificates [default: --tls-client-ca, or the system's]
+    #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_PEER_TLS_CA", help_heading = "Cluster")]
+    peer_tls_ca: Option<PathBuf>,
     #[command(flatten)]
     log: Log,
 }
@@ -115,10 +132,18 @@ impl Serve {
             tls_client_ca: self.tls_client_ca,
             access_file: self.access_file,
             insecure: self.insecure,
+            node_id: self.node_id,
+            peers: self.peers,
+            peer_bearer_token_file: self.peer_bearer_token_file,
+            peer_tls_ca: self.peer_tls_ca,
         };
+        options.check_peers()?;
+        let own =
+            options.peers.iter().find(|peer| Some(peer.0) == options.node_id).map(|peer| &peer.1);
+        let listen = self.listen.as_ref().or(own).map_or(DEFAULT_ADDRESS, String::as_str);
         let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
         // Before the store too, so that a start that cannot serve creates nothing.
-        let (listener, address) = bind(&self.listen, "--listen", &options)?;
+        let (listener, address) = bind(listen, "--listen", &options)?;
         let http = self.http_listen.map(|it| bind(&it, "--http-listen", &options)).transpose()?;
         let mut server = Server::open(options)?;
         return_freed_memory();

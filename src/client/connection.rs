@@ -10,7 +10,11 @@ use tonic::{
     Request, Response, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel,
 };
 
-use super::{Error, ErrorKind, Options, Result, standing::Tenure};
+use super::{
+    Error, ErrorKind, Options, Result,
+    routes::{Route, Routes},
+    standing::Tenure,
+};
 use crate::proto::{ledger_service_client::LedgerServiceClient, *};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -18,10 +22,12 @@ const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// The server remembers a request id for 10 minutes. A later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
+/// After this long with no answer, a client that knows several members asks them who leads.
+const SUSPICION: Duration = Duration::from_millis(150);
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
 const MAX_PIPELINES: usize = 256;
 
-type Stub = LedgerServiceClient<Channel>;
+pub type Stub = LedgerServiceClient<Channel>;
 
 /// How a first try by another route ended, if there was one.
 pub type Attempt<Reply> = Option<Result<Reply>>;
@@ -70,6 +76,9 @@ calls! {
     get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
     watch_stats(WatchStatsRequest) -> Streaming<WatchStatsResponse>;
     import(ImportRequest) -> ImportResponse;
+    get_cluster(GetClusterRequest) -> GetClusterResponse;
+    add_member(AddMemberRequest) -> AddMemberResponse;
+    remove_member(RemoveMemberRequest) -> RemoveMemberResponse;
     backup(BackupRequest) -> Streaming<BackupResponse>;
     start_owner(StartOwnerRequest) -> StartOwnerResponse;
     reconcile(ReconcileRequest) -> ReconcileResponse;
@@ -110,10 +119,9 @@ pub struct Connection {
 
 #[derive(Clone, Debug)]
 struct Target {
-    address: String,
-    stub: Stub,
+    routes: Arc<Routes>,
     store_id: Option<AsciiMetadataValue>,
-    /// Marked as sensitive, which keeps it out of `Debug`.
+
     authorization: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
@@ -125,41 +133,42 @@ pub fn new_request_id() -> String {
     format!("{:032x}", rand::random::<u128>())
 }
 
+fn store_id(id: &str) -> Result<AsciiMetadataValue> {
+    id.parse().map_err(|_| Error::invalid(format!("{id:?} is not a store id; it is 32 hex digits")))
+}
+
 impl Connection {
-    pub async fn open(address: &str, options: Options) -> Result<Self> {
-        let store_id = |id: String| {
-            id.parse().map_err(|_| {
-                Error::invalid(format!("{id:?} is not a store id; it is 32 hex digits"))
-            })
-        };
-        let (endpoint, address) = options.endpoint(address)?;
-        let authorization = |token: String| {
-            let value = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>();
-            let mut value = value
-                .map_err(|_| Error::invalid("the bearer token has a control character".into()))?;
-            value.set_sensitive(true);
-            Ok::<_, Error>(value)
-        };
-        let mut target = Target {
-            address: address.into(),
-            stub: Stub::new(endpoint.connect_lazy()),
-            store_id: options.expected_store.map(store_id).transpose()?,
-            authorization: options.bearer_token.map(authorization).transpose()?,
+    /// Calls nothing yet, and so takes any store unless the options name one.
+    pub fn new(addresses: &str, options: &Options) -> Result<Self> {
+        let target = Target {
+            routes: Arc::new(Routes::new(addresses, options)?),
+            store_id: options.expected_store.as_deref().map(store_id).transpose()?,
+            authorization: options.authorization()?,
             runtime: tokio::runtime::Handle::current(),
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
         };
-        let first =
-            Self { target: Arc::new(target.clone()), timeout: options.timeout, tenure: None };
-        let (hello, deadline) = (GetStoreInfoRequest {}, first.deadline());
-        let info = match first.attempt(&hello, deadline).await {
-            failed @ Err(_) if options.wait_for_server => {
-                first.call(&hello, Some(failed), deadline).await
-            }
-            info => info,
-        };
-        target.store_id = Some(store_id(info.map_err(Error::of_read)?.store_id)?);
+        Ok(Self { target: Arc::new(target), timeout: options.timeout, tenure: None })
+    }
+
+    pub async fn open(addresses: &str, options: Options) -> Result<Self> {
+        let first = Self::new(addresses, &options)?;
+        let info = first.greet(GetStoreInfoRequest {}, options.wait_for_server).await?;
+        let target =
+            Target { store_id: Some(store_id(&info.store_id)?), ..Target::clone(&first.target) };
         Ok(Self { target: Arc::new(target), ..first })
+    }
+
+    /// A first read. Unless it is to wait, it fails at once if no server answers.
+    pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
+        let (deadline, has_answered) = (self.deadline(), self.find_leader().await);
+        let reply = match self.attempt(&message, deadline).await {
+            failed @ Err(_) if waits || has_answered => {
+                self.call(&message, Some(failed), deadline).await
+            }
+            reply => reply,
+        };
+        reply.map_err(Error::of_read)
     }
 
     pub fn with_tenure(&self, tenure: Option<Arc<Tenure>>) -> Self {
@@ -167,7 +176,7 @@ impl Connection {
     }
 
     pub fn address(&self) -> &str {
-        &self.target.address
+        &self.route().address
     }
 
     pub fn busy_poll(&self) -> Duration {
@@ -200,8 +209,44 @@ impl Connection {
         self.call(&message, None, self.deadline()).await
     }
 
-    pub fn stub(&self) -> Stub {
-        self.target.stub.clone()
+    pub fn route(&self) -> &Route {
+        self.target.routes.current()
+    }
+
+    async fn find_leader(&self) -> bool {
+        self.target.routes.find_leader(|| self.request(GetClusterRequest { only_self: true })).await
+    }
+
+    /// A reply that a follower has forwarded shows that there is a shorter way.
+    pub fn note<T>(&self, reply: &Response<T>) {
+        if reply.metadata().contains_key(FORWARDED_KEY) && self.target.routes.may_look_again() {
+            let this = self.clone();
+            self.spawn(async move {
+                this.find_leader().await;
+            });
+        }
+    }
+
+    /// Gives up an exchange with a member if it takes long and another is found to lead.
+    pub async fn unless_deposed<T>(
+        &self,
+        route: &Route,
+        exchange: impl Future<Output = std::result::Result<T, Status>>,
+    ) -> std::result::Result<T, Status> {
+        if !self.target.routes.are_several() {
+            return exchange.await;
+        }
+        let deposed = async {
+            while self.route().number == route.number {
+                sleep(SUSPICION).await;
+                Box::pin(self.find_leader()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = exchange => reply,
+            () = deposed => Err(Status::unavailable("it has stopped answering")),
+        }
     }
 
     pub fn stream_place(&self) -> Option<OwnedSemaphorePermit> {
@@ -221,9 +266,14 @@ impl Connection {
     }
 
     async fn attempt<C: Call>(&self, message: &C, deadline: Instant) -> Result<C::Reply> {
-        match timeout_at(deadline, C::send(self.stub(), self.request(message.clone()))).await {
-            Ok(Ok(reply)) => Ok(reply.into_inner()),
-            Ok(Err(status)) => Err(Error::from_status(&status, self.address())),
+        let route = self.route();
+        let sent = C::send(route.stub.clone(), self.request(message.clone()));
+        match timeout_at(deadline, self.unless_deposed(route, sent)).await {
+            Ok(Ok(reply)) => {
+                self.note(&reply);
+                Ok(reply.into_inner())
+            }
+            Ok(Err(status)) => Err(Error::from_status(&status, &route.address)),
             Err(_) => Err(self.timed_out().in_doubt(true)),
         }
     }
@@ -256,6 +306,7 @@ impl Connection {
                 return Err(error);
             }
             sleep(pause).await;
+            drop(timeout_at(deadline, Box::pin(self.find_leader())).await);
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
     }

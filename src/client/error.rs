@@ -51,7 +51,7 @@ pub enum ErrorKind {
     NotPaused,
     /// The address leads to another store than the one this client knows.
     WrongStore,
-    /// The server could not be reached, or was overloaded or stopping.
+    /// The server could not be reached, or was overloaded or stopping, or its cluster has no leader.
     Unavailable,
     /// The server did not answer before the deadline.
     Timeout,
@@ -89,6 +89,8 @@ pub enum ErrorKind {
     Unauthenticated,
     /// The caller's role or limits do not allow the call.
     PermissionDenied,
+    /// A member cannot be added to the cluster, or removed from it, as things stand.
+    MembershipRefused,
     /// Anything else, such as a refusal that is newer than this client.
     Other,
 }
@@ -151,7 +153,8 @@ impl Error {
 
     fn refusal(code: Code, reason: ErrorReason, message: &str) -> Self {
         let kind = if code == Code::Unavailable { ErrorKind::Unavailable } else { kind_of(reason) };
-        let in_doubt = kind == ErrorKind::Unavailable && reason != ErrorReason::Overloaded;
+        let in_doubt = kind == ErrorKind::Unavailable
+            && !matches!(reason, ErrorReason::Overloaded | ErrorReason::NoLeader);
         Self::new(kind, message).in_doubt(in_doubt)
     }
 
@@ -228,7 +231,8 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         ExportExists => ErrorKind::ExportExists,
         SigningKeyNotFound => ErrorKind::SigningKeyNotFound,
         SigningKeyInUse => ErrorKind::SigningKeyInUse,
-        Overloaded | ShuttingDown => ErrorKind::Unavailable,
+        MembershipRefused => ErrorKind::MembershipRefused,
+        Overloaded | ShuttingDown | NoLeader | LeaderLost => ErrorKind::Unavailable,
         Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
     }
 }

@@ -13,12 +13,14 @@ use tonic::{Status, Streaming};
 use super::{
     Error,
     connection::{Attempt, Connection},
+    routes::Route,
 };
 use crate::proto::{pipeline_request::Change, pipeline_response::Reply, *};
 
 struct Open {
     changes: mpsc::UnboundedSender<Change>,
     replies: Streaming<PipelineResponse>,
+    route: usize,
     _place: OwnedSemaphorePermit,
 }
 
@@ -34,10 +36,12 @@ impl Express {
         deadline: Instant,
     ) -> (Attempt<AllocateResponse>, Attempt<FreeResponse>) {
         let changes = [allocate.cloned().map(Change::Allocate), free.cloned().map(Change::Free)];
-        let replies = match timeout_at(deadline, self.exchange(connection, changes)).await {
+        let route = connection.route();
+        let exchange = connection.unless_deposed(route, self.exchange(connection, route, changes));
+        let replies = match timeout_at(deadline, exchange).await {
             Ok(Ok(replies)) => replies,
             Ok(Err(status)) => {
-                return both_fail(Error::broken_stream(&status, connection.address()));
+                return both_fail(Error::broken_stream(&status, &route.address));
             }
             Err(_) => return both_fail(connection.timed_out().in_doubt(true)),
         };
@@ -58,6 +62,7 @@ impl Express {
     async fn exchange(
         &mut self,
         connection: &Connection,
+        route: &Route,
         changes: [Option<Change>; 2],
     ) -> Result<[Option<Reply>; 2], Status> {
         let (sent, mut replies) = (changes.each_ref().map(Option::is_some), [None, None]);
@@ -65,7 +70,7 @@ impl Express {
         let send = |to: &mpsc::UnboundedSender<Change>| {
             changes.into_iter().flatten().for_each(|it| drop(to.send(it)))
         };
-        let mut open = if let Some(open) = self.0.take() {
+        let mut open = if let Some(open) = self.0.take().filter(|open| open.route == route.number) {
             send(&open.changes);
             open
         } else {
@@ -76,9 +81,14 @@ impl Express {
             let messages = stream::poll_fn(move |context| {
                 receiver.poll_recv(context).map(|it| it.map(message))
             });
-            let replies =
-                connection.stub().pipeline(connection.request(messages)).await?.into_inner();
-            Open { changes: sender, replies, _place: place }
+            let replies = route.stub.clone().pipeline(connection.request(messages)).await?;
+            connection.note(&replies);
+            Open {
+                changes: sender,
+                replies: replies.into_inner(),
+                route: route.number,
+                _place: place,
+            }
         };
         for (reply, _) in replies.iter_mut().zip(sent).filter(|&(_, sent)| sent) {
             let message = open.replies.message().await?.and_then(|message| message.reply);

@@ -10,6 +10,7 @@
 mod admin;
 mod bindings;
 pub mod blocking;
+mod cluster;
 mod coalesce;
 mod connection;
 mod delivery;
@@ -23,6 +24,7 @@ mod pool;
 mod reconcile;
 mod reports;
 mod requests;
+mod routes;
 mod standing;
 mod streams;
 mod tokens;
@@ -34,6 +36,7 @@ use std::{
 
 pub use {
     bindings::{Binding, BindingUpdate, Found, NewBinding},
+    cluster::{ClusterStatus, Member, MemberState},
     error::{Error, ErrorKind},
     exports::{Export, ExportRules},
     ledger::Ledger,
@@ -79,6 +82,9 @@ impl Client {
 
     /// Connects to `HOST:PORT` and learns the store's id. If the address ever leads to another
     /// store, calls fail with [`ErrorKind::WrongStore`] and change nothing there.
+    ///
+    /// For a cluster, give its members' addresses with commas between. The client finds the leader
+    /// among them, and moves its calls to the next when that fails.
     pub async fn connect_with(address: &str, options: Options) -> Result<Self> {
         Ok(Self { connection: Connection::open(address, options).await?, lanes: Arc::default() })
     }

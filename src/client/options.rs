@@ -2,7 +2,10 @@
 
 use std::{fmt, net::IpAddr, time::Duration};
 
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+use tonic::{
+    metadata::AsciiMetadataValue,
+    transport::{Certificate, ClientTlsConfig, Endpoint, Identity},
+};
 
 use super::{Error, Result};
 
@@ -97,8 +100,18 @@ impl Tls {
 }
 
 impl Options {
+    /// Marked as sensitive, which keeps it out of `Debug`.
+    pub(crate) fn authorization(&self) -> Result<Option<AsciiMetadataValue>> {
+        let Some(token) = &self.bearer_token else { return Ok(None) };
+        let value = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>();
+        let mut value =
+            value.map_err(|_| Error::invalid("the bearer token has a control character".into()))?;
+        value.set_sensitive(true);
+        Ok(Some(value))
+    }
+
     /// Also returns the address as `HOST:PORT`.
-    pub(super) fn endpoint<'a>(&self, address: &'a str) -> Result<(Endpoint, &'a str)> {
+    pub(crate) fn endpoint<'a>(&self, address: &'a str) -> Result<(Endpoint, &'a str)> {
         let (secure, is_plain) = (address.strip_prefix("https://"), address.starts_with("http://"));
         let tls = self.tls.clone().or(secure.map(|_| Tls::default()));
         let address =

@@ -90,6 +90,10 @@ impl Background {
         self.event().await?.ok_or_else(|| failed("fold", "it gave up"))
     }
 
+    pub fn is_folding(&self) -> bool {
+        self.folding
+    }
+
     /// Waits for the running fold, if any. From now on a fold gives up on a full disk.
     pub async fn finish(&mut self) -> Result<Option<Folded>, Error> {
         self.closing.store(true, Relaxed);
@@ -154,7 +158,7 @@ impl Drop for Busy {
 
 #[derive(Clone, Default)]
 pub struct Watchdog {
-    pub(super) commit: Pulse,
+    pub commit: Pulse,
     fold: Pulse,
 }
 

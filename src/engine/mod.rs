@@ -3,31 +3,26 @@
 //! [`Engine`] is the logic, with time passed in. [`Writer`] runs it against the real clock.
 
 mod background;
+mod batch;
+mod clock;
 mod queue;
 mod writer;
 
 #[cfg(test)]
 mod simulator;
 
-use std::time::Duration;
-
 pub use {
-    background::{Watchdog, lower_priority},
-    queue::Queue,
-    writer::{BatchMeters, Writer},
+    background::{Background, Pulse, Watchdog, lower_priority},
+    batch::{Batch, BatchMeters, commit_bytes, decide},
+    clock::{Clock, STALL, TICK, next_tick, next_wake},
+    queue::{Job, Jobs, Queue},
+    writer::Writer,
 };
 
-use self::background::Pulse;
 use crate::{
-    ledger::{BYTES_PER_WEIGHT, Change, LedgerTime, Outcome, Refusal, Request, Snapshot, State},
-    store::{self, Checkpointer, Fold, Folded, Recovered, Room, Store, StoreId, backup},
+    ledger::{Change, LedgerTime, Outcome, Refusal, Request, State},
+    store::{self, Checkpointer, Fold, Folded, Recovered, Room, Store, StoreId},
 };
-
-/// How often time is stored while something waits. A crash loses at most this much progress.
-pub const TICK: Duration = Duration::from_millis(500);
-
-/// While a lease runs there is a batch at every tick, so a longer gap is a stall of the server.
-const STALL: Duration = Duration::from_millis(650);
 
 /// Why a call got no answer from the rules, or a refusal from them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,9 +38,30 @@ pub enum Failure {
     Overloaded(&'static str),
     #[error("the server is stopping; try again with the same request id")]
     Stopping,
+    #[error(
+        "the cluster has no leader, or this member cannot reach it; try again shortly, and see `trove-ledger cluster status`"
+    )]
+    NoLeader,
+    #[error("the cluster lost its leader during the call; try again with the same request id")]
+    LeaderLost,
 }
 
 pub type Reply = Result<Outcome, Failure>;
+
+/// What a read sees: a store between two batches, when all of it is on stable storage.
+pub trait Durable {
+    fn state(&self) -> &State;
+    fn store_id(&self) -> StoreId;
+    fn commits(&self) -> u64;
+    fn stored_time(&self) -> LedgerTime;
+    fn free_bytes(&self) -> Option<u64>;
+    fn unfolded_bytes(&self) -> u64;
+
+    /// The time to show. A follower's state has only that of the last commit.
+    fn now(&self) -> LedgerTime {
+        self.state().now()
+    }
+}
 
 pub struct Engine {
     state: State,
@@ -56,6 +72,32 @@ pub struct Engine {
     changes: Vec<Change>,
     /// Busy during disk work alone, so that a long change is not taken for a hung disk.
     pulse: Pulse,
+}
+
+impl Durable for Engine {
+    fn state(&self) -> &State {
+        &self.state
+    }
+
+    fn store_id(&self) -> StoreId {
+        self.store.id()
+    }
+
+    fn commits(&self) -> u64 {
+        self.store.commits()
+    }
+
+    fn stored_time(&self) -> LedgerTime {
+        self.stored_time
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        self.store.free_bytes()
+    }
+
+    fn unfolded_bytes(&self) -> u64 {
+        self.store.unfolded_bytes()
+    }
 }
 
 impl Engine {
@@ -77,36 +119,6 @@ impl Engine {
         ))
     }
 
-    /// Between batches, all of it is on stable storage.
-    pub fn state(&self) -> &State {
-        &self.state
-    }
-
-    pub fn store_id(&self) -> StoreId {
-        self.store.id()
-    }
-
-    pub fn commits(&self) -> u64 {
-        self.store.commits()
-    }
-
-    pub fn free_bytes(&self) -> Option<u64> {
-        self.store.free_bytes()
-    }
-
-    pub fn unfolded_bytes(&self) -> u64 {
-        self.store.unfolded_bytes()
-    }
-
-    pub fn stored_time(&self) -> LedgerTime {
-        self.stored_time
-    }
-
-    pub fn backup(&self, unix_nanos: u64) -> (backup::Origin, Snapshot) {
-        let origin = backup::Origin { store: self.store_id(), commits: self.commits(), unix_nanos };
-        (origin, self.state.snapshot())
-    }
-
     /// Does what is due at `now`, then the requests, and returns their replies once they are
     /// durable. After an error memory is ahead of the disk, and the engine must be dropped.
     pub fn run_batch(
@@ -114,16 +126,14 @@ impl Engine {
         now: LedgerTime,
         requests: &[Request],
     ) -> Result<Vec<Reply>, store::Error> {
-        // Three rotations and a lapse for each ledger, at 7 bytes each and 9 for the time.
-        let tick_bytes = 64 + 40 * self.state.ledger_count() as u64;
-        let bytes = |request: &Request| (384 + BYTES_PER_WEIGHT * request.weight()) as u64;
         let busy = self.pulse.busy();
         let room = match requests {
             [] => Room::Enough,
-            _ => self.store.reserve(tick_bytes + requests.iter().map(bytes).sum::<u64>())?,
+            _ => self.store.reserve(commit_bytes(&self.state, requests))?,
         };
         let was_stalled = self.stalled_at.is_some();
-        self.stalled_at = (!self.store.reserve_tick(tick_bytes)?).then_some(now);
+        self.stalled_at =
+            (!self.store.reserve_tick(commit_bytes(&self.state, &[]))?).then_some(now);
         drop(busy);
         if was_stalled || room != Room::Enough || now.since(self.state.now()) > STALL {
             self.state.excuse_leases(now);
@@ -132,16 +142,7 @@ impl Engine {
             self.state.advance(now, &mut self.changes);
         }
 
-        let mut answer = |request: &Request| -> Reply {
-            let refusal = match room {
-                Room::Enough => return Ok(self.state.execute(request, &mut self.changes)?),
-                Room::DiskFull => Failure::DiskFull,
-                Room::Backlog => Failure::Overloaded("its disk has fallen behind"),
-            };
-            // A change that was made must not be reported as refused on a retry.
-            Ok(self.state.recall(request).ok_or(refusal)??)
-        };
-        let replies = requests.iter().map(&mut answer).collect();
+        let replies = decide(&mut self.state, room, requests, &mut self.changes);
 
         let tick_is_due = self.next_tick().is_some_and(|tick| tick <= self.state.now());
         if !self.changes.is_empty() || tick_is_due && self.stalled_at.is_none() {
@@ -152,32 +153,30 @@ impl Engine {
 
     fn commit(&mut self) -> Result<(), store::Error> {
         let _busy = self.pulse.busy();
-        self.store.commit(self.state.now(), &self.changes)?;
+        self.store.commit(&(self.state.now(), &self.changes))?;
         self.stored_time = self.state.now();
         self.changes.clear();
         Ok(())
     }
 
-    /// `None` while nothing waits: an idle store writes nothing.
     fn next_tick(&self) -> Option<LedgerTime> {
-        self.state.next_expiry().map(|_| self.stored_time + TICK)
+        next_tick(&self.state, self.stored_time)
     }
 
     /// When to run a batch even if no request has come.
     pub fn next_wake(&self) -> Option<LedgerTime> {
-        if let Some(stalled_at) = self.stalled_at {
-            return Some(stalled_at + TICK);
-        }
-        [self.next_tick(), self.state.next_expiry(), self.state.next_tidying()]
-            .into_iter()
-            .flatten()
-            .min()
+        let stalled = self.stalled_at.map(|stalled_at| stalled_at + TICK);
+        stalled.or_else(|| next_wake(&self.state, self.stored_time))
+    }
+
+    fn begin_fold(&mut self) -> Result<Fold, store::Error> {
+        self.store.begin_fold(self.state.snapshot(), Vec::new())
     }
 
     /// Work for the checkpointer, if it is time. Report the result to `end_fold`.
     pub fn begin_due_fold(&mut self) -> Result<Option<Fold>, store::Error> {
         let _busy = self.pulse.busy();
-        if self.store.fold_is_due() { self.store.begin_fold(&self.state) } else { Ok(None) }
+        self.store.fold_is_due().then(|| self.begin_fold()).transpose()
     }
 
     pub fn end_fold(&mut self, folded: Folded) -> Result<(), store::Error> {
@@ -193,6 +192,6 @@ impl Engine {
         }
         let _busy = self.pulse.busy();
         self.store.witness().sync()?;
-        self.store.begin_fold(&self.state)
+        self.store.has_more_to_fold().then(|| self.begin_fold()).transpose()
     }
 }

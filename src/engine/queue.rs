@@ -7,7 +7,7 @@ use std::sync::{
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use super::{Engine, Failure, Reply};
+use super::{Durable, Failure, Reply};
 use crate::ledger::Request;
 
 /// The most extents that waiting calls and their replies may hold together.
@@ -18,37 +18,64 @@ const MIN_WEIGHT: usize = 256;
 /// A batch takes no more calls once they weigh this much.
 pub(super) const MAX_BATCH_WEIGHT: usize = 16_384;
 
-/// Set when a call is turned away, since that may have been the renewal of a lease.
-pub(super) type Overflowed = Arc<AtomicBool>;
-
-pub(super) struct Job {
-    pub work: Work,
-    pub weight: usize,
-    pub _place: OwnedSemaphorePermit,
+pub struct Job {
+    pub(super) work: Work,
+    pub(super) weight: usize,
+    _place: OwnedSemaphorePermit,
 }
+
+/// Is given the store, and whether that is known to be the latest state.
+type Read = Box<dyn FnOnce(&dyn Durable, bool) + Send>;
 
 pub(super) enum Work {
     /// Applied in order. A caller that leaves does not stop them.
-    Changes(Vec<Request>, oneshot::Sender<Vec<Reply>>),
+    Changes(Vec<Request>, oneshot::Sender<Result<Vec<Reply>, Failure>>),
     /// Runs after a commit, so it sees nothing that is not durable.
-    Read(Box<dyn FnOnce(&Engine) + Send>),
+    Read(Read),
 }
 
-/// The writer stops when the last clone is dropped.
+impl Job {
+    pub fn is_change(&self) -> bool {
+        matches!(self.work, Work::Changes(..))
+    }
+}
+
+/// The writer's end of the queue.
+pub struct Jobs {
+    pub receiver: mpsc::UnboundedReceiver<Job>,
+    overflowed: Arc<AtomicBool>,
+}
+
+impl Jobs {
+    /// Whether a call was turned away since the last time. It may have been a lease's renewal.
+    pub fn overflowed(&self) -> bool {
+        self.overflowed.swap(false, Relaxed)
+    }
+}
+
+/// A single server's writer stops when the last clone is dropped.
 #[derive(Clone)]
 pub struct Queue {
     jobs: mpsc::UnboundedSender<Job>,
     places: Arc<Semaphore>,
-    pub(super) overflowed: Overflowed,
+    overflowed: Arc<AtomicBool>,
+    is_local: bool,
 }
 
 impl Queue {
-    pub(super) fn new() -> (Self, mpsc::UnboundedReceiver<Job>) {
-        let (jobs, receiver) = mpsc::unbounded_channel();
+    pub fn new() -> (Self, Jobs) {
+        let ((jobs, receiver), overflowed) =
+            (mpsc::unbounded_channel(), Arc::<AtomicBool>::default());
+        let places = Arc::new(Semaphore::new(MAX_WEIGHT));
         (
-            Self { jobs, places: Arc::new(Semaphore::new(MAX_WEIGHT)), overflowed: Arc::default() },
-            receiver,
+            Self { jobs, places, overflowed: overflowed.clone(), is_local: false },
+            Jobs { receiver, overflowed },
         )
+    }
+
+    /// A queue whose reads take what this member of a cluster has, which may be behind.
+    pub fn local(&self) -> Self {
+        Self { is_local: true, ..self.clone() }
     }
 
     pub async fn change(&self, request: Request) -> Reply {
@@ -59,7 +86,7 @@ impl Queue {
     pub async fn changes(&self, requests: Vec<Request>) -> Result<Vec<Reply>, Failure> {
         let (reply, receiver) = oneshot::channel();
         self.push(requests.iter().map(Self::weight_of).sum(), Work::Changes(requests, reply))?;
-        receiver.await.map_err(|_| Failure::Stopping)
+        receiver.await.map_err(|_| Failure::Stopping)?
     }
 
     /// A bulk request ends its batch, so that others get their turn between two of them.
@@ -71,10 +98,18 @@ impl Queue {
     pub async fn read<T: Send + 'static>(
         &self,
         weight: usize,
-        read: impl FnOnce(&Engine) -> Result<T, Failure> + Send + 'static,
+        read: impl FnOnce(&dyn Durable) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
         let (reply, receiver) = oneshot::channel();
-        self.push(weight, Work::Read(Box::new(|engine| drop(reply.send(read(engine))))))?;
+        let is_local = self.is_local;
+        let read = move |store: &dyn Durable, is_latest: bool| {
+            drop(reply.send(if is_latest || is_local {
+                read(store)
+            } else {
+                Err(Failure::NoLeader)
+            }));
+        };
+        self.push(weight, Work::Read(Box::new(read)))?;
         receiver.await.map_err(|_| Failure::Stopping)?
     }
 
@@ -95,10 +130,10 @@ mod tests {
     #[test]
     fn a_full_queue_refuses_at_once_and_takes_calls_again_when_drained() {
         let (queue, mut jobs) = Queue::new();
-        let push = |weight| queue.push(weight, Work::Read(Box::new(|_| ())));
-        assert!((0..16_384).all(|_| push(0).is_ok()) && !queue.overflowed.load(Relaxed));
-        assert!(matches!(push(0), Err(Failure::Overloaded(_))) && queue.overflowed.load(Relaxed));
-        while jobs.try_recv().is_ok() {}
+        let push = |weight| queue.push(weight, Work::Read(Box::new(|_, _| ())));
+        assert!((0..16_384).all(|_| push(0).is_ok()) && !jobs.overflowed());
+        assert!(matches!(push(0), Err(Failure::Overloaded(_))) && jobs.overflowed());
+        while jobs.receiver.try_recv().is_ok() {}
         assert!((0..64).all(|_| push(65_536).is_ok()));
         assert!(matches!(push(0), Err(Failure::Overloaded(_))));
     }

@@ -7,7 +7,7 @@ use std::{env, ops::AddAssign, slice, thread};
 
 use rand::{RngExt, seq::IndexedRandom};
 
-use super::{Engine, Failure, TICK};
+use super::{Durable, Engine, Failure, TICK};
 use crate::{
     extent::Extent,
     ledger::{
@@ -78,7 +78,7 @@ impl Drop for Simulation {
 impl Simulation {
     fn new(seed: u64, random_faults: bool) -> Self {
         let disk = SimulatedDisk::new(seed);
-        Store::create(disk.disk(), StoreId([7; 16]), &State::default()).unwrap();
+        Store::create(disk.disk(), StoreId([7; 16]), &State::default(), Vec::new()).unwrap();
         let (traffic, told, tally) = (Traffic::new(seed), (Model::new(), 0), Tally::default());
         Self { seed, disk, traffic, told, in_doubt: None, random_faults, tally }
     }
@@ -205,7 +205,8 @@ impl Simulation {
             self.told.0.excuse_lateness();
         }
         if self.chance(200) {
-            let (origin, snapshot) = process.engine.backup(0);
+            let origin = backup::Origin { store: StoreId([7; 16]), commits: 0, unix_nanos: 0 };
+            let snapshot = process.engine.state().snapshot();
             let mut file = Vec::new();
             backup::write(origin, &snapshot, |bytes| std::io::Write::write_all(&mut file, bytes))
                 .unwrap();
@@ -280,7 +281,7 @@ fn promises_hold_with_each_fault_at_every_step() {
 #[test]
 fn a_torn_commit_is_not_completed_by_its_torn_retry() {
     let disk = SimulatedDisk::new(0);
-    Store::create(disk.disk(), StoreId([7; 16]), &State::default()).unwrap();
+    Store::create(disk.disk(), StoreId([7; 16]), &State::default(), Vec::new()).unwrap();
     let start = || Engine::new(Recovered::read(disk.disk()).unwrap()).unwrap().0;
     let action =
         Action::Create { ranges: vec![Extent::ALL], settings: Settings::default(), paused: false };

@@ -97,7 +97,7 @@ impl State {
         }
         // The free list joins its parts as it is read, which would hide an overlap between them.
         let listed: u128 = ledger.sizes().iter().map(|size| u128::from(size.handles)).sum();
-        if listed != ledger.ranges.handles().into() {
+        if listed != u128::from(ledger.ranges.handles()) {
             return Err(format!(
                 "the lists hold {listed} handles, not {}",
                 ledger.ranges.handles()

@@ -75,6 +75,15 @@ pub struct Replies {
 }
 
 impl Replies {
+    /// The reverse of `queues`.
+    pub fn of(queues: [Vector<PackedReply>; 2], dropped_early: u64) -> Self {
+        let [short, long] = queues.map(|replies| {
+            let mut queue = Queue::default();
+            replies.into_iter().for_each(|reply| queue.push(reply));
+            queue
+        });
+        Self { short, long, dropped_early }
+    }
     /// Each is oldest first, and cheap to clone.
     pub fn queues(&self) -> [&Vector<PackedReply>; 2] {
         [&self.short.queue, &self.long.queue]

@@ -53,6 +53,20 @@ pub struct Snapshot {
     pub(super) keys: Option<Keyring>,
 }
 
+/// Its cost follows the remembered replies, whose index a snapshot does not have.
+impl From<Snapshot> for State {
+    fn from(snapshot: Snapshot) -> Self {
+        let Snapshot { now, next_id, deleted, last_incarnation, keys, .. } = snapshot;
+        let replies = Replies::of(snapshot.replies, snapshot.replies_dropped_early);
+        let mut state =
+            Self { now, next_id, deleted, replies, last_incarnation, keys, ..Self::default() };
+        for ledger in snapshot.ledgers {
+            state.insert(Arc::unwrap_or_clone(ledger));
+        }
+        state
+    }
+}
+
 impl State {
     pub fn now(&self) -> LedgerTime {
         self.now
@@ -101,7 +115,7 @@ impl State {
 
     /// The next time that `advance` can give memory back. Nothing depends on its being punctual.
     pub fn next_tidying(&self) -> Option<LedgerTime> {
-        if !self.merging.is_empty() {
+        if self.is_merging() {
             return Some(self.now);
         }
         // A second late, so that one wake-up serves many replies.
@@ -112,6 +126,15 @@ impl State {
     pub fn advance(&mut self, now: LedgerTime, changes: &mut Vec<Change>) {
         self.pass_time(now);
         self.expire_due(changes);
+        self.merge_slice();
+    }
+
+    pub fn is_merging(&self) -> bool {
+        !self.merging.is_empty()
+    }
+
+    /// Merges a little of a rotated list into a free list, which changes nothing that is stored.
+    pub fn merge_slice(&mut self) {
         if let Some(&id) = self.merging.first() {
             self.with_ledger(id, |ledger| ledger.free.merge_slice());
         }
@@ -321,6 +344,7 @@ impl State {
         }
         self.ids.insert(ledger.name().into(), id);
         self.expiries.extend(ledger.next_expiry().map(|time| (time, id)));
+        self.merging.extend((!ledger.free.is_merged()).then_some(id));
         self.ledgers.insert(id, Arc::new(ledger));
         true
     }

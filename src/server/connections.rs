@@ -19,8 +19,9 @@ use super::{
     budget::Budget,
     gate::Routes,
     listener::{HANDSHAKE_LIMIT, accept},
+    members::Standing,
 };
-use crate::{engine::Queue, store::StoreId};
+use crate::engine::Queue;
 
 /// A client's further calls wait on its side until one of these ends.
 const MAX_CALLS_PER_CONNECTION: u32 = 1024;
@@ -33,20 +34,23 @@ const PREFACE_BYTES: usize = 24;
 pub async fn serve(
     listener: TcpListener,
     limit: usize,
-    (queue, store): (Queue, StoreId),
+    (queue, standing): (Queue, Standing),
     edge: Edge,
     stopped: impl Future<Output = ()>,
 ) {
     let (drain, draining) = watch::channel(());
-    let routes = Arc::new(Routes::new(queue, store, edge.clone(), draining.clone()).await);
+    let routes = Arc::new(Routes::new(queue, standing, edge.clone(), draining.clone()).await);
     let budget = Budget::default();
     let serve = |stream: TcpStream, address: SocketAddr| {
         connection(stream, address, routes.clone(), budget.for_connection(), draining.clone())
     };
-    let mut connections = accept(listener, limit, &edge.meters, stopped, serve).await;
+    let mut connections = tokio::select! {
+        connections = accept(listener, limit, &edge.meters, stopped, serve) => connections,
+        never = routes.track_health() => match never {},
+    };
 
     tracing::info!("stopping");
-    routes.stop_serving().await;
+    routes.set_serving(false).await;
     drop(drain);
     // Dropping the set then cuts off what is left: open streams, and peers that do not answer.
     let _ = timeout(DRAIN_LIMIT, async { while connections.join_next().await.is_some() {} }).await;

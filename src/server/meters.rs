@@ -8,13 +8,13 @@ use std::{
 };
 
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, core::Collector};
-use prost::Message;
-use tonic::Status;
-use tonic_types::StatusExt;
 
+use tonic::Status;
+
+use super::status::reason_of;
 use crate::{
     engine::BatchMeters,
-    proto::{DESCRIPTORS, ErrorReason},
+    proto::{ErrorReason, methods},
 };
 
 /// A warning of one kind is logged no more often than this.
@@ -58,12 +58,8 @@ impl Meters {
         for reason in (1..).map_while(|number| ErrorReason::try_from(number).ok()) {
             refusals.with_label_values(&[reason.as_str_name()]);
         }
-        let files =
-            prost_types::FileDescriptorSet::decode(DESCRIPTORS).expect("the build wrote it").file;
-        let methods =
-            files.iter().flat_map(|file| &file.service).flat_map(|service| &service.method);
         let calls =
-            methods.map(|it| (it.name().into(), calls.with_label_values(&[it.name()]))).collect();
+            methods().map(|it| (it.name().into(), calls.with_label_values(&[it.name()]))).collect();
         Self { registry, batches, connections, calls, refusals, warned: Mutex::default() }
     }
 
@@ -74,10 +70,7 @@ impl Meters {
     /// Also logs, now and then, the refusals that are for the operator to mend.
     pub fn count_refusal(&self, status: &Status, peer: Option<SocketAddr>) {
         use ErrorReason::*;
-        let info = status.get_details_error_info();
-        let Some(reason) = info.and_then(|info| ErrorReason::from_str_name(&info.reason)) else {
-            return;
-        };
+        let Some(reason) = reason_of(status) else { return };
         let name = reason.as_str_name();
         self.refusals.with_label_values(&[name]).inc();
         let is_trouble =

@@ -25,9 +25,11 @@ mod access;
 mod budget;
 mod connections;
 mod fields;
+mod forward;
 mod gate;
 mod http;
 mod listener;
+mod members;
 mod meters;
 mod options;
 mod pipeline;
@@ -47,14 +49,16 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit};
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, task::JoinHandle};
 
 pub use options::Options;
 
-use self::{access::Guard, meters::Meters};
+use self::{access::Guard, members::Standing, meters::Meters};
 use crate::{
     busy_poll,
-    engine::{Engine, Watchdog, Writer},
+    cluster::{self, Dial, End, Member},
+    engine::{Durable, Engine, Queue, Watchdog, Writer},
+    ledger::State,
     store::{self, Access, Checkpointer, Folder, Recovered},
 };
 
@@ -110,11 +114,46 @@ impl Reloader {
     }
 }
 
+enum Opened {
+    Single(Box<(Engine, Checkpointer)>),
+    Member(Box<Member>),
+}
+
+impl Opened {
+    fn new(options: &Options, fresh: &State) -> Result<Self, store::Error> {
+        let path = &options.data_dir;
+        let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
+        if !options.must_exist && !folder.has_store()? {
+            let annex = options.node_id.map(|_| cluster::blank_annex()).unwrap_or_default();
+            let id = folder.create(fresh, annex)?;
+            tracing::info!(store = %id, folder = ?path, "created a new store");
+        }
+        let recovered = Recovered::read(folder.disk(Access::Write)?)?;
+        if let Err(error) = folder.make_private() {
+            tracing::warn!("other users may be able to read the signing keys: {error}");
+        }
+        let (store, commits, state) = (recovered.id, recovered.commits(), &recovered.state);
+        if options.node_id.is_none() && recovered.member.is_some() {
+            let why = "it is a cluster member's; start it with its --node-id and --peers, or make a \
+                       single server's store of it with `trove-ledger restore --from-store`";
+            return Err(store::Error::Membership(why.into()));
+        }
+        tracing::info!(%store, commits, ledgers = state.ledger_count(), "opened the store");
+        options.warn_if_unused(state);
+        for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
+            tracing::warn!(ledger = ledger.name(), "paused: it allocates nothing until resumed");
+        }
+        Ok(match options.node_id {
+            Some(node) => Self::Member(Box::new(Member::open(recovered, node)?)),
+            None => Self::Single(Box::new(Engine::new(recovered)?)),
+        })
+    }
+}
+
 /// An open store, ready to be served.
 pub struct Server {
     options: Options,
-    engine: Engine,
-    checkpointer: Checkpointer,
+    opened: Opened,
     edge: Edge,
     http: Option<TcpListener>,
 }
@@ -123,30 +162,12 @@ impl Server {
     /// Locks the data folder, creates a store if it is absent or empty, and reads and checks the
     /// store. This blocks, for a time that follows the number of extents.
     pub fn open(options: Options) -> Result<Self, Error> {
+        options.check_peers()?;
         let fresh = options.fresh_state()?;
         let edge = Edge { guard: Arc::new(Guard::new(&options)?), meters: Arc::new(Meters::new()) };
-        let open = || {
-            let path = &options.data_dir;
-            let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
-            if !options.must_exist && !folder.has_store()? {
-                let id = folder.create(&fresh)?;
-                tracing::info!(store = %id, folder = ?path, "created a new store");
-            }
-            let recovered = Recovered::read(folder.disk(Access::Write)?)?;
-            if let Err(error) = folder.make_private() {
-                tracing::warn!("other users may be able to read the signing keys: {error}");
-            }
-            Engine::new(recovered)
-        };
-        let (engine, checkpointer) = open().map_err(|e| Error::of_store(&options.data_dir, &e))?;
-        let state = engine.state();
-        let (store, commits, ledgers) = (engine.store_id(), engine.commits(), state.ledger_count());
-        tracing::info!(%store, commits, ledgers, "opened the store");
-        options.warn_if_unused(state);
-        for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
-            tracing::warn!(ledger = ledger.name(), "paused: it allocates nothing until resumed");
-        }
-        Ok(Self { options, engine, checkpointer, edge, http: None })
+        let opened =
+            Opened::new(&options, &fresh).map_err(|e| Error::of_store(&options.data_dir, &e))?;
+        Ok(Self { options, opened, edge, http: None })
     }
 
     /// Also serves metrics, health, JSON statistics and the status page on this listener.
@@ -163,6 +184,7 @@ impl Server {
     /// Serves until `shutdown` completes, then finishes the calls under way and closes the store.
     ///
     /// The server has threads of its own, so it never blocks the tokio runtime that awaits this.
+    /// A member also returns, with no error, when it has been removed from its cluster.
     /// After an error, such as a failed or hung disk write, the process should exit.
     pub async fn run(
         self,
@@ -198,36 +220,91 @@ impl Server {
         watchdog: Watchdog,
         stopped: oneshot::Receiver<()>,
     ) -> Result<(), Error> {
-        let Self { options, engine, checkpointer, edge, http } = self;
+        let Self { options, opened, edge, http } = self;
         let of_store = |error: store::Error| Error::of_store(&options.data_dir, &error);
+        let panicked = || Error("the writer panicked".into());
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
-            let listener = listener::adopt(listener).map_err(Error::of_system)?;
-            let store = engine.store_id();
-            let busy_poll = busy_poll::allowed(options.busy_poll);
             let meters = edge.meters.batches.clone();
-            let (writer, queue) =
-                Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;
-
-            let reserved = RESERVED_FILES + http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS);
-            let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
-            let limit = options
-                .max_connections
-                .min(files.unwrap_or(usize::MAX).saturating_sub(reserved))
-                .max(1);
-            let site = Arc::new(http::Site::new(edge.clone(), queue.clone()));
-            let _http = http
-                .map(|it| http::start(it, site.clone()))
-                .transpose()
-                .map_err(Error::of_system)?;
-            let stopped = async move {
-                drop(stopped.await);
-                site.stop_reading();
-            };
-            tokio::spawn(connections::serve(listener, limit, (queue, store), edge, stopped));
-            // A task, not this future, so that the runtime's turns fall between its batches.
-            let written = tokio::spawn(writer.run()).await;
-            written.map_err(|_| Error("the writer panicked".into()))?.map_err(of_store)
+            let ports = Ports { listener, http, edge: edge.clone(), max_connections: options.max_connections };
+            match opened {
+                Opened::Single(opened) => {
+                    let (engine, checkpointer) = *opened;
+                    let (standing, busy_poll) = (Standing::Single(engine.store_id()), busy_poll::allowed(options.busy_poll));
+                    let (writer, queue) = Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;
+                    let _serving = ports.serve(queue, standing, async { drop(stopped.await) })?;
+                    // A task, not this future, so that the runtime's turns fall between its batches.
+                    tokio::spawn(writer.run()).await.map_err(|_| panicked())?.map_err(of_store)
+                }
+                Opened::Member(member) => {
+                    let dial: Dial = Arc::new(move |address| edge.guard.dial(address).map_err(|it| it.to_string()));
+                    let peers = options.peers.iter().cloned().collect();
+                    let (cluster, queue, mut closed) = member.start(peers, dial, watchdog, meters).map_err(of_store)?;
+                    let (leave, left) = oneshot::channel::<()>();
+                    let stopped = async { drop(futures_util::future::select(stopped, left).await) };
+                    let (mut drained, _http) = ports.serve(queue, Standing::Member(cluster.clone()), stopped)?;
+                    let end = tokio::select! {
+                        biased;
+                        closed = &mut closed => return closed.map_err(|_| panicked())?.map_err(of_store),
+                        _ = &mut drained => None,
+                        end = cluster.run() => Some(end),
+                    };
+                    if let Some(End::Removed) = end {
+                        tracing::warn!("this member has been removed from the cluster, and its folder can be deleted");
+                        drop(leave);
+                        drop(drained.await);
+                    }
+                    cluster.close().await;
+                    let closed = closed.await.map_err(|_| panicked())?.map_err(of_store);
+                    match end {
+                        Some(End::Failed(why)) => Err(of_store(store::Error::Membership(why))),
+                        _ => closed,
+                    }
+                }
+            }
         })
+    }
+}
+
+struct Ports {
+    listener: TcpListener,
+    http: Option<TcpListener>,
+    edge: Edge,
+    max_connections: usize,
+}
+
+impl Ports {
+    /// The task ends once the calls under way at `stopped` have. The HTTP port is open until dropped.
+    fn serve(
+        self,
+        queue: Queue,
+        standing: Standing,
+        stopped: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<(JoinHandle<()>, Option<http::Running>), Error> {
+        let listener = listener::adopt(self.listener).map_err(Error::of_system)?;
+        let reserved = RESERVED_FILES + self.http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS);
+        let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
+        let limit =
+            self.max_connections.min(files.unwrap_or(usize::MAX).saturating_sub(reserved)).max(1);
+        let site = Arc::new(http::Site::new(self.edge.clone(), queue.local(), standing.clone()));
+        let http = self
+            .http
+            .map(|it| http::start(it, site.clone()))
+            .transpose()
+            .map_err(Error::of_system)?;
+        let stopped = async move {
+            stopped.await;
+            site.stop_reading();
+        };
+        Ok((
+            tokio::spawn(connections::serve(
+                listener,
+                limit,
+                (queue, standing),
+                self.edge,
+                stopped,
+            )),
+            http,
+        ))
     }
 }

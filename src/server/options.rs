@@ -2,8 +2,11 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
+use itertools::Itertools;
+
 use super::Error;
 use crate::{
+    cluster::{MAX_MEMBERS, check_member},
     extent::{Extent, ExtentList, MAX_EXTENTS, Order},
     ledger::{Action, DEFAULT_LEDGER, Request, Settings, State},
     token::Secret,
@@ -42,6 +45,16 @@ pub struct Options {
     pub access_file: Option<PathBuf>,
     /// Allows listening beyond loopback without both TLS and an access file.
     pub insecure: bool,
+    /// Makes this server the member of a cluster that has this number, which is not 0.
+    pub node_id: Option<u64>,
+    /// The members' node ids and their addresses as `HOST:PORT`, this one's included.
+    pub peers: Vec<(u64, String)>,
+    /// Holds the bearer token that this member shows the others. Without it, a member shows its
+    /// certificate if there is a `tls_client_ca`.
+    pub peer_bearer_token_file: Option<PathBuf>,
+    /// The authorities, in PEM, of the other members' certificates. `None` for `tls_client_ca`, or
+    /// else the system's.
+    pub peer_tls_ca: Option<PathBuf>,
 }
 
 impl Options {
@@ -62,6 +75,10 @@ impl Options {
             tls_client_ca: None,
             access_file: None,
             insecure: false,
+            node_id: None,
+            peers: Vec::new(),
+            peer_bearer_token_file: None,
+            peer_tls_ca: None,
         }
     }
 
@@ -83,6 +100,38 @@ impl Options {
                 address.ip()
             )))
         })
+    }
+
+    pub(crate) fn check_peers(&self) -> Result<(), Error> {
+        let fault = |why: String| Err(Error(why));
+        let Some(own) = self.node_id else {
+            let is_single = self.peers.is_empty()
+                && self.peer_bearer_token_file.is_none()
+                && self.peer_tls_ca.is_none();
+            return if is_single {
+                Ok(())
+            } else {
+                fault("the options for peers need a --node-id; give this member's".into())
+            };
+        };
+        self.peers
+            .iter()
+            .try_for_each(|(id, address)| check_member(*id, address))
+            .map_err(|why| Error(format!("--peers: {why}")))?;
+        if let Some(id) = self.peers.iter().map(|peer| peer.0).duplicates().next() {
+            fault(format!("--peers names member {id} twice; give each its own node id"))
+        } else if let Some(address) = self.peers.iter().map(|peer| &peer.1).duplicates().next() {
+            fault(format!("--peers names {address} twice; give each member its own address"))
+        } else if self.peers.len() > MAX_MEMBERS {
+            fault(format!(
+                "--peers names {} members, and the most is {MAX_MEMBERS}",
+                self.peers.len()
+            ))
+        } else if self.peers.iter().all(|peer| peer.0 != own) {
+            fault(format!("--peers must name every member, this one too; add {own}=HOST:PORT"))
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn fresh_state(&self) -> Result<State, Error> {

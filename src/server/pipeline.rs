@@ -15,7 +15,7 @@ use super::{
     budget::Inflow,
     meters::Meters,
     requests::ChangeMessage,
-    status::{explained, refusal, refuse},
+    status::{explained, reason_of, refusal, refuse},
 };
 use crate::{
     engine::{Failure, Queue},
@@ -122,12 +122,10 @@ fn read(message: PipelineRequest, caller: &Caller) -> Result<(Request, Ticket), 
 }
 
 fn item_error(status: Status) -> Reply {
-    let details = status.get_error_details();
-    let wait = details.retry_info().and_then(|info| info.retry_delay);
-    let reason = details.error_info().and_then(|info| ErrorReason::from_str_name(&info.reason));
+    let wait = status.get_details_retry_info().and_then(|info| info.retry_delay);
     Reply::Error(ItemError {
         code: status.code().into(),
-        reason: reason.unwrap_or_default().into(),
+        reason: reason_of(&status).unwrap_or_default().into(),
         message: status.message().into(),
         retry_after: wait.and_then(|wait| wait.try_into().ok()),
     })

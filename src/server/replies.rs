@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::{
-    engine::Engine,
+    engine::Durable,
     ledger::{
         Export, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome, Owner, Purgatory,
         Stats, Tenure,
@@ -133,7 +133,7 @@ pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
     }
 }
 
-pub fn store_info(engine: &Engine) -> proto::GetStoreInfoResponse {
+pub fn store_info(engine: &dyn Durable) -> proto::GetStoreInfoResponse {
     proto::GetStoreInfoResponse {
         store_id: engine.store_id().to_string(),
         server_version: env!("CARGO_PKG_VERSION").into(),

@@ -8,6 +8,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{
     Edge,
     access::{Need, Pass},
+    members::Standing,
     pipeline::{self, Pipeline},
     reads::{Reads, Sources, Watch},
     requests::ChangeMessage,
@@ -25,6 +26,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Service {
     queue: Queue,
     sources: Arc<Sources>,
+    standing: Standing,
     edge: Edge,
     draining: watch::Receiver<()>,
 }
@@ -45,8 +47,13 @@ fn is_notable(request: &ledger::Request) -> bool {
 
 impl Service {
     /// `draining` is closed when the server starts to stop.
-    pub fn new(queue: Queue, edge: Edge, draining: watch::Receiver<()>) -> Self {
-        Self { sources: Arc::new(Sources::new(queue.clone())), queue, edge, draining }
+    pub fn new(
+        queue: Queue,
+        standing: Standing,
+        edge: Edge,
+        draining: watch::Receiver<()>,
+    ) -> Self {
+        Self { sources: Arc::new(Sources::new(queue.clone())), queue, standing, edge, draining }
     }
 
     /// A request that somehow lacks its credential counts as having shown none.
@@ -190,6 +197,26 @@ calls! {
         let (reads, pass) = (self.reads(Need::Reader, &request)?, self.pass(&request));
         let watch = reads.watch_stats(request.into_inner(), pass, self.draining.clone());
         watch.await.map(Response::new)
+    }
+
+    async fn get_cluster(&self, request: Request<GetClusterRequest>) -> Reply<GetClusterResponse> {
+        self.pass(&request).show(Need::Reader)?;
+        Ok(Response::new(self.standing.status(request.get_ref().only_self).await))
+    }
+
+    async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberResponse> {
+        let caller = self.pass(&request).show(Need::Admin)?;
+        let AddMemberRequest { node_id, address } = request.into_inner();
+        self.standing.require_cluster()?.add(node_id, address).await?;
+        tracing::info!(call = "AddMember", caller = caller.name, member = node_id, "changed");
+        Ok(Response::new(AddMemberResponse {}))
+    }
+
+    async fn remove_member(&self, request: Request<RemoveMemberRequest>) -> Reply<RemoveMemberResponse> {
+        let (caller, node_id) = (self.pass(&request).show(Need::Admin)?, request.get_ref().node_id);
+        self.standing.require_cluster()?.remove(node_id).await?;
+        tracing::info!(call = "RemoveMember", caller = caller.name, member = node_id, "changed");
+        Ok(Response::new(RemoveMemberResponse {}))
     }
 
     async fn pipeline(

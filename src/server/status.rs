@@ -23,6 +23,10 @@ pub fn refusal(failure: Failure, request_id: &str) -> Status {
     }
 }
 
+pub fn reason_of(status: &Status) -> Option<ErrorReason> {
+    ErrorReason::from_str_name(&status.get_details_error_info()?.reason)
+}
+
 pub fn no_such_call() -> Status {
     refuse(ErrorReason::NotImplemented, "this server has no such call; list them by reflection")
 }
@@ -64,8 +68,10 @@ fn code(reason: ErrorReason) -> Code {
         }
         NotAllocated | StaleGeneration | NotFree | AlreadyCovered | LastRange | LedgerInUse
         | LedgerPaused | LedgerNotPaused | WrongStore | NotOwner | StaleIncarnation | LeaseLost
-        | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse => Code::FailedPrecondition,
-        Overloaded | ShuttingDown => Code::Unavailable,
+        | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse | MembershipRefused => {
+            Code::FailedPrecondition
+        }
+        Overloaded | ShuttingDown | NoLeader | LeaderLost => Code::Unavailable,
         Unauthenticated => Code::Unauthenticated,
         PermissionDenied => Code::PermissionDenied,
         ReaderTooSlow => Code::Aborted,
@@ -131,6 +137,8 @@ impl From<Failure> for Status {
             Failure::DiskFull => (ErrorReason::DiskFull, None),
             Failure::Overloaded(_) => (ErrorReason::Overloaded, None),
             Failure::Stopping => (ErrorReason::ShuttingDown, None),
+            Failure::NoLeader => (ErrorReason::NoLeader, None),
+            Failure::LeaderLost => (ErrorReason::LeaderLost, None),
         };
         status(reason, failure.to_string(), retry_after)
     }

@@ -48,6 +48,25 @@ pub fn write<E>(
     out(&hasher.finalize())
 }
 
+/// Like `write`, in pieces of this many bytes. The last may be shorter.
+pub fn write_pieces<E>(
+    origin: Origin,
+    snapshot: &Snapshot,
+    piece_bytes: usize,
+    mut out: impl FnMut(Vec<u8>) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut piece = Vec::new();
+    write(origin, snapshot, |bytes| {
+        piece.extend_from_slice(bytes);
+        while piece.len() > piece_bytes {
+            let rest = piece.split_off(piece_bytes);
+            out(std::mem::replace(&mut piece, rest))?;
+        }
+        Ok(())
+    })?;
+    out(piece)
+}
+
 /// Reads a backup and checks all of it.
 pub fn read(input: impl Read) -> Result<(Origin, State), Error> {
     read_checked(HashingReader(input, Sha256::new())).map_err(|error| match error {

@@ -14,7 +14,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::{Error, StoreId, codec, disk::Pages, journal::Position};
+use super::{Error, StoreId, codec, disk::Pages, error::Context, journal::Position};
 use crate::ledger::{Snapshot, State};
 
 const HEAD_KEY: u64 = 0;
@@ -36,6 +36,8 @@ struct Head {
 /// A state to store, and where the journal goes on from it.
 pub struct Fold {
     pub(super) snapshot: Snapshot,
+    /// What a cluster's member keeps after the image. Empty for a single server.
+    pub(super) annex: Vec<u8>,
     pub(super) position: Position,
 }
 
@@ -75,7 +77,8 @@ impl Checkpointer {
         self.store
     }
 
-    pub(super) fn load(mut pages: Box<dyn Pages>) -> Result<(Self, Folded, State), Error> {
+    /// Also returns the annex.
+    pub(super) fn load(mut pages: Box<dyn Pages>) -> Result<(Self, Folded, State, Vec<u8>), Error> {
         let mut stored = pages.read_all()?;
         let head: Head =
             codec::decode(&take_page(&mut stored, HEAD_KEY)?, "the checkpoint's head")?;
@@ -101,8 +104,11 @@ impl Checkpointer {
         if Digest::from(whole.finalize()) != head.digest {
             return Err(Error::Damaged("the checkpoint's pages are not the ones written".into()));
         }
-        let state = codec::read_image(&mut PageReader(Cursor::default(), image.into_iter()))?;
-        Ok((this, Folded { position: head.position, image_bytes }, state))
+        let (mut reader, mut annex) =
+            (PageReader(Cursor::default(), image.into_iter()), Vec::new());
+        let state = codec::read_image(&mut reader)?;
+        reader.read_to_end(&mut annex).doing("read", "the checkpoint")?;
+        Ok((this, Folded { position: head.position, image_bytes }, state, annex))
     }
 
     /// Stores `fold`. Before each write it calls `go_on` with whether the disk has room, again and
@@ -126,7 +132,7 @@ impl Checkpointer {
     ) -> Result<Folded, Stop> {
         let (mut listed, mut by_content) = (Vec::new(), HashMap::new());
         let (mut image_bytes, mut whole) = (0, Sha256::new());
-        codec::write_image(&fold.snapshot, |frame| {
+        let mut write = |frame: &[u8]| {
             image_bytes += frame.len() as u64;
             for page in frame.chunks(MAX_PAGE_BYTES) {
                 let digest: Digest = Sha256::digest(page).into();
@@ -140,10 +146,11 @@ impl Checkpointer {
                 listed.push(key);
             }
             Ok::<(), Stop>(())
-        })?;
+        };
+        codec::write_image(&fold.snapshot, &mut write)?;
+        write(&fold.annex)?;
 
-        let mut bytes = Vec::new();
-        codec::encode(&listed, &mut bytes);
+        let mut bytes = codec::encoded(&listed);
         let first = self.next_key();
         for page in bytes.chunks(MAX_PAGE_BYTES) {
             listed.push(self.add_page(page, go_on)?);

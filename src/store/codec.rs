@@ -7,7 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Error, error::Context};
-use crate::ledger::{Snapshot, State, StateBuilder};
+use crate::ledger::{Change, LedgerTime, Snapshot, State, StateBuilder};
 
 /// The most that one commit record or one part of an image may take. The writer's batches and the
 /// image's parts stay far below it.
@@ -19,18 +19,38 @@ fn bincode_config() -> impl Config {
     config::standard().with_limit::<{ MAX_RECORD_BYTES * 8 }>()
 }
 
+pub fn encoded(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode(value, &mut bytes);
+    bytes
+}
+
 pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
     bincode::serde::encode_into_std_write(value, out, bincode_config())
         .expect("our types serialize, and a Vec takes any bytes");
 }
 
 /// `what` names the bytes in the error.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, Error> {
-    match bincode::serde::decode_from_slice(bytes, bincode_config()) {
-        Ok((value, used)) if used == bytes.len() => Ok(value),
-        Ok(_) => Err(Error::Damaged(format!("{what} has bytes left over"))),
-        Err(error) => Err(Error::Damaged(format!("{what} cannot be decoded ({error})"))),
-    }
+pub fn decode<T: DeserializeOwned>(mut bytes: &[u8], what: &str) -> Result<T, Error> {
+    let value = decode_next(&mut bytes, what)?;
+    bytes
+        .is_empty()
+        .then_some(value)
+        .ok_or_else(|| Error::Damaged(format!("{what} has bytes left over")))
+}
+
+/// Takes one value off the front of `bytes`.
+pub fn decode_next<T: DeserializeOwned>(bytes: &mut &[u8], what: &str) -> Result<T, Error> {
+    let (value, used) = bincode::serde::decode_from_slice(bytes, bincode_config())
+        .map_err(|error| Error::Damaged(format!("{what} cannot be decoded ({error})")))?;
+    *bytes = &bytes[used..];
+    Ok(value)
+}
+
+/// Repeats a commit, which is a time and its changes.
+pub fn replay(state: &mut State, commit: &[u8]) -> Result<(), Error> {
+    let (time, changes): (LedgerTime, Vec<Change>) = decode(commit, "a commit")?;
+    Ok(state.replay(time, &changes)?)
 }
 
 /// Appends a checksum. The seed ties the bytes to the place they belong in.

@@ -76,15 +76,15 @@ impl Folder {
         witness.is_ok_and(|file| Witness::read(&file).is_ok_and(|label| label.commit > 0))
     }
 
-    pub fn create(&self, state: &State) -> Result<StoreId, Error> {
-        self.write_store(state, CREATING)
+    pub fn create(&self, state: &State, annex: Vec<u8>) -> Result<StoreId, Error> {
+        self.write_store(state, annex, CREATING)
     }
 
     pub fn restore(&self, state: &State) -> Result<StoreId, Error> {
-        self.write_store(state, RESTORING)
+        self.write_store(state, Vec::new(), RESTORING)
     }
 
-    fn write_store(&self, state: &State, marker: &str) -> Result<StoreId, Error> {
+    fn write_store(&self, state: &State, annex: Vec<u8>, marker: &str) -> Result<StoreId, Error> {
         let mut names = entry_names(&self.path)?;
         let is_marker = |name: &String| name == CREATING || name == marker;
         let unfinished = names.iter().any(is_marker) && !self.has_commits();
@@ -100,7 +100,7 @@ impl Folder {
 
         REQUIRED_FILES.into_iter().try_for_each(|name| self.make_file(name))?;
         let id = StoreId::random();
-        Store::create(self.open_files(Access::Write)?, id, state)?;
+        Store::create(self.open_files(Access::Write)?, id, state, annex)?;
         self.sync()?;
         self.remove(marker)?;
         self.sync().map(|()| id)

@@ -146,7 +146,7 @@ fn mutated_commits_are_refused_or_fit_to_serve() {
 fn mutated_checkpoints_and_files_are_refused_or_fit_to_serve() {
     fuzz(|fuzzer| {
         let disk = SimulatedDisk::new(0);
-        Store::create(disk.disk(), StoreId([1; 16]), &fuzzer.state).unwrap();
+        Store::create(disk.disk(), StoreId([1; 16]), &fuzzer.state, Vec::new()).unwrap();
         {
             let (machine, rng) = (&mut *disk.machine(), &mut fuzzer.traffic.rng);
             // The head, the end of the manifest, or any page.

@@ -15,7 +15,6 @@ use super::{
     disk::{File, FileReader, JOURNAL_FILES, is_out_of_space},
     error::Context,
 };
-use crate::ledger::{Change, LedgerTime, State};
 
 /// The length of the payload (4 bytes), then its checksum (8).
 const HEADER_BYTES: usize = 12;
@@ -45,6 +44,8 @@ impl Position {
     }
 }
 
+type Replay<'a> = &'a mut dyn FnMut(&[u8]) -> Result<(), Error>;
+
 pub struct Journal {
     files: [Box<dyn File>; 2],
     position: Position,
@@ -71,20 +72,20 @@ impl Journal {
         Ok(start)
     }
 
-    /// Replays every commit after `start` into `state`. Also returns the bytes they took.
+    /// Passes every commit after `start` to `replay`. Also returns the bytes they took.
     pub fn replay(
         files: [Box<dyn File>; 2],
         start: Position,
-        state: &mut State,
+        replay: Replay<'_>,
     ) -> Result<(Self, u64), Error> {
         let mut journal = Self::at(files, start);
-        let first_end = journal.replay_file(start, state)?;
-        let second_end = journal.replay_file(first_end.in_other_file(), state)?;
+        let first_end = journal.replay_file(start, replay)?;
+        let second_end = journal.replay_file(first_end.in_other_file(), replay)?;
         journal.move_to(if second_end.offset > 0 { second_end } else { first_end })?;
         Ok((journal, first_end.offset - start.offset + second_end.offset))
     }
 
-    fn replay_file(&self, mut at: Position, state: &mut State) -> Result<Position, Error> {
+    fn replay_file(&self, mut at: Position, replay: Replay<'_>) -> Result<Position, Error> {
         let (file, name) = self.file(at);
         file.settle().doing("sync", name)?;
         if at.offset >= file.size().doing("measure", name)? {
@@ -97,8 +98,7 @@ impl Journal {
             read_record(&mut reader, at.chain, &mut payload).doing("read", name)?
         {
             at = at.after(payload.len(), chain);
-            let (time, changes): (LedgerTime, Vec<Change>) = codec::decode(&payload, "a commit")?;
-            state.replay(time, &changes)?;
+            replay(&payload)?;
         }
         Ok(at)
     }
@@ -158,10 +158,10 @@ impl Journal {
     }
 
     /// Writes and syncs one commit, and returns its size.
-    pub fn append(&mut self, time: LedgerTime, changes: &[Change]) -> Result<u64, Error> {
+    pub fn append(&mut self, commit: &impl Serialize) -> Result<u64, Error> {
         self.record.clear();
         self.record.extend([0; HEADER_BYTES]);
-        codec::encode(&(time, changes), &mut self.record);
+        codec::encode(commit, &mut self.record);
         let (header, payload) = self.record.split_at_mut(HEADER_BYTES);
         let checksum = xxh3_64_with_seed(payload, self.position.chain);
         header[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());

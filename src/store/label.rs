@@ -12,12 +12,23 @@ pub const FORMAT_VERSION: u32 = 1;
 pub const LABEL_BYTES: usize = 44;
 
 /// Drawn at random when a store is made or restored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoreId(pub [u8; 16]);
 
 impl StoreId {
     pub fn random() -> Self {
         Self(rand::random())
+    }
+
+    /// As another member sent it. Anything else stands for no store.
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(bytes.try_into().unwrap_or_default())
+    }
+}
+
+impl From<StoreId> for bytes::Bytes {
+    fn from(id: StoreId) -> Self {
+        Self::copy_from_slice(&id.0)
     }
 }
 

@@ -6,7 +6,7 @@
 
 pub mod backup;
 mod checkpoint;
-mod codec;
+pub mod codec;
 mod disk;
 mod error;
 mod folder;
@@ -23,18 +23,20 @@ pub mod simulated;
 
 use std::sync::Arc;
 
+use serde::Serialize;
+
 pub use {
     checkpoint::{Checkpointer, Fold, Folded},
     disk::Disk,
     error::Error,
     folder::{Access, Folder},
     label::{FORMAT_VERSION, StoreId},
-    recovery::{Recovered, salvage},
+    recovery::{MemberData, Recovered, salvage},
     witness::Witness,
 };
 use {disk::Space, journal::Journal};
 
-use crate::ledger::{Change, LedgerTime, State};
+use crate::ledger::{Snapshot, State};
 
 /// Changes are refused with less free space than this, which leaves a fold room to work.
 pub const MIN_FREE_BYTES: u64 = 4 << 20;
@@ -68,11 +70,11 @@ pub struct Store {
 }
 
 impl Store {
-    /// Writes a new store holding `state` to a blank disk.
-    pub fn create(disk: Disk, id: StoreId, state: &State) -> Result<(), Error> {
+    /// Writes a new store holding `state` to a blank disk. Only a cluster's member has an `annex`.
+    pub fn create(disk: Disk, id: StoreId, state: &State, annex: Vec<u8>) -> Result<(), Error> {
         let position = Journal::create(disk.journals, id)?;
         let mut checkpointer = Checkpointer::blank(disk.pages, id);
-        let fold = Fold { snapshot: state.snapshot(), position };
+        let fold = Fold { snapshot: state.snapshot(), annex, position };
         checkpointer.fold(&fold, |has_room| has_room)?.ok_or(Error::NoSpace)?;
         let witness = Witness::new(disk.witness, id);
         witness.record(0)?;
@@ -138,9 +140,9 @@ impl Store {
         self.journal.reserve(bytes)
     }
 
-    /// Returns once the changes are on stable storage. After an error the store must be dropped.
-    pub fn commit(&mut self, time: LedgerTime, changes: &[Change]) -> Result<(), Error> {
-        self.unfolded_bytes += self.journal.append(time, changes)?;
+    /// Returns once the record is on stable storage. After an error the store must be dropped.
+    pub fn commit(&mut self, record: &impl Serialize) -> Result<(), Error> {
+        self.unfolded_bytes += self.journal.append(record)?;
         self.witness.record(self.commits())
     }
 
@@ -154,20 +156,21 @@ impl Store {
     }
 
     pub fn fold_is_due(&self) -> bool {
-        self.unfolded_bytes >= self.fold_threshold()
+        !self.folding && self.unfolded_bytes >= self.fold_threshold()
     }
 
-    /// Starts a fold of `state`, which must be as of the last commit. `None` if one is running or
-    /// there is nothing to fold.
-    pub fn begin_fold(&mut self, state: &State) -> Result<Option<Fold>, Error> {
-        if self.folding || self.unfolded_bytes == 0 {
-            return Ok(None);
-        }
+    /// Starts a fold of what the store holds as of its last commit. No other may be running.
+    pub fn begin_fold(&mut self, snapshot: Snapshot, annex: Vec<u8>) -> Result<Fold, Error> {
         if self.other_file_is_free() {
             self.journal.switch()?;
         }
         (self.folding, self.unfolded_bytes) = (true, 0);
-        Ok(Some(Fold { snapshot: state.snapshot(), position: self.journal.position() }))
+        Ok(Fold { snapshot, annex, position: self.journal.position() })
+    }
+
+    /// Whether a last fold, before closing, can start and has anything to do.
+    pub fn has_more_to_fold(&self) -> bool {
+        !self.folding && self.unfolded_bytes > 0
     }
 
     pub fn end_fold(&mut self, folded: Folded) -> Result<(), Error> {

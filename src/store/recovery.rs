@@ -1,16 +1,25 @@
 //! Reading a store back: the checkpoint, then the journal, then every check. Nothing is written.
 
 use super::{
-    Checkpointer, Disk, Error, Folded, StoreId, Witness,
+    Checkpointer, Disk, Error, Folded, StoreId, Witness, codec,
     disk::{JOURNAL_FILES, Space},
     journal::Journal,
 };
 use crate::ledger::State;
 
+/// What a cluster's member has stored, for `cluster` to read.
+pub struct MemberData {
+    pub annex: Vec<u8>,
+    /// The journal since the checkpoint.
+    pub records: Vec<Vec<u8>>,
+}
+
 /// A store that has been read and found whole.
 pub struct Recovered {
     pub id: StoreId,
+    /// Of a member, only as far as the checkpoint.
     pub state: State,
+    pub member: Option<MemberData>,
     pub(super) journal: Journal,
     pub(super) witness: Witness,
     pub(super) witnessed: u64,
@@ -46,14 +55,24 @@ impl Recovered {
 
     fn read_unwitnessed(disk: Disk, witnessed: u64) -> Result<Self, Error> {
         let Disk { witness, journals, pages, space } = disk;
-        let (checkpointer, checkpoint, mut state) = Checkpointer::load(pages)?;
-        let (journal, unfolded_bytes) = Journal::replay(journals, checkpoint.position, &mut state)?;
+        let (checkpointer, checkpoint, mut state, annex) = Checkpointer::load(pages)?;
+        let mut member = (!annex.is_empty()).then(|| MemberData { annex, records: Vec::new() });
+        let mut replay = |record: &[u8]| match &mut member {
+            Some(member) => {
+                member.records.push(record.into());
+                Ok(())
+            }
+            None => codec::replay(&mut state, record),
+        };
+        let (journal, unfolded_bytes) =
+            Journal::replay(journals, checkpoint.position, &mut replay)?;
         state.audit()?;
         let id = checkpointer.store();
         let witness = Witness::new(witness, id);
         Ok(Self {
             id,
             state,
+            member,
             journal,
             witness,
             witnessed,
@@ -73,15 +92,9 @@ impl Recovered {
     }
 }
 
-/// What a damaged store still holds. It may be older than the truth, like a backup.
-pub struct Salvaged {
-    pub state: State,
-    pub commits: u64,
-    /// How many commits there should have been, if the witness can still say.
-    pub witnessed: Option<u64>,
-}
-
-pub fn salvage(disk: Disk) -> Result<Salvaged, Error> {
+/// What a damaged store still holds, which may be older than the truth, like a backup. Also returns
+/// how many commits are known to be lost, if the witness can still say.
+pub fn salvage(disk: Disk) -> Result<(Recovered, Option<u64>), Error> {
     let witnessed = match Witness::read(&*disk.witness) {
         Err(error @ Error::NewerFormat(_)) => return Err(error),
         label => label.ok().map(|label| label.commit),
@@ -90,5 +103,6 @@ pub fn salvage(disk: Disk) -> Result<Salvaged, Error> {
         Error::Damaged(cause) => Error::BeyondSalvage(cause),
         other => other,
     })?;
-    Ok(Salvaged { commits: recovered.commits(), state: recovered.state, witnessed })
+    let lost = witnessed.map(|witnessed| witnessed.saturating_sub(recovered.commits()));
+    Ok((recovered, lost))
 }

@@ -13,6 +13,7 @@ use std::{
 };
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use itertools::Itertools;
 
 const MAX_LINE_BYTES: usize = 1 << 20;
 /// For the files that are read whole.
@@ -80,6 +81,27 @@ pub fn read(path: &Path) -> Result<String, Error> {
     let file = File::open(path).map_err(|error| error.to_string());
     file.and_then(|file| each_line(file, append)).map_err(in_file(path))?;
     Ok(text)
+}
+
+/// Reads a file that holds one bearer token.
+pub fn bearer_token(path: &Path) -> Result<String, Error> {
+    let text = read(path)?;
+    let lines = (1..).zip(text.lines().map(str::trim));
+    let why =
+        match lines.filter(|(_, line)| !line.is_empty() && !line.starts_with("# ")).at_most_one() {
+            Ok(Some((_, token))) if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                return Ok(token.into());
+            }
+            Ok(Some((line, _))) => {
+                format!("line {line}: a bearer token has only ASCII characters, and no space")
+            }
+            Ok(None) => "it holds no bearer token".into(),
+            Err(mut lines) => format!(
+                "line {}: it holds more than the one token",
+                lines.nth(1).map_or(0, |it| it.0)
+            ),
+        };
+    Err(in_file(path)(why))
 }
 
 #[cfg(test)]

@@ -20,7 +20,7 @@ const ALLOWED: [(&str, &str); 4] = [
     (
         "reader",
         "Resolve Peek GetStats WatchStats GetLedger ListLedgers GetStoreInfo ListExtents GetOwner \
-         ListOwners GetBinding LookUp ListBindings VerifyToken VerifyTokens ListExports",
+         ListOwners GetBinding LookUp ListBindings VerifyToken VerifyTokens ListExports GetCluster",
     ),
     (
         "node",
@@ -31,7 +31,8 @@ const ALLOWED: [(&str, &str); 4] = [
     (
         "admin",
         "CreateLedger AddRanges RemoveRanges UpdateLedger DeleteLedger ResumeLedger Import Backup \
-         ReleaseAll SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport",
+         ReleaseAll SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport \
+         AddMember RemoveMember",
     ),
 ];
 
@@ -41,6 +42,7 @@ fn access_file() -> String {
         caller("node", "node", ""),
         caller("trusted", "node", "keys = true"),
         caller("admin", "admin", ""),
+        caller("member", "member", ""),
         caller("elsewhere", "node", "ledgers = ['other']"),
         caller("confined", "node", "owner = 'n1'"),
     ]
@@ -150,6 +152,7 @@ async fn every_call_is_allowed_to_just_the_roles_that_should_have_it() {
                 "{name} on another ledger"
             );
         }
+        assert_eq!(as_caller("member").await, Code::PermissionDenied, "{name} as a member");
         for (rank, (role, _)) in ALLOWED.iter().enumerate() {
             let code = as_caller(role).await;
             assert_eq!(code == Code::PermissionDenied, rank < needed, "{name} as {role}: {code:?}");

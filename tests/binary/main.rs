@@ -4,6 +4,7 @@ mod access;
 mod api;
 mod cli;
 mod client;
+mod cluster;
 mod config;
 mod fast_paths;
 mod faults;

@@ -22,8 +22,8 @@ use tokio::runtime;
 pub use owner::Owner;
 
 use super::{
-    Allocation, Binding, BindingUpdate, Error, ErrorKind, Export, ExportRules, Found,
-    LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Options, OwnerInfo,
+    Allocation, Binding, BindingUpdate, ClusterStatus, Error, ErrorKind, Export, ExportRules,
+    Found, LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Options, OwnerInfo,
     PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Verification,
 };
 use crate::{
@@ -102,6 +102,9 @@ impl Client {
     blocking! { Client:
         fn ledgers() -> Vec<LedgerSummary>;
         fn store_info() -> StoreInfo;
+        fn cluster_status() -> ClusterStatus;
+        fn add_member(node_id: u64, address: &str) -> ();
+        fn remove_member(node_id: u64) -> ();
         fn verify_token(token: impl Into<Presented>) -> Verification;
         fn verify_tokens(tokens: impl IntoIterator<Item = impl Into<Presented>>) -> Vec<Verification>;
         fn keys() -> Keyring;

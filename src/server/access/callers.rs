@@ -1,9 +1,6 @@
 //! The access file: the callers, their roles and limits, and how each proves who it is.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use sha2::{Digest, Sha256};
 
@@ -30,7 +27,7 @@ pub struct Callers {
     pub by_bearer: HashMap<BearerDigest, Arc<Caller>>,
     /// By a DNS name in the certificate, in lower case.
     pub by_certificate: HashMap<String, Arc<Caller>>,
-    pub names: HashSet<String>,
+    pub by_name: HashMap<String, Arc<Caller>>,
 }
 
 impl Callers {
@@ -44,7 +41,7 @@ impl Callers {
                 callers.add(*line, table, has_client_ca)?;
             }
         }
-        match callers.names.len() {
+        match callers.by_name.len() {
             1..=MAX_CALLERS => Ok(callers),
             count => Err(format!("it has {count} [[caller]] tables; it needs 1 to {MAX_CALLERS}")),
         }
@@ -83,7 +80,7 @@ impl Callers {
                 "line {line}: caller {name:?} has no bearer-token or certificate; give it one"
             ));
         }
-        match self.names.insert(name.clone()) {
+        match self.by_name.insert(name.clone(), caller).is_none() {
             true => Ok(()),
             false => {
                 Err(format!("line {line}: there is another caller named {name:?}; rename one"))
@@ -104,9 +101,11 @@ fn read_caller(line: usize, table: &[Entry]) -> Parsed<Caller> {
             "name" => caller.name = Some(checked("caller", entry.word()?)?),
             "role" => {
                 let word = entry.word()?;
-                let mut roles = [Role::Reader, Role::Node, Role::Admin].into_iter();
+                let mut roles = [Role::Reader, Role::Node, Role::Admin, Role::Member].into_iter();
                 let found = roles.find(|role| role.to_string().eq_ignore_ascii_case(word));
-                role = Some(found.ok_or_else(|| entry.fault("must be reader, node or admin"))?);
+                role = Some(
+                    found.ok_or_else(|| entry.fault("must be reader, node, admin or member"))?,
+                );
             }
             "ledgers" => {
                 let names = entry.words()?.iter().map(|name| checked("ledger", name));
@@ -125,7 +124,7 @@ fn read_caller(line: usize, table: &[Entry]) -> Parsed<Caller> {
     caller.role = role.ok_or_else(|| format!("line {line}: a caller needs a name and a role"))?;
     // A limit that is written down and not enforced is worse than none.
     let is_misplaced = |entry: &&Entry| match entry.key.as_str() {
-        "ledgers" => caller.role == Role::Admin,
+        "ledgers" => matches!(caller.role, Role::Admin | Role::Member),
         "owner" | "keys" => caller.role != Role::Node,
         _ => false,
     };
@@ -150,7 +149,10 @@ mod tests {
             ("ledger = 'x'", "line 5: \"ledger\" is not a key here"),
             ("certificate = 'a.example'", "line 5: certificate cannot be checked"),
             ("[[Caller]]\nname = 'b'", "line 5: a caller needs a name and a role"),
-            ("[[caller]]\nname = 'b'\nrole = 'root'", "line 7: role must be reader, node or admin"),
+            (
+                "[[caller]]\nname = 'b'\nrole = 'root'",
+                "line 7: role must be reader, node, admin or member",
+            ),
             ("[[caller]]\nname = 'b'\nrole = 'node'", "line 5: caller \"b\" has no bearer-token"),
             ("[[caller]]\nname = 'b'\nrole = 'node'\nledgers = []", "line 8: ledgers is empty"),
             ("[[caller]]\nname = 'b'\nrole = 'reader'\nkeys = true", "line 8: keys does not apply"),

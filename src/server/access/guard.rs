@@ -3,7 +3,6 @@
 use std::{
     net::SocketAddr,
     os::unix::fs::PermissionsExt,
-    path::PathBuf,
     sync::{Arc, PoisonError, RwLock},
 };
 
@@ -13,7 +12,7 @@ use itertools::Itertools;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig, server::TlsStream};
 use tokio_util::either::Either;
-use tonic::Status;
+use tonic::{Status, metadata::AsciiMetadataValue, transport::Endpoint};
 
 use super::{
     Caller, Need,
@@ -21,8 +20,9 @@ use super::{
     tls,
 };
 use crate::{
+    client,
     proto::ErrorReason,
-    server::{Error, Options, status::refuse},
+    server::{Error, Options, forward::CALLER_KEY, status::refuse},
     text,
 };
 
@@ -50,6 +50,8 @@ pub enum Credential {
     None,
     Bearer(BearerDigest),
     Certificate(Arc<[String]>),
+    /// What a member shows, and the caller that it says it has authenticated.
+    Forwarded(Arc<(Credential, String)>),
 }
 
 impl Credential {
@@ -71,6 +73,17 @@ impl Credential {
         };
         token.map_or(Self::None, Self::Bearer)
     }
+
+    /// Like `of`, for a call that a member may have forwarded.
+    pub fn of_call(headers: &HeaderMap, peer: &Peer) -> Self {
+        let own = Self::of(headers, peer);
+        match headers.get(CALLER_KEY) {
+            Some(name) => {
+                Self::Forwarded(Arc::new((own, name.to_str().unwrap_or_default().into())))
+            }
+            None => own,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -78,21 +91,20 @@ struct Loaded {
     /// For each `Port`.
     tls: Option<[TlsAcceptor; 2]>,
     callers: Callers,
+    /// How this server calls the other members.
+    as_member: client::Options,
 }
 
 pub struct Guard {
-    /// The certificate chain and its key.
-    identity: Option<(PathBuf, PathBuf)>,
-    client_ca: Option<PathBuf>,
-    access_file: Option<PathBuf>,
+    options: Options,
     loaded: RwLock<Loaded>,
     anyone: Arc<Caller>,
 }
 
 impl Guard {
     pub fn new(options: &Options) -> Result<Self, Error> {
-        let Options { tls_cert, tls_key, tls_client_ca: client_ca, access_file, .. } =
-            options.clone();
+        let Options { tls_cert, tls_key, tls_client_ca: client_ca, access_file, .. } = options;
+        let is_nameless = client_ca.is_none() && options.peer_bearer_token_file.is_none();
         let faults = [
             (
                 tls_cert.is_some() != tls_key.is_some(),
@@ -106,20 +118,34 @@ impl Guard {
                 client_ca.is_some() && access_file.is_none(),
                 "--tls-client-ca needs an --access-file, which says what each certificate may do",
             ),
+            (
+                options.node_id.is_some() && access_file.is_some() && is_nameless,
+                "with an --access-file, a member must prove itself to the others; give it --peer-bearer-token-file, or --tls-client-ca so that it shows its certificate",
+            ),
+            (
+                options.peer_tls_ca.is_some() && tls_cert.is_none(),
+                "--peer-tls-ca needs --tls-cert and --tls-key",
+            ),
         ];
         if let Some((_, fault)) = faults.into_iter().find(|&(is_found, _)| is_found) {
             return Err(Error(fault.into()));
         }
-        let (identity, anyone) = (tls_cert.zip(tls_key), Arc::new(Caller::anyone()));
-        let guard = Self { identity, client_ca, access_file, loaded: RwLock::default(), anyone };
+        let guard = Self {
+            options: options.clone(),
+            loaded: RwLock::default(),
+            anyone: Arc::new(Caller::anyone()),
+        };
         guard.load().map(|()| guard)
     }
 
     /// Reads all the files again. After an error, what was loaded before stays in force.
     pub fn load(&self) -> Result<(), Error> {
-        let mut loaded = Loaded::default();
-        if let Some((chain, key)) = &self.identity {
-            let config = tls::load(chain, key, self.client_ca.as_deref())?;
+        let (mut loaded, options) = (Loaded::default(), &self.options);
+        if options.node_id.is_some() {
+            loaded.as_member = tls::as_member(options)?;
+        }
+        if let Some((chain, key)) = options.tls_cert.as_ref().zip(options.tls_key.as_ref()) {
+            let config = tls::load(chain, key, options.tls_client_ca.as_deref())?;
             let speaking = |protocol: &str| {
                 let mut config: ServerConfig = config.clone();
                 config.alpn_protocols = vec![protocol.into()];
@@ -127,21 +153,28 @@ impl Guard {
             };
             loaded.tls = Some(["h2", "http/1.1"].map(speaking));
         }
-        if let Some(path) = &self.access_file {
+        if let Some(path) = &options.access_file {
             loaded.callers =
-                text::toml::read(path, |it| Callers::read(it, self.client_ca.is_some()))?;
+                text::toml::read(path, |it| Callers::read(it, options.tls_client_ca.is_some()))?;
             let is_open = path.metadata().is_ok_and(|it| it.permissions().mode() & 0o006 != 0);
             if is_open && !loaded.callers.by_bearer.is_empty() {
                 tracing::warn!(file = ?path, "every user of this machine can read the bearer tokens");
             }
-            tracing::info!(file = ?path, callers = loaded.callers.names.len(), "loaded the access file");
+            tracing::info!(file = ?path, callers = loaded.callers.by_name.len(), "loaded the access file");
         }
         *self.loaded.write().unwrap_or_else(PoisonError::into_inner) = loaded;
         Ok(())
     }
 
     pub fn authenticates(&self) -> bool {
-        self.access_file.is_some()
+        self.options.access_file.is_some()
+    }
+
+    /// How to reach another member, and the `authorization` to send it.
+    pub fn dial(&self, address: &str) -> client::Result<(Endpoint, Option<AsciiMetadataValue>)> {
+        let options = self.loaded.read().unwrap_or_else(PoisonError::into_inner).as_member.clone();
+        let scheme = if self.options.insecure { "http://" } else { "" };
+        Ok((options.endpoint(&format!("{scheme}{address}"))?.0, options.authorization()?))
     }
 
     /// Does the TLS handshake, if the port has TLS and the peer starts one. It has no time limit.
@@ -170,12 +203,19 @@ impl Guard {
         if !self.authenticates() {
             return Ok(self.anyone.clone());
         }
+        if let Credential::Forwarded(forwarded) = credential {
+            self.caller(&forwarded.0)?.require(Need::Member)?;
+        }
         let callers = &self.loaded.read().unwrap_or_else(PoisonError::into_inner).callers;
         let unknown = match credential {
             Credential::None => "this server needs a bearer token or a client certificate; give one".into(),
             Credential::Bearer(digest) => match callers.by_bearer.get(digest) {
                 Some(caller) => return Ok(caller.clone()),
                 None => "the bearer token is not in the server's access file; check it, or have it added".into(),
+            },
+            Credential::Forwarded(forwarded) => match callers.by_name.get(&forwarded.1) {
+                Some(caller) => return Ok(caller.clone()),
+                None => "the caller is not in the leader's access file; give every member the same one".into(),
             },
             Credential::Certificate(names) => {
                 let found = names.iter().filter_map(|name| callers.by_certificate.get(name));

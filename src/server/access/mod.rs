@@ -15,9 +15,11 @@ use crate::{
     proto::ErrorReason,
 };
 
-/// Each may do all that those before it may.
+/// From the reader on, each may do all that those before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
+    /// Another server of the cluster. It replicates, and forwards the calls of others.
+    Member,
     Reader,
     Node,
     Admin,
@@ -26,6 +28,7 @@ pub enum Role {
 /// What a call asks of its caller.
 #[derive(Clone, Copy)]
 pub enum Need {
+    Member,
     Reader,
     Node,
     /// An admin, or a node that has been trusted with the signing keys.
@@ -57,7 +60,8 @@ impl Caller {
 
     pub fn require(&self, need: Need) -> Result<(), Status> {
         let (is_met, wanted) = match need {
-            Need::Reader => (true, ""),
+            Need::Member => (self.role == Role::Member || self.name.is_none(), "the member role"),
+            Need::Reader => (self.role >= Role::Reader, "the reader, node or admin role"),
             Need::Node => (self.role >= Role::Node, "the node or admin role"),
             Need::Keys => {
                 (self.role == Role::Admin || self.has_keys, "the admin role, or keys = true")
@@ -67,7 +71,8 @@ impl Caller {
         if is_met {
             Ok(())
         } else {
-            Err(self.denied(format!("is a {}, and this needs {wanted}", self.role)))
+            let article = if self.role == Role::Admin { "an" } else { "a" };
+            Err(self.denied(format!("is {article} {}, and this needs {wanted}", self.role)))
         }
     }
 
@@ -128,6 +133,7 @@ impl Caller {
 impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
+            Self::Member => "member",
             Self::Reader => "reader",
             Self::Node => "node",
             Self::Admin => "admin",

@@ -1,4 +1,4 @@
-//! The server's TLS settings, from its files.
+//! The server's TLS settings, and its credentials as a member, from their files.
 
 use std::{path::Path, sync::Arc};
 
@@ -6,7 +6,11 @@ use tokio_rustls::rustls::{
     self, RootCertStore, ServerConfig, ServerConnection, crypto::ring, server::WebPkiClientVerifier,
 };
 
-use crate::text::{Error, in_file, pem};
+use crate::{
+    client::{self, Tls},
+    server::Options,
+    text::{self, Error, in_file, pem},
+};
 
 pub fn load(chain: &Path, key: &Path, client_ca: Option<&Path>) -> Result<ServerConfig, Error> {
     // ring has no post-quantum key exchange, but unlike the alternative it builds in seconds.
@@ -40,6 +44,24 @@ pub fn load(chain: &Path, key: &Path, client_ca: Option<&Path>) -> Result<Server
         )),
         other => in_file(key)(format!("the key cannot be used: {other}")),
     })
+}
+
+/// A member shows the others its bearer token or, if it has none, its own certificate.
+pub fn as_member(options: &Options) -> Result<client::Options, Error> {
+    let bearer_token =
+        options.peer_bearer_token_file.as_deref().map(text::bearer_token).transpose()?;
+    let mut own = client::Options { bearer_token, ..client::Options::default() };
+    if let Some((chain, key)) = options.tls_cert.as_ref().zip(options.tls_key.as_ref()) {
+        let mut tls = Tls::default();
+        if let Some(path) = options.peer_tls_ca.as_ref().or(options.tls_client_ca.as_ref()) {
+            tls = tls.trusting(pem::certificates(path)?.text);
+        }
+        if own.bearer_token.is_none() && options.tls_client_ca.is_some() {
+            tls = tls.identity(pem::certificates(chain)?.text, pem::private_key(key)?.text);
+        }
+        own.tls = Some(tls);
+    }
+    Ok(own)
 }
 
 /// The DNS names of the client's certificate, which has been verified. `None` if it showed none.

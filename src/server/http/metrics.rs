@@ -4,6 +4,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::routes::View;
 use crate::{
+    client::{ClusterStatus, Member, MemberState},
     extent::List,
     json::list_key,
     ledger::Stats,
@@ -65,10 +66,59 @@ impl Families {
     }
 }
 
-pub fn encode(meters: &Meters, view: Option<&View>) -> String {
+pub fn encode(
+    meters: &Meters,
+    view: Option<&View>,
+    cluster: Option<(ClusterStatus, u64)>,
+) -> String {
     let mut all = view.map_or(Vec::new(), |view| of_state(view).gather());
+    all.extend(
+        cluster.iter().flat_map(|(status, log_bytes)| of_cluster(status, *log_bytes).gather()),
+    );
     all.extend(meters.registry.gather());
     TextEncoder::new().encode_to_string(&all).expect(VALID)
+}
+
+fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {
+    let families = Families(Registry::new());
+    for (name, help, value) in [
+        (
+            "cluster_has_leader",
+            "1 if this member leads or follows.",
+            u64::from(cluster.leader_id.is_some()),
+        ),
+        (
+            "cluster_is_leader",
+            "1 if this member leads.",
+            u64::from(cluster.leader_id == cluster.node_id),
+        ),
+        ("cluster_term", "Raft's term, which rises with each election.", cluster.term),
+        (
+            "cluster_log_bytes",
+            "The log that memory holds for followers that are behind.",
+            log_bytes,
+        ),
+    ] {
+        families.add((name, help), [], [([], value as f64)]);
+    }
+    let each = |read: fn(&Member) -> Option<u64>| {
+        cluster
+            .members
+            .iter()
+            .filter_map(move |it| Some(([it.node_id.to_string()], read(it)? as f64)))
+    };
+    let up = each(|it| Some((it.state != MemberState::Down).into()));
+    families.add(
+        ("cluster_member_up", "1 if the member answers this one, and can take part."),
+        ["member"],
+        up,
+    );
+    families.add(
+        ("cluster_member_lag_entries", "Entries of the leader's log that it lacks."),
+        ["member"],
+        each(|it| it.lag),
+    );
+    families.0
 }
 
 fn of_state(view: &View) -> Registry {

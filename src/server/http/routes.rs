@@ -16,16 +16,19 @@ use tonic::{Code, Status};
 
 use super::{map, metrics};
 use crate::{
-    client::{OwnerInfo, Stats, StoreInfo},
-    engine::{Engine, Failure, Queue, lower_priority},
+    client::{ClusterStatus, OwnerInfo, Stats, StoreInfo},
+    cluster::Leader,
+    engine::{Durable, Failure, Queue, lower_priority},
     extent::Extent,
     json::{self, wide},
     ledger::{Ledger, LedgerTime},
     proto::GetStoreInfoResponse,
     server::{
         Edge,
-        access::{Caller, Credential, Peer},
-        fields, replies,
+        access::{Caller, Credential, Need, Peer},
+        fields,
+        members::Standing,
+        replies,
     },
 };
 
@@ -42,6 +45,7 @@ type Content = (&'static str, Bytes);
 
 pub struct Site {
     pub(super) edge: Edge,
+    standing: Standing,
     /// Taken away when the server starts to stop, since the writer runs while any queue lives.
     queue: Mutex<Option<Queue>>,
     /// A map reads every extent, so they are made one at a time.
@@ -67,8 +71,13 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
 }
 
 impl Site {
-    pub fn new(edge: Edge, queue: Queue) -> Self {
-        Self { edge, queue: Mutex::new(Some(queue)), mapping: Arc::new(Semaphore::new(1)) }
+    pub fn new(edge: Edge, queue: Queue, standing: Standing) -> Self {
+        Self {
+            edge,
+            standing,
+            queue: Mutex::new(Some(queue)),
+            mapping: Arc::new(Semaphore::new(1)),
+        }
     }
 
     pub fn stop_reading(&self) {
@@ -124,6 +133,14 @@ impl Site {
         // Probes carry no credentials. Every other path is past the check below.
         match request.uri.path() {
             "/healthz" => return Ok((TEXT, "alive\n".into())),
+            "/readyz"
+                if self
+                    .standing
+                    .cluster()
+                    .is_some_and(|it| *it.leader().borrow() == Leader::None) =>
+            {
+                return Err(Failure::NoLeader.into());
+            }
             "/readyz" => return self.read(|_| Ok((TEXT, "ready\n".into()))).await,
             _ => {}
         }
@@ -134,21 +151,24 @@ impl Site {
                 self.edge.meters.count_refusal(status, Some(peer.address));
             }
         })?;
+        caller.require(Need::Reader)?;
         Ok(match request.uri.path() {
             "/" => ("text/html; charset=utf-8", include_str!("page/index.html").into()),
             "/page.css" => ("text/css; charset=utf-8", include_str!("page/page.css").into()),
             "/page.js" => ("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
             "/metrics" => {
                 // Under overload there is no view, and the counts matter most.
-                let text =
-                    metrics::encode(&self.edge.meters, self.view(caller).await.ok().as_ref());
+                let (view, cluster) = tokio::join!(self.view(caller), self.cluster());
+                let cluster = self.standing.cluster().map(|it| (cluster, it.log_bytes()));
+                let text = metrics::encode(&self.edge.meters, view.ok().as_ref(), cluster);
                 ("text/plain; version=0.0.4; charset=utf-8", text.into())
             }
+            "/cluster" => json_content(&json::cluster(&self.cluster().await)),
             "/stats" => json_content(&self.stats(request, caller).await?),
             "/owners" => json_content(&self.owners(request, &caller).await?),
             "/map" => json_content(&self.map(request, &caller).await?),
             _ => {
-                let paths = "/, /metrics, /healthz, /readyz, /stats, /owners and /map";
+                let paths = "/, /metrics, /healthz, /readyz, /stats, /owners, /map and /cluster";
                 return Err(Status::not_found(format!(
                     "there is no such path; the paths are {paths}"
                 )));
@@ -156,10 +176,19 @@ impl Site {
         })
     }
 
+    async fn cluster(&self) -> ClusterStatus {
+        ClusterStatus::read(self.standing.status(false).await)
+    }
+
     async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Engine) -> Result<T, Failure> + Send + 'static,
+        read: impl FnOnce(&dyn Durable) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Status> {
+        if self.standing.cluster().is_some_and(|cluster| !cluster.has_state()) {
+            return Err(Status::unavailable(
+                "this member has yet to join its cluster and catch up",
+            ));
+        }
         let queue = self.queue.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let queue = queue.ok_or_else(|| Status::unavailable("the server is stopping"))?;
         let answered = timeout(WAIT_LIMIT, queue.read(0, read)).await;
@@ -170,7 +199,7 @@ impl Site {
         self.read(move |engine| {
             let ledgers = engine.state().ledgers().filter(|ledger| caller.sees(ledger.name()));
             Ok(View {
-                now: engine.state().now(),
+                now: engine.now(),
                 ledgers: ledgers.cloned().collect(),
                 info: replies::store_info(engine),
                 free_bytes: engine.free_bytes(),
@@ -187,8 +216,7 @@ impl Site {
         caller: &Caller,
     ) -> Result<(Arc<Ledger>, LedgerTime), Status> {
         let name = fields::ledger_name(parameter(request, "ledger").unwrap_or_default(), caller)?;
-        self.read(move |engine| Ok((engine.state().ledger(&name)?.clone(), engine.state().now())))
-            .await
+        self.read(move |engine| Ok((engine.state().ledger(&name)?.clone(), engine.now()))).await
     }
 
     async fn stats(&self, request: &Parts, caller: Arc<Caller>) -> Result<Value, Status> {

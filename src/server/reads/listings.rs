@@ -10,10 +10,7 @@ use crate::{
     extent::{self, ExtentList, Generation, List},
     ledger::Ledger,
     proto::*,
-    server::{
-        fields, replies,
-        streams::{Abandoned, Stream},
-    },
+    server::{fields, replies, streams::Stream},
     store::backup,
 };
 
@@ -89,20 +86,16 @@ impl Reads {
 
     pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
         let slot = self.sources.streams.slot().await?;
-        let taken = self.sources.queue.read(0, |engine| Ok(engine.backup(backup::unix_nanos())));
+        let taken = self.sources.queue.read(0, |it| {
+            let (store, commits, unix_nanos) = (it.store_id(), it.commits(), backup::unix_nanos());
+            Ok((backup::Origin { store, commits, unix_nanos }, it.state().snapshot()))
+        });
         let (origin, snapshot) = taken.await?;
         tracing::info!(caller = self.caller.name, "sending a backup");
         Ok(slot.stream(move |sink| {
-            let mut data = Vec::new();
-            backup::write(origin, &snapshot, |bytes| {
-                data.extend_from_slice(bytes);
-                while data.len() > MESSAGE_BYTES {
-                    let rest = data.split_off(MESSAGE_BYTES);
-                    sink.send(BackupResponse { data: mem::replace(&mut data, rest) })?;
-                }
-                Ok::<(), Abandoned>(())
-            })?;
-            sink.send(BackupResponse { data })
+            backup::write_pieces(origin, &snapshot, MESSAGE_BYTES, |data| {
+                sink.send(BackupResponse { data })
+            })
         }))
     }
 }

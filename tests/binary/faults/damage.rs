@@ -16,13 +16,13 @@ async fn held(server: &Server) -> Held {
 }
 
 /// A store with several checkpoints behind it, and commits that are only in its journal.
-async fn used_store() -> (Server, tempfile::TempDir, Held) {
-    let (mut server, folder) = Server::fresh("--ranges 1-100000 --reuse-delay 9h");
+async fn used_store(role: &str) -> (Server, tempfile::TempDir, Held) {
+    let (mut server, folder) = Server::fresh(&format!("--ranges 1-100000 --reuse-delay 9h {role}"));
     fragment(&mut server.stub(), 20_000).await;
     server.cli("export create e --root 39999").ok();
     for round in 0..3 {
         server.stop().await;
-        server = Server::start(folder.path(), "");
+        server = Server::start(folder.path(), role);
         server.cli("key rotate").ok();
         server
             .cli(&format!("binding get-or-allocate /{round} --parent 39999 --owner n{round}"))
@@ -61,7 +61,7 @@ fn harms(whole: &[u8], rng: &mut StdRng) -> Vec<(String, Option<Vec<u8>>)> {
     harms
 }
 
-async fn assert_whole_or_refused(store: &Path, expected: &Held) {
+async fn assert_whole_or_refused(store: &Path, role: &str, expected: &Held) {
     let (mut rng, mut whole, mut refused) = (StdRng::seed_from_u64(6), 0, 0);
     for (name, bytes) in contents(store) {
         let Some(bytes) = bytes else { continue };
@@ -74,7 +74,7 @@ async fn assert_whole_or_refused(store: &Path, expected: &Held) {
             let checked = run(command("check --data-dir").arg(folder.path()));
             assert!(contents(folder.path()) == evidence, "check changed the store");
 
-            match Server::try_start(folder.path(), "") {
+            match Server::try_start(folder.path(), role) {
                 Ok(server) => {
                     whole += 1;
                     checked.ok();
@@ -82,12 +82,13 @@ async fn assert_whole_or_refused(store: &Path, expected: &Held) {
                     let update = UpdateLedgerRequest { cutoff: Some(5), ..Default::default() };
                     server.stub().update_ledger(update).await.unwrap();
                     server.stop().await;
-                    let server = Server::start(folder.path(), "");
+                    let server = Server::start(folder.path(), role);
                     assert!(held(&server).await == *expected, "it serves other data");
                 }
                 Err(first) => {
                     refused += 1;
-                    for ended in [checked, first, Server::try_start(folder.path(), "").unwrap_err()]
+                    for ended in
+                        [checked, first, Server::try_start(folder.path(), role).unwrap_err()]
                     {
                         ended.fails(1, "the store is damaged: ");
                         ended.fails(1, "trove-ledger restore");
@@ -103,16 +104,23 @@ async fn assert_whole_or_refused(store: &Path, expected: &Held) {
 
 #[tokio::test]
 async fn a_killed_store_that_is_damaged_has_everything_or_is_refused() {
-    let (server, folder, lists) = used_store().await;
+    let (server, folder, lists) = used_store("").await;
     server.kill();
-    assert_whole_or_refused(folder.path(), &lists).await;
+    assert_whole_or_refused(folder.path(), "", &lists).await;
 }
 
 #[tokio::test]
 async fn a_stopped_store_that_is_damaged_has_everything_or_is_refused() {
-    let (server, folder, lists) = used_store().await;
+    let (server, folder, lists) = used_store("").await;
     server.stop().await;
-    assert_whole_or_refused(folder.path(), &lists).await;
+    assert_whole_or_refused(folder.path(), "", &lists).await;
+}
+
+#[tokio::test]
+async fn a_killed_members_store_that_is_damaged_has_everything_or_is_refused() {
+    let (server, folder, lists) = used_store(LONE_MEMBER).await;
+    server.kill();
+    assert_whole_or_refused(folder.path(), LONE_MEMBER, &lists).await;
 }
 
 #[tokio::test]

@@ -7,5 +7,5 @@ mod kill;
 mod node;
 mod overload;
 mod power_cut;
-mod volume;
-mod workload;
+pub mod volume;
+pub mod workload;

@@ -12,13 +12,21 @@ use crate::support::*;
 #[ignore = "needs root, loop devices and mkfs.ext4"]
 async fn nothing_acknowledged_is_lost_in_a_power_cut() {
     for seed in 0..rounds(10).div_ceil(ROUNDS_PER_STORE) {
-        cut_one_store(seed).await;
+        cut_one_store(seed, "").await;
     }
 }
 
-async fn cut_one_store(seed: u64) {
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root, loop devices and mkfs.ext4"]
+async fn nothing_that_a_member_acknowledged_is_lost_in_a_power_cut() {
+    for seed in 0..rounds(10).div_ceil(ROUNDS_PER_STORE) {
+        cut_one_store(seed, LONE_MEMBER).await;
+    }
+}
+
+async fn cut_one_store(seed: u64, role: &str) {
     let mut volume = Volume::new(128);
-    let mut server = Server::start(&volume.root(), FLAGS);
+    let mut server = Server::start(&volume.root(), &format!("{FLAGS} {role}"));
     let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
     for round in 0..ROUNDS_PER_STORE {
         workload.start(&server).await;
@@ -31,7 +39,7 @@ async fn cut_one_store(seed: u64) {
         server.kill();
         workload.failures().await;
         volume = survivor;
-        server = Server::start(&volume.root(), "--must-exist");
+        server = Server::start(&volume.root(), &format!("--must-exist {role}"));
         workload.verify(&server).await;
     }
     workload.assert_reuse_was_seen();

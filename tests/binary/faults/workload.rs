@@ -7,8 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tokio::task::JoinSet;
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedMutRandom};
+use tokio::{sync::watch, task::JoinSet, time::timeout};
 use tonic::Status;
 
 use super::node::Node;
@@ -21,6 +21,7 @@ pub const ROUNDS_PER_STORE: u64 = 10;
 const HANDLES: usize = 400_000;
 const DELAY: Duration = Duration::from_millis(150);
 const CLIENTS: u64 = 8;
+const ROAMING_LIMIT: Duration = Duration::from_millis(700);
 
 #[derive(Clone, Copy, Default)]
 struct Life {
@@ -117,15 +118,18 @@ impl Caller {
         Call::Free(FreeRequest { request_id, ..freeing((0..count).map(pick)) })
     }
 
-    /// Sends the unanswered call again, or else a new one.
+    /// Sends the unanswered call again, or else a new one. It may be cancelled.
     async fn step(&mut self, stub: &mut Stub) -> Result<(), Status> {
         let call = self.unanswered.take().unwrap_or_else(|| self.next_call());
-        let answer = match call.send(stub).await {
+        self.unanswered = Some(call.clone());
+        let reply = call.send(stub).await;
+        self.unanswered = None;
+        let answer = match reply {
             Ok(answer) => answer,
             Err(status) if reason(&status) == "HANDLES_EXHAUSTED" => return Ok(()),
             Err(status) => {
-                let excused =
-                    ["", "DISK_FULL", "SHUTTING_DOWN"].contains(&reason(&status).as_str());
+                let excused = ["", "DISK_FULL", "SHUTTING_DOWN", "NO_LEADER", "LEADER_LOST"]
+                    .contains(&reason(&status).as_str());
                 assert!(excused, "a valid call was refused: {status}");
                 self.unanswered = Some(call);
                 return Err(status);
@@ -161,11 +165,15 @@ pub struct Workload {
 
 impl Workload {
     pub fn new() -> Self {
+        Self::with_requests_of(20_000)
+    }
+
+    pub fn with_requests_of(most_handles: usize) -> Self {
         let handles = vec![Life::default(); HANDLES + 1];
         let record = Arc::new(Mutex::new(Record { handles, ..Record::default() }));
         let caller = |seed| Caller {
             rng: StdRng::seed_from_u64(seed),
-            size: [1, 30, 20_000][seed as usize % 3],
+            size: [1, 30, most_handles][seed as usize % 3],
             held: Vec::new(),
             node: (seed >= 6).then(|| Node::new(format!("node-{seed}"))),
             unanswered: None,
@@ -187,14 +195,42 @@ impl Workload {
                 }
             });
         }
-        let before = self.replies();
-        eventually("replies", async || (self.replies() > before).then_some(())).await;
+        self.progress(1).await;
+    }
+
+    /// Each client calls one member until a call fails or is slow, and then repeats it at another.
+    /// They go on until the result is dropped, and then [`failures`](Self::failures) collects them.
+    pub fn roam(&mut self, addresses: &[String]) -> watch::Sender<()> {
+        let stop = watch::Sender::new(());
+        for mut caller in self.idle.drain(..) {
+            let (mut stubs, stop) = (
+                Vec::from_iter(addresses.iter().map(|it| Stub::new(channel(it)))),
+                stop.subscribe(),
+            );
+            self.running.spawn(async move {
+                while stop.has_changed().is_ok() {
+                    let stub = stubs.choose_mut(&mut caller.rng).unwrap();
+                    while stop.has_changed().is_ok()
+                        && matches!(timeout(ROAMING_LIMIT, caller.step(stub)).await, Ok(Ok(())))
+                    {
+                    }
+                    tokio::time::sleep(Duration::from_millis(10)).await;
+                }
+                (caller, Status::ok(""))
+            });
+        }
+        stop
+    }
+
+    /// Waits for this many more replies.
+    pub async fn progress(&self, replies: u64) {
+        let wanted = self.replies() + replies;
+        eventually("replies", async || (self.replies() >= wanted).then_some(())).await;
     }
 
     /// Waits for every client to fail, and returns how each did.
     pub async fn failures(&mut self) -> Vec<Status> {
-        let ended =
-            tokio::time::timeout(PATIENCE, std::mem::take(&mut self.running).join_all()).await;
+        let ended = timeout(PATIENCE, std::mem::take(&mut self.running).join_all()).await;
         let (callers, failures) = ended.expect("a call hangs").into_iter().unzip();
         self.idle = callers;
         failures

@@ -15,7 +15,7 @@ use std::{
 use tonic::{Code, Status, transport::Channel};
 use tonic_types::StatusExt;
 pub use {
-    process::{Ended, Server, command, run},
+    process::{Ended, Server, channel, command, run},
     proxy::Proxy,
 };
 
@@ -29,6 +29,9 @@ pub type Stub = ledger_service_client::LedgerServiceClient<Channel>;
 
 /// Only there to end a test that would otherwise hang.
 pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A cluster of one, which keeps its store as every member does. Nothing calls its address.
+pub const LONE_MEMBER: &str = "--node-id 1 --peers 1=127.0.0.1:1";
 
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
     let start = Instant::now();

@@ -53,6 +53,10 @@ impl Ended {
     }
 }
 
+pub fn channel(address: &str) -> Channel {
+    Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy()
+}
+
 pub fn run(command: &mut Command) -> Ended {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -133,7 +137,7 @@ impl Server {
     }
 
     pub fn channel(&self) -> Channel {
-        Endpoint::from_shared(format!("http://{}", self.address)).unwrap().connect_lazy()
+        channel(&self.address)
     }
 
     /// On a connection of its own.

@@ -1,10 +1,13 @@
-//! A fixed address in front of servers that come and go, which can also lose replies.
+//! A fixed address in front of servers that come and go, which can also lose what passes.
 
 use std::sync::{Arc, Mutex};
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{ReadHalf, WriteHalf},
+    },
     sync::watch,
 };
 
@@ -13,6 +16,7 @@ use super::Server;
 #[derive(Default)]
 struct Route {
     target: String,
+    lose_requests: bool,
     lose_replies: bool,
 }
 
@@ -24,13 +28,19 @@ pub struct Proxy {
 
 impl Proxy {
     pub async fn to(server: &Server) -> Self {
+        let proxy = Self::new().await;
+        proxy.lead_to(server);
+        proxy
+    }
+
+    /// It leads nowhere yet.
+    pub async fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let proxy = Self {
             address: listener.local_addr().unwrap().to_string(),
             route: Arc::default(),
             cuts: Default::default(),
         };
-        proxy.lead_to(server);
         let (route, cuts) = (proxy.route.clone(), proxy.cuts.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
@@ -46,9 +56,9 @@ impl Proxy {
         proxy
     }
 
-    /// Also stops losing replies.
+    /// Also stops losing anything.
     pub fn lead_to(&self, server: &Server) {
-        *self.route.lock().unwrap() = Route { target: server.address.clone(), lose_replies: false };
+        *self.route.lock().unwrap() = Route { target: server.address.clone(), ..Route::default() };
     }
 
     /// Call before a server ends: its port may go to another test's server.
@@ -62,6 +72,16 @@ impl Proxy {
         self.cuts.send_replace(());
     }
 
+    /// Connections stay open and hear nothing, as behind a firewall that drops packets.
+    pub fn lose_requests(&self) {
+        self.route.lock().unwrap().lose_requests = true;
+    }
+
+    pub fn is_losing(&self) -> bool {
+        let route = self.route.lock().unwrap();
+        route.lose_requests || route.lose_replies
+    }
+
     pub fn lose_replies(&self) {
         self.route.lock().unwrap().lose_replies = true;
     }
@@ -73,17 +93,22 @@ async fn relay(mut client: TcpStream, route: Arc<Mutex<Route>>) -> io::Result<()
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
         (client.split(), server.split());
-    let replies = async {
-        let mut buffer = vec![0; 1 << 16];
-        while let count @ 1.. = from_server.read(&mut buffer).await? {
-            if !route.lock().unwrap().lose_replies {
-                to_client.write_all(&buffer[..count]).await?;
-            }
-        }
-        Ok(())
-    };
     tokio::select! {
-        ended = io::copy(&mut from_client, &mut to_server) => ended.map(drop),
-        ended = replies => ended,
+        ended = pass(&mut from_client, &mut to_server, || route.lock().unwrap().lose_requests) => ended,
+        ended = pass(&mut from_server, &mut to_client, || route.lock().unwrap().lose_replies) => ended,
     }
+}
+
+async fn pass(
+    from: &mut ReadHalf<'_>,
+    to: &mut WriteHalf<'_>,
+    loses: impl Fn() -> bool,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 1 << 16];
+    while let count @ 1.. = from.read(&mut buffer).await? {
+        if !loses() {
+            to.write_all(&buffer[..count]).await?;
+        }
+    }
+    Ok(())
 }

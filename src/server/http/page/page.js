@@ -10,6 +10,7 @@ const SAMPLES = 60;
 const LEAST_SHARE = 0.15;
 
 const cards = new Map();
+let isSingle = false;
 const element = (id) => document.getElementById(id);
 const sleep = (millis) => new Promise((wake) => setTimeout(wake, millis));
 const exact = (number) => BigInt(number).toLocaleString("en-US");
@@ -39,6 +40,13 @@ async function get(path, parameters = {}) {
   const reply = await fetch(address, { signal: AbortSignal.timeout(15000) });
   if (!reply.ok) throw new Error((await reply.text()).trim());
   return reply.json();
+}
+
+function row(cells, isBad) {
+  const node = document.createElement("tr");
+  for (const text of cells) node.insertCell().textContent = text;
+  node.classList.toggle("bad", isBad);
+  return node;
 }
 
 function paint(cell) {
@@ -165,17 +173,12 @@ class Card {
   async refreshOwners() {
     const hasOwners = this.stats.owners !== "0";
     const { owners, owner_count: count } = hasOwners ? await get("owners", { ledger: this.name }) : { owners: [] };
-    const row = (owner) => {
-      const node = document.createElement("tr");
+    const shown = (owner) => {
       const lease = owner.lease_seconds === null ? "–" : `${span(owner.lease_left_seconds)} left of ${span(owner.lease_seconds)}`;
       const quota = owner.quota === null ? "–" : exact(owner.quota);
-      for (const text of [owner.owner, owner.state, lease, exact(owner.held.handles), exact(owner.unconfirmed), quota]) {
-        node.insertCell().textContent = text;
-      }
-      node.classList.toggle("bad", owner.state === "lapsed");
-      return node;
+      return row([owner.owner, owner.state, lease, exact(owner.held.handles), exact(owner.unconfirmed), quota], owner.state === "lapsed");
     };
-    this.find("tbody").replaceChildren(...owners.map(row));
+    this.find("tbody").replaceChildren(...owners.map(shown));
     this.find(".owners").hidden = !hasOwners;
     this.show({ otherOwners: count > owners.length ? `The ${owners.length} largest of ${counted(count, "owner")}.` : "" });
   }
@@ -188,7 +191,20 @@ function report(error) {
   document.body.classList.toggle("stale", Boolean(error));
 }
 
+async function refreshCluster() {
+  const cluster = await get("cluster");
+  isSingle = cluster.node_id === null;
+  element("cluster").hidden = isSingle;
+  element("leader").textContent = cluster.leader_id === null ? "no leader" : `member ${cluster.leader_id} leads`;
+  element("leader").classList.toggle("bad", cluster.leader_id === null);
+  element("term").textContent = `term ${cluster.term} · as member ${cluster.node_id} sees it`;
+  const shown = ({ node_id: id, address, state, problem, lag, server_version: version }) =>
+    row([id, address, problem ? `${state}: ${problem}` : state, lag === null ? "–" : exact(lag), version ?? "–"], state === "down");
+  element("members").replaceChildren(...cluster.members.map(shown));
+}
+
 async function refresh() {
+  if (!isSingle) await refreshCluster();
   const { store, ledgers } = await get("stats");
   const time = performance.now();
   element("store").textContent = `version ${store.server_version} · store ${store.store_id} · ${counted(store.commits, "commit")}`;

@@ -1,0 +1,112 @@
+//! The addresses that a client was given, and which of them leads.
+//!
+//! It never calls any other, so its credentials go only where its user has sent them.
+
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{Instant, timeout};
+use tonic::Request;
+
+use super::{Error, Options, Result, connection::Stub, lock};
+use crate::proto::GetClusterRequest;
+
+const MAX_ROUTES: usize = 16;
+/// How long a member may take to say whether it leads.
+const ANSWER_LIMIT: Duration = Duration::from_millis(250);
+/// A search stands for this long, however many calls want one.
+const SEARCH_LIFE: Duration = Duration::from_millis(50);
+/// How often to search while calls succeed through a follower.
+const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Route {
+    pub number: usize,
+    pub address: String,
+    pub stub: Stub,
+}
+
+#[derive(Debug)]
+pub struct Routes {
+    all: Vec<Route>,
+    current: AtomicUsize,
+    /// When the last search ended, and whether any member answered.
+    search: tokio::sync::Mutex<Option<(Instant, bool)>>,
+    looked: Mutex<Option<Instant>>,
+}
+
+impl Routes {
+    pub fn new(addresses: &str, options: &Options) -> Result<Self> {
+        if addresses.split(',').count() > MAX_ROUTES {
+            return Err(Error::invalid(format!(
+                "there are over {MAX_ROUTES} addresses; give one for each member"
+            )));
+        }
+        let route = |(number, address): (usize, &str)| {
+            let (endpoint, address) = options.endpoint(address.trim())?;
+            Ok(Route { number, address: address.into(), stub: Stub::new(endpoint.connect_lazy()) })
+        };
+        let all = addresses.split(',').enumerate().map(route).collect::<Result<_>>()?;
+        Ok(Self {
+            all,
+            current: AtomicUsize::new(0),
+            search: Default::default(),
+            looked: Mutex::default(),
+        })
+    }
+
+    pub fn are_several(&self) -> bool {
+        self.all.len() > 1
+    }
+
+    pub fn current(&self) -> &Route {
+        &self.all[self.current.load(Relaxed)]
+    }
+
+    pub fn may_look_again(&self) -> bool {
+        let mut looked = lock(&self.looked);
+        let is_due =
+            self.are_several() && looked.is_none_or(|last| last.elapsed() >= LOOK_AGAIN_EVERY);
+        is_due.then(|| *looked = Some(Instant::now())).is_some()
+    }
+
+    /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
+    /// Returns whether any answered. With one address it does nothing.
+    pub async fn find_leader(&self, request: impl Fn() -> Request<GetClusterRequest>) -> bool {
+        if !self.are_several() {
+            return false;
+        }
+        let mut search = self.search.lock().await;
+        if let Some((_, has_answered)) = search.filter(|(ended, _)| ended.elapsed() < SEARCH_LIFE) {
+            return has_answered;
+        }
+        let ask = |route: &Route| {
+            let (number, mut stub, request) = (route.number, route.stub.clone(), request());
+            async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
+        };
+        let (mut answers, current) =
+            (self.all.iter().map(ask).collect::<FuturesUnordered<_>>(), self.current().number);
+        let (mut best, mut is_current_dead) = (None, false);
+        while let Some((number, answer)) = answers.next().await {
+            is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
+            let Ok(Ok(status)) = answer.map(|it| it.map(tonic::Response::into_inner)) else {
+                continue;
+            };
+            let leads = status.leader_id == status.node_id;
+            best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
+            if leads {
+                break;
+            }
+        }
+        // All may just be slow to answer, and are then tried in turn.
+        let next = (current + usize::from(is_current_dead)) % self.all.len();
+        self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
+        search.insert((Instant::now(), best.is_some())).1
+    }
+}

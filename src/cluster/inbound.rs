@@ -1,0 +1,184 @@
+//! Raft's calls from the other members.
+
+use std::{io, pin::pin, time::Duration};
+
+use bytes::{Buf, Bytes};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
+use tonic::{Status, Streaming};
+
+use super::{
+    Cluster, End, Raft, Types, Vote,
+    log::bytes_of,
+    machine::Image,
+    steward::HEARTBEAT,
+    stored::{self, Applied},
+    wire::{Answer, Letter},
+};
+use crate::{
+    ledger::State,
+    store::{FORMAT_VERSION, Room, backup, codec},
+};
+
+/// How long the next piece of a snapshot may take.
+const PIECE_LIMIT: Duration = Duration::from_secs(10);
+
+fn answer(response: Result<impl Serialize, impl std::error::Error>) -> Result<Answer, Status> {
+    let response = response.map_err(|_| Status::unavailable("it is stopping"))?;
+    Ok(Answer { body: codec::encoded(&response).into() })
+}
+
+fn malformed() -> Status {
+    Status::invalid_argument("the message is not one that a member would send")
+}
+
+impl Cluster {
+    /// A letter for another store must have no effect: this member has neither that one's log nor
+    /// its votes.
+    fn open<T: DeserializeOwned>(&self, letter: &Letter) -> Result<(&Raft, T), Status> {
+        let refuse = |why: &str| Err(Status::failed_precondition(why));
+        match (self.raft.get(), self.id()) {
+            (_, Some(own)) if letter.cluster_id != own.0[..] => {
+                refuse("it belongs to another cluster")
+            }
+            _ if letter.store_id != self.store.0[..] => {
+                refuse("it has lost the data that it joined with")
+            }
+            _ if letter.format_version > FORMAT_VERSION => refuse("it is too old a release"),
+            (None, _) => refuse("it has not joined yet"),
+            (Some(raft), _) => {
+                Ok((raft, codec::decode(&letter.body, "").map_err(|_| malformed())?))
+            }
+        }
+    }
+
+    /// Notes a word from a leader, unless a later one is known.
+    fn hear(&self, raft: &Raft, vote: Vote) -> Result<(), Status> {
+        if !vote.is_committed()
+            || vote.leader_id.node_id == self.node
+            || vote.leader_id.term > u64::MAX / 2
+        {
+            return Err(malformed());
+        }
+        if vote >= raft.server_metrics().borrow().vote {
+            self.note_contact();
+        }
+        Ok(())
+    }
+
+    fn reserve(&self, bytes: u64) -> Result<(), Status> {
+        match self.log.lock().reserve(bytes) {
+            Room::Enough => Ok(()),
+            Room::DiskFull => Err(Status::resource_exhausted("its disk is full")),
+            Room::Backlog => Err(Status::unavailable("its disk has fallen behind")),
+        }
+    }
+
+    pub async fn append(&self, letter: Letter) -> Result<Answer, Status> {
+        let (raft, request): (_, AppendEntriesRequest<Types>) = self.open(&letter)?;
+        let (vote, previous) = (request.vote, request.prev_log_id);
+        if !stored::is_sound(previous, &request.entries) {
+            return Err(malformed());
+        }
+        self.hear(raft, vote)?;
+        if !request.entries.is_empty() {
+            self.reserve(request.entries.iter().map(bytes_of).sum())?;
+        }
+        let response = raft.append_entries(request).await;
+        // Again, so that a slow sync here is not taken for the leader's silence.
+        self.hear(raft, vote)?;
+        let was_acknowledged =
+            previous.zip(letter.acknowledged).is_some_and(|(id, last)| id.index <= last);
+        if was_acknowledged && matches!(response, Ok(AppendEntriesResponse::Conflict)) {
+            // Raft counts on that never happening, and the leader would not survive the news.
+            let loss = "entries that it had acknowledged, as if its folder were an old copy";
+            self.end(End::Failed(self.must_rejoin(loss)));
+            return Err(Status::data_loss(format!("it has lost {loss}")));
+        }
+        answer(response)
+    }
+
+    pub async fn vote(&self, letter: Letter) -> Result<Answer, Status> {
+        let (raft, request): (_, VoteRequest<u64>) = self.open(&letter)?;
+        let candidate = request.vote.leader_id;
+        if request.vote.is_committed()
+            || candidate.node_id == self.node
+            || candidate.term > u64::MAX / 2
+        {
+            return Err(malformed());
+        }
+        let response = raft.vote(request).await;
+        if response.as_ref().is_ok_and(|it| it.vote_granted) {
+            // The candidate gets its turn before this member stands.
+            self.note_contact();
+        }
+        answer(response)
+    }
+
+    pub async fn install(&self, mut letters: Streaming<Letter>) -> Result<Answer, Status> {
+        let _turn = self
+            .installing
+            .try_lock()
+            .map_err(|_| Status::unavailable("it is taking another snapshot"))?;
+        let heading = next(&mut letters).await?.ok_or_else(malformed)?;
+        let (raft, (vote, applied)): (_, (Vote, Applied)) = self.open(&heading)?;
+        if applied.entry.is_none() || !stored::is_sound(applied.entry, &[]) {
+            return Err(malformed());
+        }
+        self.reserve(0)?;
+
+        let mut installed = pin!(async {
+            let state = receive(letters).await?.snapshot();
+            let index = applied.entry.map(|id| id.index);
+            let response = raft.install_full_snapshot(vote, Image { applied, state }.into()).await;
+            if response.as_ref().is_ok_and(|it| it.vote == vote) {
+                tracing::info!(index, "took a snapshot from the leader");
+            }
+            answer(response)
+        });
+        // No heartbeats come meanwhile.
+        loop {
+            self.hear(raft, vote)?;
+            tokio::select! {
+                answer = &mut installed => return answer,
+                () = sleep(HEARTBEAT) => {}
+            }
+        }
+    }
+}
+
+async fn next(letters: &mut Streaming<Letter>) -> Result<Option<Letter>, Status> {
+    timeout(PIECE_LIMIT, letters.message())
+        .await
+        .map_err(|_| Status::aborted("the snapshot stalled"))?
+}
+
+/// Builds and audits the state as its pieces come, holding only a few of them at a time.
+async fn receive(mut letters: Streaming<Letter>) -> Result<State, Status> {
+    let (pieces, arriving) = mpsc::channel(2);
+    let read = tokio::task::spawn_blocking(|| backup::read(Pieces(Bytes::new(), arriving)));
+    while let Some(letter) = next(&mut letters).await? {
+        if pieces.send(letter.body).await.is_err() {
+            break;
+        }
+    }
+    drop(pieces);
+    let read = read.await.map_err(|_| Status::unavailable("it is stopping"))?;
+    read.map(|(_, state)| state).map_err(|_| Status::data_loss("the snapshot arrived damaged"))
+}
+
+struct Pieces(Bytes, mpsc::Receiver<Bytes>);
+
+impl io::Read for Pieces {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.0.is_empty() {
+            let Some(piece) = self.1.blocking_recv() else { break };
+            self.0 = piece;
+        }
+        (&mut self.0).reader().read(buffer)
+    }
+}

@@ -1,0 +1,73 @@
+//! A connection to another member, which is made anew when it keeps failing.
+
+use std::{
+    error::Error as _,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use tonic::{
+    Request, Status,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, Endpoint},
+};
+
+use super::lock;
+
+/// A connection that fails is given up once it is this old. The next one also has the credentials
+/// as they were last loaded.
+const REDIAL_AFTER: Duration = Duration::from_secs(2);
+
+/// How to reach an address as a member, and the `authorization` to send.
+pub type Dial =
+    Arc<dyn Fn(&str) -> Result<(Endpoint, Option<AsciiMetadataValue>), String> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Open {
+    pub channel: Channel,
+    pub authorization: Option<AsciiMetadataValue>,
+    since: Instant,
+}
+
+impl Open {
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        self.authorization
+            .clone()
+            .map(|value| request.metadata_mut().insert("authorization", value));
+        request
+    }
+}
+
+pub struct Line {
+    pub address: String,
+    dial: Dial,
+    open: Mutex<Option<Open>>,
+}
+
+impl Line {
+    pub fn new(address: String, dial: Dial) -> Self {
+        Self { address, dial, open: Mutex::default() }
+    }
+
+    /// The connection runs on the runtime that first calls this.
+    pub fn open(&self) -> Result<Open, String> {
+        let mut open = lock(&self.open);
+        if let Some(open) = &*open {
+            return Ok(open.clone());
+        }
+        let (endpoint, authorization) = (self.dial)(&self.address)?;
+        let channel = endpoint.connect_lazy();
+        Ok(open.insert(Open { channel, authorization, since: Instant::now() }).clone())
+    }
+
+    pub fn failed(&self) {
+        lock(&self.open).take_if(|open| open.since.elapsed() >= REDIAL_AFTER);
+    }
+}
+
+/// What went wrong at the bottom of a failed call.
+pub fn cause(status: &Status) -> String {
+    let deepest = std::iter::successors(status.source(), |&error| error.source()).last();
+    deepest.map_or_else(|| status.message().into(), ToString::to_string)
+}

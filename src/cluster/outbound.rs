@@ -1,0 +1,167 @@
+//! Raft's calls to the other members.
+
+use std::{iter, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use openraft::{
+    AnyError, RaftNetwork, RaftNetworkFactory, Snapshot,
+    error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable},
+    network::{Backoff, RPCOption},
+    raft::{
+        AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+    },
+};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{
+    Seat, Types, Vote,
+    line::Open,
+    lock,
+    machine::Image,
+    peers::{Peer, Peers, Stub},
+    wire::{Answer, Letter},
+};
+use crate::{
+    engine::lower_priority,
+    store::{FORMAT_VERSION, StoreId, backup, codec},
+};
+
+pub const CALL_LIMIT: Duration = Duration::from_secs(2);
+/// Keep-alive pings notice a dead receiver long before this.
+const INSTALL_LIMIT: Duration = Duration::from_secs(3600);
+const RETRY_EVERY: Duration = Duration::from_millis(50);
+const PIECE_BYTES: usize = 64 << 10;
+
+type Failed = RPCError<u64, Seat, RaftError<u64>>;
+
+pub struct Outbound {
+    pub peers: Arc<Peers>,
+    pub cluster: StoreId,
+}
+
+pub struct Sender {
+    peer: Arc<Peer>,
+    /// Addressed, and otherwise empty.
+    letter: Letter,
+}
+
+impl RaftNetworkFactory<Types> for Outbound {
+    type Network = Sender;
+
+    async fn new_client(&mut self, id: u64, seat: &Seat) -> Sender {
+        let letter = Letter {
+            cluster_id: self.cluster.into(),
+            store_id: seat.store.into(),
+            format_version: FORMAT_VERSION,
+            ..Letter::default()
+        };
+        Sender { peer: self.peers.get(id, &seat.address), letter }
+    }
+}
+
+fn read<T: DeserializeOwned>(answer: Answer) -> Result<T, String> {
+    codec::decode(&answer.body, "").map_err(|_| "its answer cannot be decoded".into())
+}
+
+fn unreachable(cause: String) -> Unreachable {
+    Unreachable::new(&AnyError::error(cause))
+}
+
+/// Holds the log back from trimming for as long as a snapshot is on its way.
+struct Installing<'a>(&'a Peer);
+
+impl Drop for Installing<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.progress).installing = None;
+    }
+}
+
+impl Sender {
+    fn letter(&self, body: &impl Serialize) -> Letter {
+        Letter { body: codec::encoded(body).into(), ..self.letter.clone() }
+    }
+
+    async fn install(&self, vote: Vote, image: Image) -> Result<SnapshotResponse<u64>, String> {
+        // So that nothing is encoded, again and again, for a member that is down.
+        let report = self.peer.report(CALL_LIMIT).await?;
+        if report.store_id != self.letter.store_id || report.cluster_id != self.letter.cluster_id {
+            return Err("it has not joined yet, or has lost its data".into());
+        }
+        let index = image.applied.entry.map_or(0, |id| id.index);
+        lock(&self.peer.progress).installing = Some(index);
+        let _installing = Installing(&self.peer);
+
+        let heading = self.letter(&(vote, &image.applied));
+        let (pieces, written) = mpsc::channel(2);
+        tokio::task::spawn_blocking(move || {
+            lower_priority();
+            let origin = backup::Origin { store: StoreId::default(), commits: 0, unix_nanos: 0 };
+            backup::write_pieces(origin, &image.state, PIECE_BYTES, |piece| {
+                pieces.blocking_send(Letter { body: Bytes::from(piece), ..Letter::default() })
+            })
+            .is_ok()
+        });
+        let letters = stream::iter([heading]).chain(ReceiverStream::new(written));
+        let send = async |mut stub: Stub, open: Open| stub.install(open.request(letters)).await;
+        let response: SnapshotResponse<u64> = read(self.peer.call(INSTALL_LIMIT, send).await?)?;
+        if response.vote == vote {
+            tracing::info!(member = self.peer.id, index, "sent a snapshot");
+            lock(&self.peer.progress).acknowledge(vote, index);
+        }
+        Ok(response)
+    }
+}
+
+impl RaftNetwork<Types> for Sender {
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<u64>, Failed> {
+        let place = request.entries.is_empty().then(|| self.peer.empty_calls.try_acquire());
+        let _place = place.transpose().map_err(|error| unreachable(error.to_string()))?;
+        let acknowledged = lock(&self.peer.progress).acknowledged(request.vote);
+        let letter = Letter { acknowledged, ..self.letter(&request) };
+        let send = async |mut stub: Stub, open: Open| stub.append(open.request(letter)).await;
+        let response = self.peer.call(CALL_LIMIT, send).await.and_then(read);
+        self.peer.note(&response);
+        let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
+        if let (Ok(AppendEntriesResponse::Success), Some(last)) = (&response, last) {
+            lock(&self.peer.progress).acknowledge(request.vote, last.index);
+        }
+        Ok(response.map_err(unreachable)?)
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<u64>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<u64>, Failed> {
+        let letter = self.letter(&request);
+        let send = async |mut stub: Stub, open: Open| stub.vote(open.request(letter)).await;
+        Ok(self.peer.call(CALL_LIMIT, send).await.and_then(read).map_err(unreachable)?)
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot<Types>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<u64>, StreamingError<Types, Fatal<u64>>> {
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            response = self.install(vote, *snapshot.snapshot) => {
+                self.peer.note(&response);
+                Ok(response.map_err(unreachable)?)
+            }
+        }
+    }
+
+    fn backoff(&self) -> Backoff {
+        Backoff::new(iter::repeat(RETRY_EVERY))
+    }
+}

@@ -1,0 +1,189 @@
+//! Adding and removing members.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use openraft::{ChangeMembers, error::ClientWriteError};
+use tokio::time::sleep;
+
+use super::{
+    Cluster, End, Leader, MAX_MEMBERS, Raft, Seat, check_member,
+    outbound::CALL_LIMIT,
+    peers::{Peer, REPORT_LIMIT},
+    steward::{HEARTBEAT, is_majority},
+};
+use crate::{engine::Failure, store::StoreId};
+
+/// Their ids are kept for good.
+const MAX_RETIRED: usize = 4096;
+/// A joining member gets its vote once it lacks no more entries than this.
+const CAUGHT_UP_ENTRIES: u64 = 100;
+const SETTLE_EVERY: Duration = Duration::from_millis(100);
+
+pub enum Refused {
+    Invalid(String),
+    AsThingsStand(String),
+    Failed(Failure),
+}
+
+impl From<Failure> for Refused {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl Cluster {
+    /// Runs `work` for as long as this member leads.
+    async fn leading<'a, F>(&'a self, work: impl FnOnce(&'a Raft) -> F) -> Result<(), Refused>
+    where
+        F: Future<Output = Result<(), Refused>>,
+    {
+        let mut leaders = self.leader.subscribe();
+        let leader = *leaders.borrow();
+        let (Leader::Here { .. }, Some(raft)) = (leader, self.raft.get()) else {
+            return Err(Failure::NoLeader.into());
+        };
+        tokio::select! {
+            biased;
+            done = work(raft) => done,
+            _ = leaders.wait_for(|&now| now != leader) => Err(Failure::LeaderLost.into()),
+        }
+    }
+
+    async fn change(&self, raft: &Raft, change: ChangeMembers<u64, Seat>) -> Result<(), Refused> {
+        let Err(error) = raft.change_membership(change, false).await else { return Ok(()) };
+        Err(match error.api_error() {
+            Some(ClientWriteError::ChangeMembershipError(_)) => {
+                Failure::Overloaded("the members are being changed")
+            }
+            _ => Failure::LeaderLost,
+        }
+        .into())
+    }
+
+    /// Returns once the member votes.
+    pub async fn add(&self, id: u64, address: String) -> Result<(), Refused> {
+        check_member(id, &address).map_err(Refused::Invalid)?;
+        let refuse = |why: String| {
+            Err(Refused::AsThingsStand(format!("member {id} cannot be added: {why}")))
+        };
+        self.leading(async |raft| {
+            let turn = self.changing.lock().await;
+            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            let roster = self.roster();
+            if self.retired.borrow().contains(&id) {
+                return refuse(
+                    "it has been removed, and a node id is never used twice; give it a new one"
+                        .into(),
+                );
+            }
+            let report = match Peer::new(id, address.clone(), self.peers.dial.clone())
+                .report(CALL_LIMIT)
+                .await
+            {
+                Ok(report) => report,
+                Err(cause) => {
+                    return refuse(format!(
+                        "start it at {address} first, with --node-id {id} ({cause})"
+                    ));
+                }
+            };
+            let seat = Seat { address, store: StoreId::of(&report.store_id) };
+            match roster.membership().get_node(&id) {
+                Some(taken) if taken.store == seat.store => {}
+                Some(_) => {
+                    return refuse("another server has that node id; give it a new one".into());
+                }
+                None if report.has_data || !report.cluster_id.is_empty() => {
+                    return refuse(
+                        "it has data, or is in another cluster; start it on an empty folder".into(),
+                    );
+                }
+                None if roster.nodes().count() >= MAX_MEMBERS
+                    || self.retired.borrow().len() >= MAX_RETIRED =>
+                {
+                    return refuse(format!(
+                        "a cluster has at most {MAX_MEMBERS} members, and {MAX_RETIRED} former ones"
+                    ));
+                }
+                None => self.change(raft, ChangeMembers::AddNodes([(id, seat)].into())).await?,
+            }
+            drop(turn);
+            loop {
+                // The turn waits out a promotion that is under way.
+                let roster = {
+                    let _turn = self.changing.lock().await;
+                    self.roster()
+                };
+                if roster.membership().get_node(&id).is_none() {
+                    return refuse("it was removed while it caught up".into());
+                } else if roster.voter_ids().any(|voter| voter == id) {
+                    return Ok(());
+                }
+                sleep(HEARTBEAT).await;
+            }
+        })
+        .await
+    }
+
+    pub async fn remove(&self, id: u64) -> Result<(), Refused> {
+        let refuse = |why: &str| {
+            Err(Refused::AsThingsStand(format!("member {id} cannot be removed: {why}")))
+        };
+        self.leading(async |raft| {
+            let _turn = self.changing.lock().await;
+            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            let roster = self.roster();
+            let mut voters: BTreeSet<u64> = roster.voter_ids().collect();
+            if self.retired.borrow().contains(&id) {
+                return Ok(());
+            } else if roster.membership().get_node(&id).is_none() {
+                return refuse("there is no such member; see `trove-ledger cluster status`");
+            } else if !voters.remove(&id) {
+                return self.change(raft, ChangeMembers::RemoveNodes([id].into())).await;
+            }
+            let survey = self.survey(REPORT_LIMIT).await;
+            let fit = survey.values().flatten().filter(|it| self.is_fellow(it) && !it.is_full);
+            if voters.is_empty() {
+                refuse("it is the last one")
+            } else if !is_majority(&voters, &fit.map(|it| it.node_id).chain([self.node]).collect())
+            {
+                refuse(
+                    "too few of the others are up to make a majority; start or remove those first",
+                )
+            } else {
+                self.change(raft, ChangeMembers::RemoveVoters([id].into())).await
+            }
+        })
+        .await
+    }
+
+    /// Gives each member that has caught up its vote, and finishes a change that its caller or an
+    /// earlier leader left half made.
+    pub(super) async fn settle_roster(&self) -> End {
+        loop {
+            sleep(SETTLE_EVERY).await;
+            let settled = self.leading(async |raft| {
+                let _turn = self.changing.lock().await;
+                let (own, roster) = (self.report(), self.roster());
+                let mut ready = own
+                    .seats
+                    .iter()
+                    .filter(|it| !it.votes && it.lag.is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES));
+                if roster.membership().get_joint_config().len() > 1 {
+                    self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await?;
+                } else if let Some(seat) = ready.next() {
+                    // On an idle cluster, one that died just after catching up lacks nothing either.
+                    let report =
+                        self.peers.get(seat.node_id, &seat.address).report(REPORT_LIMIT).await;
+                    if report.is_ok_and(|it| self.is_fellow(&it) && !it.seats.is_empty()) {
+                        self.change(raft, ChangeMembers::AddVoterIds([seat.node_id].into()))
+                            .await?;
+                        tracing::info!(member = seat.node_id, "has caught up, and votes");
+                    }
+                }
+                Ok(())
+            });
+            drop(settled.await);
+        }
+    }
+}

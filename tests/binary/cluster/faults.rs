@@ -1,0 +1,168 @@
+//! The promises, and linearizability, while members and links fail under load.
+
+use std::time::Duration;
+
+use itertools::Itertools;
+use rand::{
+    RngExt, SeedableRng,
+    rngs::StdRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+use rustix::process::Signal;
+
+use super::{Cluster, history::History};
+use crate::{
+    faults::workload::{FLAGS, Workload},
+    support::*,
+};
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    KillLeader,
+    PauseLeader,
+    IsolateLeader,
+    /// The others reach it, and it does not reach them.
+    MuteLeader,
+    /// Its calls arrive, and their answers do not.
+    DeafenLeader,
+    /// It cannot call one follower, and the other cannot call it.
+    TangleLinks,
+    KillAll,
+    CatchUpBySnapshot,
+    ReplaceFollower,
+    ReplaceLeader,
+}
+use Fault::*;
+
+const FAULTS: [Fault; 10] = [
+    KillLeader,
+    PauseLeader,
+    IsolateLeader,
+    MuteLeader,
+    DeafenLeader,
+    TangleLinks,
+    KillAll,
+    CatchUpBySnapshot,
+    ReplaceFollower,
+    ReplaceLeader,
+];
+/// More than the clients can have had under way when a fault came.
+const REPLIES: u64 = 60;
+
+/// Returns once the cluster has served in spite of it, if it can, and the fault has been mended.
+async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &mut StdRng) {
+    let leader = cluster.leader_among(&cluster.ids).await;
+    let (others, follower) = (cluster.others(leader), *cluster.others(leader).choose(rng).unwrap());
+    match fault {
+        KillLeader => cluster.take(leader).kill(),
+        PauseLeader => cluster.running[&leader].freeze(),
+        IsolateLeader => cluster.isolate(leader),
+        MuteLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_requests),
+        DeafenLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_replies),
+        TangleLinks => {
+            let is_broken =
+                |from, to| (from, to) == (leader, follower) || to == leader && from != follower;
+            cluster.links(is_broken).for_each(Proxy::lose_requests);
+        }
+        KillAll => {
+            let all = cluster.ids.clone().into_iter().map(|id| cluster.take(id)).collect_vec();
+            all.iter().for_each(|server| server.signal(Signal::KILL));
+            all.into_iter().for_each(Server::kill);
+            // In any order, and one of them late.
+            let mut ids = cluster.ids.clone();
+            ids.shuffle(rng);
+            ids[1..].iter().for_each(|&id| cluster.start(id));
+        }
+        CatchUpBySnapshot => {
+            cluster.take(follower).kill();
+            workload.progress(REPLIES).await;
+            // A stop folds the log away.
+            for id in cluster.others(follower) {
+                cluster.take(id).stop().await;
+                cluster.start(id);
+            }
+            cluster.start(follower);
+            cluster.running.get_mut(&follower).unwrap().wait_for_log("took a snapshot");
+            cluster.take(follower).kill();
+        }
+        ReplaceFollower => {
+            cluster.take(follower).kill();
+            cluster.remove(follower);
+            cluster.grow().await;
+        }
+        ReplaceLeader => {
+            cluster.grow().await;
+            cluster.remove(leader);
+        }
+    }
+    if matches!(fault, ReplaceFollower | ReplaceLeader) {
+        // So that the old members too reach the new one by links that can be broken.
+        for id in [cluster.ids[0], cluster.ids[1]] {
+            cluster.take(id).stop().await;
+            cluster.start(id);
+        }
+    } else if matches!(fault, KillLeader | PauseLeader | IsolateLeader | MuteLeader | DeafenLeader)
+    {
+        cluster.leader_among(&others).await;
+    }
+    workload.progress(REPLIES).await;
+    cluster.running.values().for_each(|server| server.signal(Signal::CONT));
+    cluster.heal();
+    cluster.start_all().await;
+}
+
+async fn suffer_each_fault(seed: u64) {
+    let (mut cluster, mut workload) =
+        (Cluster::formed(3, FLAGS).await, Workload::with_requests_of(1000));
+    let (mut rng, mut faults, mut calls) = (StdRng::seed_from_u64(seed), FAULTS, 0);
+    faults.shuffle(&mut rng);
+    for (round, fault) in (0..).zip(faults) {
+        println!("seed {seed}, round {round}: {fault:?}");
+        let ledger = format!("history-{round}");
+        cluster
+            .cli(&format!("ledger create {ledger} 1-1000 --order lowest-first --reuse-delay 0s"))
+            .ok();
+        let history = History::record(&cluster.addresses(), &ledger, seed * 10 + round);
+        let roaming = workload.roam(&cluster.addresses());
+        workload.progress(REPLIES).await;
+        tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
+        suffer(fault, &mut cluster, &workload, &mut rng).await;
+        drop(roaming);
+        workload.failures().await;
+        calls += history.assert_linearizable().await;
+        workload.verify(&cluster.running[cluster.ids.choose(&mut rng).unwrap()]).await;
+    }
+    workload.assert_reuse_was_seen();
+    println!("{calls} calls were linearizable");
+
+    eventually("every member to have every entry", async || {
+        let is_idle = cluster.cli("stats --json").json()["next_rotation_in_seconds"].is_null();
+        let members = cluster.status(cluster.ids[0]).await.members;
+        (is_idle && members.iter().all(|it| it.lag == Some(0))).then_some(())
+    })
+    .await;
+    let dumps = cluster.ids.clone().into_iter().map(|id| {
+        cluster.take(id).kill();
+        let mut dump = run(command("dump --data-dir").arg(cluster.folder(id))).json();
+        (dump["node_id"], dump["unfolded_commits"]) = Default::default();
+        dump
+    });
+    assert!(dumps.collect_vec().iter().all_equal(), "the members differ");
+}
+
+/// In two halves, which can run side by side.
+async fn suffer_half(half: u64) {
+    for seed in (0..rounds(20).div_ceil(FAULTS.len() as u64)).filter(|seed| seed % 2 == half) {
+        suffer_each_fault(seed).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_promises_hold_through_every_fault_with_even_seeds() {
+    suffer_half(0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_promises_hold_through_every_fault_with_odd_seeds() {
+    suffer_half(1).await;
+}

@@ -10,9 +10,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Reflection serves this file; `compile_fds` does not write one.
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    let has_server = env::var_os("CARGO_FEATURE_SERVER").is_some();
-    tonic_prost_build::configure().build_server(has_server).compile_fds(descriptors)?;
-    if has_server {
+    tonic_prost_build::configure().build_server(false).compile_fds(descriptors)?;
+    if env::var_os("CARGO_FEATURE_SERVER").is_some() {
         let between_members = protox::compile(["trove/member/v1/member.proto"], ["proto"])?;
         tonic_prost_build::configure().bytes(".").compile_fds(between_members)?;
     }

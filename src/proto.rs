@@ -2,6 +2,12 @@
 //!
 //! Private, so that the crate's API does not change with tonic's or prost's.
 
+use prost::bytes::{Buf, BufMut, Bytes};
+use tonic::{
+    Status,
+    codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder},
+};
+
 use crate::extent;
 
 #[allow(clippy::all, dead_code)]
@@ -10,6 +16,8 @@ mod generated {
 }
 pub use generated::*;
 
+#[cfg(feature = "server")]
+pub const SERVICE_NAME: &str = "trove.ledger.v1.LedgerService";
 /// The API as reflection serves it.
 #[cfg(feature = "server")]
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -24,6 +32,45 @@ pub fn methods() -> impl Iterator<Item = prost_types::MethodDescriptorProto> {
     let files: prost_types::FileDescriptorSet =
         prost::Message::decode(DESCRIPTORS).expect("the build wrote it");
     files.file.into_iter().flat_map(|file| file.service).flat_map(|service| service.method)
+}
+
+/// Passes messages as their bytes. So tonic's machinery is compiled once rather than for each of
+/// fifty calls, which would be a third of this crate's build.
+#[derive(Clone, Copy)]
+pub struct Verbatim;
+
+impl Codec for Verbatim {
+    type Encode = Bytes;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for Verbatim {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn encode(&mut self, message: Bytes, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        out.put_slice(&message);
+        Ok(())
+    }
+}
+
+impl Decoder for Verbatim {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
+        Ok(Some(message.copy_to_bytes(message.remaining())))
+    }
 }
 
 impl From<extent::Named> for Grant {

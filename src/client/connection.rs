@@ -2,20 +2,20 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::BoxFuture;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep, timeout_at},
 };
-use tonic::{
-    Request, Response, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel,
-};
+use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 
 use super::{
     Error, ErrorKind, Options, Result,
+    calls::{Call, Encoded, Received, Reply},
     routes::{Route, Routes},
     standing::Tenure,
 };
-use crate::proto::{ledger_service_client::LedgerServiceClient, *};
+use crate::proto::*;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
@@ -27,87 +27,8 @@ const SUSPICION: Duration = Duration::from_millis(150);
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
 const MAX_PIPELINES: usize = 256;
 
-pub type Stub = LedgerServiceClient<Channel>;
-
-/// How a first try by another route ended, if there was one.
+/// How a first try by another way ended, if there was one.
 pub type Attempt<Reply> = Option<Result<Reply>>;
-
-/// A request message, and the call that it belongs to.
-pub trait Call: Clone + Send + Sync + 'static {
-    type Reply: Send;
-
-    fn send(
-        stub: Stub,
-        request: Request<Self>,
-    ) -> impl Future<Output = std::result::Result<Response<Self::Reply>, Status>> + Send;
-}
-
-macro_rules! calls {
-    ($($method:ident($request:ty) -> $reply:ty;)*) => {$(
-        impl Call for $request {
-            type Reply = $reply;
-
-            async fn send(
-                mut stub: Stub,
-                request: Request<Self>,
-            ) -> std::result::Result<Response<$reply>, Status> {
-                stub.$method(request).await
-            }
-        }
-    )*};
-}
-
-calls! {
-    allocate(AllocateRequest) -> AllocateResponse;
-    free(FreeRequest) -> FreeResponse;
-    claim(ClaimRequest) -> ClaimResponse;
-    resolve(ResolveRequest) -> ResolveResponse;
-    peek(PeekRequest) -> PeekResponse;
-    list_extents(ListExtentsRequest) -> Streaming<ListExtentsResponse>;
-    get_stats(GetStatsRequest) -> GetStatsResponse;
-    create_ledger(CreateLedgerRequest) -> CreateLedgerResponse;
-    list_ledgers(ListLedgersRequest) -> ListLedgersResponse;
-    get_ledger(GetLedgerRequest) -> GetLedgerResponse;
-    add_ranges(AddRangesRequest) -> AddRangesResponse;
-    remove_ranges(RemoveRangesRequest) -> RemoveRangesResponse;
-    update_ledger(UpdateLedgerRequest) -> UpdateLedgerResponse;
-    delete_ledger(DeleteLedgerRequest) -> DeleteLedgerResponse;
-    resume_ledger(ResumeLedgerRequest) -> ResumeLedgerResponse;
-    get_store_info(GetStoreInfoRequest) -> GetStoreInfoResponse;
-    watch_stats(WatchStatsRequest) -> Streaming<WatchStatsResponse>;
-    import(ImportRequest) -> ImportResponse;
-    get_cluster(GetClusterRequest) -> GetClusterResponse;
-    add_member(AddMemberRequest) -> AddMemberResponse;
-    remove_member(RemoveMemberRequest) -> RemoveMemberResponse;
-    backup(BackupRequest) -> Streaming<BackupResponse>;
-    start_owner(StartOwnerRequest) -> StartOwnerResponse;
-    reconcile(ReconcileRequest) -> ReconcileResponse;
-    renew_lease(RenewLeaseRequest) -> RenewLeaseResponse;
-    transfer(TransferRequest) -> TransferResponse;
-    release_all(ReleaseAllRequest) -> ReleaseAllResponse;
-    set_quota(SetQuotaRequest) -> SetQuotaResponse;
-    delete_owner(DeleteOwnerRequest) -> DeleteOwnerResponse;
-    get_owner(GetOwnerRequest) -> GetOwnerResponse;
-    list_owners(ListOwnersRequest) -> ListOwnersResponse;
-    get_or_allocate(GetOrAllocateRequest) -> GetOrAllocateResponse;
-    bind(BindRequest) -> BindResponse;
-    get_binding(GetBindingRequest) -> GetBindingResponse;
-    look_up(LookUpRequest) -> LookUpResponse;
-    acquire(AcquireRequest) -> AcquireResponse;
-    release(ReleaseRequest) -> ReleaseResponse;
-    issue_token(IssueTokenRequest) -> IssueTokenResponse;
-    issue_tokens(IssueTokensRequest) -> IssueTokensResponse;
-    verify_token(VerifyTokenRequest) -> VerifyTokenResponse;
-    verify_tokens(VerifyTokensRequest) -> VerifyTokensResponse;
-    rotate_key(RotateKeyRequest) -> RotateKeyResponse;
-    retire_key(RetireKeyRequest) -> RetireKeyResponse;
-    get_keys(GetKeysRequest) -> GetKeysResponse;
-    create_export(CreateExportRequest) -> CreateExportResponse;
-    update_export(UpdateExportRequest) -> UpdateExportResponse;
-    delete_export(DeleteExportRequest) -> DeleteExportResponse;
-    list_exports(ListExportsRequest) -> ListExportsResponse;
-    list_bindings(ListBindingsRequest) -> Streaming<ListBindingsResponse>;
-}
 
 #[derive(Clone, Debug)]
 pub struct Connection {
@@ -162,13 +83,14 @@ impl Connection {
     /// A first read. Unless it is to wait, it fails at once if no server answers.
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
         let (deadline, has_answered) = (self.deadline(), self.find_leader().await);
-        let reply = match self.attempt(&message, deadline).await {
-            failed @ Err(_) if waits || has_answered => {
-                self.call(&message, Some(failed), deadline).await
+        let call = Encoded::new(&message);
+        let received = match self.attempt(&call, deadline).await {
+            Err(error) if waits || has_answered || error.is_refusal() => {
+                self.persist(&call, Some(error), deadline).await
             }
-            reply => reply,
+            received => received,
         };
-        reply.map_err(Error::of_read)
+        received.and_then(Reply::read).map_err(Error::of_read)
     }
 
     pub fn with_tenure(&self, tenure: Option<Arc<Tenure>>) -> Self {
@@ -188,7 +110,7 @@ impl Connection {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.target.runtime.spawn(task);
+        self.target.runtime.spawn(Box::pin(task) as BoxFuture<()>);
     }
 
     pub fn deadline(&self) -> Instant {
@@ -265,9 +187,9 @@ impl Connection {
         request
     }
 
-    async fn attempt<C: Call>(&self, message: &C, deadline: Instant) -> Result<C::Reply> {
+    async fn attempt(&self, call: &Encoded, deadline: Instant) -> Result<Received> {
         let route = self.route();
-        let sent = C::send(route.stub.clone(), self.request(message.clone()));
+        let sent = call.send(route.channel.clone(), self.request(()));
         match timeout_at(deadline, self.unless_deposed(route, sent)).await {
             Ok(Ok(reply)) => {
                 self.note(&reply);
@@ -282,14 +204,29 @@ impl Connection {
     pub async fn call<C: Call>(
         &self,
         message: &C,
-        mut first: Attempt<C::Reply>,
+        first: Attempt<C::Reply>,
         deadline: Instant,
     ) -> Result<C::Reply> {
+        let failed = match first {
+            Some(Ok(reply)) => return Ok(reply),
+            first => first.and_then(Result::err),
+        };
+        let call = Encoded::new(message);
+        let received: BoxFuture<_> = Box::pin(self.persist(&call, failed, deadline));
+        received.await.and_then(Reply::read)
+    }
+
+    async fn persist(
+        &self,
+        call: &Encoded,
+        mut failed: Option<Error>,
+        deadline: Instant,
+    ) -> Result<Received> {
         let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
         loop {
-            let attempt = match first.take() {
-                Some(attempt) => attempt,
-                None => Box::pin(self.attempt(message, deadline)).await,
+            let attempt = match failed.take() {
+                Some(error) => Err(error),
+                None => self.attempt(call, deadline).await,
             };
             let Err(mut error) = attempt else { return attempt };
             // Any other refusal by this store shows that it has no reply under the request id.

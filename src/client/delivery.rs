@@ -13,7 +13,8 @@ use tokio::{
 
 use super::{
     Error, Result,
-    connection::{Attempt, Call, Connection, RETRY_SPAN, new_request_id},
+    calls::Call,
+    connection::{Attempt, Connection, RETRY_SPAN, new_request_id},
     lock,
     reports::read_grants,
 };

@@ -15,6 +15,8 @@ pub struct Error {
     message: String,
     retry_after: Option<Duration>,
     in_doubt: bool,
+    /// It came from a ledger, rather than from the way there.
+    is_refusal: bool,
 }
 
 /// What kind of failure an [`Error`] is.
@@ -97,7 +99,13 @@ pub enum ErrorKind {
 
 impl Error {
     pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), retry_after: None, in_doubt: false }
+        Self {
+            kind,
+            message: message.into(),
+            retry_after: None,
+            in_doubt: false,
+            is_refusal: false,
+        }
     }
 
     pub(super) fn invalid(message: String) -> Self {
@@ -121,6 +129,10 @@ impl Error {
 
     pub(super) fn in_doubt(self, in_doubt: bool) -> Self {
         Self { in_doubt, ..self }
+    }
+
+    pub(super) fn is_refusal(&self) -> bool {
+        self.is_refusal
     }
 
     /// A read changes nothing, however it ends.
@@ -155,7 +167,7 @@ impl Error {
         let kind = if code == Code::Unavailable { ErrorKind::Unavailable } else { kind_of(reason) };
         let in_doubt = kind == ErrorKind::Unavailable
             && !matches!(reason, ErrorReason::Overloaded | ErrorReason::NoLeader);
-        Self::new(kind, message).in_doubt(in_doubt)
+        Self { in_doubt, is_refusal: true, ..Self::new(kind, message) }
     }
 
     /// Whatever ended a stream, its unanswered changes are in doubt and worth sending again.

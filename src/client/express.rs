@@ -81,7 +81,7 @@ impl Express {
             let messages = stream::poll_fn(move |context| {
                 receiver.poll_recv(context).map(|it| it.map(message))
             });
-            let replies = route.stub.clone().pipeline(connection.request(messages)).await?;
+            let replies = route.stub().pipeline(connection.request(messages)).await?;
             connection.note(&replies);
             Open {
                 changes: sender,

@@ -4,8 +4,9 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     Allocation, Error, ExtentStream, Resolution, Result, Stats, StatsStream,
+    calls::Call,
     coalesce::{Lane, MAX_MERGED_SIZE},
-    connection::{Call, Connection, new_request_id},
+    connection::{Connection, new_request_id},
     delivery::{Courier, Granting, Taken, read_taken},
     owner::required,
     reports::read_grants,

@@ -10,6 +10,7 @@
 mod admin;
 mod bindings;
 pub mod blocking;
+mod calls;
 mod cluster;
 mod coalesce;
 mod connection;

@@ -12,10 +12,10 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout};
-use tonic::Request;
+use tonic::{Request, transport::Channel};
 
-use super::{Error, Options, Result, connection::Stub, lock};
-use crate::proto::GetClusterRequest;
+use super::{Error, Options, Result, lock};
+use crate::proto::{GetClusterRequest, ledger_service_client::LedgerServiceClient};
 
 const MAX_ROUTES: usize = 16;
 /// How long a member may take to say whether it leads.
@@ -29,7 +29,13 @@ const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 pub struct Route {
     pub number: usize,
     pub address: String,
-    pub stub: Stub,
+    pub channel: Channel,
+}
+
+impl Route {
+    pub fn stub(&self) -> LedgerServiceClient<Channel> {
+        LedgerServiceClient::new(self.channel.clone())
+    }
 }
 
 #[derive(Debug)]
@@ -50,7 +56,7 @@ impl Routes {
         }
         let route = |(number, address): (usize, &str)| {
             let (endpoint, address) = options.endpoint(address.trim())?;
-            Ok(Route { number, address: address.into(), stub: Stub::new(endpoint.connect_lazy()) })
+            Ok(Route { number, address: address.into(), channel: endpoint.connect_lazy() })
         };
         let all = addresses.split(',').enumerate().map(route).collect::<Result<_>>()?;
         Ok(Self {
@@ -87,7 +93,7 @@ impl Routes {
             return has_answered;
         }
         let ask = |route: &Route| {
-            let (number, mut stub, request) = (route.number, route.stub.clone(), request());
+            let (number, mut stub, request) = (route.number, route.stub(), request());
             async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
         };
         let (mut answers, current) =

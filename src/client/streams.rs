@@ -4,9 +4,13 @@
 use std::time::Duration;
 
 use tokio::time::timeout_at;
-use tonic::Streaming;
 
-use super::{Binding, Error, Result, Stats, connection::Connection, reports::read_extent};
+use super::{
+    Binding, Error, Result, Stats,
+    calls::{Many, decode},
+    connection::Connection,
+    reports::read_extent,
+};
 use crate::{
     extent::{Extent, Generation, Named},
     proto,
@@ -31,12 +35,12 @@ impl From<ListedExtent> for Named {
 #[derive(Debug)]
 struct Messages<T> {
     connection: Connection,
-    stream: Streaming<T>,
+    stream: Many<T>,
     /// Kept, so that a broken stream never looks finished on a later call.
     failure: Option<Error>,
 }
 
-impl<T> Messages<T> {
+impl<T: prost::Message + Default> Messages<T> {
     async fn next(&mut self) -> Result<Option<T>> {
         self.next_after(Duration::ZERO).await
     }
@@ -47,8 +51,11 @@ impl<T> Messages<T> {
             return Err(error.clone());
         }
         let error =
-            match timeout_at(self.connection.deadline() + pause, self.stream.message()).await {
-                Ok(Ok(message)) => return Ok(message),
+            match timeout_at(self.connection.deadline() + pause, self.stream.0.message()).await {
+                Ok(Ok(message)) => match message.map(decode).transpose() {
+                    Err(error) => error.of_read(),
+                    message => return message,
+                },
                 Ok(Err(status)) => Error::from_status(&status, self.connection.address()).of_read(),
                 Err(_) => self.connection.timed_out(),
             };
@@ -67,7 +74,7 @@ macro_rules! item_stream {
         }
 
         impl $name {
-            pub(super) fn new(connection: Connection, stream: Streaming<$message>) -> Self {
+            pub(super) fn new(connection: Connection, stream: Many<$message>) -> Self {
                 let messages = Messages { connection, stream, failure: None };
                 Self { messages, received: Default::default() }
             }
@@ -116,7 +123,7 @@ item_stream! {
 pub struct BackupStream(Messages<proto::BackupResponse>);
 
 impl BackupStream {
-    pub(super) fn new(connection: Connection, stream: Streaming<proto::BackupResponse>) -> Self {
+    pub(super) fn new(connection: Connection, stream: Many<proto::BackupResponse>) -> Self {
         Self(Messages { connection, stream, failure: None })
     }
 
@@ -133,7 +140,7 @@ pub struct StatsStream(Messages<proto::WatchStatsResponse>, Duration);
 impl StatsStream {
     pub(super) fn new(
         connection: Connection,
-        stream: Streaming<proto::WatchStatsResponse>,
+        stream: Many<proto::WatchStatsResponse>,
         interval: Duration,
     ) -> Self {
         Self(Messages { connection, stream, failure: None }, interval)

@@ -17,7 +17,7 @@ use super::{
     machine::Image,
     steward::HEARTBEAT,
     stored::{self, Applied},
-    wire::{Answer, Letter},
+    wire::{Answer, Letter, Report},
 };
 use crate::{
     ledger::State,
@@ -40,6 +40,7 @@ impl Cluster {
     /// A letter for another store must have no effect: this member has neither that one's log nor
     /// its votes.
     fn open<T: DeserializeOwned>(&self, letter: &Letter) -> Result<(&Raft, T), Status> {
+        self.called.notify_one();
         let refuse = |why: &str| Err(Status::failed_precondition(why));
         match (self.raft.get(), self.id()) {
             (_, Some(own)) if letter.cluster_id != own.0[..] => {
@@ -76,6 +77,11 @@ impl Cluster {
             Room::DiskFull => Err(Status::resource_exhausted("its disk is full")),
             Room::Backlog => Err(Status::unavailable("its disk has fallen behind")),
         }
+    }
+
+    pub fn answer_report(&self) -> Report {
+        self.called.notify_one();
+        self.report()
     }
 
     pub async fn append(&self, letter: Letter) -> Result<Answer, Status> {
@@ -131,8 +137,14 @@ impl Cluster {
         }
         self.reserve(0)?;
 
+        // No heartbeats come meanwhile, so the pieces stand for them, and then the work of storing.
+        let mut changes = raft.server_metrics();
+        let superseded = async { drop(changes.wait_for(|it| it.vote > vote).await) };
+        let state = tokio::select! {
+            state = receive(letters, || self.hear(raft, vote)) => state?.snapshot(),
+            () = superseded => return Err(Status::aborted("another member leads now")),
+        };
         let mut installed = pin!(async {
-            let state = receive(letters).await?.snapshot();
             let index = applied.entry.map(|id| id.index);
             let response = raft.install_full_snapshot(vote, Image { applied, state }.into()).await;
             if response.as_ref().is_ok_and(|it| it.vote == vote) {
@@ -140,7 +152,6 @@ impl Cluster {
             }
             answer(response)
         });
-        // No heartbeats come meanwhile.
         loop {
             self.hear(raft, vote)?;
             tokio::select! {
@@ -158,10 +169,14 @@ async fn next(letters: &mut Streaming<Letter>) -> Result<Option<Letter>, Status>
 }
 
 /// Builds and audits the state as its pieces come, holding only a few of them at a time.
-async fn receive(mut letters: Streaming<Letter>) -> Result<State, Status> {
+async fn receive(
+    mut letters: Streaming<Letter>,
+    hear: impl Fn() -> Result<(), Status>,
+) -> Result<State, Status> {
     let (pieces, arriving) = mpsc::channel(2);
     let read = tokio::task::spawn_blocking(|| backup::read(Pieces(Bytes::new(), arriving)));
     while let Some(letter) = next(&mut letters).await? {
+        hear()?;
         if pieces.send(letter.body).await.is_err() {
             break;
         }

@@ -6,7 +6,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use itertools::Itertools;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{
     Cluster, Membership, Seat, orders::Order, outbound::CALL_LIMIT, peers::Survey,
@@ -15,6 +15,9 @@ use super::{
 use crate::store::StoreId;
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
+/// With no peer to ask, a new server waits this long before it founds a cluster. If it is a wiped
+/// founder whose `--peers` was never brought up to date, its members call it sooner than that.
+const LISTEN_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq)]
 enum Step {
@@ -106,6 +109,13 @@ impl Cluster {
 
     /// Returns the cluster's id once this member is in it for good.
     pub(super) async fn join(&self) -> Result<StoreId, String> {
+        if self.id().is_none()
+            && !self.had_data
+            && self.peers.addresses.len() == 1
+            && timeout(LISTEN_FOR, self.called.notified()).await.is_ok()
+        {
+            return Err(self.must_rejoin("its data, or is missing the others in --peers"));
+        }
         let mut logged = String::new();
         let (cluster, membership) = loop {
             if let Some(cluster) = self.id() {

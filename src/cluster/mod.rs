@@ -94,6 +94,8 @@ pub struct Cluster {
     ended: watch::Sender<Option<End>>,
     /// The last word from a leader, or from a candidate that got this member's vote.
     contact: Mutex<Instant>,
+    /// Notified when a member asks for a report or sends a letter.
+    called: tokio::sync::Notify,
     installing: tokio::sync::Mutex<()>,
     /// Held for a change of members.
     changing: tokio::sync::Mutex<()>,

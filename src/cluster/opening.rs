@@ -92,6 +92,7 @@ impl Member {
             retired: retired.subscribe(),
             ended: watch::Sender::new(None),
             contact: Mutex::new(tokio::time::Instant::now()),
+            called: Default::default(),
             installing: Default::default(),
             changing: Default::default(),
             latest_status: Default::default(),

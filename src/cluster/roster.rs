@@ -93,7 +93,10 @@ impl Cluster {
                 Some(_) => {
                     return refuse("another server has that node id; give it a new one".into());
                 }
-                None if report.has_data || !report.cluster_id.is_empty() => {
+                // It may have joined on the word of a leader whose entry for it was then lost.
+                None if report.has_data
+                    || !report.cluster_id.is_empty() && !self.is_fellow(&report) =>
+                {
                     return refuse(
                         "it has data, or is in another cluster; start it on an empty folder".into(),
                     );

@@ -30,7 +30,7 @@ impl Cluster {
             .unwrap_or_default()
     }
 
-    pub fn report(&self) -> Report {
+    pub(super) fn report(&self) -> Report {
         let metrics = self.raft.get().map(|raft| raft.metrics().borrow().clone());
         let (roster, last) = (self.roster(), self.log.lock().last());
         let lag = |id: u64| {

@@ -79,10 +79,12 @@ impl Cluster {
             if !is_leading || since.0 != metrics.current_term {
                 since = (metrics.current_term, Instant::now());
             }
-            if is_leading {
+            let leader = self.leader_by(&metrics, is_leading.then_some(since.1));
+            // Not from a leader without a majority, which would keep those that it reaches from voting.
+            if let Leader::Here { .. } = leader {
                 drop(raft.trigger().heartbeat().await);
             }
-            self.publish(self.leader_by(&metrics, is_leading.then_some(since.1)));
+            self.publish(leader);
             self.trim(raft, &metrics).await;
             tokio::select! {
                 Ok(()) = changes.changed() => {}
@@ -154,7 +156,12 @@ impl Cluster {
                     if reports.any(|report| report.retired.contains(&self.node)) {
                         return End::Removed;
                     }
-                    if *lock(&self.contact) == contact && self.would_win(raft, &survey) {
+                    if raft.server_metrics().borrow().state == ServerState::Leader {
+                        // It cannot stand again, and need not once a majority is back.
+                        if self.has_majority(&survey, |_| true) {
+                            drop(raft.trigger().heartbeat().await);
+                        }
+                    } else if *lock(&self.contact) == contact && self.would_win(&survey) {
                         drop(raft.trigger().elect().await);
                         next = FIRST_PATIENCE_MILLIS;
                     }
@@ -164,20 +171,25 @@ impl Cluster {
         }
     }
 
-    fn would_win(&self, raft: &Raft, survey: &Survey) -> bool {
-        let (roster, last) = (self.roster(), self.log.lock().last());
-        let reports = survey.values().flatten().filter(|report| self.is_fellow(report));
-        let would_vote = |it: &&Report| !it.hears_leader && it.last_entry.map(LogId::from) <= last;
-        let votes: BTreeSet<u64> =
-            reports.clone().filter(would_vote).map(|it| it.node_id).chain([self.node]).collect();
-        raft.server_metrics().borrow().state != ServerState::Leader
-            && !self.is_full()
-            && !reports.clone().any(|report| report.leads)
-            && roster
+    fn would_win(&self, survey: &Survey) -> bool {
+        let last = self.log.lock().last();
+        !survey.values().flatten().any(|report| report.leads && self.is_fellow(report))
+            && self.has_majority(survey, |it| {
+                !it.hears_leader && it.last_entry.map(LogId::from) <= last
+            })
+    }
+
+    /// Whether this member is fit to lead, and makes a majority with those that `agree`.
+    fn has_majority(&self, survey: &Survey, agree: impl Fn(&Report) -> bool) -> bool {
+        let others = survey.values().flatten().filter(|it| self.is_fellow(it) && agree(it));
+        let ids = others.map(|it| it.node_id).chain([self.node]).collect();
+        !self.is_full()
+            && self
+                .roster()
                 .membership()
                 .get_joint_config()
                 .iter()
-                .all(|voters| is_majority(voters, &votes))
+                .all(|voters| is_majority(voters, &ids))
     }
 }
 

@@ -294,11 +294,14 @@ impl Writer {
             }
             tokio::select! {
                 folded = self.background.next() => self.end_fold(folded?)?,
-                // A fold waits for as long as the disk is full. Raft is waiting too, so this is Close.
-                _ = self.orders.recv() => {
-                    self.run.is_closing = true;
-                    return Ok(());
-                }
+                // A fold waits for as long as the disk is full. Raft sends no other order meanwhile.
+                order = self.orders.recv() => match order {
+                    Some(Order::GetImage(image)) => drop(image.send(self.machine.image())),
+                    _ => {
+                        self.run.is_closing = true;
+                        return Ok(());
+                    }
+                },
             }
         }
         let _ = done.send(());

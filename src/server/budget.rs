@@ -4,7 +4,7 @@
 
 use std::sync::{
     Arc, Mutex, PoisonError,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -27,12 +27,14 @@ pub struct Budget {
     server: Arc<AtomicUsize>,
     connection: Arc<AtomicUsize>,
     standard_calls: Arc<Semaphore>,
+    /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
+    spare: Option<Arc<AtomicBool>>,
 }
 
 impl Default for Budget {
     fn default() -> Self {
         let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
-        Self { server: Arc::default(), connection: Arc::default(), standard_calls }
+        Self { server: Arc::default(), connection: Arc::default(), standard_calls, spare: None }
     }
 }
 
@@ -45,6 +47,22 @@ pub struct Charge {
 impl Budget {
     pub fn for_connection(&self) -> Self {
         Self { server: self.server.clone(), ..Self::default() }
+    }
+
+    pub fn for_spare_connection(&self) -> Self {
+        Self { spare: Some(Arc::default()), ..self.for_connection() }
+    }
+
+    pub fn admit_member(&self) {
+        self.spare.iter().for_each(|is_members| is_members.store(true, Relaxed));
+    }
+
+    pub fn admit_client(&self) -> Result<(), Failure> {
+        self.spare.is_none().then_some(()).ok_or(Failure::Overloaded("it has too many connections"))
+    }
+
+    pub fn may_stay(&self) -> bool {
+        self.spare.as_ref().is_none_or(|is_members| is_members.load(Relaxed))
     }
 
     /// A place for a health or reflection call, until it is dropped.

@@ -27,6 +27,10 @@ use crate::engine::Queue;
 const MAX_CALLS_PER_CONNECTION: u32 = 1024;
 /// A peer is pinged after this long in silence, and dropped if it is silent as long again.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// A member takes this many beyond its limit, so that clients cannot keep the other members out.
+/// Each is closed unless it calls as a member in time.
+pub const SPARE_CONNECTIONS: usize = 64;
+const SPARE_LIMIT: Duration = Duration::from_secs(1);
 const DRAIN_LIMIT: Duration = Duration::from_secs(3);
 /// The length of the greeting that an HTTP/2 client opens with.
 const PREFACE_BYTES: usize = 24;
@@ -38,14 +42,24 @@ pub async fn serve(
     edge: Edge,
     stopped: impl Future<Output = ()>,
 ) {
+    let spare = standing.cluster().map_or(0, |_| SPARE_CONNECTIONS);
     let (drain, draining) = watch::channel(());
     let routes = Arc::new(Routes::new(queue, standing, edge.clone(), draining.clone()).await);
     let budget = Budget::default();
-    let serve = |stream: TcpStream, address: SocketAddr| {
-        connection(stream, address, routes.clone(), budget.for_connection(), draining.clone())
+    let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
+        let budget =
+            if open < limit { budget.for_connection() } else { budget.for_spare_connection() };
+        let served =
+            Box::pin(connection(stream, address, routes.clone(), budget.clone(), draining.clone()));
+        async move {
+            match open < limit {
+                true => served.await,
+                false => keep_for_member(served, &budget).await,
+            }
+        }
     };
     let mut connections = tokio::select! {
-        connections = accept(listener, limit, &edge.meters, stopped, serve) => connections,
+        connections = accept(listener, limit + spare, &edge.meters, stopped, serve) => connections,
         never = routes.track_health() => match never {},
     };
 
@@ -54,6 +68,12 @@ pub async fn serve(
     drop(drain);
     // Dropping the set then cuts off what is left: open streams, and peers that do not answer.
     let _ = timeout(DRAIN_LIMIT, async { while connections.join_next().await.is_some() {} }).await;
+}
+
+async fn keep_for_member(mut served: impl Future<Output = ()> + Unpin, budget: &Budget) {
+    if timeout(SPARE_LIMIT, &mut served).await.is_err() && budget.may_stay() {
+        served.await;
+    }
 }
 
 struct Counted(IntGauge);

@@ -4,6 +4,7 @@ use std::{
     collections::HashSet,
     future::poll_fn,
     sync::{Arc, Mutex, PoisonError},
+    time::Duration,
 };
 
 use futures_util::{StreamExt, stream};
@@ -14,8 +15,9 @@ use tokio::sync::{Semaphore, watch};
 use tonic::{Status, body::Body};
 use tower_service::Service;
 
+use super::access::Pass;
 use crate::{
-    cluster::{Cluster, Leader, Line},
+    cluster::{Cluster, Leader, Line, MAX_MEMBERS},
     engine::Failure,
     proto::{FORWARDED_KEY, STORE_ID_KEY, methods},
 };
@@ -23,7 +25,11 @@ use crate::{
 /// The metadata key under which a member names the caller that it has authenticated.
 pub const CALLER_KEY: &str = "trove-caller";
 /// Each has a connection of its own, so that one whose reader stalls holds up no other.
-const MAX_STREAMS: usize = 1024;
+const MAX_STREAMS: usize = 256;
+/// The most connections that a member opens.
+pub const MAX_CONNECTIONS: usize = MAX_STREAMS + 4 * MAX_MEMBERS;
+
+const RECHECK_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Forwarder {
     pub cluster: Arc<Cluster>,
@@ -64,7 +70,7 @@ impl Forwarder {
         &self,
         leader: u64,
         (head, body): (&Parts, Body),
-        caller: Option<&str>,
+        pass: Pass,
     ) -> Result<Response<Body>, Status> {
         let is_stream =
             head.uri.path().rsplit('/').next().is_some_and(|it| self.streaming_calls.contains(it));
@@ -85,7 +91,8 @@ impl Forwarder {
             FORWARDED_KEY,
             value(self.cluster.id().unwrap_or_default().to_string().as_bytes())?,
         );
-        if let Some((name, own)) = caller.map(|name| (name, &open.authorization)) {
+        if let Some(name) = &pass.caller()?.name {
+            let own = &open.authorization;
             headers.insert(CALLER_KEY, value(name.as_bytes())?);
             headers.extend(
                 own.as_ref()
@@ -127,9 +134,19 @@ impl Forwarder {
         let mut draining = self.draining.clone();
         let cut = Box::pin(async move {
             let _until_the_stream_ends = (place, open);
+            // The leader sees only the caller's name, which a change of its credentials leaves as it is.
+            let revoked = async {
+                loop {
+                    tokio::time::sleep(RECHECK_EVERY).await;
+                    if let Err(status) = pass.caller() {
+                        return status;
+                    }
+                }
+            };
             tokio::select! {
-                () = deposed => Failure::LeaderLost,
-                _ = draining.changed() => Failure::Stopping,
+                () = deposed => Failure::LeaderLost.into(),
+                _ = draining.changed() => Failure::Stopping.into(),
+                status = revoked => status,
             }
         });
         Ok(reply.map(|body| until(body, cut)))
@@ -147,19 +164,19 @@ fn lost(error: &tonic::transport::Error) -> Failure {
 }
 
 /// The same stream, which ends with a status of ours if it breaks or is `cut`.
-fn until(body: Body, cut: impl Future<Output = Failure> + Send + Unpin + 'static) -> Body {
+fn until(body: Body, cut: impl Future<Output = Status> + Send + Unpin + 'static) -> Body {
     let frames = stream::unfold(Some((BodyStream::new(body), cut)), async |state| {
         let (mut frames, mut cut) = state?;
-        let failure = tokio::select! {
+        let status = tokio::select! {
             biased;
-            failure = &mut cut => failure,
+            status = &mut cut => status,
             frame = frames.next() => match frame? {
                 Ok(frame) => return Some((frame, Some((frames, cut)))),
-                Err(_) => Failure::LeaderLost,
+                Err(_) => Failure::LeaderLost.into(),
             },
         };
         let mut trailers = HeaderMap::new();
-        Status::from(failure).add_header(&mut trailers).ok()?;
+        status.add_header(&mut trailers).ok()?;
         Some((Frame::trailers(trailers), None))
     });
     Body::new(StreamBody::new(frames.map(Ok::<_, Status>)))

@@ -1,7 +1,11 @@
 //! What every call passes before its handler: routing, authentication, the store check, the size
 //! limits and, in a cluster, the way to the leader.
 
-use std::{convert::Infallible, sync::OnceLock, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
@@ -22,7 +26,7 @@ use tower_service::Service as _;
 
 use super::{
     Edge,
-    access::{Caller, Credential, Need, Peer},
+    access::{Credential, Need, Pass, Peer},
     budget::{Budget, Charge, Inflow},
     forward::Forwarder,
     members::{self, Members, Standing},
@@ -35,10 +39,7 @@ use crate::{
         wire::member_service_server::{self, MemberServiceServer},
     },
     engine::{Failure, Queue},
-    proto::{
-        DESCRIPTORS, ErrorReason, FORWARDED_KEY, STORE_ID_KEY,
-        ledger_service_server::{LedgerServiceServer, SERVICE_NAME},
-    },
+    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY},
 };
 
 /// A member holds a call this long for a leader to appear, and tries again this often.
@@ -56,7 +57,7 @@ type Standard =
     Box<dyn Fn(Request<Incoming>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
 
 pub struct Routes {
-    ledger: LedgerServiceServer<Service>,
+    ledger: Arc<Service>,
     /// Health and reflection, by service name.
     standard: Vec<(&'static str, Standard)>,
     health: HealthReporter,
@@ -107,8 +108,7 @@ impl Routes {
         let member = standing
             .cluster()
             .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
-        let ledger =
-            LedgerServiceServer::new(Service::new(queue, standing.clone(), edge.clone(), draining));
+        let ledger = Arc::new(Service::new(queue, standing.clone(), edge.clone(), draining));
         let routes =
             Self { ledger, standard, health, standing, store: OnceLock::new(), member, edge };
         routes.set_serving(routes.member.is_none()).await;
@@ -167,11 +167,13 @@ impl Routes {
         if service == member_service_server::SERVICE_NAME {
             caller.iter().try_for_each(|caller| caller.require(Need::Member))?;
             self.standing.require_cluster()?;
+            budget.admit_member();
             let Ok(reply) =
                 self.member.as_ref().ok_or_else(no_such_call)?.0.clone().call(request).await;
             return Ok(reply);
         }
 
+        budget.admit_client()?;
         if service != SERVICE_NAME {
             let found = self.standard.iter().find(|(name, _)| *name == service);
             let serve = &found.ok_or_else(no_such_call)?.1;
@@ -199,8 +201,7 @@ impl Routes {
         match &self.member {
             // Boxed, so that a single server's calls do not pay for its size.
             Some((_, forwarder)) if !is_local => {
-                Box::pin(self.serve_at_leader(forwarder, head, payload, budget, caller.as_deref()))
-                    .await
+                Box::pin(self.serve_at_leader(forwarder, head, payload, budget)).await
             }
             _ => self.serve(head, &mut payload, budget).await,
         }
@@ -241,8 +242,7 @@ impl Routes {
                 })))
             }
         };
-        let Ok(reply) = self.ledger.clone().call(Request::from_parts(head, body)).await;
-        unless_refused(reply)
+        unless_refused(self.ledger.call(Request::from_parts(head, body)).await)
     }
 
     /// A call is forwarded only once, and it is the first member that holds it through an election.
@@ -252,7 +252,6 @@ impl Routes {
         head: Parts,
         mut payload: Payload,
         budget: &Budget,
-        caller: Option<&Caller>,
     ) -> Result<Reply, Status> {
         let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
         let is_forwarded = head.headers.contains_key(FORWARDED_KEY);
@@ -268,8 +267,8 @@ impl Routes {
                         Payload::Whole(bytes) => Body::new(Full::new(bytes.clone())),
                         Payload::Stream(body) => Body::new(body.take().ok_or(Failure::NoLeader)?),
                     };
-                    let name = caller.and_then(|caller| caller.name.as_deref());
-                    forwarder.send(id, (&head, body), name).await.and_then(unless_refused)
+                    let pass = Pass::of(&self.edge.guard, &head.extensions);
+                    forwarder.send(id, (&head, body), pass).await.and_then(unless_refused)
                 }
                 _ => Err(Failure::NoLeader.into()),
             };

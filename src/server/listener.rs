@@ -20,12 +20,13 @@ pub fn adopt(listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
 }
 
 /// Serves each connection on a task until `stopped`, and returns the tasks that still run.
+/// `serve` is told how many others are open.
 pub async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     limit: usize,
     meters: &Meters,
     stopped: impl Future<Output = ()>,
-    serve: impl Fn(TcpStream, SocketAddr) -> F,
+    serve: impl Fn(TcpStream, SocketAddr, usize) -> F,
 ) -> JoinSet<()> {
     let (mut connections, mut stopped) = (JoinSet::new(), pin!(stopped));
     loop {
@@ -37,7 +38,7 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
         };
         let cause = match accepted {
             Ok((stream, address)) if connections.len() < limit => {
-                connections.spawn(serve(stream, address));
+                connections.spawn(serve(stream, address, connections.len()));
                 continue;
             }
             Ok(_) => format!("the limit of {limit} is reached"),

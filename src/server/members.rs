@@ -77,7 +77,7 @@ pub fn service(cluster: Arc<Cluster>) -> MemberServiceServer<Members> {
 #[tonic::async_trait]
 impl MemberService for Members {
     async fn get_report(&self, _: Request<GetReportRequest>) -> Result<Response<Report>, Status> {
-        Ok(Response::new(self.0.report()))
+        Ok(Response::new(self.0.answer_report()))
     }
 
     async fn append(&self, request: Request<Letter>) -> Result<Response<Answer>, Status> {

@@ -282,7 +282,11 @@ impl Ports {
         stopped: impl Future<Output = ()> + Send + 'static,
     ) -> Result<(JoinHandle<()>, Option<http::Running>), Error> {
         let listener = listener::adopt(self.listener).map_err(Error::of_system)?;
-        let reserved = RESERVED_FILES + self.http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS);
+        let reserved = RESERVED_FILES
+            + self.http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS)
+            + standing
+                .cluster()
+                .map_or(0, |_| forward::MAX_CONNECTIONS + connections::SPARE_CONNECTIONS);
         let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
         let limit =
             self.max_connections.min(files.unwrap_or(usize::MAX).saturating_sub(reserved)).max(1);

@@ -233,11 +233,20 @@ impl Guard {
 }
 
 /// A request's credential. A long call shows it again and again, so that a revocation ends it.
-pub struct Pass(pub Arc<Guard>, pub Credential);
+pub struct Pass(Arc<Guard>, Credential);
 
 impl Pass {
+    /// A request that somehow lacks its credential counts as having shown none.
+    pub fn of(guard: &Arc<Guard>, request: &http::Extensions) -> Self {
+        Self(guard.clone(), request.get().cloned().unwrap_or_default())
+    }
+
+    pub fn caller(&self) -> Result<Arc<Caller>, Status> {
+        self.0.caller(&self.1)
+    }
+
     pub fn show(&self, need: Need) -> Result<Arc<Caller>, Status> {
-        let caller = self.0.caller(&self.1)?;
+        let caller = self.caller()?;
         caller.require(need).map(|()| caller)
     }
 }

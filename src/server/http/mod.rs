@@ -51,7 +51,7 @@ pub fn start(listener: std::net::TcpListener, site: Arc<Site>) -> io::Result<Run
     let (stop, stopped) = oneshot::channel::<()>();
     let serve = move || {
         let serve =
-            |stream: TcpStream, address: SocketAddr| connection(stream, address, site.clone());
+            |stream: TcpStream, address: SocketAddr, _| connection(stream, address, site.clone());
         let stopped = async { drop(stopped.await) };
         runtime.block_on(listener::accept(
             listener,

@@ -9,8 +9,6 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-pub use self::watch::Watch;
-
 use super::{access::Caller, fields, replies, requests::ChangeMessage, streams::Streams};
 use crate::{
     engine::{Failure, Queue},

@@ -81,6 +81,16 @@ async fn a_forwarded_call_is_its_callers_own_and_only_members_speak_as_members()
             assert_eq!(report.is_ok(), name == "members");
         }
     }
+
+    let watching = follower
+        .stub()
+        .watch_stats(as_caller(proto::WatchStatsRequest::default(), "reader", None))
+        .await;
+    let mut watch = watching.unwrap().into_inner();
+    cluster.files.write("access", callers("").replace(&bearer("reader"), &bearer("reader-anew")));
+    [leader, follower].into_iter().for_each(|server| server.signal(rustix::process::Signal::HUP));
+    let end = eventually("the watch to end", async || watch.message().await.err()).await;
+    assert_eq!(end.code(), Code::Unauthenticated);
 }
 
 #[tokio::test(flavor = "multi_thread")]

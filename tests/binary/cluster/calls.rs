@@ -55,18 +55,14 @@ async fn a_stock_client_has_the_whole_api_through_a_follower() {
 #[tokio::test(flavor = "multi_thread")]
 async fn replies_owners_bindings_and_keys_outlive_the_leader_and_the_client_follows() {
     let mut cluster = Cluster::formed(3, "").await;
-    let lines = [
-        "key rotate",
-        "owner start n1",
-        "binding get-or-allocate /a --value v",
-        "alloc 3 --tokens",
-    ];
+    let lines = ["owner start n1", "binding get-or-allocate /a --value v", "alloc 3 --tokens"];
     let repeat = |cluster: &Cluster| -> Vec<String> {
         let changes = lines.iter().zip(1..).map(|(line, id)| format!("{line} --request-id {id}"));
         let reads =
             ["owner list", "binding list", "token issue 9223372036854775807"].map(String::from);
         changes.chain(reads).map(|line| cluster.cli(&format!("{line} --json")).ok()).collect()
     };
+    cluster.cli("key rotate").ok();
     let (first, client) = (repeat(&cluster), cluster.client().await);
     let (ledger, mut handles) = (client.default_ledger(), std::collections::HashSet::new());
     for is_paused in [false, true] {
@@ -126,6 +122,39 @@ async fn a_member_that_was_cut_off_does_not_unseat_the_leader() {
     cluster.running.get_mut(&follower).unwrap().wait_for_log("there is no leader");
     cluster.heal();
     assert_eq!((cluster.settled().await, cluster.status(follower).await.term), (leader, term));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_leader_that_reaches_only_a_minority_lets_it_vote_for_another() {
+    let mut cluster = Cluster::formed(5, "").await;
+    let leader = cluster.settled().await;
+    let [dead, near, ref far @ ..] = cluster.others(leader)[..] else { unreachable!() };
+    cluster.take(dead).kill();
+    cluster
+        .links(|from, to| [from, to].contains(&leader) && ![from, to].contains(&near))
+        .for_each(Proxy::lose_requests);
+    let next = cluster.leader_among(&[near, far[0], far[1]]).await;
+    cluster.running[&next].cli("alloc").ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn members_reach_each_other_when_clients_have_taken_every_connection() {
+    let mut cluster = Cluster::planned(3, "--max-connections 1").await;
+    let mut stubs = Vec::new();
+    for id in 1..=3 {
+        cluster.links(|_, _| true).for_each(Proxy::cut);
+        cluster.start(id);
+        cluster.links(|_, _| true).for_each(Proxy::cut);
+        let first = async || {
+            let mut stub = cluster.running[&id].stub();
+            stub.get_cluster(GetClusterRequest { only_self: true }).await.ok().map(|_| stub)
+        };
+        stubs.push(eventually("the only connection", first).await);
+    }
+    cluster.heal();
+    eventually("a leader", async || stubs[0].allocate(allocation(1)).await.ok()).await;
+    let refused = cluster.running[&1].stub().allocate(allocation(1)).await;
+    assert_refused(refused, Code::Unavailable, "OVERLOADED", "too many connections");
 }
 
 /// Only lower bounds are asserted, which a slow machine cannot break.

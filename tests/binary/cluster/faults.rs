@@ -144,7 +144,8 @@ async fn suffer_each_fault(seed: u64) {
     let dumps = cluster.ids.clone().into_iter().map(|id| {
         cluster.take(id).kill();
         let mut dump = run(command("dump --data-dir").arg(cluster.folder(id))).json();
-        (dump["node_id"], dump["unfolded_commits"]) = Default::default();
+        // The last follows how far a member had come with merging its free list.
+        (dump["node_id"], dump["unfolded_commits"], dump["extent_count"]) = Default::default();
         dump
     });
     assert!(dumps.collect_vec().iter().all_equal(), "the members differ");

@@ -133,6 +133,17 @@ async fn wiped_members_are_told_how_to_rejoin_and_neither_vote_nor_start_afresh(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_wiped_founder_that_lists_only_itself_does_not_found_again() {
+    let mut cluster = Cluster::formed(1, "").await;
+    cluster.grow().await;
+    cluster.take(1).kill();
+    fs::remove_dir_all(cluster.folder(1)).unwrap();
+    cluster.ids.truncate(1);
+    cluster.start(1);
+    cluster.ended(1, "may not take part").fails(1, "is missing the others in --peers");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_member_put_back_to_an_old_copy_stops_and_the_leader_goes_on() {
     let mut cluster = Cluster::formed(3, "").await;
     let (ledger, leader) = (cluster.client().await.default_ledger(), cluster.settled().await);

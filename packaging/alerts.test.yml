@@ -13,7 +13,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: trove-ledger, instance: a}
             exp_annotations:
-              summary: "a does not answer. Only pools still give out handles."
+              summary: "a does not answer. If it is the only server, only pools give out handles."
 
   - interval: 1m
     input_series:
@@ -140,3 +140,42 @@ tests:
           - exp_labels: {severity: warning, reason: UNAUTHENTICATED}
             exp_annotations:
               summary: "Calls keep being refused as UNAUTHENTICATED. The log names a peer."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_cluster_is_leader{instance="a"}', values: '1x40'}
+      - {series: 'trove_ledger_cluster_is_leader{instance="b"}', values: '0x40'}
+      - {series: 'trove_ledger_cluster_member_up{instance="a", member="3"}', values: '1x10 0x30'}
+      - {series: 'trove_ledger_cluster_member_up{instance="b", member="3"}', values: '1x10 0x30'}
+      - {series: 'trove_ledger_cluster_member_lag_entries{instance="a", member="3"}', values: '0x10 0+5000x30'}
+      - {series: 'trove_ledger_cluster_has_leader', values: '1x5 0 1x20 0x10'}
+      - {series: 'trove_ledger_cluster_term', values: '1x5 2x20 3+1x10'}
+    alert_rule_test:
+      - {eval_time: 6m, alertname: TroveLedgerNoLeader}
+      - {eval_time: 14m, alertname: TroveLedgerMemberDown}
+      - {eval_time: 20m, alertname: TroveLedgerMemberBehind}
+      - {eval_time: 20m, alertname: TroveLedgerElections}
+      - eval_time: 35m
+        alertname: TroveLedgerNoLeader
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "A member has no leader, and serves no calls. See `trove-ledger cluster status`."
+      - eval_time: 35m
+        alertname: TroveLedgerMemberDown
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, member: "3"}
+            exp_annotations:
+              summary: "Member 3 takes no part. Start it, or replace it."
+      - eval_time: 35m
+        alertname: TroveLedgerMemberBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, member: "3"}
+            exp_annotations:
+              summary: "Member 3 stays far behind. Look at its disk and its network."
+      - eval_time: 35m
+        alertname: TroveLedgerElections
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The leader keeps changing. Look at the members' disks and their network."

@@ -7,7 +7,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} does not answer. Only pools still give out handles."
+          summary: "{{ $labels.instance }} does not answer. If it is the only server, only pools give out handles."
 
       - alert: TroveLedgerExhausted
         expr: trove_ledger_handles{list="free"} == 0 unless ignoring (list) trove_ledger_paused == 1
@@ -77,3 +77,30 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Calls keep being refused as {{ $labels.reason }}. The log names a peer."
+
+      - alert: TroveLedgerNoLeader
+        expr: trove_ledger_cluster_has_leader == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A member has no leader, and serves no calls. See `trove-ledger cluster status`."
+
+      - alert: TroveLedgerMemberDown
+        expr: trove_ledger_cluster_member_up == 0 and ignoring (member) trove_ledger_cluster_is_leader == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Member {{ $labels.member }} takes no part. Start it, or replace it."
+
+      - alert: TroveLedgerMemberBehind
+        expr: trove_ledger_cluster_member_lag_entries > 10000 and ignoring (member) trove_ledger_cluster_is_leader == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Member {{ $labels.member }} stays far behind. Look at its disk and its network."
+
+      - alert: TroveLedgerElections
+        expr: changes(trove_ledger_cluster_term[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The leader keeps changing. Look at the members' disks and their network."

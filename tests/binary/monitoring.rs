@@ -16,7 +16,12 @@ pub const HTTP: &str = "--http-listen 127.0.0.1:0";
 
 /// A million handles in use among 2^63, with some on each waiting list, two owners and refusals.
 pub fn busy() -> (Server, tempfile::TempDir) {
-    let (server, folder) = Server::fresh(&format!("{HTTP} --order lowest-first --reuse-delay 1h"));
+    busy_as("")
+}
+
+pub fn busy_as(role: &str) -> (Server, tempfile::TempDir) {
+    let (server, folder) =
+        Server::fresh(&format!("{HTTP} --order lowest-first --reuse-delay 1h {role}"));
     for line in [
         "ledger update default --cutoff 1000",
         "alloc 999000 --owner node-1",

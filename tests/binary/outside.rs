@@ -3,7 +3,7 @@
 use std::{fs, path::Path, process::Command};
 
 use crate::{
-    monitoring::busy,
+    monitoring::{busy, busy_as},
     support::{files::*, *},
 };
 
@@ -20,7 +20,7 @@ fn shipped(name: &str) -> String {
 #[tokio::test]
 #[ignore = "needs promtool"]
 async fn promtool_passes_the_metrics_and_the_alerts_which_use_only_those_metrics() {
-    let ((server, _folder), files) = (busy(), Files::new());
+    let ((server, _folder), files) = (busy_as(LONE_MEMBER), Files::new());
     let metrics = server.get("/metrics").await.body;
     let input = fs::File::open(files.write("metrics", &metrics)).unwrap();
     let checked = run(program("promtool").args(["check", "metrics"]).stdin(input));
@@ -76,6 +76,7 @@ fn the_status_page_shows_each_ledgers_map_rates_countdown_and_owners() {
             .collect()
     };
     assert!(page.contains(">live</span>"), "{page}");
+    assert!(page.contains(r#"<section id="cluster" class="ledger" hidden"#));
     assert_eq!(shown("name"), ["default", "größe/2"]);
     assert_eq!(
         (shown("allocated"), shown("free")),
@@ -108,6 +109,20 @@ fn the_status_page_takes_a_bearer_token_as_a_password() {
     );
     let page = rendered(&format!("http://anyone:{}@{}/", bearer("viewer"), server.http_address()));
     assert!(page.contains(">live</span>") && page.contains(">default</h2>"), "{page}");
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_status_page_shows_the_members_of_a_cluster() {
+    let (server, _folder) = busy_as(LONE_MEMBER);
+    let page = rendered(&format!("http://{}/", server.http_address()));
+    for part in [
+        ">member 1 leads</span>",
+        "<td>1</td><td>127.0.0.1:1</td><td>leader</td><td>0</td>",
+        ">default</h2>",
+    ] {
+        assert!(page.contains(part), "{part} is not in {page}");
+    }
 }
 
 #[test]

@@ -211,6 +211,22 @@ async fn the_store_and_backup_of_format_1_open_whole() {
     assert_eq!(reply["grants"], json!([{ "first": "1", "last": "6", "generation": "2" }]));
 }
 
+#[tokio::test]
+async fn a_members_store_of_format_1_opens_whole() {
+    let folder = copy_folder(&fixture("member"));
+    let expected = serde_json::from_slice(&fs::read(fixture("member.json")).unwrap()).unwrap();
+    assert_holds(&run(command("dump --data-dir").arg(folder.path())).json(), &expected);
+    for _ in 0..2 {
+        let server = Server::start(folder.path(), LONE_MEMBER);
+        let reply = server.cli("alloc 7 --request-id unfolded --json").json();
+        assert_eq!(reply["grants"][0]["last"], "9223372036854775767");
+        for retired in [2, 3] {
+            server.cli(&format!("cluster add {retired}=127.0.0.1:1")).fails(1, "never used twice");
+        }
+        server.stop().await;
+    }
+}
+
 #[test]
 fn a_newer_format_is_refused_by_name() {
     let relabel = |path: &Path| {

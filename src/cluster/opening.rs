@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, OnceLock},
     thread,
+    time::Duration,
 };
 
 use tokio::sync::{mpsc, oneshot, watch};
@@ -14,7 +15,7 @@ use super::{
     log::{Log, SharedLog},
     machine::Machine,
     orders::{Order, Orders},
-    outbound::Outbound,
+    outbound::{Outbound, poll_in_a_rush},
     peers::Peers,
     steward,
     stored::{self, Annex, Applied},
@@ -114,10 +115,10 @@ impl Member {
 
 impl Cluster {
     /// Joins the cluster and takes part in it, until this member no longer can.
-    pub async fn run(&self) -> End {
+    pub async fn run(&self, busy_poll: Duration) -> End {
         let mut ended = self.ended.subscribe();
         let take_part = async {
-            let raft = match self.start_raft().await {
+            let raft = match self.start_raft(busy_poll).await {
                 Ok(raft) => raft,
                 Err(why) => return End::Failed(why),
             };
@@ -135,8 +136,10 @@ impl Cluster {
         end
     }
 
-    async fn start_raft(&self) -> Result<&Raft, String> {
-        let network = Outbound { peers: self.peers.clone(), cluster: self.join().await? };
+    async fn start_raft(&self, busy_poll: Duration) -> Result<&Raft, String> {
+        let (sent, sendings) = watch::channel(0);
+        tokio::spawn(poll_in_a_rush(sendings, busy_poll));
+        let network = Outbound { peers: self.peers.clone(), cluster: self.join().await?, sent };
         let raft = Raft::new(
             self.node,
             Arc::new(steward::config()),

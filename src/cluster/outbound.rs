@@ -1,6 +1,10 @@
 //! Raft's calls to the other members.
 
-use std::{iter, sync::Arc, time::Duration};
+use std::{
+    iter,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -13,11 +17,11 @@ use openraft::{
     },
 };
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    Seat, Types, Vote,
+    LogId, Seat, Types, Vote,
     line::Open,
     lock,
     machine::Image,
@@ -33,6 +37,9 @@ pub const CALL_LIMIT: Duration = Duration::from_secs(2);
 /// Keep-alive pings notice a dead receiver long before this.
 const INSTALL_LIMIT: Duration = Duration::from_secs(3600);
 const RETRY_EVERY: Duration = Duration::from_millis(50);
+/// An empty append this soon after entries only says that they are committed. The next entries or
+/// the next heartbeat will say that too, and a call of its own would delay them.
+const COMMIT_NOTICE_WITHIN: Duration = Duration::from_millis(10);
 const PIECE_BYTES: usize = 64 << 10;
 
 type Failed = RPCError<u64, Seat, RaftError<u64>>;
@@ -40,12 +47,18 @@ type Failed = RPCError<u64, Seat, RaftError<u64>>;
 pub struct Outbound {
     pub peers: Arc<Peers>,
     pub cluster: StoreId,
+    /// The highest index that has been sent to any member.
+    pub sent: watch::Sender<u64>,
 }
 
 pub struct Sender {
     peer: Arc<Peer>,
+    sent: watch::Sender<u64>,
     /// Addressed, and otherwise empty.
     letter: Letter,
+    /// The entries that this very sender last delivered, and when. openraft makes a new sender for
+    /// each confirmation of a read, so none of those is ever answered from here.
+    delivered: Option<(Vote, Option<LogId>, Instant)>,
 }
 
 impl RaftNetworkFactory<Types> for Outbound {
@@ -58,7 +71,12 @@ impl RaftNetworkFactory<Types> for Outbound {
             format_version: FORMAT_VERSION,
             ..Letter::default()
         };
-        Sender { peer: self.peers.get(id, &seat.address), letter }
+        Sender {
+            peer: self.peers.get(id, &seat.address),
+            sent: self.sent.clone(),
+            letter,
+            delivered: None,
+        }
     }
 }
 
@@ -68,6 +86,21 @@ fn read<T: DeserializeOwned>(answer: Answer) -> Result<T, String> {
 
 fn unreachable(cause: String) -> Unreachable {
     Unreachable::new(&AnyError::error(cause))
+}
+
+/// While entries follow close on each other, keeps this thread polling its sockets after each. It
+/// would otherwise sleep, and be slow to wake, three times for one entry.
+pub async fn poll_in_a_rush(mut sent: watch::Receiver<u64>, busy_poll: Duration) {
+    // A commit takes about this many times as long as on a single server.
+    let (span, mut last) = (busy_poll * 4, Instant::now());
+    while sent.changed().await.is_ok() {
+        let is_rush = std::mem::replace(&mut last, Instant::now()).elapsed() < span * 2;
+        while is_rush && last.elapsed() < span && sent.has_changed().is_ok_and(|has| !has) {
+            // To the writer, or to other members on this machine.
+            std::thread::yield_now();
+            tokio::task::yield_now().await;
+        }
+    }
 }
 
 /// Holds the log back from trimming for as long as a snapshot is on its way.
@@ -121,6 +154,17 @@ impl RaftNetwork<Types> for Sender {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<u64>, Failed> {
+        if let Some((vote, last, at)) = self.delivered.take()
+            && (vote, last) == (request.vote, request.prev_log_id)
+            && request.entries.is_empty()
+            && at.elapsed() < COMMIT_NOTICE_WITHIN
+        {
+            return Ok(AppendEntriesResponse::Success);
+        }
+        if let Some(entry) = request.entries.last() {
+            let index = entry.log_id.index;
+            self.sent.send_if_modified(|sent| std::mem::replace(sent, index.max(*sent)) < index);
+        }
         let place = request.entries.is_empty().then(|| self.peer.empty_calls.try_acquire());
         let _place = place.transpose().map_err(|error| unreachable(error.to_string()))?;
         let acknowledged = lock(&self.peer.progress).acknowledged(request.vote);
@@ -131,6 +175,8 @@ impl RaftNetwork<Types> for Sender {
         let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
         if let (Ok(AppendEntriesResponse::Success), Some(last)) = (&response, last) {
             lock(&self.peer.progress).acknowledge(request.vote, last.index);
+            self.delivered =
+                request.entries.last().map(|_| (request.vote, Some(last), Instant::now()));
         }
         Ok(response.map_err(unreachable)?)
     }

@@ -225,12 +225,12 @@ impl Server {
         let panicked = || Error("the writer panicked".into());
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
-            let meters = edge.meters.batches.clone();
+            let (meters, busy_poll) = (edge.meters.batches.clone(), busy_poll::allowed(options.busy_poll));
             let ports = Ports { listener, http, edge: edge.clone(), max_connections: options.max_connections };
             match opened {
                 Opened::Single(opened) => {
                     let (engine, checkpointer) = *opened;
-                    let (standing, busy_poll) = (Standing::Single(engine.store_id()), busy_poll::allowed(options.busy_poll));
+                    let standing = Standing::Single(engine.store_id());
                     let (writer, queue) = Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;
                     let _serving = ports.serve(queue, standing, async { drop(stopped.await) })?;
                     // A task, not this future, so that the runtime's turns fall between its batches.
@@ -247,7 +247,7 @@ impl Server {
                         biased;
                         closed = &mut closed => return closed.map_err(|_| panicked())?.map_err(of_store),
                         _ = &mut drained => None,
-                        end = cluster.run() => Some(end),
+                        end = cluster.run(busy_poll) => Some(end),
                     };
                     if let Some(End::Removed) = end {
                         tracing::warn!("this member has been removed from the cluster, and its folder can be deleted");

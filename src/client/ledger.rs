@@ -141,6 +141,29 @@ impl Ledger {
         Ok(count_handles(grants.iter().copied().map(Grant::extent)))
     }
 
+    /// Frees those of the grants that are still held whole, with their generations, and skips the
+    /// others. Returns how many handles it freed. So it can be repeated at any later time, as for
+    /// frees that were queued on a disk. Each grant that it skips costs a few more calls.
+    pub async fn free_if_held(&self, grants: &[Grant]) -> Result<u64> {
+        use super::ErrorKind::{InvalidRequest, NotAllocated, NotOwner, StaleGeneration};
+        let (ledger, mut freed) = (self.with_request_id(""), 0_u64);
+        let mut parts: Vec<&[Grant]> = grants.chunks(crate::MAX_EXTENTS).collect();
+        while let Some(part) = parts.pop() {
+            match ledger.send_free(messages(part)).await {
+                Ok(count) => freed = freed.saturating_add(count),
+                // The last is for a handle that is named twice, with two generations.
+                Err(error)
+                    if matches!(error.kind(), NotAllocated | NotOwner | StaleGeneration)
+                        || error.kind() == InvalidRequest && part.len() > 1 =>
+                {
+                    parts.extend(part.chunks(part.len().div_ceil(2)).filter(|_| part.len() > 1));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(freed)
+    }
+
     /// Like [`free`](Self::free), but whatever their generations. If one of the handles has been
     /// allocated again since you held it, this takes it from its new holder.
     pub async fn free_any_generation(&self, extents: &[Extent]) -> Result<u64> {

@@ -142,33 +142,52 @@ impl Pool {
         if let Some(grant) = self.try_take() {
             return Ok(grant);
         }
+        loop {
+            self.reserve(1).await?;
+            if let Some(grant) = self.try_take() {
+                return Ok(grant);
+            }
+        }
+    }
+
+    /// Waits until `count` handles are in stock, which may be more than a block. Call it to have
+    /// stock before the first need, or before work that must not wait half way. The handles are for
+    /// whoever takes them first, and those that did come stay in stock if this fails.
+    pub async fn reserve(&self, count: u64) -> Result<()> {
         let mut has_waited = false;
         loop {
             // Made before looking, so that a refill which ends in between still wakes it.
             let refilled = self.0.refilled.notified();
             self.0.objection().map_or(Ok(()), Err)?;
             {
-                let mut stock = lock(&self.0.stock);
+                let stock = lock(&self.0.stock);
                 if stock.closed {
                     return Err(Error::new(
                         ErrorKind::PoolClosed,
                         "the pool is closed; make a new one",
                     ));
                 }
-                if let Some(error) =
-                    stock.failure.clone().filter(|_| has_waited && stock.handles == 0)
-                {
+                let Some(lacking @ 1..) = count.checked_sub(stock.handles) else { return Ok(()) };
+                if let Some(error) = stock.failure.clone().filter(|_| has_waited) {
                     return Err(error);
                 }
-                let grant = stock.pop();
-                self.refill_if_low(stock);
-                if let Some(grant) = grant {
-                    return Ok(grant);
-                }
+                self.refill(stock, lacking);
             }
             refilled.await;
             has_waited = true;
         }
+    }
+
+    /// Returns handles to the stock, to be handed out next. They must be from this pool, and
+    /// **nothing may have stored or shown them**, since they skip the reuse delay.
+    pub fn put_back(&self, unused: &[Grant]) {
+        let mut stock = lock(&self.0.stock);
+        if stock.closed || stock.failure.as_ref().is_some_and(is_ledger_gone) {
+            return self.0.ledger.lane.courier.give_back(unused.into());
+        }
+        unused.iter().rev().for_each(|&grant| stock.grants.push_front(grant));
+        let count = count_handles(unused.iter().copied().map(Grant::extent));
+        stock.handles = stock.handles.saturating_add(count);
     }
 
     /// One handle if there is one in stock. Never waits, and starts a refill if one is needed.
@@ -219,16 +238,28 @@ impl Pool {
     }
 
     #[inline]
-    fn refill_if_low(&self, mut stock: MutexGuard<'_, Stock>) {
-        if stock.handles > stock.low_water || stock.refilling || stock.closed {
+    fn refill_if_low(&self, stock: MutexGuard<'_, Stock>) {
+        if stock.handles <= stock.low_water {
+            self.refill(stock, 0);
+        }
+    }
+
+    fn refill(&self, mut stock: MutexGuard<'_, Stock>, lacking: u64) {
+        if stock.refilling || stock.closed {
             return;
         }
         stock.refilling = true;
-        let block = stock.next_block(&self.0.options, Instant::now());
+        let options = &self.0.options;
+        let block = stock.next_block(options, Instant::now()).max(lacking.min(options.max_block));
         drop(stock);
         let refill = Refill { shared: self.0.clone(), outcome: Err(Error::runtime_gone()) };
         self.0.ledger.connection.spawn(refill.fetch(block));
     }
+}
+
+/// Then another ledger may grant the handles in stock.
+fn is_ledger_gone(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::WrongStore | ErrorKind::LedgerNotFound)
 }
 
 /// Reports on drop, so that waiters are woken even if the runtime drops the task.
@@ -254,12 +285,7 @@ impl Drop for Refill {
                 stock.handles = stock.handles.saturating_add(fetched);
                 stock.low_water = fetched / 2;
             }
-            // The ledger that granted the stock is gone, and another may grant the same handles.
-            Err(error)
-                if matches!(error.kind(), ErrorKind::WrongStore | ErrorKind::LedgerNotFound) =>
-            {
-                stock.clear();
-            }
+            Err(error) if is_ledger_gone(error) => drop(stock.clear()),
             // Try again when half of what is left has gone, not at every take.
             Err(_) => stock.low_water = stock.handles / 2,
         }

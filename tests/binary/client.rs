@@ -121,3 +121,20 @@ async fn connecting_waits_for_the_server_only_if_asked_to() {
         );
     }
 }
+
+#[tokio::test]
+async fn freeing_what_is_still_held_skips_the_rest_and_can_be_repeated() {
+    let (server, _folder) = Server::fresh("--ranges 1-20 --reuse-delay 0s");
+    let ledger = server.client().await.default_ledger();
+    let [own, other] = ["own", "other"].map(|name| ledger.owner(name).ledger().with_request_id(""));
+    let mut grants: Vec<Grant> = own.allocate(20).await.unwrap()[0].singles().collect();
+    own.free(&grants[..3]).await.unwrap();
+    // One is free, one is another's, and one is listed in both of its lives.
+    other.claim(&[range("2")]).await.unwrap();
+    grants.extend(own.claim(&[range("3")]).await.unwrap());
+    assert_eq!(own.with_request_id("mine").free_if_held(&grants).await.unwrap(), 18);
+    assert_eq!(own.free_if_held(&grants).await.unwrap(), 0);
+    assert_eq!(ledger.stats().await.unwrap().allocated.handles, 1);
+    ledger.force_delete().await.unwrap();
+    assert_eq!(kind(own.free_if_held(&grants).await), Some(ErrorKind::LedgerNotFound));
+}

@@ -281,6 +281,24 @@ async fn a_pool_refills_ahead_of_need_and_outlasts_the_server_while_it_has_stock
 }
 
 #[tokio::test]
+async fn a_pool_stocks_up_beyond_a_block_and_hands_out_first_what_is_put_back() {
+    let (server, _folder) = Server::fresh("--ranges 1-50");
+    let (ledger, mut options) = (server.client().await.default_ledger(), PoolOptions::default());
+    (options.min_block, options.max_block) = (10, 10);
+    let pool = ledger.pool_with(options);
+    pool.reserve(25).await.unwrap();
+    let taken = [(); 2].map(|()| pool.try_take().unwrap());
+    pool.put_back(&taken);
+    assert_eq!((pool.in_stock(), pool.try_take()), (30, Some(taken[0])));
+    assert_eq!((kind(pool.reserve(50).await), pool.in_stock()), (Some(ErrorKind::Exhausted), 49));
+
+    pool.close().await.unwrap();
+    pool.put_back(&taken[..1]);
+    let none_held = async || (ledger.stats().await.unwrap().allocated.handles == 0).then_some(());
+    eventually("what came back too late to be freed", none_held).await;
+}
+
+#[tokio::test]
 async fn a_pool_drains_a_small_ledger_reports_that_and_recovers() {
     let (server, _folder) = Server::fresh("--ranges 1-5 --reuse-delay 0s");
     let ledger = server.client().await.default_ledger();

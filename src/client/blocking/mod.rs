@@ -149,6 +149,7 @@ impl Ledger {
         fn allocate(allocation: impl Into<Allocation>) -> Vec<Grant>;
         fn peek(allocation: impl Into<Allocation>) -> Vec<Grant>;
         fn free(grants: &[Grant]) -> u64;
+        fn free_if_held(grants: &[Grant]) -> u64;
         fn free_any_generation(extents: &[Extent]) -> u64;
         fn claim(extents: &[Extent]) -> Vec<Grant>;
         fn adopt(extents: &[Extent]) -> Vec<Grant>;
@@ -252,7 +253,13 @@ impl Pool {
         self.inner.in_stock()
     }
 
+    /// See [`put_back`](super::Pool::put_back).
+    pub fn put_back(&self, unused: &[Grant]) {
+        self.inner.put_back(unused);
+    }
+
     blocking! { Pool:
+        fn reserve(count: u64) -> ();
         fn close() -> ();
     }
 }

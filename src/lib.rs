@@ -20,7 +20,8 @@
 //! ```
 //!
 //! With default features off, this crate is the client alone. The `server` feature adds the
-//! `server` module and the `trove-ledger` command.
+//! `server` module and the `trove-ledger` command, and `node` adds the `node` module and the
+//! `trove-node` command.
 
 mod busy_poll;
 #[cfg(feature = "server")]
@@ -29,6 +30,8 @@ pub mod cli;
 pub mod client;
 #[cfg(feature = "server")]
 mod cluster;
+#[cfg(feature = "_console")]
+mod console;
 #[cfg(feature = "server")]
 mod engine;
 mod extent;
@@ -36,12 +39,14 @@ mod extent;
 mod json;
 #[cfg(feature = "server")]
 mod ledger;
+#[cfg(feature = "node")]
+pub mod node;
 mod proto;
 #[cfg(feature = "server")]
 pub mod server;
 #[cfg(feature = "server")]
 mod store;
-#[cfg(feature = "server")]
+#[cfg(feature = "_console")]
 mod text;
 pub mod token;
 

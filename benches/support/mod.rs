@@ -134,8 +134,12 @@ impl Server {
     pub fn start_at(address: &str, folder: &Path, flags: &str) -> Self {
         let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
         command.args(["serve", "--listen", address, "--data-dir"]).arg(folder);
-        command.args(flags.split_whitespace()).stderr(Stdio::piped());
-        let mut process = Process(command.spawn().expect("the server"));
+        Self::run(command.args(flags.split_whitespace()))
+    }
+
+    /// Returns once it listens.
+    pub fn run(command: &mut Command) -> Self {
+        let mut process = Process(command.stderr(Stdio::piped()).spawn().expect("the server"));
         let mut log = BufReader::new(process.0.stderr.take().expect("piped"));
         let mut text = String::new();
         while !text.contains("listening on ") {

@@ -6,12 +6,13 @@ use clap::Args;
 use itertools::Itertools;
 use serde_json::json;
 
-use super::{
-    Result, listing,
-    output::{counted, progress},
-    remote::Target,
+use super::{Result, listing, remote::Target};
+use crate::{
+    ErrorKind, Extent, MAX_EXTENTS, Order,
+    console::{counted, progress},
+    extent::count_handles,
+    json::wide,
 };
-use crate::{ErrorKind, Extent, MAX_EXTENTS, Order, extent::count_handles, json::wide};
 
 #[derive(Args)]
 pub struct Adopt {

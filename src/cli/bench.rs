@@ -6,12 +6,15 @@ use clap::{Args, value_parser};
 use serde_json::{Value, json};
 
 use super::{
-    Failure, Result, interrupted,
+    Failure, Result,
     load::{Allocator, Churner, Measurement, Taker, measure},
-    output::{progress, table},
-    remote::{Remote, duration},
+    remote::Remote,
 };
-use crate::{Extent, Ledger, NewLedger, Order, json::wide};
+use crate::{
+    Extent, Ledger, NewLedger, Order,
+    console::{duration, interrupted, progress, table},
+    json::wide,
+};
 
 #[derive(Args)]
 pub struct Bench {

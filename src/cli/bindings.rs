@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    output::{JsonArray, counted, facts, quoted},
     remote::{Acting, Live, Target},
 };
 use crate::{
     Grant, Handle, Ledger, Named,
     client::{Binding, BindingUpdate, NewBinding},
+    console::{JsonArray, counted, facts, quoted},
     json::wide,
 };
 

@@ -3,15 +3,12 @@
 use clap::Subcommand;
 use serde_json::json;
 
-use super::{
-    Result,
-    output::{plain, progress, table},
-    remote::Remote,
-};
+use super::{Result, remote::Remote};
 use crate::{
     ErrorKind,
     client::{ClusterStatus, Member},
     cluster::check_member,
+    console::{plain, progress, table},
     json::{self, wide},
 };
 

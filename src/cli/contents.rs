@@ -11,12 +11,10 @@ use clap::Args;
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::{
-    Failure, Result,
-    output::{facts, progress},
-};
+use super::{Failure, Result};
 use crate::{
     cluster,
+    console::{facts, progress},
     json::{timestamp, wide},
     ledger::{State, Stats},
     store::{self, Access, Folder, Recovered, StoreId, backup},

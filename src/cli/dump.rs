@@ -6,15 +6,12 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::{
-    Result,
-    bindings::binding_json,
-    contents::Source,
-    exports::export_json,
-    output::{JsonArray, extent_json},
+    Result, bindings::binding_json, contents::Source, exports::export_json, output::extent_json,
 };
 use crate::{
     Extent, Generation, List,
     client::{Binding, Export, OwnerInfo},
+    console::JsonArray,
     json::{self, list_key, wide},
     ledger::{Ledger, LedgerTime},
     server::replies,

@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 use super::{
     Failure, Result,
     bindings::object_json,
-    output::table,
     remote::{Retry, Target},
 };
 use crate::{
     Handle, Ledger,
     client::{self, Export, ExportRules},
+    console::table,
 };
 
 #[derive(Subcommand)]

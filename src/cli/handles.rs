@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    output::{JsonArray, counted, extent_json, progress, table},
+    output::extent_json,
     remote::{Acting, ListName, Live, Target},
     tokens::{scoped, tokens_json, tokens_text},
 };
 use crate::{
     Allocation, Extent, Grant, Handle, Ledger, List,
+    console::{JsonArray, counted, progress, table},
     json::{list_key, wide},
 };
 

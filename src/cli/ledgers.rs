@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 
 use super::{
     Result,
-    output::{counted, exact, extent_json, facts, table},
-    remote::{OrderName, Remote, Retry, duration},
+    output::{exact, extent_json},
+    remote::{OrderName, Remote, Retry},
 };
 use crate::{
     Extent, Ledger, NewLedger,
     client::{self, LedgerSummary, LedgerUpdate, Resume},
+    console::{counted, duration, facts, table},
     json::wide,
     ledger::DEFAULT_LEDGER,
 };

@@ -6,7 +6,6 @@ mod bindings;
 mod cluster;
 mod config;
 mod contents;
-mod credentials;
 mod dump;
 mod exports;
 mod handles;
@@ -14,7 +13,6 @@ mod import;
 mod ledgers;
 mod listing;
 mod load;
-mod log;
 mod new_file;
 mod output;
 mod owners;
@@ -31,9 +29,8 @@ use std::{
 };
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::ErrorKind;
+use crate::{ErrorKind, console};
 
 /// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.
 ///
@@ -135,25 +132,6 @@ enum Failure {
 
 type Result<T = ()> = std::result::Result<T, Failure>;
 
-/// 2 is taken: clap exits with it on a usage error.
-const EXIT_NO_ANSWER: u8 = 3;
-
-fn catch(kind: SignalKind) -> Result<Signal> {
-    signal(kind).map_err(|error| Failure::Other(format!("cannot catch signals: {error}")))
-}
-
-/// Catches SIGTERM and SIGINT from now on. The future completes at the first.
-fn interrupted() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) =
-        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
 impl Command {
     async fn run(self) -> Result {
         match self {
@@ -219,15 +197,7 @@ pub fn main() -> ExitCode {
         }
         Err(failure) => failure,
     };
-    if !log::failure_as_json(&failure) {
-        let _ = writeln!(io::stderr(), "error: {}", output::plain(&failure.to_string()));
-    }
-    match failure {
-        Failure::Call(error) | Failure::InDoubt(error, _)
-            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
-        {
-            EXIT_NO_ANSWER.into()
-        }
-        _ => ExitCode::FAILURE,
-    }
+    let is_silence = matches!(&failure, Failure::Call(error) | Failure::InDoubt(error, _)
+        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout));
+    console::fail(&failure, is_silence)
 }

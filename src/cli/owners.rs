@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 
 use super::{
     Result, listing,
-    output::{counted, exact, extent_json, facts, roughly, table},
-    remote::{Retry, Target, duration},
+    output::{exact, extent_json, roughly},
+    remote::{Retry, Target},
 };
 use crate::{
     Extent, Ledger, Owner,
     client::{self, OwnerInfo, Reconciled},
+    console::{counted, duration, facts, table},
     extent::count_handles,
     json::{self, wide},
 };

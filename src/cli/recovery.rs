@@ -12,10 +12,10 @@ use super::{
     Result,
     contents::{Contents, Source, in_folder},
     new_file::Destination,
-    output::{Format, counted, plain, progress},
     remote::Remote,
 };
 use crate::{
+    console::{Format, counted, plain, progress},
     json::wide,
     ledger::State,
     store::{self, Access, Folder, backup},

@@ -2,15 +2,15 @@
 
 use std::{fmt::Display, time::Duration};
 
-use clap::{Arg, ArgAction, Args, ValueEnum, builder::BoolishValueParser};
+use clap::{Args, ValueEnum};
 use serde_json::Value;
 
-use super::{Failure, Result, credentials::Credentials, output::Format};
+use super::{Failure, Result};
 use crate::{
-    Client, Extent, Generation, Ledger, List, Named, Order, client, ledger::DEFAULT_LEDGER,
+    Client, Extent, Generation, Ledger, List, Named, Order, client,
+    console::{Credentials, DEFAULT_ADDRESS, Format, duration},
+    ledger::DEFAULT_LEDGER,
 };
-
-pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
 
 #[derive(Args)]
 pub struct Remote {
@@ -132,31 +132,6 @@ impl Target {
     pub fn print(&self, json: Value, text: impl Display) -> Result {
         self.remote.format.print(json, text)
     }
-}
-
-pub trait Switch {
-    /// Makes it a flag that can also be given as `--flag=false`, to overrule a variable or a file.
-    fn switch(self, _: bool) -> Self;
-}
-
-impl Switch for Arg {
-    fn switch(self, _: bool) -> Self {
-        let flag =
-            self.action(ArgAction::Set).value_parser(BoolishValueParser::new()).value_name("BOOL");
-        let flag = flag.num_args(0..=1).require_equals(true).required(false);
-        flag.default_value("false")
-            .default_missing_value("true")
-            .hide_default_value(true)
-            .hide_possible_values(true)
-    }
-}
-
-pub fn duration(text: &str) -> std::result::Result<Duration, &'static str> {
-    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-        return Err("M could be minutes or months; write m or months");
-    }
-    humantime::parse_duration(&text.to_lowercase())
-        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m")
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -8,15 +8,12 @@ use std::{
 
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::SignalKind;
+use tokio::signal::unix::{SignalKind, signal};
 
-use super::{
-    Failure, Result, catch, cluster, interrupted,
-    log::Log,
-    remote::{DEFAULT_ADDRESS, OrderName, Switch, duration},
-};
+use super::{Failure, Result, cluster, remote::OrderName};
 use crate::{
     Extent,
+    console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted},
     server::{Options, Server},
 };
 
@@ -113,7 +110,7 @@ impl Serve {
     pub async fn run(self) -> Result {
         self.log.start();
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let (interrupted, mut hangups) = (interrupted()?, catch(SignalKind::hangup())?);
+        let (interrupted, mut hangups) = (interrupted()?, signal(SignalKind::hangup())?);
         return_large_buffers();
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.

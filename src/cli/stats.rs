@@ -9,14 +9,15 @@ use clap::Args;
 use itertools::Itertools;
 
 use super::{
-    Failure, Result, interrupted,
+    Failure, Result,
     ledgers::state_text,
-    output::{counted, exact, facts, plain, roughly, table},
-    remote::{Remote, Target, duration},
+    output::{exact, roughly},
+    remote::{Remote, Target},
 };
 use crate::{
     ErrorKind, Ledger, List,
     client::{Purgatory, Stats},
+    console::{counted, duration, facts, interrupted, plain, table},
     json::{self, timestamp},
 };
 

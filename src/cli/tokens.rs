@@ -10,12 +10,12 @@ use super::{
     Failure, Result,
     bindings::object_json,
     new_file::Destination,
-    output::{counted, table},
     remote::{Live, Remote, Target},
 };
 use crate::{
     Extent, Grant, Ledger, ParseError,
     client::{Presented, Verification},
+    console::{counted, table},
     json::wide,
     text,
     token::{Denial, Keyring, Rejection, Token, Verdict},

@@ -4,6 +4,7 @@
 //! harm in a comment. Lines end with LF, CRLF or CR, and the last need not end at all.
 
 pub mod pem;
+#[cfg(feature = "server")]
 pub mod toml;
 
 use std::{

@@ -11,6 +11,8 @@ mod faults;
 mod import;
 mod lifecycle;
 mod monitoring;
+#[cfg(feature = "node")]
+mod node;
 mod objects;
 mod outside;
 mod owners;

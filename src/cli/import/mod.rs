@@ -16,12 +16,13 @@ use self::{
 };
 use super::{
     Failure, Result, listing,
-    output::{counted, exact, extent_json, facts, progress, reading},
+    output::{exact, extent_json, reading},
     remote::Remote,
 };
 use crate::{
     Client, Extent, MAX_EXTENTS,
     client::{Stats, duration_message},
+    console::{counted, facts, progress},
     json::wide,
     ledger::{Refusal, check_name},
     proto::{

@@ -12,6 +12,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+#[cfg(feature = "node")]
+pub use process::command_of;
 use tonic::{Code, Status, transport::Channel};
 use tonic_types::StatusExt;
 pub use {

@@ -16,11 +16,15 @@ use trove_ledger::Client;
 
 use super::{PATIENCE, Stub};
 
-/// The binary, untouched by the environment of whoever runs the tests.
 pub fn command(arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
+    command_of(env!("CARGO_BIN_EXE_trove-ledger"), arguments)
+}
+
+/// A binary, untouched by the environment of whoever runs the tests.
+pub fn command_of(binary: &str, arguments: &str) -> Command {
+    let mut command = Command::new(binary);
     command.args(arguments.split_whitespace());
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TROVE_LEDGER_")) {
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TROVE_")) {
         command.env_remove(name);
     }
     command

@@ -1,4 +1,4 @@
-//! The server's log, on standard error.
+//! A server's log, on standard error.
 
 use std::{
     io::{self, IsTerminal},
@@ -8,8 +8,6 @@ use std::{
 use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
-
-use super::Failure;
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 
@@ -56,7 +54,7 @@ impl Log {
     }
 }
 
-/// Logs why the process ends, if its log is JSON, which a line of text would break.
-pub fn failure_as_json(failure: &Failure) -> bool {
-    IS_JSON.load(Relaxed).then(|| tracing::error!(cause = failure.to_string(), "exiting")).is_some()
+/// Whether the log is JSON, which a line of text would break.
+pub fn is_json() -> bool {
+    IS_JSON.load(Relaxed)
 }

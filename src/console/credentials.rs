@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
-use super::{Failure, Result, remote::Switch};
+use super::Switch;
 use crate::{
     client::{Options, Tls},
     text::{self, pem},
@@ -35,7 +35,7 @@ struct BearerOptions {
 struct Bearer(BearerOptions);
 
 impl FromArgMatches for Bearer {
-    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let mut options = BearerOptions::from_arg_matches(matches)?;
         if matches.value_source("bearer_token_file") > matches.value_source("bearer_token") {
             options.bearer_token = None;
@@ -45,10 +45,7 @@ impl FromArgMatches for Bearer {
         Ok(Self(options))
     }
 
-    fn update_from_arg_matches(
-        &mut self,
-        matches: &ArgMatches,
-    ) -> std::result::Result<(), clap::Error> {
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
         Self::from_arg_matches(matches).map(|new| *self = new)
     }
 }
@@ -95,16 +92,16 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    pub fn options(&self) -> Result<Options> {
+    pub fn options(&self) -> Result<Options, text::Error> {
         Ok(Options { bearer_token: self.bearer_token()?, tls: self.tls()?, ..Options::default() })
     }
 
-    fn bearer_token(&self) -> Result<Option<String>> {
+    fn bearer_token(&self) -> Result<Option<String>, text::Error> {
         let from_file = self.bearer.0.bearer_token_file.as_deref().map(text::bearer_token);
         Ok(from_file.transpose()?.or(self.bearer.0.bearer_token.clone()))
     }
 
-    fn tls(&self) -> Result<Option<Tls>> {
+    fn tls(&self) -> Result<Option<Tls>, text::Error> {
         let mut tls = self.tls.then(Tls::default);
         let mut add =
             |setting: &dyn Fn(Tls) -> Tls| tls = Some(setting(tls.take().unwrap_or_default()));
@@ -118,10 +115,9 @@ impl Credentials {
                 add(&|tls| tls.identity(&chain, &key));
             }
             (None, None) => {}
-            _ => {
-                return Err(Failure::Other(
-                    "--tls-client-cert and --tls-client-key go together; give both".into(),
-                ));
+            (Some(lone), None) | (None, Some(lone)) => {
+                let why = "--tls-client-cert and --tls-client-key go together; give both";
+                return Err(text::in_file(lone)(why.into()));
             }
         }
         self.tls_server_name.iter().for_each(|name| add(&|tls| tls.server_name(name)));

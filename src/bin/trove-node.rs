@@ -1,0 +1,5 @@
+//! The `trove-node` command.
+
+fn main() -> std::process::ExitCode {
+    trove_ledger::node::cli::main()
+}

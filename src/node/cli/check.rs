@@ -1,0 +1,65 @@
+//! `check`.
+
+use std::io::{self, Write};
+
+use clap::Args;
+use serde_json::json;
+
+use super::options::{Remote, VolumeFile};
+use crate::{
+    console::{Format, counted, facts, progress},
+    node::about,
+};
+
+#[derive(Args)]
+#[command(after_help = "With --server, the ledger must also hold the handle of every object.")]
+pub struct Check {
+    #[command(flatten)]
+    volume: VolumeFile,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Check {
+    pub fn run(self) -> io::Result<()> {
+        let volume = self.volume.open_read_only()?;
+        let bar = progress("checking", "", None);
+        let space = volume.check().map_err(about(&self.volume.path))?;
+        let compare = |_| volume.compare(&self.remote.connect()?.ledger(volume.ledger()));
+        let unused = self.remote.server.as_ref().map(compare).transpose()?.map(|it| it.freed);
+        drop(bar);
+
+        let counts = [
+            ("files", space.files),
+            ("directories", space.directories),
+            ("symlinks", space.symlinks),
+            ("data_bytes", space.data_bytes),
+            ("file_bytes", space.file_bytes),
+            ("disk_bytes", space.disk_bytes),
+            ("available_bytes", space.available_bytes),
+            ("unfreed_handles", space.unfreed_handles),
+        ];
+        let mut out = io::stdout().lock();
+        if self.format.json {
+            let mut json = json!({ "ledger": volume.ledger(), "owner": volume.owner() });
+            counts.iter().for_each(|(name, count)| json[name] = count.to_string().into());
+            json["unused_handles"] = unused.map(|count| count.to_string()).into();
+            return writeln!(out, "{json:#}");
+        }
+        let verdict = match unused {
+            None => "the volume is sound; pass --server to compare it with its ledger".into(),
+            Some(0) => "the volume is sound, and its ledger agrees".into(),
+            Some(count) => format!(
+                "the volume is sound; its ledger holds {} more, which its next start frees",
+                counted(count, "handle")
+            ),
+        };
+        let counts = counts.map(|(name, count)| (name.replace('_', " "), count.to_string()));
+        let names = [("ledger", volume.ledger().into()), ("owner", volume.owner().into())];
+        let lines =
+            names.into_iter().chain(counts.iter().map(|(name, count)| (&**name, count.clone())));
+        writeln!(out, "{}\n{verdict}", facts(lines))
+    }
+}

@@ -1,0 +1,62 @@
+//! The `trove-node` command line. Its flags and JSON are stable; this module is not API.
+
+mod check;
+mod list;
+mod manage;
+mod options;
+mod serve;
+mod transfer;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::Parser;
+
+use super::keeper;
+use crate::console;
+
+/// A storage node on trove-ledger: a file system in one file, served over NFS.
+#[derive(Parser)]
+#[command(name = "trove-node", version)]
+enum Command {
+    /// Serve a volume over NFS version 3, making it if it is absent
+    Serve(serve::Serve),
+    /// List a directory of a volume
+    Ls(list::List),
+    /// Copy a file or a tree into a volume, making that if it is absent
+    Put(transfer::Put),
+    /// Copy a file or a tree out of a volume
+    Get(transfer::Get),
+    /// Delete from a volume. This works without the ledger
+    Rm(manage::Remove),
+    /// Move or rename within a volume. This works without the ledger
+    Mv(manage::Move),
+    /// Verify a volume and show its space, leaving it unchanged
+    Check(check::Check),
+}
+
+fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "note: {}", console::plain(text));
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Serve(command) => command.run(),
+        Command::Ls(command) => command.run(),
+        Command::Put(command) => command.run(),
+        Command::Get(command) => command.run(),
+        Command::Rm(command) => command.run(),
+        Command::Mv(command) => command.run(),
+        Command::Check(command) => command.run(),
+    };
+    match outcome {
+        // The reader has what it wanted, as with `| head`.
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            console::fail(&error, keeper::is_outage(&error))
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}

@@ -1,0 +1,281 @@
+//! `put` and `get`. Each looks at all of a tree before it changes anything, and then copies it one
+//! whole file at a time.
+
+use std::{
+    fs,
+    io::{self, BufReader, ErrorKind, Write},
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::{Path, PathBuf},
+    time::SystemTime,
+};
+
+use clap::Args;
+use indicatif::{HumanBytes, ProgressBar};
+
+use super::{
+    list::walk,
+    note,
+    options::{Identity, Remote, VolumeFile, destination},
+};
+use crate::{
+    console::{counted, progress},
+    node::{Attributes, Kind, Metadata, Volume, about, paths::check_path, refuse},
+};
+
+const BUFFER_BYTES: usize = 1 << 20;
+
+#[derive(Args)]
+pub struct Put {
+    /// A file or a directory of this machine, or - for standard input
+    from: PathBuf,
+    /// Its name in the volume, or a directory to put it into. Missing directories are made
+    #[arg(default_value = "/")]
+    to: PathBuf,
+    /// Replace files and links that exist
+    #[arg(long, short)]
+    force: bool,
+    #[command(flatten)]
+    volume: VolumeFile,
+    #[command(flatten)]
+    identity: Identity,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(Args)]
+pub struct Get {
+    /// A file or a directory of the volume
+    from: PathBuf,
+    /// Its name on this machine, a directory to put it into, or - for standard output
+    #[arg(default_value = ".")]
+    to: PathBuf,
+    /// Replace files and links that exist
+    #[arg(long, short)]
+    force: bool,
+    #[command(flatten)]
+    volume: VolumeFile,
+}
+
+/// One object to copy.
+struct Item {
+    from: PathBuf,
+    to: PathBuf,
+    kind: Kind,
+    size: u64,
+    mode: u32,
+    modified: SystemTime,
+    /// What is at `to` already.
+    found: Option<Kind>,
+}
+
+/// `join` would end the top's own path with a `/`.
+fn below(top: &Path, path: &Path) -> PathBuf {
+    if path == Path::new("") { top.into() } else { top.join(path) }
+}
+
+fn kind_of(metadata: &fs::Metadata) -> Option<Kind> {
+    let kinds = [
+        (metadata.is_file(), Kind::File),
+        (metadata.is_dir(), Kind::Directory),
+        (metadata.is_symlink(), Kind::Symlink),
+    ];
+    kinds.into_iter().find_map(|(is_it, kind)| is_it.then_some(kind))
+}
+
+fn is_same_file(a: &fs::Metadata, b: &fs::Metadata) -> bool {
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
+}
+
+/// Notes what is in each item's way, and refuses what may not be replaced.
+fn survey(
+    items: &mut [Item],
+    force: bool,
+    look: impl Fn(&Path) -> io::Result<Kind>,
+) -> io::Result<()> {
+    items.iter_mut().try_for_each(|item| {
+        item.found = match look(&item.to) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            found => Some(found?),
+        };
+        let why = match (item.kind, item.found) {
+            (_, None) | (Kind::Directory, Some(Kind::Directory)) => return Ok(()),
+            (Kind::Directory, _) => "it exists, and is not a directory",
+            (_, Some(Kind::Directory)) => "it exists, and is a directory",
+            _ if force => return Ok(()),
+            _ => "it exists; pass --force to replace it",
+        };
+        refuse(ErrorKind::AlreadyExists, why).map_err(about(&item.to))
+    })
+}
+
+/// Directories get their modes and times last, since filling one changes those, and may need more.
+fn copy_all(
+    items: &[Item],
+    copy: impl Fn(&Item, &ProgressBar) -> io::Result<()>,
+    finish: impl Fn(&Item) -> io::Result<()>,
+) -> io::Result<()> {
+    let of_kind = |kind: Kind| items.iter().filter(move |item| item.kind == kind);
+    let total = of_kind(Kind::File).fold(0, |sum: u64, item| sum.saturating_add(item.size));
+    let bar = progress("copying", "{wide_bar} {bytes}/{total_bytes} {prefix}", Some(total));
+    for (done, item) in items.iter().enumerate() {
+        bar.set_prefix(format!("{done}/{} objects", items.len()));
+        copy(item, &bar)?;
+    }
+    of_kind(Kind::Directory).rev().filter(|item| item.found.is_none()).try_for_each(finish)?;
+    let (objects, bytes) = (counted(items.len() as u64, "object"), HumanBytes(bar.position()));
+    drop(bar);
+    writeln!(io::stdout(), "copied {objects}, {bytes}")
+}
+
+impl Put {
+    pub fn run(self) -> io::Result<()> {
+        check_path(self.to.as_os_str().as_encoded_bytes()).map_err(about(&self.to))?;
+        let opened = self.identity.open(&self.volume)?;
+        let is_directory = match &opened {
+            Some(volume) => volume.metadata(&self.to).is_ok_and(|it| it.kind == Kind::Directory),
+            None => self.to.file_name().is_none(),
+        };
+        let top = destination(&self.from, &self.to, is_directory);
+        let mut items = if self.is_piped() {
+            if top != self.to {
+                return refuse(
+                    ErrorKind::InvalidInput,
+                    "give the name of a file for standard input",
+                );
+            }
+            let (from, to, modified) = (self.from.clone(), top.clone(), SystemTime::now());
+            vec![Item { from, to, kind: Kind::File, size: 0, mode: 0o644, modified, found: None }]
+        } else {
+            self.gather(&top)?
+        };
+        let volume = match opened {
+            Some(volume) => {
+                // Only a volume whose making was cut short has no root to look in.
+                if volume.root().is_ok() {
+                    survey(&mut items, self.force, |path| Ok(volume.symlink_metadata(path)?.kind))?;
+                }
+                volume.attach(&self.remote.connect()?).map(|_| volume)?
+            }
+            None => self.identity.create(&self.volume, &self.remote.connect()?)?,
+        };
+        volume.reserve_handles(items.iter().filter(|item| item.found.is_none()).count() as u64)?;
+        top.parent()
+            .filter(|it| *it != Path::new(""))
+            .map_or(Ok(()), |it| volume.create_dir_all(it))?;
+        let finish = |item: &Item| volume.set_attributes(&item.to, item.attributes());
+        copy_all(&items, |item, bar| self.copy(&volume, item, bar), finish)
+    }
+
+    fn is_piped(&self) -> bool {
+        self.from == Path::new("-")
+    }
+
+    fn gather(&self, top: &Path) -> io::Result<Vec<Item>> {
+        let (own, mut items) = (fs::metadata(&self.volume.path).ok(), Vec::new());
+        for entry in walkdir::WalkDir::new(&self.from).sort_by_file_name() {
+            let entry = entry.map_err(|error| io::Error::other(error.to_string()))?;
+            let (from, is_top) = (entry.path(), entry.depth() == 0);
+            let metadata = if is_top { fs::metadata(from) } else { fs::symlink_metadata(from) };
+            let metadata = metadata.map_err(about(from))?;
+            let Some(kind) = kind_of(&metadata) else {
+                let why = "a volume holds only files, directories and symbolic links";
+                return refuse(ErrorKind::InvalidInput, why).map_err(about(from));
+            };
+            if own.as_ref().is_some_and(|own| is_same_file(own, &metadata)) {
+                note(&format!("{from:?} is the volume itself, and is left out"));
+                continue;
+            }
+            let (from, to) =
+                (from.into(), below(top, from.strip_prefix(&self.from).unwrap_or(from)));
+            let (size, mode, modified) = (metadata.len(), metadata.mode(), metadata.modified()?);
+            items.push(Item { from, to, kind, size, mode, modified, found: None });
+        }
+        Ok(items)
+    }
+
+    fn copy(&self, volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
+        if item.found.is_some_and(|found| [found, item.kind].contains(&Kind::Symlink)) {
+            volume.remove(&item.to)?;
+        }
+        let input: Box<dyn io::Read> = match item.kind {
+            Kind::Directory => return volume.create_dir_all(&item.to),
+            Kind::Symlink => {
+                return volume
+                    .symlink(fs::read_link(&item.from).map_err(about(&item.from))?, &item.to);
+            }
+            Kind::File if self.is_piped() => Box::new(io::stdin()),
+            Kind::File => Box::new(fs::File::open(&item.from).map_err(about(&item.from))?),
+        };
+        volume.write_from(&item.to, bar.wrap_read(input), item.attributes()).map(drop)
+    }
+}
+
+impl Item {
+    fn attributes(&self) -> Attributes {
+        Attributes::default().mode(self.mode).modified(self.modified)
+    }
+
+    /// Without the set-id bits, which would be for whoever runs this.
+    fn set_on(&self, file: &fs::File) -> io::Result<()> {
+        file.set_modified(self.modified)?;
+        file.set_permissions(fs::Permissions::from_mode(self.mode & 0o777))
+    }
+}
+
+impl Get {
+    pub fn run(self) -> io::Result<()> {
+        let volume = self.volume.open_read_only()?;
+        if self.to == Path::new("-") {
+            let mut file = BufReader::with_capacity(BUFFER_BYTES, volume.open_file(&self.from)?);
+            return io::copy(&mut file, &mut io::stdout().lock())
+                .and_then(|_| io::stdout().flush());
+        }
+        let (top, mut items) = (destination(&self.from, &self.to, self.to.is_dir()), Vec::new());
+        let mut gather = |path: &Path, &Metadata { kind, size, mode, modified, .. }: &Metadata| {
+            let (from, to) = (below(&self.from, path), below(&top, path));
+            items.push(Item { from, to, kind, size, mode, modified, found: None });
+            Ok(())
+        };
+        let first = volume.metadata(&self.from)?;
+        gather(Path::new(""), &first)?;
+        if first.kind == Kind::Directory {
+            walk((&volume, &self.from), true, gather)?;
+        }
+        let own = fs::metadata(&self.volume.path)?;
+        // Never through a link, which an earlier `get` may have brought from the volume.
+        survey(&mut items, self.force, |path| {
+            let found = fs::symlink_metadata(path).map_err(about(path))?;
+            match kind_of(&found).filter(|_| !is_same_file(&found, &own)) {
+                Some(kind) => Ok(kind),
+                None => {
+                    refuse(ErrorKind::InvalidInput, "it is a special file, or the volume itself")
+                        .map_err(about(path))
+                }
+            }
+        })?;
+        top.parent().map_or(Ok(()), |parent| fs::create_dir_all(parent).map_err(about(parent)))?;
+        let finish = |item: &Item| {
+            fs::File::open(&item.to).and_then(|it| item.set_on(&it)).map_err(about(&item.to))
+        };
+        copy_all(&items, |item, bar| fetch(&volume, item, bar).map_err(about(&item.to)), finish)
+    }
+}
+
+fn fetch(volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
+    let (folder, new) = (item.to.parent().unwrap_or(Path::new(".")), tempfile::Builder::new());
+    let whole = match item.kind {
+        Kind::Directory if item.found.is_some() => return Ok(()),
+        Kind::Directory => return fs::create_dir(&item.to),
+        Kind::Symlink => {
+            let target = volume.read_link(&item.from)?;
+            new.make_in(folder, |path| std::os::unix::fs::symlink(&target, path))?.into_temp_path()
+        }
+        Kind::File => {
+            let (mut file, path) = new.tempfile_in(folder)?.into_parts();
+            let input = bar.wrap_read(volume.open_file(&item.from)?);
+            io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, input), &mut file)?;
+            item.set_on(&file).map(|()| path)?
+        }
+    };
+    Ok(whole.persist(&item.to)?)
+}

@@ -1,0 +1,100 @@
+//! A storage node's volume: a whole file system in one file, whose objects are named by a ledger.
+//!
+#![cfg_attr(feature = "server", doc = "```")]
+#![cfg_attr(not(feature = "server"), doc = "```ignore")]
+//! use std::{io::Write, path::Path};
+//!
+//! use trove_ledger::{client::blocking::Client, node::{Existing, OpenOptions, Tree, Volume}};
+//!
+//! # let (address, _folder) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doc/server.rs"));
+//! # let folder = tempfile::tempdir()?;
+//! # let file = folder.path().join("node.volume");
+//! let ledger = Client::connect(&address)?.default_ledger();
+//! let volume = Volume::create(file, &ledger, None)?;
+//!
+//! let home = Path::new("/home");
+//! volume.build(home, &Tree::new().dir("logs", Tree::new().file("today", "one\n")))?;
+//! let mut log = OpenOptions::new().append(true).open(&volume, home.join("logs/today"))?;
+//! log.write_all(b"two\n")?;
+//! log.flush()?;
+//! volume.rename(home.join("logs"), "/archive", Existing::Refuse)?;
+//! assert_eq!(volume.read("/archive/today")?, b"one\ntwo\n");
+//!
+//! let id = volume.metadata("/archive/today")?.id;
+//! assert_eq!(ledger.resolve(id.first())?.owner.as_deref(), Some(volume.owner()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Paths are std's, and start at the volume's root whether or not they begin with `/`. Errors are
+//! std's too, with the kinds that a file system gives, and these:
+//!
+//! | kind | means |
+//! |---|---|
+//! | `ResourceBusy` | the file is open, or another process has the volume |
+//! | `NotConnected` | a new object needs a handle, and the ledger is out of reach or refuses this node |
+//! | `QuotaExceeded` | the ledger, or the owner's quota, has no more handles |
+//! | `InvalidData` | the volume is damaged, is of a newer format, or does not match the ledger |
+//! | `Other` | the disk has failed, and the volume must be opened again |
+//!
+//! This module calls the ledger only through [`client`](crate::client).
+
+mod attach;
+mod change;
+mod check;
+#[doc(hidden)]
+pub mod cli;
+mod copy;
+mod disk;
+mod edit;
+mod file;
+mod keeper;
+mod metadata;
+mod nfs;
+mod open_files;
+mod operations;
+mod paths;
+mod records;
+mod store;
+mod tables;
+mod tree;
+mod volume;
+
+use std::{
+    io,
+    path::Path,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+pub use {
+    file::{File, OpenOptions},
+    metadata::{Attributes, Entry, Kind, Metadata, Space},
+    operations::{Existing, ReadDir},
+    tree::Tree,
+    volume::Volume,
+};
+
+fn refuse<T>(kind: io::ErrorKind, why: impl Into<String>) -> io::Result<T> {
+    Err(io::Error::new(kind, why.into()))
+}
+
+fn damaged(why: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the volume is damaged: {why}"))
+}
+
+/// An error, with the paths at fault before its text.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}: {1}")]
+struct About(String, io::Error);
+
+fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), About(format!("{path:?}"), error))
+}
+
+fn between(from: &Path, to: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), About(format!("{from:?} to {to:?}"), error))
+}
+
+/// A panic under one of these locks aborts its transaction, and leaves a sound value.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -53,6 +53,22 @@ fn the_store_passes_the_storage_suite_of_openraft() {
     Suite::test_all(OnDisk).unwrap();
 }
 
+#[tokio::test]
+async fn a_member_stops_also_while_it_is_beginning_to_lead() {
+    let folder = tempfile::tempdir().unwrap();
+    let Running { cluster, closed } = start(&Folder::lock(folder.path()).unwrap());
+    let (peers, sent) = (cluster.peers.clone(), Default::default());
+    let network = outbound::Outbound { peers, cluster: cluster.store, sent };
+    let (log, orders) = (cluster.log.clone(), cluster.orders.clone());
+    let raft = Raft::new(1, steward::config().into(), network, log, orders).await.unwrap();
+    // Raft runs on this thread, so it cannot answer the writer before both orders are queued.
+    cluster.leader.send_replace(Leader::Here { term: 1 });
+    for order in [Order::Start(raft), Order::Close] {
+        assert!(cluster.orders.0.send(order).is_ok());
+    }
+    tokio::time::timeout(Duration::from_secs(60), closed).await.unwrap().unwrap().unwrap();
+}
+
 fn fresh() -> State {
     let (mut state, settings) =
         (State::default(), Settings { delay: Duration::from_secs(10), ..Settings::default() });

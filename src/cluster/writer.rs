@@ -85,8 +85,12 @@ impl Durable for Writer {
 impl Writer {
     /// Serves until it is ordered to close. An error drops every waiting call unanswered.
     pub async fn run(mut self) -> Result<(), Error> {
-        while !self.run.is_closing {
+        loop {
+            // This takes orders too, so it comes before the look at `is_closing`.
             self.follow_leadership().await?;
+            if self.run.is_closing {
+                return self.close().await;
+            }
             let reign = self.current_reign();
             let due = engine::next_wake(self.machine.state(), self.machine.stored_time);
             let wake = self.run.clock.filter(|_| reign.is_some()).map(|clock| clock.instant(due));
@@ -105,7 +109,6 @@ impl Writer {
                 },
             }
         }
-        self.close().await
     }
 
     fn current_reign(&self) -> Option<Reign> {

@@ -114,7 +114,7 @@ async fn wiped_members_are_told_how_to_rejoin_and_neither_vote_nor_start_afresh(
     wipe(&mut cluster, one);
     cluster.start(one);
     cluster
-        .ended(one, "may not take part")
+        .ended(one, "has lost its data")
         .fails(1, &format!("`trove-ledger cluster remove {one}`"));
     ledger.allocate_one().await.unwrap();
 

@@ -21,8 +21,8 @@ const MAX_GROWTH: f64 = 8.0;
 pub struct PoolOptions {
     /// The first and smallest block. 16 by default.
     pub min_block: u64,
-    /// The largest block. A pool holds, and a crash strands, at most one and a half of these.
-    /// 65,536 by default.
+    /// The largest block. A pool holds, and a crash strands, at most one and a half of these
+    /// and what it was asked to reserve. 65,536 by default.
     pub max_block: u64,
     /// A block is sized to last this long at the recent rate. 1 s by default.
     pub lasts: Duration,
@@ -150,16 +150,18 @@ impl Pool {
         }
     }
 
-    /// Waits until `count` handles are in stock, which may be more than a block. Call it to have
-    /// stock before the first need, or before work that must not wait half way. The handles are for
-    /// whoever takes them first, and those that did come stay in stock if this fails.
+    /// Waits until `count` handles are in stock. Call it to have stock before the first need, or
+    /// before work that must not wait half way. The handles are for whoever takes them first.
+    ///
+    /// If more than the smallest block is lacking, exactly that is allocated, up to 65,536 at a
+    /// time and each time all or nothing. So asking for too many does not drain the ledger.
     pub async fn reserve(&self, count: u64) -> Result<()> {
         let mut has_waited = false;
         loop {
             // Made before looking, so that a refill which ends in between still wakes it.
             let refilled = self.0.refilled.notified();
             self.0.objection().map_or(Ok(()), Err)?;
-            {
+            let exactly = {
                 let stock = lock(&self.0.stock);
                 if stock.closed {
                     return Err(Error::new(
@@ -171,10 +173,21 @@ impl Pool {
                 if let Some(error) = stock.failure.clone().filter(|_| has_waited) {
                     return Err(error);
                 }
-                self.refill(stock, lacking);
+                let is_many = lacking > self.0.options.min_block.max(1);
+                if !is_many {
+                    self.refill(stock);
+                }
+                is_many.then_some(lacking.min(MAX_EXTENTS as u64))
+            };
+            match exactly {
+                Some(count) => {
+                    let grants = Box::pin(self.0.ledger.allocate(count)).await?;
+                    lock(&self.0.stock).failure = None;
+                    self.put_back(&grants);
+                }
+                None => refilled.await,
             }
-            refilled.await;
-            has_waited = true;
+            has_waited = exactly.is_none();
         }
     }
 
@@ -240,17 +253,16 @@ impl Pool {
     #[inline]
     fn refill_if_low(&self, stock: MutexGuard<'_, Stock>) {
         if stock.handles <= stock.low_water {
-            self.refill(stock, 0);
+            self.refill(stock);
         }
     }
 
-    fn refill(&self, mut stock: MutexGuard<'_, Stock>, lacking: u64) {
+    fn refill(&self, mut stock: MutexGuard<'_, Stock>) {
         if stock.refilling || stock.closed {
             return;
         }
         stock.refilling = true;
-        let options = &self.0.options;
-        let block = stock.next_block(options, Instant::now()).max(lacking.min(options.max_block));
+        let block = stock.next_block(&self.0.options, Instant::now());
         drop(stock);
         let refill = Refill { shared: self.0.clone(), outcome: Err(Error::runtime_gone()) };
         self.0.ledger.connection.spawn(refill.fetch(block));

@@ -4,6 +4,7 @@ use std::{
     io::{self, ErrorKind},
     sync::{
         Arc, Mutex, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
         mpsc::{self, Receiver, RecvTimeoutError, SyncSender},
     },
     thread,
@@ -59,6 +60,8 @@ pub struct Keeper {
     /// Before `thread`, so that it is the thread that closes the pool, which may take long.
     pub pool: Arc<Pool>,
     thread: Thread,
+    /// Until the thread next reaches the ledger.
+    is_failing: Arc<AtomicBool>,
 }
 
 struct Thread {
@@ -70,18 +73,36 @@ struct Thread {
 impl Keeper {
     pub fn start(store: &Arc<Store>, owner: Owner, pool: Pool, low_stock: u64) -> io::Result<Self> {
         let ((wake, wakes), (running, stopped)) = (mpsc::sync_channel(1), mpsc::channel());
-        let pool = Arc::new(pool);
+        let (pool, is_failing) = (Arc::new(pool), Arc::<AtomicBool>::default());
         let work = Work {
             store: Arc::downgrade(store),
             owner: owner.clone(),
             pool: pool.clone(),
+            is_failing: is_failing.clone(),
             low_stock,
         };
         thread::Builder::new().name("volume-keeper".into()).spawn(move || {
             work.run(&wakes);
             drop(running);
         })?;
-        Ok(Self { owner, pool, thread: Thread { wake: Some(wake), stopped: Mutex::new(stopped) } })
+        Ok(Self {
+            owner,
+            pool,
+            is_failing,
+            thread: Thread { wake: Some(wake), stopped: Mutex::new(stopped) },
+        })
+    }
+
+    /// Whether a create would only wait for a ledger that is out of reach.
+    pub fn is_stranded(&self) -> bool {
+        self.is_failing.load(Relaxed)
+            && self.pool.in_stock() == 0
+            && self.owner.standing() == Standing::Good
+    }
+
+    pub fn note_outage(&self) {
+        self.is_failing.store(true, Relaxed);
+        self.wake();
     }
 
     /// Says that something has been deleted.
@@ -102,6 +123,7 @@ struct Work {
     store: Weak<Store>,
     owner: Owner,
     pool: Arc<Pool>,
+    is_failing: Arc<AtomicBool>,
     low_stock: u64,
 }
 
@@ -116,7 +138,9 @@ impl Work {
                 Err(RecvTimeoutError::Timeout) => {}
             }
             let mut outcome = self.free_deleted();
-            if outcome.is_ok() && (is_failing || checked.elapsed() >= CHECK_EVERY) {
+            if outcome.is_ok()
+                && (self.is_failing.load(Relaxed) || checked.elapsed() >= CHECK_EVERY)
+            {
                 checked = Instant::now();
                 outcome = self.owner.renew().map(drop).map_err(from_ledger);
                 // Whoever needs a handle is told if there are none.
@@ -134,6 +158,7 @@ impl Work {
                 _ => {}
             }
             is_failing = outcome.is_err();
+            self.is_failing.store(is_failing, Relaxed);
         }
     }
 

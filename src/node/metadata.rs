@@ -6,8 +6,7 @@ use super::records::Object;
 use crate::Grant;
 
 /// What an object is.
-// Stored: add variants only at the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Kind {
     /// A regular file.

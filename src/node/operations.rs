@@ -86,23 +86,16 @@ impl Volume {
 
     /// Like [`write`](Self::write) for any length, and sets the attributes in the same step. Returns
     /// the length. Other changes wait until `input` ends, so that must make none itself.
+    ///
+    /// A full disk makes the volume compact itself, so a second try may fit.
     pub fn write_from(
         &self,
         path: impl AsRef<Path>,
         mut input: impl Read,
         attributes: Attributes,
     ) -> io::Result<u64> {
-        self.change_at(path.as_ref(), Last::Follow, |edit, place| {
-            let (mut file, mut chunk) =
-                (edit.file(place)?, Vec::with_capacity(CHUNK_BYTES as usize));
-            edit.resize(&mut file, 0)?;
-            edit.forbid_repeat();
-            while (&mut input).take(CHUNK_BYTES).read_to_end(&mut chunk)? > 0 {
-                let end = file.size;
-                edit.write(&mut file, end, &chunk)?;
-                chunk.clear();
-            }
-            edit.set(&mut file, attributes).map(|()| file.size)
+        self.change_at(path.as_ref(), Last::Follow, |edit, at| {
+            edit.fill(at, &mut input, attributes)
         })
     }
 
@@ -165,6 +158,23 @@ impl Volume {
 }
 
 impl Edit<'_, '_> {
+    pub fn fill(
+        &mut self,
+        place: Place,
+        input: &mut dyn Read,
+        attributes: Attributes,
+    ) -> io::Result<u64> {
+        let (mut file, mut chunk) = (self.file(place)?, Vec::with_capacity(CHUNK_BYTES as usize));
+        self.resize(&mut file, 0)?;
+        self.forbid_repeat();
+        while input.take(CHUNK_BYTES).read_to_end(&mut chunk)? > 0 {
+            let end = file.size;
+            self.write(&mut file, end, &chunk)?;
+            chunk.clear();
+        }
+        self.set(&mut file, attributes).map(|()| file.size)
+    }
+
     /// The directory of this name in `parent`, made if nothing is there.
     pub fn directory(&mut self, parent: Object, name: &[u8]) -> io::Result<Object> {
         let place = self.tables.place(parent.clone(), name)?;

@@ -95,7 +95,14 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
     }
 
     pub fn locate(&self, path: &Path, last: Last) -> io::Result<Place> {
-        self.locate_from(self.object(self.root)?, path.as_os_str().as_bytes(), last)
+        let path = path.as_os_str().as_bytes();
+        let place = self.locate_from(self.object(self.root)?, path, last)?;
+        place
+            .object
+            .iter()
+            .filter(|_| path.ends_with(b"/"))
+            .try_for_each(|it| it.require(Kind::Directory))?;
+        Ok(place)
     }
 
     /// A link's absolute target starts at the volume's root, and `..` ends there.

@@ -38,6 +38,8 @@ pub const FORMAT_KEY: &[u8] = b"format";
 pub const LABEL_KEY: &[u8] = b"label";
 /// Absent until the ledger has given the root its handle.
 pub const ROOT_KEY: &[u8] = b"root";
+/// How often it has been attached, which tells an old copy. Absent for never.
+pub const ATTACHMENTS_KEY: &[u8] = b"attachments";
 /// Absent until the volume has been served.
 pub const SIGNING_KEY: &[u8] = b"signing";
 
@@ -60,12 +62,22 @@ pub struct StoredSigning {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Time(i128);
 
+/// Add variants only at the end.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Kind")]
+enum StoredKind {
+    File,
+    Directory,
+    Symlink,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Object {
     pub handle: NonZeroU64,
     pub generation: NonZeroU64,
     /// The root is its own parent.
     pub parent: NonZeroU64,
+    #[serde(with = "StoredKind")]
     pub kind: Kind,
     /// Bytes, or a directory's entries. A link's target is stored as a file's bytes are.
     pub size: u64,

@@ -56,9 +56,7 @@ impl Object {
     pub fn require(&self, kind: Kind) -> io::Result<()> {
         match (kind, self.kind) {
             _ if kind == self.kind => Ok(()),
-            (Kind::Directory, _) => {
-                refuse(ErrorKind::NotADirectory, "it is not in a directory, or is not one")
-            }
+            (Kind::Directory, _) => refuse(ErrorKind::NotADirectory, "not a directory"),
             (Kind::File, Kind::Directory) => refuse(ErrorKind::IsADirectory, "it is a directory"),
             (Kind::File, _) => refuse(ErrorKind::InvalidInput, "it is not a regular file"),
             (Kind::Symlink, _) => refuse(ErrorKind::InvalidInput, "it is not a symbolic link"),

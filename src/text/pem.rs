@@ -9,7 +9,6 @@ use super::{Error, in_file};
 
 /// What a file holds, and its text with nothing around the lines.
 pub struct Pem<T> {
-    #[cfg_attr(not(feature = "server"), expect(dead_code))]
     pub content: T,
     pub text: String,
 }

@@ -289,8 +289,8 @@ async fn a_pool_stocks_up_beyond_a_block_and_hands_out_first_what_is_put_back() 
     pool.reserve(25).await.unwrap();
     let taken = [(); 2].map(|()| pool.try_take().unwrap());
     pool.put_back(&taken);
-    assert_eq!((pool.in_stock(), pool.try_take()), (30, Some(taken[0])));
-    assert_eq!((kind(pool.reserve(50).await), pool.in_stock()), (Some(ErrorKind::Exhausted), 49));
+    assert_eq!((pool.in_stock(), pool.try_take()), (25, Some(taken[0])));
+    assert_eq!((kind(pool.reserve(50).await), pool.in_stock()), (Some(ErrorKind::Exhausted), 24));
 
     pool.close().await.unwrap();
     pool.put_back(&taken[..1]);

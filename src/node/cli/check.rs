@@ -8,7 +8,7 @@ use serde_json::json;
 use super::options::{Remote, VolumeFile};
 use crate::{
     console::{Format, counted, facts, progress},
-    node::about,
+    node::{about, attach::Purpose},
 };
 
 #[derive(Args)]
@@ -27,7 +27,9 @@ impl Check {
         let volume = self.volume.open_read_only()?;
         let bar = progress("checking", "", None);
         let space = volume.check().map_err(about(&self.volume.path))?;
-        let compare = |_| volume.compare(&self.remote.connect()?.ledger(volume.ledger()));
+        let compare = |_| {
+            volume.compare(Purpose::OneCommand, &self.remote.connect()?.ledger(volume.ledger()))
+        };
         let unused = self.remote.server.as_ref().map(compare).transpose()?.map(|it| it.freed);
         drop(bar);
 

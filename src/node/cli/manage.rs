@@ -13,7 +13,12 @@ use super::{
 };
 use crate::{
     console::counted,
-    node::{Existing, Kind, Volume},
+    node::{
+        Existing, Kind, Metadata, Volume, about,
+        paths::{Last, Place},
+        refuse,
+        store::Sync,
+    },
 };
 
 #[derive(Args)]
@@ -56,7 +61,7 @@ fn hint(kind: ErrorKind, advice: &str) -> impl Fn(io::Error) -> io::Error {
 fn tell_ledger(volume: &Volume, remote: &Remote) -> io::Result<()> {
     let unfreed = volume.space()?.unfreed_handles;
     if unfreed > 0
-        && let Err(cause) = remote.connect().and_then(|client| volume.attach(&client))
+        && let Err(cause) = remote.attach_for_one_command(volume)
     {
         note(&format!(
             "{} will be freed when the volume next reaches its ledger: {cause}",
@@ -69,18 +74,23 @@ fn tell_ledger(volume: &Volume, remote: &Remote) -> io::Result<()> {
 impl Remove {
     pub fn run(self) -> io::Result<()> {
         let volume = self.volume.open()?;
-        // So that a misspelt path stops it before anything is deleted.
-        self.paths.iter().try_for_each(|path| volume.symlink_metadata(path).map(drop))?;
-        let removed = self.paths.iter().try_for_each(|path| {
-            match if self.recursive { volume.remove_all(path) } else { volume.remove(path) } {
-                // It was named twice, or lay below an earlier one.
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                other => {
-                    other.map_err(hint(ErrorKind::DirectoryNotEmpty, "pass -r to delete all of it"))
-                }
-            }
+        // In one change, so that a path that is refused stops all of it.
+        let removed = volume.change(Sync::Now, |edit| {
+            let find = |path: &PathBuf| edit.tables.locate(path, Last::Keep).map_err(about(path));
+            let places = self.paths.iter().map(find).collect::<io::Result<Vec<Place>>>()?;
+            places.iter().zip(&self.paths).try_for_each(|(place, path)| {
+                // It is gone already if it was named twice, or lay below an earlier one.
+                let removed =
+                    place.entry().and_then(|it| match edit.tables.find(it.handle.get())? {
+                        None => Ok(()),
+                        Some(_) if self.recursive => edit.remove_all(place),
+                        Some(object) => edit.remove(&place.name, &object),
+                    });
+                removed.map_err(about(path))
+            })
         });
-        removed.and(tell_ledger(&volume, &self.remote))
+        removed.map_err(hint(ErrorKind::DirectoryNotEmpty, "pass -r to delete all of it"))?;
+        tell_ledger(&volume, &self.remote)
     }
 }
 
@@ -89,8 +99,15 @@ impl Move {
         let volume = self.volume.open()?;
         let is_directory = volume.metadata(&self.to).is_ok_and(|it| it.kind == Kind::Directory);
         let existing = if self.force { Existing::Replace } else { Existing::Refuse };
-        let moved =
-            volume.rename(&self.from, destination(&self.from, &self.to, is_directory), existing);
+        let to = destination(&self.from, &self.to, is_directory);
+        let id = |it: io::Result<Metadata>| it.ok().map(|it| it.id);
+        let target = id(volume.metadata(&self.from))
+            .filter(|&it| Some(it) != id(volume.symlink_metadata(&self.from)));
+        if target.is_some() && target == id(volume.symlink_metadata(&to)) {
+            return refuse(ErrorKind::InvalidInput, "a link would replace its own target")
+                .map_err(about(&to));
+        }
+        let moved = volume.rename(&self.from, to, existing);
         moved.map_err(hint(ErrorKind::AlreadyExists, "pass --force to replace it"))?;
         if self.force { tell_ledger(&volume, &self.remote) } else { Ok(()) }
     }

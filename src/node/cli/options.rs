@@ -11,7 +11,7 @@ use clap::Args;
 use crate::{
     client::blocking::Client,
     console::{Credentials, DEFAULT_ADDRESS, duration, progress},
-    node::{Volume, keeper::from_ledger, refuse},
+    node::{Volume, attach::Purpose, keeper::from_ledger, refuse},
 };
 
 #[derive(Args)]
@@ -52,6 +52,10 @@ impl Remote {
         Client::connect_with(self.server.as_deref().unwrap_or(DEFAULT_ADDRESS), options)
             .map_err(from_ledger)
     }
+
+    pub fn attach_for_one_command(&self, volume: &Volume) -> io::Result<()> {
+        volume.attach_for(Purpose::OneCommand, &self.connect()?.ledger(volume.ledger())).map(drop)
+    }
 }
 
 /// For the commands that make the volume if it is absent.
@@ -84,10 +88,15 @@ impl Identity {
         Ok(Some(volume))
     }
 
-    pub fn create(&self, file: &VolumeFile, client: &Client) -> io::Result<Volume> {
+    pub fn create(
+        &self,
+        purpose: Purpose,
+        file: &VolumeFile,
+        client: &Client,
+    ) -> io::Result<Volume> {
         let ledger =
             self.ledger.as_ref().map_or_else(|| client.default_ledger(), |it| client.ledger(it));
-        Volume::create(&file.path, &ledger, self.owner.as_deref())
+        Volume::create_for(purpose, &file.path, &ledger, self.owner.as_deref())
     }
 }
 

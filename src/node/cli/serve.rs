@@ -21,6 +21,7 @@ use crate::{
     console::{Log, Switch, interrupted},
     node::{
         Volume,
+        attach::Purpose,
         keeper::{from_ledger, is_outage},
         nfs::{self, Signing},
         refuse,
@@ -152,7 +153,7 @@ impl Serve {
                 // Before anything is made, since only some callers may have them.
                 client.keys().map_err(from_ledger)?;
                 self.identity
-                    .create(&self.volume, &client)
+                    .create(Purpose::Serving, &self.volume, &client)
                     .inspect(|_| tracing::info!("made a new volume"))
             },
             Ok,

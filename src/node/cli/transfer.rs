@@ -19,7 +19,13 @@ use super::{
 };
 use crate::{
     console::{counted, progress},
-    node::{Attributes, Kind, Metadata, Volume, about, paths::check_path, refuse},
+    node::{
+        Attributes, Existing, Kind, Metadata, Volume, about,
+        attach::Purpose,
+        paths::{Last, check_name, check_path, names},
+        refuse,
+        store::Sync,
+    },
 };
 
 const BUFFER_BYTES: usize = 1 << 20;
@@ -82,6 +88,14 @@ fn kind_of(metadata: &fs::Metadata) -> Option<Kind> {
     kinds.into_iter().find_map(|(is_it, kind)| is_it.then_some(kind))
 }
 
+/// For a path whose directories may have to be made, which `..` would lead out of again.
+fn check_new(path: &Path) -> io::Result<()> {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    let checked = check_path(bytes)
+        .and_then(|()| names(bytes).filter(|name| name != b".").try_for_each(check_name));
+    checked.map_err(about(path))
+}
+
 fn is_same_file(a: &fs::Metadata, b: &fs::Metadata) -> bool {
     (a.dev(), a.ino()) == (b.dev(), b.ino())
 }
@@ -129,7 +143,7 @@ fn copy_all(
 
 impl Put {
     pub fn run(self) -> io::Result<()> {
-        check_path(self.to.as_os_str().as_encoded_bytes()).map_err(about(&self.to))?;
+        check_new(&self.to)?;
         let opened = self.identity.open(&self.volume)?;
         let is_directory = match &opened {
             Some(volume) => volume.metadata(&self.to).is_ok_and(|it| it.kind == Kind::Directory),
@@ -148,22 +162,33 @@ impl Put {
         } else {
             self.gather(&top)?
         };
+        items.iter().try_for_each(|item| check_new(&item.to))?;
         let volume = match opened {
             Some(volume) => {
                 // Only a volume whose making was cut short has no root to look in.
                 if volume.root().is_ok() {
                     survey(&mut items, self.force, |path| Ok(volume.symlink_metadata(path)?.kind))?;
                 }
-                volume.attach(&self.remote.connect()?).map(|_| volume)?
+                self.remote.attach_for_one_command(&volume).map(|()| volume)?
             }
-            None => self.identity.create(&self.volume, &self.remote.connect()?)?,
+            None => {
+                self.identity.create(Purpose::OneCommand, &self.volume, &self.remote.connect()?)?
+            }
         };
-        volume.reserve_handles(items.iter().filter(|item| item.found.is_none()).count() as u64)?;
+        let is_new = |item: &&Item| item.found != Some(item.kind) || item.kind == Kind::Symlink;
+        volume.reserve_handles(items.iter().filter(is_new).count() as u64)?;
         top.parent()
             .filter(|it| *it != Path::new(""))
             .map_or(Ok(()), |it| volume.create_dir_all(it))?;
         let finish = |item: &Item| volume.set_attributes(&item.to, item.attributes());
-        copy_all(&items, |item, bar| self.copy(&volume, item, bar), finish)
+        let copy = |item: &Item, bar: &ProgressBar| match self.copy(&volume, item, bar) {
+            // That has compacted the volume.
+            Err(error) if error.kind() == ErrorKind::StorageFull && !self.is_piped() => {
+                self.copy(&volume, item, bar)
+            }
+            copied => copied,
+        };
+        copy_all(&items, copy, finish)
     }
 
     fn is_piped(&self) -> bool {
@@ -194,19 +219,33 @@ impl Put {
     }
 
     fn copy(&self, volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
-        if item.found.is_some_and(|found| [found, item.kind].contains(&Kind::Symlink)) {
-            volume.remove(&item.to)?;
-        }
-        let input: Box<dyn io::Read> = match item.kind {
+        let (mut target, mut input): (PathBuf, Box<dyn io::Read>) =
+            (PathBuf::new(), Box::new(io::stdin()));
+        match item.kind {
             Kind::Directory => return volume.create_dir_all(&item.to),
-            Kind::Symlink => {
-                return volume
-                    .symlink(fs::read_link(&item.from).map_err(about(&item.from))?, &item.to);
+            Kind::Symlink => target = fs::read_link(&item.from).map_err(about(&item.from))?,
+            Kind::File if self.is_piped() => {}
+            Kind::File => input = Box::new(fs::File::open(&item.from).map_err(about(&item.from))?),
+        }
+        let copied = volume.change(Sync::Now, |edit| {
+            let mut place = edit.tables.locate(&item.to, Last::Keep)?;
+            // A file that replaces a file keeps its identity.
+            if (item.kind, item.found) != (Kind::File, Some(Kind::File)) {
+                edit.clear(
+                    &place,
+                    item.kind,
+                    item.found.map_or(Existing::Refuse, |_| Existing::Replace),
+                )?;
+                place.object = None;
             }
-            Kind::File if self.is_piped() => Box::new(io::stdin()),
-            Kind::File => Box::new(fs::File::open(&item.from).map_err(about(&item.from))?),
-        };
-        volume.write_from(&item.to, bar.wrap_read(input), item.attributes()).map(drop)
+            match item.kind {
+                Kind::Symlink => {
+                    edit.symlink(&place, target.as_os_str().as_encoded_bytes()).map(drop)
+                }
+                _ => edit.fill(place, &mut bar.wrap_read(&mut input), item.attributes()).map(drop),
+            }
+        });
+        copied.map_err(about(&item.to))
     }
 }
 
@@ -277,5 +316,9 @@ fn fetch(volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
             item.set_on(&file).map(|()| path)?
         }
     };
-    Ok(whole.persist(&item.to)?)
+    Ok(if item.found.is_some() {
+        whole.persist(&item.to)
+    } else {
+        whole.persist_noclobber(&item.to)
+    }?)
 }

@@ -21,6 +21,7 @@ use crate::{
     node::{
         Existing, Kind, Volume,
         change::Edit,
+        keeper::{Keeper, is_outage},
         paths::Place,
         records::Object,
         store::Sync,
@@ -59,6 +60,11 @@ impl Export {
         if matches!(error.kind(), ErrorKind::Other | ErrorKind::InvalidData) {
             drop(self.failure.set(error.to_string()));
         }
+        self.volume
+            .keeper()
+            .into_iter()
+            .filter(|_| is_outage(&error))
+            .for_each(Keeper::note_outage);
         attributes::status(&error)
     }
 
@@ -90,6 +96,10 @@ impl Export {
         (directory, name): (&FileHandle, &filename3<'_>),
         make: impl Fn(&mut Edit<'_, '_>, Place) -> io::Result<Object>,
     ) -> Reply<(FileHandle, fattr3)> {
+        // At once, since calls that wait would take all the places of their connection, and hold up reads.
+        if self.volume.keeper().is_ok_and(Keeper::is_stranded) {
+            return Err(nfsstat3::NFS3ERR_JUKEBOX);
+        }
         let object =
             self.on(&self.creates, |edit| make(edit, edit.named(directory, name)?)).await?;
         Ok((FileHandle::of(object.id()), self.attributes(&object)))

@@ -76,6 +76,8 @@ fn what_is_in_the_way_stops_a_copy_before_it_starts_and_no_link_is_written_throu
     rig.node("get /tree out --force --volume v").ok();
     assert!(real_picture(&rig.path("aside")).is_empty());
     rig.node("get /tree/added v --force --volume v").fails(1, "the volume itself");
+    rig.node("get /tree/link made/../tree/added --volume v").fails(1, "exists");
+    rig.node("put tree/link /made/../tree/added --volume v").fails(1, "a name is not");
 
     fs::rename(rig.path("v"), rig.path("tree/v")).unwrap();
     assert!(
@@ -91,16 +93,19 @@ fn rm_and_mv_work_without_the_ledger_which_hears_of_it_later() {
     make_tree(&rig.path("tree"));
     rig.node("put tree/. --volume v").ok();
     rig.node("rm /link /none --volume v").fails(1, "\"/none\": no such file");
-    rig.node("rm /deep --volume v").fails(1, "pass -r");
-    rig.node("mv /link /deep/large --volume v").fails(1, "pass --force");
+    rig.node("rm /link /deep --volume v").fails(1, "pass -r");
+    rig.node("rm /deep/large/ --volume v").fails(1, "not a directory");
+    rig.node("mv /link /deep/large --force --volume v").fails(1, "would replace its own target");
+    rig.node("mv /link /deep --volume v").ok();
+    rig.node("mv /deep/link /deep/large --volume v").fails(1, "pass --force");
     rig.node("mv /deep /deep/empty --volume v").fails(1, "cannot move into itself");
-    rig.node("mv /link /deep/large --force --volume v").ok();
+    rig.node("mv /deep/link /deep/large --force --volume v").ok();
     rig.assert_agrees("v");
 
     rig.kill_ledger();
     rig.node("mv /deep/large /deep/empty --volume v").ok();
     assert_eq!(rig.node("ls -R /deep --volume v").ok(), "empty\nempty/large\n");
-    let removed = rig.node("rm -r /deep --volume v --timeout 100ms");
+    let removed = rig.node("rm -r /deep /deep/empty --volume v --timeout 100ms");
     assert!(
         removed.status.success() && removed.stderr.contains("3 handles will be freed"),
         "{removed:?}"
@@ -119,6 +124,46 @@ fn rm_and_mv_work_without_the_ledger_which_hears_of_it_later() {
 }
 
 #[test]
+fn a_command_takes_few_more_handles_than_it_uses_and_none_if_they_are_too_few() {
+    let rig = Rig::new("--ranges 1-1000");
+    fs::create_dir(rig.path("many")).unwrap();
+    (0..1000).for_each(|n| fs::write(rig.path(&format!("many/{n}")), "").unwrap());
+    symlink("nowhere", rig.path("many/link")).unwrap();
+    rig.node("put many/0 /d/link --volume v --owner v").ok();
+    rig.node("put many/1 --volume v").ok();
+    rig.node("rm /1 --volume v").ok();
+    rig.node("put many --volume v").fails(1, "1002");
+    assert!(rig.ledger().stats().unwrap().free.handles > 990);
+
+    // A replacement that gets no handle leaves what was there.
+    fs::create_dir(rig.path("d"))
+        .and_then(|()| fs::rename(rig.path("many/link"), rig.path("d/link")))
+        .unwrap();
+    rig.cli("owner quota v 3").ok();
+    rig.node("put d --force --volume v").fails(1, "quota");
+    assert_eq!(rig.node("ls /d --json --volume v").json()[0]["kind"], "file");
+}
+
+#[test]
+fn a_command_on_an_old_copy_or_with_the_wrong_ledger_changes_no_ledger() {
+    let (rig, elsewhere) = (Rig::new(""), Rig::new(""));
+    make_tree(&rig.path("tree"));
+    rig.node("put tree --volume v").ok();
+    fs::copy(rig.path("v"), rig.path("old")).unwrap();
+    rig.node("put tree /more --volume v").ok();
+    assert!(rig.node("rm -r /tree --volume old").stderr.contains("this is an old copy"));
+    rig.assert_agrees("v");
+
+    // A paused ledger would take the volume's word.
+    elsewhere.cli("ledger delete default").ok();
+    elsewhere.cli("ledger create default 1-9223372036854775807 --paused").ok();
+    let wrong = format!("--volume v --server {}", elsewhere.proxy.address);
+    assert!(rig.node(&format!("rm -r /more {wrong}")).stderr.contains("does not know this volume"));
+    rig.node(&format!("check {wrong}")).fails(1, "does not know this volume");
+    assert_eq!(elsewhere.ledger().owners().unwrap(), []);
+}
+
+#[test]
 fn a_command_that_is_refused_makes_no_volume() {
     let rig = Rig::new("");
     fs::create_dir(rig.path("special")).unwrap();
@@ -130,6 +175,7 @@ fn a_command_that_is_refused_makes_no_volume() {
         ("put none", "none"),
         ("put special", "only files, directories and symbolic links"),
         ("put -", "give the name of a file"),
+        (&format!("put - /made/{}", "n".repeat(256)), "at most 255 bytes"),
         ("ls", "No such file"),
         ("rm /x", "No such file"),
     ] {

@@ -100,6 +100,25 @@ fn a_handle_that_is_altered_or_of_another_volume_or_of_a_retired_key_is_refused(
 }
 
 #[test]
+fn with_a_dry_pool_and_no_ledger_creates_are_put_off_without_asking_it_again() {
+    let mut rig = Rig::new("--ranges 1-64");
+    let mut node = rig.serve("--volume v --timeout 3s");
+    let mut mount = Mount::of(&node);
+    let root = mount.root.clone();
+    rig.kill_ledger();
+    // If each waited for its timeout, `until` would give up.
+    let (mut names, mut put_off) = ((0..).map(|n: u32| n.to_string()), 0);
+    until("many refusals", || {
+        put_off +=
+            u32::from(mount.mkdir(&root, &names.next().unwrap()) == Err(Some(NFS3ERR_JUKEBOX)));
+        put_off == 100
+    });
+    node.wait_for_log("out of reach");
+    rig.start_ledger();
+    until("a create", || mount.mkdir(&root, "new").is_ok());
+}
+
+#[test]
 fn calls_do_what_the_protocol_says() {
     let rig = Rig::new("");
     let many = (0..300).fold(Tree::new(), |tree, n| tree.file(n.to_string(), ""));

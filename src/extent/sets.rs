@@ -38,7 +38,7 @@ impl ExtentList {
         let mut builder = ListBuilder::default();
         for run in runs.into_iter().coalesce(|a, b| a.join(b).ok_or((a, b))) {
             let added = builder.push(run);
-            debug_assert!(added, "the runs ascend");
+            assert!(added || !cfg!(test), "the runs ascend");
         }
         builder.finish()
     }

@@ -159,7 +159,7 @@ impl State {
         changes.extend(request.id.map(|id| Change::Remember(id, outcome.clone())));
         for change in &changes[start..] {
             let applied = self.apply(change);
-            debug_assert!(applied, "a decided change names a ledger that exists");
+            assert!(applied || !cfg!(test), "a decided change names a ledger that exists");
         }
         // With a zero or shortened delay, the request itself makes a rotation due.
         self.expire_due(changes);

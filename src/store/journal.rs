@@ -168,7 +168,10 @@ impl Journal {
         header[4..].copy_from_slice(&checksum.to_le_bytes());
         let next = self.position.after(payload.len(), checksum);
         assert!(payload.len() <= MAX_RECORD_BYTES, "recovery could not read this commit back");
-        debug_assert!(next.offset <= self.capacity, "a commit is larger than its reservation");
+        assert!(
+            next.offset <= self.capacity || !cfg!(test),
+            "a commit is larger than its reservation"
+        );
 
         let (file, name) = self.file(self.position);
         file.write_at(&self.record, self.position.offset).doing("write", name)?;

@@ -123,6 +123,8 @@ impl Serve {
         // First, so that a start that cannot serve makes nothing.
         let (listener, this) = (self.bind()?, self.clone());
         let volume = apart(move || this.open()).await?;
+        // It has the keys, or is about to.
+        volume.store().file.make_private()?;
         let has_keys = Signing::load(&volume)?.map(Signing::install).is_some();
         let mut joining = pin!(self.join(&volume));
         let joined = match has_keys {

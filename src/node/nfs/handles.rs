@@ -47,9 +47,7 @@ impl Signing {
         stored.map(|it| read(it).ok_or_else(|| damaged("its keys cannot be read"))).transpose()
     }
 
-    /// Also takes other users' access to the file away.
     pub fn save(&self, volume: &Volume) -> io::Result<()> {
-        volume.store().file.make_private()?;
         let stored =
             StoredSigning { ledger_number: self.scope.ledger(), keys: self.keys.to_secret_text() };
         volume.store().write(Sync::Now, |write, _| store::set_head(write, SIGNING_KEY, &stored))

@@ -55,26 +55,9 @@ async fn read(from: &mut (impl AsyncRead + Unpin), message: &mut Vec<u8>) -> io:
             return Err(io::ErrorKind::InvalidData.into());
         }
     }
-    set_mark(message);
-    message[MARK_BYTES..].first_chunk().copied().ok_or(io::ErrorKind::InvalidData.into())
-}
-
-fn set_mark(message: &mut [u8]) {
     let mark = LAST_FRAGMENT | (message.len() - MARK_BYTES) as u32;
     message[..MARK_BYTES].copy_from_slice(&mark.to_be_bytes());
-}
-
-/// For a file at the top, libnfs mounts the empty path, which the crate does not take for `/`.
-fn name_the_root(call: &mut Vec<u8>) {
-    const MOUNT_PROGRAM: u32 = 100_005;
-    const MNT: u32 = 1;
-    let has = |at: usize, word: u32| call.get(at..at + 4) == Some(&word.to_be_bytes());
-    // The path comes last, and its padding is never a whole word.
-    if has(16, MOUNT_PROGRAM) && has(24, MNT) && call.ends_with(&[0; 4]) {
-        call.truncate(call.len() - 4);
-        call.extend(b"\0\0\0\x01/\0\0\0");
-        set_mark(call);
-    }
+    message[MARK_BYTES..].first_chunk().copied().ok_or(io::ErrorKind::InvalidData.into())
 }
 
 async fn relay(mut client: TcpStream, inner: SocketAddr) -> io::Result<Infallible> {
@@ -90,7 +73,6 @@ async fn relay(mut client: TcpStream, inner: SocketAddr) -> io::Result<Infallibl
             (BufReader::new(from_client), Vec::new(), unanswered.subscribe());
         loop {
             let id = read(&mut from, &mut message).await?;
-            name_the_root(&mut message);
             let has_place = seen.wait_for(|ids| ids.len() < MAX_CALLS_PER_CONNECTION);
             // The client connects again, and repeats what it still wants.
             timeout(ANSWER_LIMIT, has_place).await.map(drop)?;

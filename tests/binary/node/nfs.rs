@@ -248,8 +248,7 @@ fn libnfs_lists_writes_and_reads() {
     };
     fs::write(rig.path("in"), &bytes).unwrap();
     tool("nfs-cp", &["in", &url("d/copy")]);
-    tool("nfs-cp", &[&url("d/copy"), &url("top")]);
-    tool("nfs-cp", &[&url("top"), "out"]);
+    tool("nfs-cp", &[&url("d/copy"), "out"]);
     assert!(fs::read(rig.path("out")).unwrap() == bytes);
     let listing = tool("nfs-ls", &["-R", &url("")]);
     assert_eq!(listing.lines().filter(|line| line.contains("file-")).count(), 500);

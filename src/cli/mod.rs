@@ -189,6 +189,7 @@ fn run() -> Result {
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
+    let _log = console::log::FlushOnDrop;
     let failure = match run() {
         Ok(()) => return ExitCode::SUCCESS,
         // The reader has what it wanted, as with `| head`.

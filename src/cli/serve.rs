@@ -13,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{Failure, Result, cluster, remote::OrderName};
 use crate::{
     Extent,
-    console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted},
+    console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},
     server::{Options, Server},
 };
 
@@ -108,10 +108,10 @@ fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, So
 
 impl Serve {
     pub async fn run(self) -> Result {
-        self.log.start();
+        return_large_buffers();
+        self.log.start().map_err(|error| Failure::Other(error.to_string()))?;
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
         let (interrupted, mut hangups) = (interrupted()?, signal(SignalKind::hangup())?);
-        return_large_buffers();
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -144,6 +144,7 @@ impl Serve {
         let http = self.http_listen.map(|it| bind(&it, "--http-listen", &options)).transpose()?;
         let mut server = Server::open(options)?;
         return_freed_memory();
+        server.export_dropped_log_lines(log::dropped_lines);
         if let Some((listener, address)) = http {
             server = server.with_http(listener);
             tracing::info!("status page at {scheme}://{address}/");

@@ -1,15 +1,11 @@
 //! What the two commands share: options, output, the log, signals and the exit status.
 
 mod credentials;
-mod log;
+pub mod log;
 mod options;
 mod output;
 
-use std::{
-    fmt::Display,
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::{fmt::Display, io, process::ExitCode};
 
 use tokio::signal::unix::{SignalKind, signal};
 pub use {credentials::Credentials, log::Log, options::*, output::*};
@@ -31,10 +27,12 @@ pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
 
 /// Says why the process ends. `is_silence` means that the ledger gave no answer.
 pub fn fail(failure: &dyn Display, is_silence: bool) -> ExitCode {
+    // So that the most useful line does not find the queue full.
+    log::flush();
     if log::is_json() {
         tracing::error!(cause = failure.to_string(), "exiting");
     } else {
-        let _ = writeln!(io::stderr(), "error: {}", plain(&failure.to_string()));
+        log::write_line(&format!("error: {}", plain(&failure.to_string())));
     }
     if is_silence { EXIT_NO_ANSWER.into() } else { ExitCode::FAILURE }
 }

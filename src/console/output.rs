@@ -10,6 +10,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use itertools::Itertools;
 use serde_json::Value;
 
+use super::log;
+
 /// Text from a server or a file, made safe for a terminal.
 pub fn plain(text: &str) -> String {
     let safe =
@@ -73,8 +75,11 @@ pub fn counted(count: u64, noun: &str) -> String {
 }
 
 /// Shows on standard error if that is a terminal, until dropped. `counter` is an indicatif
-/// template.
+/// template. A server shows none, since a stopped terminal would hold it up.
 pub fn progress(doing: &'static str, counter: &str, total: Option<u64>) -> ProgressBar {
+    if log::is_started() {
+        return ProgressBar::hidden();
+    }
     let style =
         ProgressStyle::with_template(&format!("{{spinner}} {{msg}} {counter} [{{elapsed}}]"));
     let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);

@@ -7,7 +7,11 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, core::Collector};
+use prometheus::{
+    Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    core::{Collector, Desc},
+    proto::MetricFamily,
+};
 
 use tonic::Status;
 
@@ -63,6 +67,12 @@ impl Meters {
         Self { registry, batches, connections, calls, refusals, warned: Mutex::default() }
     }
 
+    pub fn export_dropped_log_lines(&self, count: fn() -> u64) {
+        let options = Opts::new("log_lines_dropped_total", "Log lines that were not written.");
+        let described = IntCounter::with_opts(options.clone()).expect(VALID);
+        self.registry.register(Box::new(PulledCounter { options, described, count })).expect(VALID);
+    }
+
     pub fn count_call(&self, name: &str) {
         self.calls.get(name).into_iter().for_each(IntCounter::inc);
     }
@@ -89,5 +99,24 @@ impl Meters {
         let is_due = warned.get(kind).is_none_or(|last| last.elapsed() >= WARN_EVERY);
         warned.extend(is_due.then(|| (kind, Instant::now())));
         is_due
+    }
+}
+
+/// A count that is kept elsewhere, and read at each scrape.
+struct PulledCounter {
+    options: Opts,
+    described: IntCounter,
+    count: fn() -> u64,
+}
+
+impl Collector for PulledCounter {
+    fn desc(&self) -> Vec<&Desc> {
+        self.described.desc()
+    }
+
+    fn collect(&self) -> Vec<MetricFamily> {
+        let counter = IntCounter::with_opts(self.options.clone()).expect(VALID);
+        counter.inc_by((self.count)());
+        counter.collect()
     }
 }

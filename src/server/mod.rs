@@ -176,6 +176,11 @@ impl Server {
         Self { http: Some(listener), ..self }
     }
 
+    /// The log belongs to the process, so whoever started that says how to read its count.
+    pub(crate) fn export_dropped_log_lines(&self, count: fn() -> u64) {
+        self.edge.meters.export_dropped_log_lines(count);
+    }
+
     /// Take this before [`run`](Self::run), to renew certificates or revoke a caller while it runs.
     pub fn reloader(&self) -> Reloader {
         Reloader(self.edge.guard.clone())

@@ -10,6 +10,7 @@ mod fast_paths;
 mod faults;
 mod import;
 mod lifecycle;
+mod log;
 mod monitoring;
 #[cfg(feature = "node")]
 mod node;

@@ -7,10 +7,7 @@ mod options;
 mod serve;
 mod transfer;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::{io, process::ExitCode};
 
 use clap::Parser;
 
@@ -38,11 +35,12 @@ enum Command {
 }
 
 fn note(text: &str) {
-    let _ = writeln!(io::stderr(), "note: {}", console::plain(text));
+    console::log::write_line(&format!("note: {}", console::plain(text)));
 }
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
+    let _log = console::log::FlushOnDrop;
     let outcome = match Command::parse() {
         Command::Serve(command) => command.run(),
         Command::Ls(command) => command.run(),

@@ -85,7 +85,7 @@ fn fetch_keys(volume: &Volume, client: &Client) -> io::Result<()> {
 
 impl Serve {
     pub fn run(self) -> io::Result<()> {
-        self.log.start();
+        self.log.start()?;
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(async {
             tokio::select! {
@@ -149,6 +149,7 @@ impl Serve {
     }
 
     fn open(&self) -> io::Result<Volume> {
+        tracing::info!(file = ?self.volume.path, "opening the volume");
         self.identity.open(&self.volume)?.map_or_else(
             || {
                 let client = self.remote.connect()?;

@@ -4,6 +4,7 @@ mod cli;
 mod faults;
 mod format;
 mod ledger;
+mod log;
 mod model;
 mod mount;
 mod nfs;

@@ -51,8 +51,12 @@ pub fn at<'a>(directory: &Fh, name: &'a str) -> diropargs3<'a> {
 
 impl Mount {
     pub fn of(node: &Server) -> Self {
+        Self::at(&node.address)
+    }
+
+    pub fn at(address: &str) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let connect = || Socket(runtime.block_on(TcpStream::connect(&node.address)).unwrap());
+        let connect = || Socket(runtime.block_on(TcpStream::connect(address)).unwrap());
         let mounted =
             runtime.block_on(MountClient::new(connect()).mnt(dirpath(Opaque::borrowed(b"/"))));
         Self {

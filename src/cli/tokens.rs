@@ -17,7 +17,7 @@ use crate::{
     client::{Presented, Verification},
     console::{counted, table},
     json::wide,
-    text,
+    text::{self, address::client_address},
     token::{Denial, Keyring, Rejection, Token, Verdict},
 };
 
@@ -85,13 +85,17 @@ fn hex_bytes(text: &str) -> std::result::Result<HexBytes, &'static str> {
         .map_err(|_| "write a token in hex, with two digits for each byte")
 }
 
+fn address(text: &str) -> std::result::Result<IpAddr, String> {
+    client_address(text).map_err(|why| format!("it {why}"))
+}
+
 #[derive(Args)]
 pub struct Verify {
     /// The tokens, in hex
     #[arg(required = true, value_parser = hex_bytes)]
     tokens: Vec<HexBytes>,
-    /// The address of the client that presented them
-    #[arg(long, value_name = "IP")]
+    /// The address of the client that presented them. A port or an IPv6 zone is ignored
+    #[arg(long, value_name = "IP", value_parser = address)]
     client: Option<IpAddr>,
     /// They were presented for a write
     #[arg(long)]

@@ -1,9 +1,6 @@
 //! The fields of request messages into the ledger's own types. Each is checked here, once.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::time::Duration;
 
 use tonic::Status;
 
@@ -12,6 +9,7 @@ use crate::{
     extent::{Extent, Generation, Grant, List, MAX_EXTENTS, Named, Order},
     ledger::{Actor, DEFAULT_LEDGER, MAX_NAME_BYTES, NewRules, Presented, Selection, Signing},
     proto::{self, ErrorReason},
+    text::address::client_address,
 };
 
 type Result<T> = std::result::Result<T, Status>;
@@ -159,10 +157,8 @@ pub fn rules(message: Option<&proto::ExportRules>) -> Result<Box<NewRules>> {
 
 pub fn presented(message: proto::VerifyTokenRequest) -> Result<Presented> {
     let proto::VerifyTokenRequest { token, client_address: text, write } = message;
-    let address = || text.parse::<IpAddr>().or_else(|_| text.parse().map(|it: SocketAddr| it.ip()));
-    let client = (!text.is_empty()).then(address).transpose().map_err(|_| {
-        let text = excerpt(&text);
-        invalid(format!("client_address {text} is not an IP address; write it like 192.0.2.7"))
-    })?;
+    let client = (!text.is_empty()).then(|| client_address(&text)).transpose();
+    let client =
+        client.map_err(|why| invalid(format!("client_address {} {why}", excerpt(&text))))?;
     Ok(Presented { token, client, write })
 }

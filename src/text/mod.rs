@@ -3,6 +3,8 @@
 //! A byte-order mark selects UTF-8 or UTF-16. Bytes that are not UTF-8 become U+FFFD, which does no
 //! harm in a comment. Lines end with LF, CRLF or CR, and the last need not end at all.
 
+#[cfg(feature = "server")]
+pub mod address;
 pub mod pem;
 #[cfg(feature = "server")]
 pub mod toml;

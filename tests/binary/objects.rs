@@ -309,3 +309,56 @@ async fn fields_that_only_a_stock_client_can_get_wrong_are_refused_by_name() {
     }
     assert_eq!(commits(&mut stub).await, before);
 }
+
+#[tokio::test]
+async fn a_client_address_may_have_a_zone_brackets_and_a_port() {
+    let (server, _folder) = Server::fresh(FLAGS);
+    server.cli("alloc").ok();
+    server.cli("export create link --root 1 --allow fe80::/10 --allow 192.0.2.0/24").ok();
+    let issued = server.cli("token issue 1 --export link --json").json();
+    let token = issued["tokens"][0]["token"].as_str().unwrap();
+    let verify = async |addresses: &[&str]| {
+        let presented = |address: &&str| wire::VerifyTokenRequest {
+            token: hex::decode(token).unwrap(),
+            client_address: address.to_string(),
+            write: false,
+        };
+        let tokens = addresses.iter().map(presented).collect();
+        let reply = server.stub().verify_tokens(wire::VerifyTokensRequest { tokens }).await?;
+        Ok(reply.into_inner().verdicts.iter().map(|it| it.verdict()).collect::<Vec<_>>())
+    };
+
+    let allowed = [
+        "fe80::1%eth0",
+        "[fe80::1%eth0]:2049",
+        "[fe80::1%2]",
+        "[fe80::1%2]:2049",
+        "[fe80::1]",
+        "fe80::1%eth0.7",
+        "192.0.2.7:2049",
+        "[::ffff:192.0.2.7]",
+    ];
+    assert_eq!(verify(&allowed).await.unwrap(), [wire::Verdict::Valid; 8]);
+    assert_eq!(verify(&["[::1]", "fd00::1%eth0"]).await.unwrap(), [wire::Verdict::Denied; 2]);
+    for address in allowed {
+        server.cli(&format!("token verify {token} --client {address}")).ok();
+    }
+    for text in [
+        "fe80::1%",
+        "%eth0",
+        "host%eth0",
+        "192.0.2.7%eth0",
+        "[192.0.2.7]",
+        "[fe80::1%eth0",
+        "fe80::1%eth0]",
+        "fe80::1%eth0/64",
+        "[fe80::1]%eth0",
+        "[fe80::1]:",
+        "[fe80::1]:+1",
+        "[fe80::1%eth0]:65536",
+    ] {
+        let naming = format!("{text:?} is not an IP address");
+        assert_refused(verify(&[text]).await, Code::InvalidArgument, "INVALID_FIELD", &naming);
+        server.cli(&format!("token verify {token} --client {text}")).fails(2, "192.0.2.7");
+    }
+}

@@ -38,7 +38,7 @@ pub use {
     bindings::{Binding, Link},
     builder::StateBuilder,
     change::Change,
-    decide::{check_delay, check_name},
+    decide::{check_delay, check_name, check_visible},
     exports::{Export, Network},
     lists::{Ledger, Settings},
     owners::{Owner, Tenure},

@@ -19,6 +19,8 @@ pub enum Refusal {
         "{0} name {1:?} is not allowed; use 1 to {MAX_NAME_BYTES} bytes of letters, digits and . _ - + : / @"
     )]
     BadName(&'static str, String),
+    #[error("{kind} name {name:?} has U+{code:04X}, which shows nothing by itself; leave it out", kind = .0, name = .1, code = u32::from(*.2))]
+    InvisibleName(&'static str, String, char),
     #[error("reuse delay {} is too long; the limit is 3650 days", humantime::format_duration(*.0))]
     DelayTooLong(Duration),
     #[error("no handles were given; name at least one range")]

@@ -13,7 +13,7 @@ use super::{
     Action, Change, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal,
     Request, Settings,
     change::{Edit, LedgerId},
-    decide::{Context, check_delay, check_name, distinct},
+    decide::{Context, check_delay, check_name, check_visible, distinct},
     deleted::DeletedLedgers,
     lists::{Counters, Header},
     replies::{PackedReply, Replies},
@@ -242,6 +242,10 @@ impl State {
             Action::Import(fingerprint, ImportStep::Begin { ref ranges, delay, .. }) => {
                 let settings = Settings { delay, ..Settings::default() };
                 if let Some(made) = self.decide_creation(name, ranges, settings, true)? {
+                    // Its first claim would be refused, and leave the ledger half imported.
+                    if let Some(owner) = &request.owner {
+                        check_visible("owner", &owner.name)?;
+                    }
                     changes.extend(made);
                     changes.push(Change::Edit(self.next_id, Edit::BeginImport(fingerprint)));
                     return Ok(Outcome::Number(0));
@@ -280,6 +284,7 @@ impl State {
         } else if self.next_id.0 >= numbers {
             Err(Refusal::Limit("ledgers in a store's life", numbers, "use another store"))
         } else {
+            check_visible("ledger", name)?;
             let create = Change::Create { name: name.into(), settings, paused };
             Ok(Some([create, Change::Edit(self.next_id, Edit::AddRanges(ranges))]))
         }

@@ -83,6 +83,7 @@ fn reason(refusal: &Refusal) -> ErrorReason {
     match refusal {
         Refusal::Zero(_)
         | Refusal::BadName(..)
+        | Refusal::InvisibleName(..)
         | Refusal::DelayTooLong(_)
         | Refusal::BadLease(_)
         | Refusal::NeverIssued { .. }

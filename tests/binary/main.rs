@@ -12,6 +12,7 @@ mod import;
 mod lifecycle;
 mod log;
 mod monitoring;
+mod names;
 #[cfg(feature = "node")]
 mod node;
 mod objects;

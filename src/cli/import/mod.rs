@@ -24,7 +24,7 @@ use crate::{
     client::{Stats, duration_message},
     console::{counted, facts, progress},
     json::wide,
-    ledger::{Refusal, check_name},
+    ledger::{Refusal, check_name, check_visible},
     proto::{
         ImportRequest,
         import_request::{Begin, Claim, Finish, Step},
@@ -100,6 +100,9 @@ impl ImportCommand {
             import.file_systems()?.into_iter().map(|it| import.plan(it)).try_collect()?;
         let mut reports = Vec::new();
         if import.dry_run {
+            for plan in &plans {
+                plan.check_new_names().map_err(|why| Failure::Other(why.to_string()))?;
+            }
             reports.extend(plans.iter().map(|plan| plan.report("would_import", None)));
         } else {
             let client = import.remote.connect().await?;
@@ -204,6 +207,12 @@ impl Import {
 }
 
 impl Plan {
+    /// For a dry run. Otherwise the server checks them, since it knows whether they are new.
+    fn check_new_names(&self) -> std::result::Result<(), Refusal> {
+        check_visible("ledger", &self.file_system.name)?;
+        check_visible("owner", &self.owner)
+    }
+
     fn begin(&self, check_only: bool) -> Step {
         let (ranges, reuse_delay) =
             (messages(&self.ranges), Some(duration_message(self.file_system.delay)));

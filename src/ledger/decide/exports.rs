@@ -1,6 +1,6 @@
 //! Creating, updating and deleting exports.
 
-use super::{Decision, check_name, done};
+use super::{Decision, check_name, check_visible, done};
 use crate::{
     ledger::{
         Export, ExportAction, Ledger, NewRules, Refusal,
@@ -39,6 +39,7 @@ impl Ledger {
             let limit = Scope::MAX_NUMBER.into();
             Err(Refusal::Limit("exports in a ledger's life", limit, "use another ledger"))
         } else {
+            check_visible("export", name)?;
             Ok(self.exports.last_number + 1)
         }
     }

@@ -2,7 +2,7 @@
 
 use smallvec::smallvec;
 
-use super::{Decision, Edits, distinct};
+use super::{Decision, Edits, check_visible, distinct};
 use crate::ledger::{Actor, ImportStep, Ledger, Outcome, Refusal, change::Edit, lists::Import};
 
 impl Ledger {
@@ -41,6 +41,9 @@ impl Ledger {
                         );
                     }
                     _ => {}
+                }
+                if let Some(new) = owner.filter(|it| self.owners.named(&it.name).is_none()) {
+                    check_visible("owner", &new.name)?;
                 }
                 let delay = Edit::SetDelay { delay: *delay, shorten_waiting: false };
                 Ok((smallvec![Edit::BeginImport(fingerprint), delay], going_on))

@@ -6,6 +6,7 @@ mod bindings;
 mod exports;
 mod handles;
 mod import;
+mod names;
 mod owners;
 mod ranges;
 mod reconcile;
@@ -15,8 +16,9 @@ use std::time::Duration;
 use itertools::Itertools;
 use smallvec::{SmallVec, smallvec};
 
+pub use self::names::{check_name, check_visible};
 use super::{
-    Action, Basis, Ledger, LedgerTime, MAX_NAME_BYTES, Outcome, OwnerAction, Refusal, Request,
+    Action, Basis, Ledger, LedgerTime, Outcome, OwnerAction, Refusal, Request,
     change::{Edit, Extents},
 };
 use crate::{extent::Extent, token::Keyring};
@@ -36,16 +38,6 @@ pub struct Context<'a> {
 
 pub fn check_delay(delay: Duration) -> Result<(), Refusal> {
     if delay > MAX_DELAY { Err(Refusal::DelayTooLong(delay)) } else { Ok(()) }
-}
-
-/// `kind` is what it names, such as a ledger or an owner.
-pub fn check_name(kind: &'static str, name: &str) -> Result<(), Refusal> {
-    let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
-    if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(allowed) {
-        Ok(())
-    } else {
-        Err(Refusal::BadName(kind, name.into()))
-    }
 }
 
 /// Sorts and coalesces a request's extents, of which there must be some and none named twice.

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use smallvec::smallvec;
 
-use super::{Context, Decision, Edits, check_delay, check_name, distinct, done, first_missing};
+use super::{
+    Context, Decision, Edits, check_delay, check_name, check_visible, distinct, done, first_missing,
+};
 use crate::{
     extent::{Extent, Named, count_handles},
     ledger::{
@@ -87,6 +89,7 @@ impl Ledger {
         match party.known {
             Some(_) => Ok(Edits::new()),
             None if self.owners.count() < MAX_OWNERS => {
+                check_visible("owner", party.name)?;
                 Ok(smallvec![Edit::AddOwner(party.name.into())])
             }
             None => Err(Refusal::Limit("owners", MAX_OWNERS as u64, "delete one first")),

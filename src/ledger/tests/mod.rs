@@ -6,6 +6,7 @@ mod allocation;
 mod audit;
 mod bindings;
 mod import;
+mod names;
 mod owners;
 mod retries;
 mod rotation;

@@ -22,8 +22,9 @@ pub struct Reconciled {
     pub freed: u64,
     /// Those handles, lowest first.
     pub freed_extents: Vec<Extent>,
-    /// How many handles it said that it uses, and does not hold with that generation. They were
-    /// freed or transferred, so it must stop using them.
+    /// How many handles it said that it uses, and does not hold with that generation. It must
+    /// stop using them. Those that it has held since its start with another generation are freed,
+    /// and count as that too.
     pub missing: u64,
     /// Those handles, lowest first.
     pub missing_extents: Vec<Extent>,

@@ -233,6 +233,14 @@ impl Selection {
     }
 }
 
+/// For the extents that a reconciliation's commit gains where handles of another generation cut
+/// the stated ones. Each takes at most 21 bytes, so three make a unit.
+fn cuts_weight(in_use: &[Named]) -> usize {
+    let exact = in_use.iter().filter(|named| named.generation.is_some());
+    let cuts = exact.map(|named| (named.extent.count() - 1) / 2).fold(0, u64::saturating_add);
+    cuts.min(MAX_EXTENTS as u64).div_ceil(3) as usize
+}
+
 impl BindingAction {
     fn weight(&self) -> usize {
         let (bytes, has_parent) = match self {
@@ -284,7 +292,7 @@ impl Request {
             | Action::AddRanges(extents)
             | Action::RemoveRanges(extents) => extents.len(),
             Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
-                in_use.len() * 2 + LISTED_EXTENTS
+                in_use.len() * 2 + LISTED_EXTENTS + cuts_weight(in_use)
             }
             Action::Binding(action) => action.weight(),
             Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {

@@ -5,7 +5,7 @@ use smallvec::smallvec;
 
 use super::{Context, Decision, Edits, distinct, owners::Party};
 use crate::{
-    extent::{Extent, Named, Run, without},
+    extent::{Extent, MAX_EXTENTS, Named, Run, without},
     ledger::{
         Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
         change::{Edit, Extents},
@@ -46,11 +46,11 @@ impl Ledger {
         window: Extent,
         now: LedgerTime,
     ) -> Decision {
-        let kept = match in_use {
+        let stated = match in_use {
             [] => Extents::new(),
             _ => distinct(in_use.iter().map(|named| named.extent))?,
         };
-        if let Some(&extent) = kept.iter().find(|it| it.join(window) != Some(window)) {
+        if let Some(&extent) = stated.iter().find(|it| it.join(window) != Some(window)) {
             return Err(Refusal::OutsideWindow(extent, window));
         }
         let in_use =
@@ -58,6 +58,12 @@ impl Ledger {
         let mut edits =
             if self.header.paused { self.adoption(party.id, &in_use)? } else { Edits::new() };
         let after = self.trial(&edits, now);
+        // The owner must stop using these, so they are as good as not stated. Each can cut a
+        // stated extent in two, and the limit keeps the commit within the request's weight.
+        let stale = in_use.iter().flat_map(|&named| after.stale_unconfirmed(party.id, named));
+        let stale = stale.coalesce(|a, b| a.join(b).ok_or((a, b))).take(MAX_EXTENTS);
+        let stated = stated.into_iter().map(|extent| Run { extent, tag: 0 });
+        let kept: Extents = without(stated, stale).map(|run| run.extent).collect();
 
         let limit = in_use.len() + LISTED_EXTENTS;
         let missing = in_use.iter().flat_map(|&named| after.not_held(party.id, named));
@@ -80,6 +86,15 @@ impl Ledger {
         let bare =
             in_use.iter().filter(|named| named.generation.is_none()).map(|named| named.extent);
         Ok(smallvec![Edit::Adopt(bare.collect()), Edit::Reinstate(owner, in_use.into())])
+    }
+
+    /// The parts of `named` that are the owner's and unconfirmed, with another generation.
+    fn stale_unconfirmed(&self, owner: OwnerId, named: Named) -> impl Iterator<Item = Extent> {
+        let owner = self.owners.get(owner).filter(|_| named.generation.is_some()).into_iter();
+        let unconfirmed = owner.flat_map(move |it| it.unconfirmed.ascending(named.extent));
+        let lives = unconfirmed.flat_map(|run| self.allocated.ascending(run.extent));
+        let stale = lives.filter(move |run| named.generation.is_some_and(|it| it.get() != run.tag));
+        stale.map(|run| run.extent)
     }
 
     /// The parts of `named` that the owner does not hold with that generation.

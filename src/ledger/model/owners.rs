@@ -202,9 +202,10 @@ impl Book {
         let mut freed = Vec::new();
         for index in self.owned_by(name).into_iter().filter(|index| in_window.contains(index)) {
             let was_unconfirmed = std::mem::take(&mut self.objects.slots[index].unconfirmed);
-            freed.extend(
-                (was_unconfirmed && stated.iter().all(|it| it.0 != index)).then_some(index),
-            );
+            let is_used = stated.iter().any(|it| it.0 == index) && !missing.contains(&index);
+            if was_unconfirmed && !is_used {
+                freed.push(index);
+            }
         }
         self.start_delay(&freed, false, now);
         let [freed, missing] = [freed, missing].map(|indexes| Sample {

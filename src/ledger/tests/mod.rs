@@ -8,6 +8,7 @@ mod bindings;
 mod import;
 mod names;
 mod owners;
+mod reconcile;
 mod retries;
 mod rotation;
 mod statistics;

@@ -10,7 +10,7 @@ impl Bench {
     }
 
     /// What was freed, and what is missing.
-    fn reconcile(&mut self, actor: &Actor, in_use: Vec<Named>) -> [String; 2] {
+    pub(super) fn reconcile(&mut self, actor: &Actor, in_use: Vec<Named>) -> [String; 2] {
         let action = Action::Owner(OwnerAction::Reconcile { in_use, window: Extent::ALL });
         let request =
             Request { owner: Some(actor.clone()), ..Request::plain("it", action.clone()) };
@@ -20,7 +20,7 @@ impl Bench {
         [it.freed, it.missing].map(|sample| text(sample.extents.into_iter()))
     }
 
-    fn held(&self, name: &str) -> String {
+    pub(super) fn held(&self, name: &str) -> String {
         text(self.ledger().owner(name).unwrap().handles.untagged())
     }
 

@@ -12,6 +12,9 @@ use super::{Error, Result};
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 /// While a call is open, a server silent for this long is pinged, and then has as long to answer.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// The most that HTTP/2 allows. Unread streams draw on it, and once it is used up no call gets a
+/// reply. Memory is bounded by the window of each stream instead.
+const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 
 /// How to connect. Its `Debug` shows no secret.
 ///
@@ -124,6 +127,7 @@ impl Options {
                 Error::invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
             })?
             .connect_timeout(CONNECT_LIMIT)
+            .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);

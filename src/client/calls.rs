@@ -40,7 +40,7 @@ pub trait Reply: Send + Sized {
 pub struct Many<T>(pub Box<Streaming<Bytes>>, PhantomData<T>);
 
 pub fn decode<T: Message + Default>(message: Bytes) -> Result<T> {
-    T::decode(message).map_err(|error| Error::malformed_reply(&error.to_string()))
+    T::decode(message).map_err(|error| Error::malformed_reply(&error.to_string()).caused_by(error))
 }
 
 impl<T: Message + Default> Reply for T {

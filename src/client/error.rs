@@ -1,6 +1,6 @@
 //! Why a call failed.
 
-use std::{error::Error as _, time::Duration};
+use std::{error::Error as StdError, fmt, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
@@ -8,8 +8,10 @@ use tonic_types::StatusExt;
 use crate::proto::{ErrorReason, ItemError};
 
 /// A failed call. Its text says what was refused and what to do next.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+///
+/// If it failed on the way, its [`source`](StdError::source) leads to the error of the transport,
+/// of TLS or of decoding. A refusal by the server has none.
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
@@ -17,6 +19,20 @@ pub struct Error {
     in_doubt: bool,
     /// It came from a ledger, rather than from the way there.
     is_refusal: bool,
+    /// It is only ever read, so a panic cannot leave it half changed.
+    source: Option<Arc<AssertUnwindSafe<Box<dyn StdError + Send + Sync>>>>,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(&*self.source.as_ref()?.0)
+    }
 }
 
 /// What kind of failure an [`Error`] is.
@@ -105,7 +121,12 @@ impl Error {
             retry_after: None,
             in_doubt: false,
             is_refusal: false,
+            source: None,
         }
+    }
+
+    pub(super) fn caused_by(self, source: impl StdError + Send + Sync + 'static) -> Self {
+        Self { source: Some(Arc::new(AssertUnwindSafe(Box::new(source)))), ..self }
     }
 
     pub(super) fn invalid(message: String) -> Self {
@@ -152,7 +173,9 @@ impl Error {
 
     pub(super) fn from_status(status: &Status, address: &str) -> Self {
         let details = status.get_error_details();
-        let Some(info) = details.error_info() else { return Self::from_transport(status, address) };
+        let Some(info) = details.error_info() else {
+            return Self::from_transport(status, address).caused_by(status.clone());
+        };
         let reason = ErrorReason::from_str_name(&info.reason).unwrap_or_default();
         let retry_after = details.retry_info().and_then(|info| info.retry_delay);
         Self { retry_after, ..Self::refusal(status.code(), reason, status.message()) }
@@ -177,7 +200,7 @@ impl Error {
 
     /// A status without a reason did not come from a ledger's handler.
     fn from_transport(status: &Status, address: &str) -> Self {
-        let mut cause: &dyn std::error::Error = status;
+        let mut cause: &dyn StdError = status;
         let mut never_sent = false;
         while let Some(deeper) = cause.source() {
             never_sent |= deeper.is::<tonic::ConnectError>();
@@ -246,5 +269,22 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         MembershipRefused => ErrorKind::MembershipRefused,
         Overloaded | ShuttingDown | NoLeader | LeaderLost => ErrorKind::Unavailable,
         Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{RefUnwindSafe, UnwindSafe};
+
+    use super::*;
+    use crate::{client::calls::decode, proto::FreeResponse};
+
+    #[test]
+    fn an_error_with_a_source_can_be_cloned_and_cross_threads_and_panics() {
+        fn passed_on<T: Clone + Send + Sync + Unpin + UnwindSafe + RefUnwindSafe>(it: &T) -> T {
+            it.clone()
+        }
+        let error = passed_on(&decode::<FreeResponse>(vec![0xff].into()).unwrap_err());
+        assert!(error.source().unwrap().is::<prost::DecodeError>());
     }
 }

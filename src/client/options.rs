@@ -141,7 +141,7 @@ impl Options {
             let config = tls.config(host);
             endpoint = endpoint.tls_config(config).map_err(|error| {
                 let cause = std::error::Error::source(&error).unwrap_or(&error);
-                Error::invalid(format!("the TLS settings cannot be used: {cause}"))
+                Error::invalid(format!("the TLS settings cannot be used: {cause}")).caused_by(error)
             })?;
         }
         Ok((endpoint, address))

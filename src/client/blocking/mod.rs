@@ -76,6 +76,7 @@ impl Client {
         let owned = builder.worker_threads(1).thread_name("trove-ledger").enable_all().build();
         let owned = owned.map_err(|error| {
             Error::new(ErrorKind::Other, format!("cannot start the client: {error}"))
+                .caused_by(error)
         })?;
         let inner = owned.block_on(super::Client::connect_with(address, options))?;
         Ok(Self {

@@ -37,7 +37,7 @@ pub trait Reply: Send + Sized {
 
 /// A reply of many messages, which are still to be [decoded](decode).
 #[derive(Debug)]
-pub struct Many<T>(pub Box<Streaming<Bytes>>, PhantomData<T>);
+pub struct Many<T>(pub Box<Streaming<Bytes>>, PhantomData<fn() -> T>);
 
 pub fn decode<T: Message + Default>(message: Bytes) -> Result<T> {
     T::decode(message).map_err(|error| Error::malformed_reply(&error.to_string()).caused_by(error))

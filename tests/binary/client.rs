@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use trove_ledger::{
     Allocation, Client, ErrorKind, Grant, List, NewLedger, Order,
     client::{LedgerUpdate, Options},
@@ -137,4 +138,30 @@ async fn freeing_what_is_still_held_skips_the_rest_and_can_be_repeated() {
     assert_eq!(ledger.stats().await.unwrap().allocated.handles, 1);
     ledger.force_delete().await.unwrap();
     assert_eq!(kind(own.free_if_held(&grants).await), Some(ErrorKind::LedgerNotFound));
+}
+
+#[tokio::test]
+async fn listings_backups_and_watches_are_streams_that_end_after_an_error() {
+    fn stream<S: Stream + Send + Sync + Unpin>(it: S) -> impl Stream<Item = S::Item> + Unpin {
+        it
+    }
+    let (server, _folder) = Server::fresh("");
+    fragment(&mut server.stub(), 20_000).await;
+    let client = server.client().await;
+    let ledger = client.default_ledger();
+    let listed: Vec<_> = ledger.extents(List::Free).await.unwrap().try_collect().await.unwrap();
+    assert_eq!(listed, ledger.extents(List::Free).await.unwrap().collect().await.unwrap());
+    assert_eq!(stream(ledger.extents(List::Allocated).await.unwrap()).count().await, 20_000);
+    ledger.get_or_allocate("key").await.unwrap();
+    assert_eq!(stream(ledger.bindings().await.unwrap()).count().await, 1);
+    let backup = stream(client.backup().await.unwrap()).try_concat().await.unwrap();
+    assert!(backup.starts_with(b"TROVEBAK"));
+
+    let hasty = ledger.with_timeout(Duration::from_secs(2));
+    let mut watch = hasty.watch_stats(Duration::from_millis(100)).await.unwrap();
+    assert_eq!(watch.try_next().await.unwrap().unwrap().allocated.handles, 20_001);
+    server.freeze();
+    let failures: Vec<_> = stream(&mut watch).filter_map(async |it| kind(it)).collect().await;
+    assert_eq!(failures, [ErrorKind::Timeout]);
+    assert_eq!(kind(watch.next().await), Some(ErrorKind::Timeout), "its own `next` never ends");
 }

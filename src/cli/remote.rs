@@ -109,7 +109,7 @@ impl Remote {
     ) -> Result<T> {
         let given = retry.request_id.clone().filter(|id| !id.is_empty());
         let id = given.unwrap_or_else(client::new_request_id);
-        let ledger = self.connect().await?.ledger(ledger).with_request_id(&id);
+        let ledger = self.connect().await?.ledger(ledger).under_id(Some(&id));
         change(&ledger).await.map_err(|error| {
             if error.may_have_applied() { Failure::InDoubt(error, id) } else { error.into() }
         })

@@ -60,15 +60,17 @@ impl Ledger {
         ledger
     }
 
-    /// The same ledger, for one change under an id of your own instead of a random one.
-    ///
-    /// A node that stores the id first can repeat the change after its own crash, within 10
-    /// minutes, and get the first reply. Such a change is never merged with others, and its handles
-    /// are not given back if it is cancelled. An owner's ids do not outlast its incarnation: after
-    /// a crash it starts again and reconciles instead.
+    /// The same ledger, with **every** change made under this id, as are those of its clones and
+    /// owners. So a second allocation returns the handles of the first. An empty id means none.
     #[must_use]
+    #[deprecated(note = "a second change through it gets the reply of the first; use `once`")]
     pub fn with_request_id(&self, id: &str) -> Self {
-        Self { request_id: (!id.is_empty()).then(|| id.into()), ..self.clone() }
+        self.under_id(Some(id).filter(|id| !id.is_empty()))
+    }
+
+    /// With an id, the result is good for one change only. With none, each gets a random one.
+    pub(crate) fn under_id(&self, id: Option<&str>) -> Self {
+        Self { request_id: id.map(Into::into), ..self.clone() }
     }
 
     /// The `ledger` and `request_id` fields of a change.
@@ -146,7 +148,7 @@ impl Ledger {
     /// frees that were queued on a disk. Each grant that it skips costs a few more calls.
     pub async fn free_if_held(&self, grants: &[Grant]) -> Result<u64> {
         use super::ErrorKind::{InvalidRequest, NotAllocated, NotOwner, StaleGeneration};
-        let (ledger, mut freed) = (self.with_request_id(""), 0_u64);
+        let (ledger, mut freed) = (self.under_id(None), 0_u64);
         let mut parts: Vec<&[Grant]> = grants.chunks(crate::MAX_EXTENTS).collect();
         while let Some(part) = parts.pop() {
             match ledger.send_free(messages(part)).await {

@@ -19,6 +19,7 @@ mod error;
 mod exports;
 mod express;
 mod ledger;
+mod once;
 mod options;
 mod owner;
 mod pool;
@@ -41,6 +42,7 @@ pub use {
     error::{Error, ErrorKind},
     exports::{Export, ExportRules},
     ledger::Ledger,
+    once::Once,
     options::{Options, Tls},
     owner::{Owner, OwnerInfo, OwnerState},
     pool::{Pool, PoolOptions},

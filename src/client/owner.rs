@@ -217,7 +217,7 @@ impl Owner {
         let (asked, connection) = (Instant::now(), self.ledger.connection.with_tenure(None));
         let incarnation = connection.change(request).await?.incarnation;
         let started =
-            Self { ledger: self.ledger.with_request_id("").acting_as(self.name(), incarnation) };
+            Self { ledger: self.ledger.under_id(None).acting_as(self.name(), incarnation) };
 
         if let Some((term, tenure)) = lease.zip(started.tenure()) {
             // The reply to an id of the caller's may be an old one.

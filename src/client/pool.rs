@@ -131,7 +131,7 @@ impl Ledger {
     /// A pool with these options.
     pub fn pool_with(&self, options: PoolOptions) -> Pool {
         // A request id of the caller's would make every refill return the same block.
-        let ledger = self.with_request_id("");
+        let ledger = self.under_id(None);
         Pool(Arc::new(Shared { ledger, options, stock: Mutex::default(), refilled: Notify::new() }))
     }
 }

@@ -300,7 +300,7 @@ async fn each_caller_has_request_ids_of_its_own() {
             .await
             .unwrap()
             .default_ledger()
-            .with_request_id("1")
+            .once("1")
             .allocate_one()
             .await
             .unwrap()

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use trove_ledger::{
     Allocation, Client, ErrorKind, Grant, List, NewLedger, Order,
-    client::{LedgerUpdate, Options},
+    client::{LedgerUpdate, Options, blocking},
 };
 
 use crate::support::*;
@@ -124,6 +124,7 @@ async fn connecting_waits_for_the_server_only_if_asked_to() {
 }
 
 #[tokio::test]
+#[allow(deprecated)]
 async fn freeing_what_is_still_held_skips_the_rest_and_can_be_repeated() {
     let (server, _folder) = Server::fresh("--ranges 1-20 --reuse-delay 0s");
     let ledger = server.client().await.default_ledger();
@@ -164,4 +165,36 @@ async fn listings_backups_and_watches_are_streams_that_end_after_an_error() {
     let failures: Vec<_> = stream(&mut watch).filter_map(async |it| kind(it)).collect().await;
     assert_eq!(failures, [ErrorKind::Timeout]);
     assert_eq!(kind(watch.next().await), Some(ErrorKind::Timeout), "its own `next` never ends");
+}
+
+#[tokio::test]
+async fn a_request_id_of_the_callers_covers_one_change_and_its_repeats() {
+    let (server, _folder) = Server::fresh("");
+    let ledger = server.client().await.default_ledger();
+    let first = tokio::spawn(ledger.once("a").allocate_one()).await.unwrap().unwrap();
+    assert_eq!(ledger.once("a").allocate_one().await.unwrap(), first);
+    assert_ne!(ledger.allocate_one().await.unwrap(), first);
+    assert_eq!(kind(ledger.once("a").free(&[first]).await), Some(ErrorKind::RequestIdReused));
+    assert_eq!(kind(ledger.once("").allocate_one().await), Some(ErrorKind::InvalidRequest));
+
+    let start = async || ledger.owner("node").once("b").start(Some(PATIENCE)).await.unwrap();
+    let (node, again) = (start().await, start().await);
+    assert_eq!(node.incarnation(), again.incarnation());
+    let own = node.ledger();
+    assert_ne!(own.allocate_one().await.unwrap(), own.allocate_one().await.unwrap());
+    for _ in 0..2 {
+        assert_eq!(node.once("c").release_all().await.unwrap(), 2);
+    }
+}
+
+#[test]
+fn a_blocking_change_is_repeated_under_its_id_in_either_form() {
+    let (server, _folder) = Server::fresh("");
+    let ledger = blocking::Client::connect(&server.address).unwrap().default_ledger();
+    let first = ledger.once("a").allocate_one().unwrap();
+    #[allow(deprecated)]
+    let sticky = ledger.with_request_id("a");
+    assert_eq!([sticky.allocate_one().unwrap(), sticky.allocate_one().unwrap()], [first; 2]);
+    let start = || ledger.owner("node").once("b").start(None).unwrap().incarnation();
+    assert_eq!(start(), start());
 }

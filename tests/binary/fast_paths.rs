@@ -236,6 +236,7 @@ async fn pools_never_share_a_handle_take_few_blocks_and_return_the_rest() {
     let (server, _folder) = Server::fresh("");
     let client = server.client().await;
     let ledger = client.default_ledger();
+    #[allow(deprecated)]
     let pools = [ledger.pool(), ledger.with_request_id("mine").pool()].map(Arc::new);
     let taker = |pool: Arc<trove_ledger::Pool>| async move {
         let mut taken = Vec::new();

@@ -142,11 +142,11 @@ async fn old_tokens_outlive_a_rotation_until_their_key_is_retired() {
     let (server, _folder) = Server::fresh(FLAGS);
     let client = server.client().await;
     let ledger = client.default_ledger();
-    let retryable = ledger.with_request_id("once");
-    let [(grant, old)] = retryable.allocate_with_tokens(1).await.unwrap()[..] else { panic!() };
+    let retryable = || ledger.once("once");
+    let [(grant, old)] = retryable().allocate_with_tokens(1).await.unwrap()[..] else { panic!() };
     assert_eq!(kind(client.retire_key(1).await), Some(ErrorKind::SigningKeyInUse));
     assert_eq!(client.rotate_key().await.unwrap(), 2);
-    assert_eq!(retryable.allocate_with_tokens(1).await.unwrap(), [(grant, old)], "promise 4");
+    assert_eq!(retryable().allocate_with_tokens(1).await.unwrap(), [(grant, old)], "promise 4");
 
     let new = ledger.issue_token(grant).await.unwrap();
     let (keys, scope) = (client.keys().await.unwrap(), ledger.token_scope().await.unwrap());

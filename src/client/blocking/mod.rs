@@ -23,8 +23,8 @@ pub use owner::Owner;
 
 use super::{
     Allocation, Binding, BindingUpdate, ClusterStatus, Error, ErrorKind, Export, ExportRules,
-    Found, LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Options, OwnerInfo,
-    PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Verification,
+    Found, LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Once, Options,
+    OwnerInfo, PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Verification,
 };
 use crate::{
     extent::{Extent, Grant, Handle, List, Named},
@@ -141,8 +141,18 @@ impl Ledger {
 
     /// See [`with_request_id`](super::Ledger::with_request_id).
     #[must_use]
+    #[deprecated(note = "a second change through it gets the reply of the first; use `once`")]
     pub fn with_request_id(&self, id: &str) -> Self {
-        Self { inner: self.inner.with_request_id(id), runtime: self.runtime.clone() }
+        self.under_id(Some(id).filter(|id| !id.is_empty()))
+    }
+
+    /// See [`once`](super::Ledger::once).
+    pub fn once(&self, request_id: &str) -> Once<Self> {
+        Once::new(request_id, self.under_id(Some(request_id)))
+    }
+
+    fn under_id(&self, id: Option<&str>) -> Self {
+        Self { inner: self.inner.under_id(id), runtime: self.runtime.clone() }
     }
 
     blocking! { Ledger:

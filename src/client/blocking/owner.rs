@@ -5,7 +5,8 @@ use std::{sync::Arc, time::Duration};
 use super::{Ledger, Pool, Runtime, iterate};
 use crate::{
     client::{
-        self, Binding, Error, ListedExtent, OwnerInfo, PoolOptions, Reconciled, Result, Standing,
+        self, Binding, Error, ListedExtent, Once, OwnerInfo, PoolOptions, Reconciled, Result,
+        Standing,
     },
     extent::Named,
 };
@@ -46,6 +47,11 @@ impl Owner {
     #[must_use]
     pub fn with_incarnation(&self, incarnation: u64) -> Self {
         self.wrap(self.inner.with_incarnation(incarnation))
+    }
+
+    /// See [`once`](client::Owner::once).
+    pub fn once(&self, request_id: &str) -> Once<Self> {
+        Once::new(request_id, self.wrap(self.inner.under_id(request_id)))
     }
 
     /// See [`forced`](client::Owner::forced).

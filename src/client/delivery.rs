@@ -12,11 +12,12 @@ use tokio::{
 };
 
 use super::{
-    Error, Result,
+    Error, ErrorKind, Result,
     calls::Call,
     connection::{Attempt, Connection, RETRY_SPAN, new_request_id},
     lock,
     reports::read_grants,
+    sweep::{Sweep, free_patiently},
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS},
@@ -176,12 +177,21 @@ impl Courier {
         self.connection.spawn(async move {
             while let Some(grants) = this.next_unwanted() {
                 // There is nobody to tell of a failure, and all it costs is these handles.
-                let _ = this
-                    .connection
-                    .call(&this.freeing(&grants), None, Instant::now() + RETRY_SPAN)
-                    .await;
+                let _ = this.free_held(&grants).await;
             }
         });
+    }
+
+    async fn free_held(&self, grants: &[Grant]) -> Result<()> {
+        // Space may be made, and credentials replaced.
+        let passing = [ErrorKind::DiskFull, ErrorKind::Unauthenticated];
+        let mut sweep = Sweep::of_handles(grants);
+        while let Some(request) = sweep.request(self) {
+            let deadline = Instant::now() + RETRY_SPAN;
+            let reply = free_patiently(&self.connection, &request, &passing, deadline).await;
+            sweep.record(&request, reply)?;
+        }
+        Ok(())
     }
 
     fn next_unwanted(&self) -> Option<Vec<Grant>> {

@@ -11,6 +11,7 @@ use super::{
     owner::required,
     reports::read_grants,
     requests::duration_message,
+    sweep::Sweep,
 };
 use crate::{
     extent::{Extent, Grant, Handle, List, count_handles},
@@ -147,23 +148,14 @@ impl Ledger {
     /// others. Returns how many handles it freed. So it can be repeated at any later time, as for
     /// frees that were queued on a disk. Each grant that it skips costs a few more calls.
     pub async fn free_if_held(&self, grants: &[Grant]) -> Result<u64> {
-        use super::ErrorKind::{InvalidRequest, NotAllocated, NotOwner, StaleGeneration};
-        let (ledger, mut freed) = (self.under_id(None), 0_u64);
-        let mut parts: Vec<&[Grant]> = grants.chunks(crate::MAX_EXTENTS).collect();
-        while let Some(part) = parts.pop() {
-            match ledger.send_free(messages(part)).await {
-                Ok(count) => freed = freed.saturating_add(count),
-                // The last is for a handle that is named twice, with two generations.
-                Err(error)
-                    if matches!(error.kind(), NotAllocated | NotOwner | StaleGeneration)
-                        || error.kind() == InvalidRequest && part.len() > 1 =>
-                {
-                    parts.extend(part.chunks(part.len().div_ceil(2)).filter(|_| part.len() > 1));
-                }
-                Err(error) => return Err(error),
-            }
+        // Refuses an empty name, which on the wire would mean any owner's handles.
+        self.actor()?;
+        let mut sweep = Sweep::of_whole_grants(grants);
+        while let Some(request) = sweep.request(&self.lane.courier) {
+            let reply = self.connection.call(&request, None, self.connection.deadline()).await;
+            sweep.record(&request, reply)?;
         }
-        Ok(freed)
+        Ok(sweep.freed())
     }
 
     /// Like [`free`](Self::free), but whatever their generations. If one of the handles has been

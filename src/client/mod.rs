@@ -29,6 +29,7 @@ mod requests;
 mod routes;
 mod standing;
 mod streams;
+mod sweep;
 mod tokens;
 
 use std::{

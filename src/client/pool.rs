@@ -9,7 +9,10 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use super::{Allocation, Error, ErrorKind, Ledger, Result, lock};
+use super::{
+    Allocation, Error, ErrorKind, Ledger, Result, lock,
+    sweep::{Sweep, free_patiently},
+};
 use crate::extent::{Grant, MAX_EXTENTS, Order, count_handles};
 
 /// How fast the block size may change from one refill to the next.
@@ -78,6 +81,8 @@ struct Stock {
     low_water: u64,
     refilling: bool,
     closed: bool,
+    /// What a close has yet to free. It may have been freed already, so it is never handed out.
+    returning: Option<Sweep>,
     /// How the last refill failed, if it did.
     failure: Option<Error>,
     /// The last refill's start and block size, and how many handles have been taken since.
@@ -109,6 +114,12 @@ impl Stock {
     fn clear(&mut self) -> Vec<Grant> {
         self.handles = 0;
         mem::take(&mut self.grants).into()
+    }
+
+    /// Sets the stock apart to be freed, if that has not been done.
+    fn sweep(&mut self) -> &mut Sweep {
+        let unused = self.clear();
+        self.returning.get_or_insert_with(|| Sweep::of_handles(&unused))
     }
 
     fn next_block(&mut self, options: &PoolOptions, now: Instant) -> u64 {
@@ -198,7 +209,9 @@ impl Pool {
         if stock.closed || stock.failure.as_ref().is_some_and(is_ledger_gone) {
             return self.0.ledger.lane.courier.give_back(unused.into());
         }
-        unused.iter().rev().for_each(|&grant| stock.grants.push_front(grant));
+        for &grant in unused.iter().rev() {
+            stock.grants.push_front(grant);
+        }
         let count = count_handles(unused.iter().copied().map(Grant::extent));
         stock.handles = stock.handles.saturating_add(count);
     }
@@ -214,40 +227,53 @@ impl Pool {
         grant
     }
 
-    /// How many handles are in stock.
+    /// How many handles are in stock, with those that a close has not freed yet.
     pub fn in_stock(&self) -> u64 {
-        lock(&self.0.stock).handles
+        let stock = lock(&self.0.stock);
+        stock.handles.saturating_add(stock.returning.as_ref().map_or(0, Sweep::handles_left))
     }
 
-    /// Frees the handles in stock. Dropping the pool does that too, but in the background, where
-    /// it may not finish before the program ends.
+    /// Frees the handles in stock, and skips any that are no longer held. Dropping the pool does
+    /// that too, but in the background, where it may not finish before the program ends.
+    ///
+    /// If this fails or is cancelled, the pool keeps what is left for another close or the drop.
     pub async fn close(&self) -> Result<()> {
-        let unused = loop {
+        self.stop_refills().await;
+        let Ledger { connection, lane, .. } = &self.0.ledger;
+        loop {
+            let request = lock(&self.0.stock).sweep().request(&lane.courier);
+            let Some(request) = request else { return Ok(()) };
+            let (passing, deadline) = ([ErrorKind::DiskFull], connection.deadline());
+            let reply = free_patiently(connection, &request, &passing, deadline).await;
+            let mut stock = lock(&self.0.stock);
+            let Err(error) = stock.sweep().record(&request, reply) else { continue };
+            match error.kind() {
+                // They are no longer this incarnation's to free.
+                ErrorKind::StaleIncarnation | ErrorKind::LeaseLost => {
+                    *stock.sweep() = Sweep::default();
+                }
+                ErrorKind::LedgerNotFound => {
+                    *stock.sweep() = Sweep::default();
+                    return Err(error);
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    /// Once this returns, nothing more is added to the stock.
+    async fn stop_refills(&self) {
+        loop {
             let refilled = self.0.refilled.notified();
             {
                 let mut stock = lock(&self.0.stock);
                 stock.closed = true;
                 if !stock.refilling {
-                    break stock.clear();
+                    return;
                 }
             }
             refilled.await;
-        };
-        for grants in unused.chunks(MAX_EXTENTS) {
-            match self.0.ledger.free(grants).await {
-                // They are no longer this incarnation's to free.
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::StaleIncarnation | ErrorKind::LeaseLost
-                    ) =>
-                {
-                    break;
-                }
-                freed => drop(freed?),
-            }
         }
-        Ok(())
     }
 
     #[inline]
@@ -309,7 +335,8 @@ impl Drop for Refill {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.ledger.lane.courier.give_back(lock(&self.stock).clear());
+        let unused = lock(&self.stock).sweep().left().collect();
+        self.ledger.lane.courier.give_back(unused);
     }
 }
 

@@ -72,6 +72,10 @@ impl Encoded {
         }
     }
 
+    pub fn size(&self) -> usize {
+        self.message.len()
+    }
+
     /// `envelope` has the metadata.
     pub async fn send(
         &self,

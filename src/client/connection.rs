@@ -12,23 +12,30 @@ use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 use super::{
     Error, ErrorKind, Options, Result,
     calls::{Call, Encoded, Received, Reply},
+    link::Link,
     routes::{Route, Routes},
     standing::Tenure,
 };
 use crate::proto::*;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
-const MAX_BACKOFF: Duration = Duration::from_millis(500);
+pub const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// The server remembers a request id for 10 minutes. A later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
 /// After this long with no answer, a client that knows several members asks them who leads.
 const SUSPICION: Duration = Duration::from_millis(150);
+/// How long a call waits on a link that has been superseded and answers nothing.
+pub const FIRST_GRACE: Duration = Duration::from_millis(500);
+/// A larger request may be what holds up its link, and would then hold up the next one too.
+const MAX_MOVED_BYTES: usize = 64 << 10;
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
 const MAX_PIPELINES: usize = 256;
 
 /// How a first try by another way ended, if there was one.
 pub type Attempt<Reply> = Option<Result<Reply>>;
+/// How one exchange with a server ended.
+pub type Exchanged<Reply> = std::result::Result<Reply, Status>;
 
 #[derive(Clone, Debug)]
 pub struct Connection {
@@ -42,8 +49,6 @@ pub struct Connection {
 struct Target {
     routes: Arc<Routes>,
     store_id: Option<AsciiMetadataValue>,
-
-    authorization: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
     busy_poll: Duration,
@@ -61,11 +66,11 @@ fn store_id(id: &str) -> Result<AsciiMetadataValue> {
 impl Connection {
     /// Calls nothing yet, and so takes any store unless the options name one.
     pub fn new(addresses: &str, options: &Options) -> Result<Self> {
+        let runtime = tokio::runtime::Handle::current();
         let target = Target {
-            routes: Arc::new(Routes::new(addresses, options)?),
+            routes: Arc::new(Routes::new(addresses, options, &runtime)?),
             store_id: options.expected_store.as_deref().map(store_id).transpose()?,
-            authorization: options.authorization()?,
-            runtime: tokio::runtime::Handle::current(),
+            runtime,
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
         };
@@ -84,7 +89,7 @@ impl Connection {
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
         let (deadline, has_answered) = (self.deadline(), self.find_leader().await);
         let call = Encoded::new(&message);
-        let received = match self.attempt(&call, deadline).await {
+        let received = match self.attempt(&call, FIRST_GRACE, deadline).await {
             Err(error) if waits || has_answered || error.is_refusal() => {
                 self.persist(&call, Some(error), deadline).await
             }
@@ -136,7 +141,10 @@ impl Connection {
     }
 
     async fn find_leader(&self) -> bool {
-        self.target.routes.find_leader(|| self.request(GetClusterRequest { only_self: true })).await
+        self.target
+            .routes
+            .find_leader(|link| self.request(link, GetClusterRequest { only_self: true }))
+            .await
     }
 
     /// A reply that a follower has forwarded shows that there is a shorter way.
@@ -153,8 +161,8 @@ impl Connection {
     pub async fn unless_deposed<T>(
         &self,
         route: &Route,
-        exchange: impl Future<Output = std::result::Result<T, Status>>,
-    ) -> std::result::Result<T, Status> {
+        exchange: impl Future<Output = Exchanged<T>>,
+    ) -> Exchanged<T> {
         if !self.target.routes.are_several() {
             return exchange.await;
         }
@@ -176,28 +184,48 @@ impl Connection {
     }
 
     /// A request that only the known store will take.
-    pub fn request<T>(&self, message: T) -> Request<T> {
+    pub fn request<T>(&self, link: &Link, message: T) -> Request<T> {
         let mut request = Request::new(message);
         if let Some(id) = &self.target.store_id {
             request.metadata_mut().insert(STORE_ID_KEY, id.clone());
         }
-        if let Some(value) = &self.target.authorization {
+        if let Some(value) = &link.authorization {
             request.metadata_mut().insert("authorization", value.clone());
         }
         request
     }
 
-    async fn attempt(&self, call: &Encoded, deadline: Instant) -> Result<Received> {
-        let route = self.route();
-        let sent = call.send(route.channel.clone(), self.request(()));
-        match timeout_at(deadline, self.unless_deposed(route, sent)).await {
-            Ok(Ok(reply)) => {
-                self.note(&reply);
-                Ok(reply.into_inner())
-            }
-            Ok(Err(status)) => Err(Error::from_status(&status, &route.address)),
+    /// Sends `call` once, on this link.
+    pub async fn send(&self, link: &Link, call: &Encoded) -> Exchanged<Received> {
+        let reply = call.send(link.channel.clone(), self.request(link, ())).await?;
+        link.count_answer();
+        self.note(&reply);
+        Ok(reply.into_inner())
+    }
+
+    /// Waits for an exchange with `route` until the deadline, unless that is deposed.
+    pub async fn finish<T>(
+        &self,
+        route: &Route,
+        exchange: impl Future<Output = Exchanged<T>>,
+        deadline: Instant,
+    ) -> Result<T> {
+        match timeout_at(deadline, self.unless_deposed(route, exchange)).await {
+            Ok(reply) => reply.map_err(|status| Error::from_status(&status, &route.address)),
             Err(_) => Err(self.timed_out().in_doubt(true)),
         }
+    }
+
+    async fn attempt(
+        &self,
+        call: &Encoded,
+        grace: Duration,
+        deadline: Instant,
+    ) -> Result<Received> {
+        let route = self.route();
+        let link = route.link();
+        let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
+        self.finish(route, sent, deadline).await
     }
 
     /// Tries until the server answers or the deadline passes.
@@ -219,32 +247,71 @@ impl Connection {
     async fn persist(
         &self,
         call: &Encoded,
-        mut failed: Option<Error>,
+        failed: Option<Error>,
         deadline: Instant,
     ) -> Result<Received> {
+        // The grace grows with each link that the call leaves, so that a long reply on a slow
+        // network gets its time in the end.
+        let (mut grace, mut last) = (FIRST_GRACE, None);
+        let attempt = || {
+            let link = self.route().link();
+            if last.replace(link.clone()).is_some_and(|last| !Arc::ptr_eq(&last, &link)) {
+                grace = RETRY_SPAN.min(grace * 2);
+            }
+            self.attempt(call, grace, deadline)
+        };
+        self.retry(attempt, failed, MAX_BACKOFF, deadline).await
+    }
+
+    /// Makes attempts until the server answers one or the deadline passes.
+    pub async fn retry<T, F: Future<Output = Result<T>>>(
+        &self,
+        mut attempt: impl FnMut() -> F,
+        mut failed: Option<Error>,
+        max_backoff: Duration,
+        deadline: Instant,
+    ) -> Result<T> {
         let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
         loop {
-            let attempt = match failed.take() {
-                Some(error) => Err(error),
-                None => self.attempt(call, deadline).await,
+            let mut error = match failed.take() {
+                Some(error) => error,
+                None => match attempt().await {
+                    Ok(reply) => return Ok(reply),
+                    Err(error) => error,
+                },
             };
-            let Err(mut error) = attempt else { return attempt };
             // Any other refusal by this store shows that it has no reply under the request id.
-            use ErrorKind::{PermissionDenied, Unauthenticated, Unavailable, WrongStore};
-            if matches!(error.kind(), Unavailable | WrongStore | Unauthenticated | PermissionDenied)
-            {
+            if !error.was_decided() {
                 in_doubt |= error.may_have_applied();
                 error = error.in_doubt(in_doubt);
             }
             // Jittered, so that many clients do not all return at the same moment.
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
             if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
-                self.tenure.iter().for_each(|tenure| tenure.note(&error));
+                if let Some(tenure) = &self.tenure {
+                    tenure.note(&error);
+                }
                 return Err(error);
             }
             sleep(pause).await;
             drop(timeout_at(deadline, Box::pin(self.find_leader())).await);
-            backoff = MAX_BACKOFF.min(backoff * 2);
+            backoff = max_backoff.min(backoff * 2);
+        }
+    }
+}
+
+/// Gives up an exchange whose request has `size` bytes, if that is small and its link is abandoned.
+pub async fn unless_abandoned<T>(
+    link: &Link,
+    size: usize,
+    grace: Duration,
+    exchange: impl Future<Output = Exchanged<T>>,
+) -> Exchanged<T> {
+    tokio::select! {
+        biased;
+        reply = exchange => reply,
+        () = link.abandoned(grace), if size <= MAX_MOVED_BYTES => {
+            Err(Status::unavailable("the connection has gone silent"))
         }
     }
 }

@@ -156,6 +156,12 @@ impl Error {
         self.is_refusal
     }
 
+    /// Whether the store weighed the request itself. If not, another try may fare otherwise.
+    pub(super) fn was_decided(&self) -> bool {
+        use ErrorKind::{PermissionDenied, Unauthenticated, Unavailable, WrongStore};
+        !matches!(self.kind, Unavailable | WrongStore | Unauthenticated | PermissionDenied)
+    }
+
     /// A read changes nothing, however it ends.
     pub(super) fn of_read(self) -> Self {
         self.in_doubt(false)

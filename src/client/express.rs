@@ -3,6 +3,8 @@
 //! On it a round is one write with no headers, and its allocation and its free share a commit. It
 //! has no retries of its own: if it breaks, the same requests go on as calls under the same ids.
 
+use std::sync::Arc;
+
 use futures_util::stream;
 use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
@@ -12,15 +14,15 @@ use tonic::{Status, Streaming};
 
 use super::{
     Error,
-    connection::{Attempt, Connection},
-    routes::Route,
+    connection::{Attempt, Connection, FIRST_GRACE, unless_abandoned},
+    link::Link,
 };
 use crate::proto::{pipeline_request::Change, pipeline_response::Reply, *};
 
 struct Open {
     changes: mpsc::UnboundedSender<Change>,
     replies: Streaming<PipelineResponse>,
-    route: usize,
+    link: Arc<Link>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -37,7 +39,10 @@ impl Express {
     ) -> (Attempt<AllocateResponse>, Attempt<FreeResponse>) {
         let changes = [allocate.cloned().map(Change::Allocate), free.cloned().map(Change::Free)];
         let route = connection.route();
-        let exchange = connection.unless_deposed(route, self.exchange(connection, route, changes));
+        let (link, size) = (route.link(), changes.iter().flatten().map(Change::encoded_len).sum());
+        let exchange = self.exchange(connection, &link, changes);
+        let exchange = unless_abandoned(&link, size, FIRST_GRACE, exchange);
+        let exchange = connection.unless_deposed(route, exchange);
         let replies = match timeout_at(deadline, exchange).await {
             Ok(Ok(replies)) => replies,
             Ok(Err(status)) => {
@@ -62,38 +67,42 @@ impl Express {
     async fn exchange(
         &mut self,
         connection: &Connection,
-        route: &Route,
+        link: &Arc<Link>,
         changes: [Option<Change>; 2],
     ) -> Result<[Option<Reply>; 2], Status> {
         let (sent, mut replies) = (changes.each_ref().map(Option::is_some), [None, None]);
         // A closed channel shows below, as a stream that has ended.
         let send = |to: &mpsc::UnboundedSender<Change>| {
-            changes.into_iter().flatten().for_each(|it| drop(to.send(it)))
-        };
-        let mut open = if let Some(open) = self.0.take().filter(|open| open.route == route.number) {
-            send(&open.changes);
-            open
-        } else {
-            let Some(place) = connection.stream_place() else { return Ok(replies) };
-            let (sender, mut receiver) = mpsc::unbounded_channel();
-            send(&sender);
-            let message = |change: Change| PipelineRequest { change: Some(change) };
-            let messages = stream::poll_fn(move |context| {
-                receiver.poll_recv(context).map(|it| it.map(message))
-            });
-            let replies = route.stub().pipeline(connection.request(messages)).await?;
-            connection.note(&replies);
-            Open {
-                changes: sender,
-                replies: replies.into_inner(),
-                route: route.number,
-                _place: place,
+            for change in changes.into_iter().flatten() {
+                drop(to.send(change));
             }
         };
+        let mut open =
+            if let Some(open) = self.0.take().filter(|open| Arc::ptr_eq(&open.link, link)) {
+                send(&open.changes);
+                open
+            } else {
+                let Some(place) = connection.stream_place() else { return Ok(replies) };
+                let (sender, mut receiver) = mpsc::unbounded_channel();
+                send(&sender);
+                let message = |change: Change| PipelineRequest { change: Some(change) };
+                let messages = stream::poll_fn(move |context| {
+                    receiver.poll_recv(context).map(|it| it.map(message))
+                });
+                let replies = link.stub().pipeline(connection.request(link, messages)).await?;
+                connection.note(&replies);
+                Open {
+                    changes: sender,
+                    replies: replies.into_inner(),
+                    link: link.clone(),
+                    _place: place,
+                }
+            };
         for (reply, _) in replies.iter_mut().zip(sent).filter(|&(_, sent)| sent) {
             let message = open.replies.message().await?.and_then(|message| message.reply);
             *reply = Some(message.ok_or_else(|| Status::unavailable("the stream ended"))?);
         }
+        link.count_answer();
         self.0 = Some(open);
         Ok(replies)
     }

@@ -6,9 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     BindingStream, Error, ErrorKind, ExtentStream, Ledger, ListStats, Result, Standing,
-    reports::read_duration,
-    requests::duration_message,
-    standing::{Tenure, keep_renewing},
+    lease::Lease, reports::read_duration, requests::duration_message, standing::Tenure,
 };
 use crate::{
     extent::{List, Named},
@@ -223,36 +221,35 @@ impl Owner {
             // The reply to an id of the caller's may be an old one.
             match self.ledger.request_id {
                 Some(_) => drop(started.renew().await?),
-                None => tenure.leased(asked, term),
+                None => tenure.leased(asked, term, term),
             }
-            let (tenure, request) = (Arc::downgrade(tenure), started.renewal()?);
-            connection.clone().spawn(keep_renewing(tenure, connection, request, (asked, term)));
+            connection.spawn(Lease::of(&started.ledger)?.keep_renewing(asked, term));
         }
         Ok(started)
     }
 
-    /// The owner as an incarnation that was started elsewhere. This does not renew its lease.
+    /// The owner as an incarnation that was started elsewhere. This does not renew its lease, but
+    /// watches it in the background, so that the [standing](Self::standing) is not good past a lapse.
+    ///
+    /// Until the server first answers, the standing is good for at most a second, and a pool waits.
     #[must_use]
     pub fn with_incarnation(&self, incarnation: u64) -> Self {
-        Self { ledger: self.ledger.acting_as(self.name(), incarnation) }
+        let owner = Self { ledger: self.ledger.acting_as(self.name(), incarnation) };
+        if let (Some(tenure), Ok(lease)) = (owner.tenure(), Lease::of(&owner.ledger)) {
+            tenure.assume_lease();
+            owner.ledger.connection.spawn(lease.keep_watching());
+        }
+        owner
     }
 
     fn tenure(&self) -> Option<&Arc<Tenure>> {
         self.ledger.connection.tenure.as_ref()
     }
 
-    fn renewal(&self) -> Result<proto::RenewLeaseRequest> {
-        let (owner, incarnation) = self.ledger.actor()?;
-        Ok(proto::RenewLeaseRequest { ledger: self.ledger.name().into(), owner, incarnation })
-    }
-
     /// Renews the lease now, and returns its term. With no lease, this only checks that the
     /// incarnation is still the running one.
     pub async fn renew(&self) -> Result<Option<Duration>> {
-        let asked = Instant::now();
-        let term = read_duration(self.ledger.connection.read(self.renewal()?).await?.lease);
-        self.tenure().zip(term).into_iter().for_each(|(tenure, term)| tenure.leased(asked, term));
-        Ok(term)
+        Ok(Lease::of(&self.ledger)?.renew(self.ledger.connection.deadline()).await?.reply)
     }
 
     /// Whether this incarnation may use its handles, as far as is known here. It makes no call.

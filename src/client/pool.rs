@@ -10,7 +10,9 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Allocation, Error, ErrorKind, Ledger, Result, lock,
+    Allocation, Error, ErrorKind, Ledger, Result,
+    lease::Lease,
+    lock,
     sweep::{Sweep, free_patiently},
 };
 use crate::extent::{Grant, MAX_EXTENTS, Order, count_handles};
@@ -95,6 +97,16 @@ impl Shared {
     fn objection(&self) -> Option<Error> {
         self.ledger.connection.tenure.as_ref()?.objection()
     }
+
+    /// The lease of an incarnation from elsewhere may be about to lapse, so no stock is taken
+    /// before it is known.
+    async fn learn_lease(&self) -> Result<()> {
+        let connection = &self.ledger.connection;
+        if connection.tenure.as_ref().is_some_and(|tenure| tenure.is_assumed()) {
+            Box::pin(Lease::of(&self.ledger)?.look(connection.deadline())).await?;
+        }
+        Ok(())
+    }
 }
 
 impl Stock {
@@ -167,6 +179,9 @@ impl Pool {
     /// If more than the smallest block is lacking, exactly that is allocated, up to 65,536 at a
     /// time and each time all or nothing. So asking for too many does not drain the ledger.
     pub async fn reserve(&self, count: u64) -> Result<()> {
+        if !lock(&self.0.stock).closed {
+            self.0.learn_lease().await?;
+        }
         let mut has_waited = false;
         loop {
             // Made before looking, so that a refill which ends in between still wakes it.
@@ -308,7 +323,10 @@ struct Refill {
 
 impl Refill {
     async fn fetch(mut self, block: u64) {
-        self.outcome = self.shared.ledger.allocate(Allocation::new(block).partial()).await;
+        self.outcome = match self.shared.learn_lease().await {
+            Ok(()) => self.shared.ledger.allocate(Allocation::new(block).partial()).await,
+            Err(error) => Err(error),
+        };
     }
 }
 

@@ -4,18 +4,21 @@
 
 use std::{
     sync::{
-        Mutex,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use tokio::time::{Instant, timeout};
-use tonic::{Request, transport::Channel};
+use tokio::{
+    runtime,
+    time::{Instant, timeout},
+};
+use tonic::Request;
 
-use super::{Error, Options, Result, lock};
-use crate::proto::{GetClusterRequest, ledger_service_client::LedgerServiceClient};
+use super::{Error, Options, Result, link::Link, lock};
+use crate::proto::GetClusterRequest;
 
 const MAX_ROUTES: usize = 16;
 /// How long a member may take to say whether it leads.
@@ -29,12 +32,22 @@ const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 pub struct Route {
     pub number: usize,
     pub address: String,
-    pub channel: Channel,
+    link: Mutex<Arc<Link>>,
 }
 
 impl Route {
-    pub fn stub(&self) -> LedgerServiceClient<Channel> {
-        LedgerServiceClient::new(self.channel.clone())
+    /// The link for new calls.
+    pub fn link(&self) -> Arc<Link> {
+        lock(&self.link).clone()
+    }
+
+    /// Puts a spare in the place of the link that it was made from, unless that has been replaced.
+    pub fn promote(&self, spare: Arc<Link>, from: &Arc<Link>) {
+        let mut link = lock(&self.link);
+        if Arc::ptr_eq(&link, from) && !Arc::ptr_eq(&spare, from) {
+            *link = spare;
+            from.supersede();
+        }
     }
 }
 
@@ -48,7 +61,7 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(addresses: &str, options: &Options) -> Result<Self> {
+    pub fn new(addresses: &str, options: &Options, runtime: &runtime::Handle) -> Result<Self> {
         if addresses.split(',').count() > MAX_ROUTES {
             return Err(Error::invalid(format!(
                 "there are over {MAX_ROUTES} addresses; give one for each member"
@@ -56,7 +69,8 @@ impl Routes {
         }
         let route = |(number, address): (usize, &str)| {
             let (endpoint, address) = options.endpoint(address.trim())?;
-            Ok(Route { number, address: address.into(), channel: endpoint.connect_lazy() })
+            let link = Link::new(endpoint, options.authorization()?, runtime);
+            Ok(Route { number, address: address.into(), link: Mutex::new(link) })
         };
         let all = addresses.split(',').enumerate().map(route).collect::<Result<_>>()?;
         Ok(Self {
@@ -79,12 +93,15 @@ impl Routes {
         let mut looked = lock(&self.looked);
         let is_due =
             self.are_several() && looked.is_none_or(|last| last.elapsed() >= LOOK_AGAIN_EVERY);
-        is_due.then(|| *looked = Some(Instant::now())).is_some()
+        if is_due {
+            *looked = Some(Instant::now());
+        }
+        is_due
     }
 
     /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
     /// Returns whether any answered. With one address it does nothing.
-    pub async fn find_leader(&self, request: impl Fn() -> Request<GetClusterRequest>) -> bool {
+    pub async fn find_leader(&self, request: impl Fn(&Link) -> Request<GetClusterRequest>) -> bool {
         if !self.are_several() {
             return false;
         }
@@ -93,7 +110,8 @@ impl Routes {
             return has_answered;
         }
         let ask = |route: &Route| {
-            let (number, mut stub, request) = (route.number, route.stub(), request());
+            let link = route.link();
+            let (number, mut stub, request) = (route.number, link.stub(), request(&link));
             async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
         };
         let (mut answers, current) =

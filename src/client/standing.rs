@@ -1,22 +1,15 @@
-//! Whether an incarnation may still use its handles, and the task that renews its lease.
+//! Whether an incarnation may still use its handles.
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::time::Duration;
 
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep_until},
-};
+use tokio::{sync::watch, time::Instant};
 
-use super::{Error, ErrorKind, connection::Connection};
-use crate::proto::RenewLeaseRequest;
+use super::{Error, ErrorKind, hedge::Pace};
 
-/// So that one or two renewals can fail without harm.
-const RENEWALS_PER_TERM: u32 = 3;
-/// After a renewal that the server refused for now, as on a full disk.
-const RETRY_PAUSE: Duration = Duration::from_millis(25);
+/// The shortest lease that a server gives, which is assumed until the real one is known.
+const MIN_TERM: Duration = Duration::from_secs(1);
+/// The longest that it gives. A reply with more would overflow the clock.
+const MAX_TERM: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
 
 /// Whether an [`Owner`](super::Owner) may use its handles, as far as this client knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +17,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(25);
 pub enum Standing {
     /// Its lease is running, or it has none and no call has been refused.
     Good,
-    /// No renewal has been answered for a whole term, so the lease may have run out. It has not
-    /// if the server was down, and then this turns to `Good` again.
+    /// The lease is not known to be running, as when no renewal has been answered for a whole term.
+    /// It has not run out if the server was down, and then this turns to `Good` again.
     InDoubt,
     /// The server has refused this incarnation: its lease ran out, a newer one was started, or
     /// its handles were released. This is final.
@@ -36,6 +29,10 @@ pub enum Standing {
 struct Known {
     /// The lease lasts at least until then, since the server starts a term after it is asked to.
     leased_until: Option<Instant>,
+    /// `None` if it has no lease.
+    pace: Option<Pace>,
+    /// It was started elsewhere, and the server has not yet said what lease it has.
+    is_assumed: bool,
     refusal: Option<Error>,
 }
 
@@ -44,6 +41,32 @@ struct Known {
 pub struct Tenure(watch::Sender<Known>);
 
 impl Tenure {
+    /// Until the server says otherwise, takes it to have the shortest lease from now.
+    pub fn assume_lease(&self) {
+        self.0.send_modify(|known| {
+            known.leased_until = Some(Instant::now() + MIN_TERM);
+            // The server may be far away.
+            known.pace = Some(Pace { term: MIN_TERM, latency: MIN_TERM });
+            known.is_assumed = true;
+        });
+    }
+
+    /// Whether the server has yet to say anything about it.
+    pub fn is_assumed(&self) -> bool {
+        let known = self.0.borrow();
+        known.is_assumed && known.refusal.is_none()
+    }
+
+    pub fn pace(&self) -> Option<Pace> {
+        self.0.borrow().pace
+    }
+
+    /// Waits until it is refused or dropped.
+    pub fn ended(&self) -> impl Future<Output = ()> + use<> {
+        let mut changes = self.0.subscribe();
+        async move { drop(changes.wait_for(|known| known.refusal.is_some()).await) }
+    }
+
     /// Why its handles must not be used now, if they must not.
     pub fn objection(&self) -> Option<Error> {
         let known = self.0.borrow();
@@ -85,39 +108,35 @@ impl Tenure {
         }
     }
 
-    /// `asked` is from before the request that started this term was first sent.
-    pub fn leased(&self, asked: Instant, term: Duration) {
-        self.0.send_modify(|known| known.leased_until = known.leased_until.max(Some(asked + term)));
+    /// `asked` is from before the request was sent whose answer has just said what is `left`.
+    pub fn leased(&self, asked: Instant, left: Duration, term: Duration) {
+        self.0.send_modify(|known| {
+            let earlier = known.leased_until.filter(|_| !known.is_assumed);
+            known.leased_until = earlier.max(Some(asked + left.min(MAX_TERM)));
+            let term = term.clamp(MIN_TERM, MAX_TERM);
+            known.pace = Some(Pace { term, latency: asked.elapsed() });
+            known.is_assumed = false;
+        });
+    }
+
+    /// The server has said that it has no lease.
+    pub fn unleased(&self) {
+        self.0.send_modify(|known| {
+            *known = Known { refusal: known.refusal.take(), ..Known::default() }
+        });
     }
 }
 
-/// Renews until the incarnation is refused, or nothing is left that could use its handles.
-pub async fn keep_renewing(
-    tenure: Weak<Tenure>,
-    connection: Connection,
-    request: RenewLeaseRequest,
-    (started, term): (Instant, Duration),
-) {
-    let mut next = started + term / RENEWALS_PER_TERM;
-    loop {
-        sleep_until(next).await;
-        let is_wanted = |tenure: Arc<Tenure>| tenure.standing() != Standing::Lost;
-        if !tenure.upgrade().is_some_and(is_wanted) {
-            return;
-        }
-        // A short deadline keeps `asked` near the try that succeeds.
-        let asked = Instant::now();
-        let reply = connection.call(&request, None, asked + term / RENEWALS_PER_TERM).await;
-        let Some(tenure) = tenure.upgrade() else { return };
-        next = match reply {
-            Ok(_) => {
-                tenure.leased(asked, term);
-                asked + term / RENEWALS_PER_TERM
-            }
-            Err(error) => {
-                tenure.note(&error);
-                Instant::now() + RETRY_PAUSE.max(term / 30)
-            }
-        };
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_assumed_lease_gives_way_to_a_shorter_real_one() {
+        let tenure = Tenure::default();
+        tenure.assume_lease();
+        tenure.leased(Instant::now(), MIN_TERM / 10, MIN_TERM);
+        tokio::time::sleep(MIN_TERM / 5).await;
+        assert_eq!(tenure.standing(), Standing::InDoubt);
     }
 }

@@ -98,6 +98,10 @@ impl Connection {
         received.and_then(Reply::read).map_err(Error::of_read)
     }
 
+    pub fn reconfigure(&self, change: impl FnOnce(&mut Options)) -> Result<()> {
+        self.target.routes.reconfigure(change, &self.target.runtime)
+    }
+
     pub fn with_tenure(&self, tenure: Option<Arc<Tenure>>) -> Self {
         Self { tenure, ..self.clone() }
     }

@@ -101,6 +101,22 @@ impl Client {
         self.connection.store_id()
     }
 
+    /// Replaces or removes the [bearer token](Options::bearer_token), for every clone of this client
+    /// and all that was made from them. After an error nothing has changed.
+    ///
+    /// Later calls go on a new connection, and those in flight finish on the old one. The server
+    /// first sees the token at the next call. It should name the same caller: request ids belong to
+    /// a caller, so a change that is retried as another may be made twice.
+    pub fn set_bearer_token(&self, token: Option<&str>) -> Result<()> {
+        self.connection.reconfigure(|options| options.bearer_token = token.map(Into::into))
+    }
+
+    /// Replaces the settings of TLS, as for a renewed certificate. They take effect as
+    /// [a new token](Self::set_bearer_token) does.
+    pub fn set_tls(&self, tls: Tls) -> Result<()> {
+        self.connection.reconfigure(|options| options.tls = Some(tls))
+    }
+
     /// The ledger of this name. Whether it exists shows at the first call.
     pub fn ledger(&self, name: &str) -> Ledger {
         let mut lanes = lock(&self.lanes);

@@ -32,6 +32,8 @@ const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 pub struct Route {
     pub number: usize,
     pub address: String,
+    /// With its scheme, which has a say in whether TLS is used.
+    written: String,
     link: Mutex<Arc<Link>>,
 }
 
@@ -54,6 +56,8 @@ impl Route {
 #[derive(Debug)]
 pub struct Routes {
     all: Vec<Route>,
+    /// What the links were made from.
+    options: Mutex<Options>,
     current: AtomicUsize,
     /// When the last search ended, and whether any member answered.
     search: tokio::sync::Mutex<Option<(Instant, bool)>>,
@@ -67,18 +71,41 @@ impl Routes {
                 "there are over {MAX_ROUTES} addresses; give one for each member"
             )));
         }
-        let route = |(number, address): (usize, &str)| {
-            let (endpoint, address) = options.endpoint(address.trim())?;
-            let link = Link::new(endpoint, options.authorization()?, runtime);
-            Ok(Route { number, address: address.into(), link: Mutex::new(link) })
+        let route = |(number, written): (usize, &str)| {
+            let written = written.trim();
+            let (endpoint, address) = options.endpoint(written)?;
+            let link = Mutex::new(Link::new(endpoint, options.authorization()?, runtime));
+            Ok(Route { number, address: address.into(), written: written.into(), link })
         };
         let all = addresses.split(',').enumerate().map(route).collect::<Result<_>>()?;
         Ok(Self {
             all,
+            options: Mutex::new(options.clone()),
             current: AtomicUsize::new(0),
             search: Default::default(),
             looked: Mutex::default(),
         })
+    }
+
+    /// Gives every route a new link with the changed options, or none if they are not valid for
+    /// all. Calls in flight finish on the old links.
+    pub fn reconfigure(
+        &self,
+        change: impl FnOnce(&mut Options),
+        runtime: &runtime::Handle,
+    ) -> Result<()> {
+        let mut options = lock(&self.options);
+        let mut changed = options.clone();
+        change(&mut changed);
+        let link = |route: &Route| {
+            Ok(Link::new(changed.endpoint(&route.written)?.0, changed.authorization()?, runtime))
+        };
+        let links: Vec<_> = self.all.iter().map(link).collect::<Result<_>>()?;
+        for (route, link) in self.all.iter().zip(links) {
+            *lock(&route.link) = link;
+        }
+        *options = changed;
+        Ok(())
     }
 
     pub fn are_several(&self) -> bool {
@@ -132,5 +159,22 @@ impl Routes {
         let next = (current + usize::from(is_current_dead)) % self.all.len();
         self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
         search.insert((Instant::now(), best.is_some())).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_token_that_one_address_would_get_unencrypted_is_set_for_none() {
+        // No call is made, so neither address is ever connected to.
+        let runtime = runtime::Handle::current();
+        let routes =
+            Routes::new("localhost:1,ledger.test:1", &Options::default(), &runtime).unwrap();
+        let refused = routes.reconfigure(|it| it.bearer_token = Some("secret".into()), &runtime);
+        assert!(refused.unwrap_err().to_string().contains("unencrypted"));
+        routes.reconfigure(|_| {}, &runtime).unwrap();
+        assert!(routes.all.iter().all(|route| route.link().authorization.is_none()));
     }
 }

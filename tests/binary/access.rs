@@ -351,6 +351,51 @@ async fn a_reload_revokes_at_once_and_a_bad_file_changes_nothing() {
     assert!(!format!("{} {client:?}", server.log).contains("secret-token"), "{}", server.log);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_token_serves_all_that_was_made_from_the_client() {
+    let (mut server, files) = guarded();
+    let (client, term) = (connect(&server, "node").await.unwrap(), Duration::from_secs(3));
+    let ledger = client.default_ledger();
+    let node = ledger.owner("n1").start(Some(term)).await.unwrap();
+    let pool = node.ledger().pool();
+    pool.reserve(100).await.unwrap();
+    assert_eq!(kind(client.set_bearer_token(Some("a\nb"))), Some(ErrorKind::InvalidRequest));
+    ledger.stats().await.unwrap();
+
+    files.write("access", caller("node", "node", "").replace(&bearer("node"), &bearer("renewed")));
+    server.signal(Signal::HUP);
+    server.wait_for_log("reloaded the");
+    drop(pool);
+    assert_eq!(kind(ledger.stats().await), Some(ErrorKind::Unauthenticated));
+    client.clone().set_bearer_token(Some(&bearer("renewed"))).unwrap();
+
+    let now = async || client.store_info().await.unwrap().ledger_time;
+    let end = now().await + term;
+    eventually("a term", async || (now().await > end).then_some(())).await;
+    node.renew().await.unwrap();
+    let held = async || node.info().await.unwrap().held.handles;
+    eventually("the pool's stock", async || (held().await == 0).then_some(())).await;
+    assert!(!format!("{client:?}").contains("secret-token"));
+}
+
+#[tokio::test]
+async fn a_new_token_replaces_the_stream_of_a_lane_and_spares_a_watch() {
+    let (server, _files) = guarded();
+    let client = connect(&server, "node").await.unwrap();
+    let ledger = client.default_ledger();
+    let mut watch = ledger.watch_stats(Duration::from_millis(100)).await.unwrap();
+    for _ in 0..3 {
+        ledger.allocate_one().await.unwrap();
+    }
+    client.set_bearer_token(Some(&bearer("confined"))).unwrap();
+    let handle = ledger.allocate_one().await.unwrap().first();
+    assert_eq!(ledger.resolve(handle).await.unwrap().owner.as_deref(), Some("n1"));
+    while watch.next().await.unwrap().allocated.handles < 4 {}
+
+    client.set_bearer_token(None).unwrap();
+    assert_eq!(kind(ledger.stats().await), Some(ErrorKind::Unauthenticated));
+}
+
 #[test]
 fn access_and_token_files_are_read_however_they_were_saved() {
     let (files, token) = (Files::new(), bearer("admin"));

@@ -12,8 +12,8 @@ use tokio_rustls::{
     },
 };
 use trove_ledger::{
-    Client,
-    client::{Options, Tls},
+    Client, ErrorKind,
+    client::{Options, Tls, blocking},
     server,
 };
 
@@ -126,6 +126,27 @@ fn a_renewed_certificate_is_served_after_a_reload() {
     server.signal(Signal::HUP);
     server.wait_for_log("reloaded the");
     server.cli(&files.flags("info --tls-ca @new-ca.pem")).ok();
+}
+
+#[test]
+fn a_live_client_shows_a_new_certificate_unless_it_cannot_be_used() {
+    let files = certified();
+    let server = start(&files, MUTUAL).unwrap();
+    let identity = |chain: &str, key: &str| {
+        Tls::default().trusting(files.read("ca.pem")).identity(files.read(chain), files.read(key))
+    };
+    let mut options = Options::default();
+    options.tls = Some(identity("node.pem", "node.key"));
+    let client = blocking::Client::connect_with(&server.address, options).unwrap();
+    let ledger = client.default_ledger();
+
+    let keyless = identity("stranger.pem", "stranger.pem");
+    assert_eq!(kind(client.set_tls(keyless)), Some(ErrorKind::InvalidRequest));
+    ledger.allocate_one().unwrap();
+    client.set_tls(identity("stranger.pem", "stranger.key")).unwrap();
+    assert_eq!(kind(ledger.stats()), Some(ErrorKind::Unauthenticated));
+    client.set_bearer_token(Some(&bearer("admin"))).unwrap();
+    client.rotate_key().unwrap();
 }
 
 #[test]

@@ -24,7 +24,8 @@ pub use owner::Owner;
 use super::{
     Allocation, Binding, BindingUpdate, ClusterStatus, Error, ErrorKind, Export, ExportRules,
     Found, LedgerSummary, LedgerUpdate, ListedExtent, NewBinding, NewLedger, Once, Options,
-    OwnerInfo, PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Verification,
+    OwnerInfo, PoolOptions, Presented, Resolution, Result, Resume, Stats, StoreInfo, Tls,
+    Verification,
 };
 use crate::{
     extent::{Extent, Grant, Handle, List, Named},
@@ -88,6 +89,16 @@ impl Client {
     /// The id of the store that this client talks to.
     pub fn store_id(&self) -> &str {
         self.inner.store_id()
+    }
+
+    /// See [`set_bearer_token`](super::Client::set_bearer_token).
+    pub fn set_bearer_token(&self, token: Option<&str>) -> Result<()> {
+        self.inner.set_bearer_token(token)
+    }
+
+    /// See [`set_tls`](super::Client::set_tls).
+    pub fn set_tls(&self, tls: Tls) -> Result<()> {
+        self.inner.set_tls(tls)
     }
 
     /// The ledger of this name.

@@ -4,6 +4,7 @@ mod access;
 mod api;
 mod cli;
 mod client;
+mod client_faults;
 mod cluster;
 mod config;
 mod fast_paths;

@@ -24,6 +24,7 @@ pub struct Proxy {
     pub address: String,
     route: Arc<Mutex<Route>>,
     cuts: watch::Sender<()>,
+    silences: watch::Sender<()>,
 }
 
 impl Proxy {
@@ -40,11 +41,14 @@ impl Proxy {
             address: listener.local_addr().unwrap().to_string(),
             route: Arc::default(),
             cuts: Default::default(),
+            silences: Default::default(),
         };
-        let (route, cuts) = (proxy.route.clone(), proxy.cuts.clone());
+        let (route, cuts, silences) =
+            (proxy.route.clone(), proxy.cuts.clone(), proxy.silences.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                let (relayed, mut cut) = (relay(client, route.clone()), cuts.subscribe());
+                let relayed = relay(client, route.clone(), silences.subscribe());
+                let mut cut = cuts.subscribe();
                 tokio::spawn(async move {
                     tokio::select! {
                         _ = relayed => {}
@@ -77,6 +81,11 @@ impl Proxy {
         self.route.lock().unwrap().lose_requests = true;
     }
 
+    /// The connections that are open now pass nothing more, as when a NAT forgets them. New ones work.
+    pub fn silence_open_connections(&self) {
+        self.silences.send_replace(());
+    }
+
     pub fn is_losing(&self) -> bool {
         let route = self.route.lock().unwrap();
         route.lose_requests || route.lose_replies
@@ -87,15 +96,20 @@ impl Proxy {
     }
 }
 
-async fn relay(mut client: TcpStream, route: Arc<Mutex<Route>>) -> io::Result<()> {
+async fn relay(
+    mut client: TcpStream,
+    route: Arc<Mutex<Route>>,
+    silence: watch::Receiver<()>,
+) -> io::Result<()> {
+    let is_silent = || silence.has_changed().unwrap_or(true);
     let target = route.lock().unwrap().target.clone();
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
         (client.split(), server.split());
     tokio::select! {
-        ended = pass(&mut from_client, &mut to_server, || route.lock().unwrap().lose_requests) => ended,
-        ended = pass(&mut from_server, &mut to_client, || route.lock().unwrap().lose_replies) => ended,
+        ended = pass(&mut from_client, &mut to_server, || is_silent() || route.lock().unwrap().lose_requests) => ended,
+        ended = pass(&mut from_server, &mut to_client, || is_silent() || route.lock().unwrap().lose_replies) => ended,
     }
 }
 

@@ -194,7 +194,7 @@ impl Error {
 
     fn refusal(code: Code, reason: ErrorReason, message: &str) -> Self {
         let kind = if code == Code::Unavailable { ErrorKind::Unavailable } else { kind_of(reason) };
-        let in_doubt = kind == ErrorKind::Unavailable
+        let in_doubt = matches!(kind, ErrorKind::Unavailable | ErrorKind::Timeout)
             && !matches!(reason, ErrorReason::Overloaded | ErrorReason::NoLeader);
         Self { in_doubt, is_refusal: true, ..Self::new(kind, message) }
     }
@@ -273,7 +273,8 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         SigningKeyNotFound => ErrorKind::SigningKeyNotFound,
         SigningKeyInUse => ErrorKind::SigningKeyInUse,
         MembershipRefused => ErrorKind::MembershipRefused,
-        Overloaded | ShuttingDown | NoLeader | LeaderLost => ErrorKind::Unavailable,
+        Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => ErrorKind::Unavailable,
+        DeadlineExceeded => ErrorKind::Timeout,
         Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
     }
 }

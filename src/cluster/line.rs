@@ -41,13 +41,15 @@ impl Open {
 
 pub struct Line {
     pub address: String,
+    /// The HTTP/2 window of its streams, if not the usual one.
+    pub window: Option<u32>,
     dial: Dial,
     open: Mutex<Option<Open>>,
 }
 
 impl Line {
     pub fn new(address: String, dial: Dial) -> Self {
-        Self { address, dial, open: Mutex::default() }
+        Self { address, window: None, dial, open: Mutex::default() }
     }
 
     /// The connection runs on the runtime that first calls this.
@@ -57,7 +59,7 @@ impl Line {
             return Ok(open.clone());
         }
         let (endpoint, authorization) = (self.dial)(&self.address)?;
-        let channel = endpoint.connect_lazy();
+        let channel = endpoint.initial_stream_window_size(self.window).connect_lazy();
         Ok(open.insert(Open { channel, authorization, since: Instant::now() }).clone())
     }
 

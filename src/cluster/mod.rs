@@ -35,7 +35,7 @@ use std::{
 
 use tokio::{sync::watch, time::Instant};
 pub use {
-    line::{Dial, Line},
+    line::{Dial, Line, Open},
     machine::{Replayed, replay},
     opening::{Member, blank_annex},
     roster::Refused,

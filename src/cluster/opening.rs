@@ -100,8 +100,20 @@ impl Member {
             runtime: tokio::runtime::Handle::current(),
         };
         let (leader, run) = (cluster.leader.subscribe(), Run::default());
-        let writer =
-            Writer { machine, log, background, jobs, orders, leader, retired, meters, run };
+        let (peers, sockets) = (cluster.peers.clone(), cluster.runtime.clone());
+        let writer = Writer {
+            machine,
+            log,
+            background,
+            jobs,
+            orders,
+            leader,
+            retired,
+            meters,
+            peers,
+            sockets,
+            run,
+        };
 
         let (report, closed) = oneshot::channel();
         let failed = |cause| Error::Io { action: "start the writer's thread".into(), cause };

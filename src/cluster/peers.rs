@@ -24,6 +24,11 @@ const MAX_EMPTY_CALLS: usize = 64;
 /// A follower that has been silent this long no longer holds back the trimming of the log.
 const FOLLOWER_PATIENCE: Duration = Duration::from_secs(5);
 
+/// A follower that has not answered for this long may be paused with a renewal in its sockets.
+const OUT_OF_TOUCH: Duration = Duration::from_millis(150);
+/// For how long that puts lapses off. By then its clients have had time to find another member.
+const LAPSE_PATIENCE: Duration = Duration::from_secs(10);
+
 pub type Stub = MemberServiceClient<Channel>;
 /// Each member's report, or why there is none.
 pub type Survey = BTreeMap<u64, Result<Report, String>>;
@@ -34,6 +39,38 @@ pub struct Peer {
     pub empty_calls: Semaphore,
     pub progress: Mutex<Progress>,
     is_reached: Mutex<Option<bool>>,
+    contact: Mutex<Contact>,
+}
+
+/// How a follower has been answering its leader.
+#[derive(Clone, Copy, Default)]
+struct Contact {
+    last: Option<Instant>,
+    /// When it last answered again after a silence, and since when such silences have followed each
+    /// other without a calm in between.
+    trouble: Option<(Instant, Instant)>,
+}
+
+impl Contact {
+    fn note_answer(&mut self, now: Instant) {
+        if let Some(last) = self.last.replace(now).filter(|&last| now - last > OUT_OF_TOUCH) {
+            self.trouble = Some((now, self.troubled_since(last).unwrap_or(last)));
+        }
+    }
+
+    fn troubled_since(&self, now: Instant) -> Option<Instant> {
+        self.trouble.filter(|&(back, _)| now - back < OUT_OF_TOUCH).map(|(_, since)| since)
+    }
+
+    /// Whether it is silent, or has only just come back. One that stays so does not count.
+    fn may_hold_a_renewal(&self, now: Instant) -> bool {
+        let Some(last) = self.last else { return false };
+        let since = match now - last > OUT_OF_TOUCH {
+            true => self.troubled_since(last).or(Some(last)),
+            false => self.troubled_since(now),
+        };
+        since.is_some_and(|since| now - since < LAPSE_PATIENCE)
+    }
 }
 
 /// What a follower has told this member as its leader.
@@ -72,6 +109,7 @@ impl Peer {
             empty_calls: Semaphore::new(MAX_EMPTY_CALLS),
             progress: Mutex::default(),
             is_reached: Mutex::default(),
+            contact: Mutex::default(),
         }
     }
 
@@ -100,6 +138,9 @@ impl Peer {
 
     /// Logs only when the member is lost or found.
     pub fn note<T>(&self, outcome: &Result<T, String>) {
+        if outcome.is_ok() {
+            lock(&self.contact).note_answer(Instant::now());
+        }
         let was_reached = lock(&self.is_reached).replace(outcome.is_ok());
         let (member, address) = (self.id, &self.line.address);
         match outcome {
@@ -142,9 +183,41 @@ impl Peers {
         lock(&self.known).values().filter_map(|peer| lock(&peer.progress).reached()).min()
     }
 
+    /// Whether every follower has lately had the chance to pass on the renewals that reached it.
+    pub fn are_all_in_touch(&self) -> bool {
+        let now = Instant::now();
+        lock(&self.known).values().all(|peer| !lock(&peer.contact).may_hold_a_renewal(now))
+    }
+
     pub async fn survey(&self, members: Vec<(u64, String)>, limit: Duration) -> Survey {
         let ask =
             async |(id, address): (u64, String)| (id, self.get(id, &address).report(limit).await);
         join_all(members.into_iter().map(ask)).await.into_iter().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_follower_puts_lapses_off_while_silent_or_just_back_but_not_for_ever() {
+        let (start, mut contact) = (Instant::now(), Contact::default());
+        let at = |millis| start + Duration::from_millis(millis);
+        let holds = |contact: Contact, millis| contact.may_hold_a_renewal(at(millis));
+        contact.note_answer(at(0));
+        assert_eq!(
+            [100, 200, 9000, 10_000].map(|it| holds(contact, it)),
+            [false, true, true, false]
+        );
+        contact.note_answer(at(3000));
+        contact.note_answer(at(3100));
+        assert_eq!([3100, 3200].map(|it| holds(contact, it)), [true, false]);
+
+        // A far member is always between two answers.
+        for millis in (3400..20_000).step_by(300) {
+            contact.note_answer(at(millis));
+        }
+        assert_eq!([19_950, 20_150].map(|it| holds(contact, it)), [false, false]);
     }
 }

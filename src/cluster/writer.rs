@@ -4,7 +4,7 @@
 //! It has a thread of its own, so that a long change delays no heartbeat. One entry is in flight at
 //! a time, and the calls that arrive meanwhile make the next.
 
-use std::{collections::BTreeSet, pin::pin};
+use std::{collections::BTreeSet, pin::pin, sync::Arc};
 
 use tokio::{
     sync::{mpsc, oneshot, watch},
@@ -12,14 +12,16 @@ use tokio::{
 };
 
 use super::{
-    Leader, LogId, Raft, Roster, log::SharedLog, machine::Machine, orders::Order, stored::Commit,
+    Leader, LogId, Raft, Roster, log::SharedLog, machine::Machine, orders::Order, peers::Peers,
+    stored::Commit,
 };
 use crate::{
     engine::{
-        self, Background, Batch, BatchMeters, Clock, Durable, Failure, Job, Jobs, Reply, STALL,
+        self, Background, Batch, BatchMeters, Clock, Draft, Durable, Failure, Jobs, LeaseWatch,
+        let_sockets_catch_up,
     },
-    ledger::{LedgerTime, State},
-    store::{Error, Folded, Room, StoreId},
+    ledger::{Change, LedgerTime, State},
+    store::{Error, Folded, StoreId},
 };
 
 /// A stretch of leading, in which the state changes only by this member's drafts.
@@ -38,6 +40,9 @@ pub struct Writer {
     pub leader: watch::Receiver<Leader>,
     pub retired: watch::Sender<BTreeSet<u64>>,
     pub meters: BatchMeters,
+    pub peers: Arc<Peers>,
+    /// The runtime that serves the sockets.
+    pub sockets: tokio::runtime::Handle,
     pub run: Run,
 }
 
@@ -48,6 +53,7 @@ pub struct Run {
     reign: Option<Reign>,
     /// Set at the start of a reign. On a follower it is set by each entry, and only shown.
     clock: Option<Clock>,
+    leases: LeaseWatch,
     is_closing: bool,
 }
 
@@ -92,7 +98,8 @@ impl Writer {
                 return self.close().await;
             }
             let reign = self.current_reign();
-            let due = engine::next_wake(self.machine.state(), self.machine.stored_time);
+            let next_lapse = self.run.leases.next_lapse(self.machine.state());
+            let due = engine::next_wake(self.machine.state(), self.machine.stored_time, next_lapse);
             let wake = self.run.clock.filter(|_| reign.is_some()).map(|clock| clock.instant(due));
             let is_merging = self.machine.state().is_merging();
             tokio::select! {
@@ -100,11 +107,11 @@ impl Writer {
                 order = self.orders.recv() => self.obey(order).await?,
                 folded = self.background.next() => self.end_fold(folded?)?,
                 Ok(()) = self.leader.changed() => {}
-                Some(job) = self.jobs.receiver.recv() => self.run_batch(Some(job)).await?,
+                true = self.jobs.wait() => self.run_batch().await?,
                 () = async { sleep_until(wake.expect("the branch is off without it")).await },
-                    if wake.is_some() && !is_merging => self.run_batch(None).await?,
+                    if wake.is_some() && !is_merging => self.run_batch().await?,
                 () = tokio::task::yield_now(), if is_merging => match reign {
-                    Some(_) => self.run_batch(None).await?,
+                    Some(_) => self.run_batch().await?,
                     None => self.machine.merge_slice(),
                 },
             }
@@ -140,6 +147,7 @@ impl Writer {
             self.machine.draft().excuse_leases(time);
             self.run.reign = Some(Reign { term, epoch: self.machine.epoch });
             self.run.clock = Some(time.into());
+            self.run.leases = LeaseWatch::default();
         }
         Ok(())
     }
@@ -170,63 +178,77 @@ impl Writer {
         Ok(false)
     }
 
-    async fn run_batch(&mut self, first: Option<Job>) -> Result<(), Error> {
-        let batch = Batch::gather(first, &mut self.jobs);
-        let replies = match (self.current_reign(), self.run.raft.clone()) {
-            (Some(reign), Some(raft)) => self.lead(reign, &raft, &batch).await?,
-            _ => Err(Failure::NoLeader),
+    async fn run_batch(&mut self) -> Result<(), Error> {
+        let (Some(reign), Some(raft), Some(clock)) =
+            (self.current_reign(), self.run.raft.clone(), self.run.clock)
+        else {
+            self.end_reign();
+            for job in self.jobs.take_all() {
+                job.fail(Failure::NoLeader, self);
+            }
+            return Ok(());
         };
-        if replies.is_err() {
+        let hear_all = async {
+            self.peers.are_all_in_touch()
+                && self.sockets.spawn(let_sockets_catch_up()).await.is_ok()
+        };
+        let turn =
+            self.run.leases.begin(self.machine.state(), &mut self.jobs, clock, hear_all).await;
+
+        let (stored_time, mut changes) = (self.machine.stored_time, Vec::new());
+        let state = self.machine.draft();
+        let remembered = state.remembered_replies();
+        state.advance(turn.now, &mut changes);
+        // Followers forget replies only as entries come.
+        let has_tidied = state.remembered_replies() < remembered;
+        let mut reserve = |bytes| self.log.lock().reserve(bytes);
+        let batch = turn.decide(&mut self.jobs, &mut Draft::new(state, &mut changes, &mut reserve));
+        let tick_is_due =
+            engine::next_tick(state, stored_time).is_some_and(|tick| tick <= turn.now);
+
+        let outcome = if !changes.is_empty() || tick_is_due || has_tidied {
+            let outcome = self.replicate(reign, &raft, &changes).await?;
+            if outcome.is_ok() {
+                self.meters.observe(self.now().since(turn.now), batch.changes());
+            }
+            outcome
+        } else {
+            self.confirm(reign, &raft, &batch).await?
+        };
+        if outcome.is_err() {
             self.end_reign();
         }
-        batch.answer(replies, self);
+        batch.answer(outcome, self);
         Ok(())
     }
 
-    async fn lead(
+    async fn replicate(
+        &mut self,
+        reign: Reign,
+        raft: &Raft,
+        changes: &[Change],
+    ) -> Result<Result<(), Failure>, Error> {
+        let commit = self.machine.propose(changes);
+        let written = async { raft.client_write(commit).await.is_ok() };
+        self.wait(reign.term, written, |it| !it.is_proposing()).await?;
+        let is_lost = self.machine.is_proposing() || self.machine.epoch != reign.epoch;
+        Ok(if is_lost { Err(Failure::LeaderLost) } else { Ok(()) })
+    }
+
+    /// Reads and refusals are true only if no other member has led since they arrived.
+    async fn confirm(
         &mut self,
         reign: Reign,
         raft: &Raft,
         batch: &Batch,
-    ) -> Result<Result<Vec<Reply>, Failure>, Error> {
-        // Read after the batch is gathered, so that no free in it is newer than its stamp.
-        let (now, stored_time) = (self.now(), self.machine.stored_time);
-        let (state, mut changes) = (self.machine.draft(), Vec::new());
-        let room = match &batch.requests[..] {
-            [] => Room::Enough,
-            requests => self.log.lock().reserve(engine::commit_bytes(state, requests)),
-        };
-        if self.jobs.overflowed() || room != Room::Enough || now.since(state.now()) > STALL {
-            state.excuse_leases(now);
-        }
-        let remembered = state.remembered_replies();
-        state.advance(now, &mut changes);
-        // Followers forget replies only as entries come.
-        let has_tidied = state.remembered_replies() < remembered;
-        let replies = engine::decide(state, room, &batch.requests, &mut changes);
-        let tick_is_due = engine::next_tick(state, stored_time).is_some_and(|tick| tick <= now);
-
-        if !changes.is_empty() || tick_is_due || has_tidied {
-            let commit = self.machine.propose(&changes);
-            let written = async { raft.client_write(commit).await.is_ok() };
-            self.wait(reign.term, written, |it| !it.is_proposing()).await?;
-            if self.machine.is_proposing() || self.machine.epoch != reign.epoch {
-                return Ok(Err(Failure::LeaderLost));
-            }
-            self.meters.observe(self.now().since(now), batch.requests.len());
-        } else if batch.has_calls() {
-            // Reads and refusals are true only if no other member has led since they arrived.
-            let is_of_reign = |id: LogId| id.leader_id.term == reign.term;
-            let confirmed = async {
-                raft.get_read_log_id().await.is_ok_and(|(id, _)| id.is_some_and(is_of_reign))
-            };
-            if !self.wait(reign.term, confirmed, |_| false).await?
-                || self.machine.epoch != reign.epoch
-            {
-                return Ok(Err(Failure::NoLeader));
-            }
-        }
-        Ok(Ok(replies))
+    ) -> Result<Result<(), Failure>, Error> {
+        let is_of_reign = |id: LogId| id.leader_id.term == reign.term;
+        let confirmed =
+            async { raft.get_read_log_id().await.is_ok_and(|(id, _)| id.is_some_and(is_of_reign)) };
+        let is_confirmed = !batch.has_calls()
+            || self.wait(reign.term, confirmed, |_| false).await?
+                && self.machine.epoch == reign.epoch;
+        Ok(if is_confirmed { Ok(()) } else { Err(Failure::NoLeader) })
     }
 
     async fn obey(&mut self, order: Option<Order>) -> Result<(), Error> {

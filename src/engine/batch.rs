@@ -1,90 +1,70 @@
-//! The calls that one commit serves: gathering, deciding and answering them.
+//! The calls that one commit serves, from their turn until their answers.
 
 use std::time::Duration;
 
 use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
 use super::{
-    Durable, Failure, Job, Jobs, Reply,
-    queue::{MAX_BATCH_WEIGHT, Work},
-};
-use crate::{
-    ledger::{BYTES_PER_WEIGHT, Change, Request, State},
-    store::Room,
+    Draft, Durable, Failure, Reply,
+    queue::{Decided, Job, Work},
 };
 
-/// A batch takes no more calls once it has this many, or weighs `MAX_BATCH_WEIGHT`.
-const MAX_BATCH_JOBS: usize = 1024;
+/// A batch takes no more once its calls cost this many extents: some milliseconds of work.
+pub const MAX_BATCH_COST: usize = 16_384;
+/// What any call costs, beyond the extents that it touches.
+pub const CALL_COST: usize = 12;
 
+#[derive(Default)]
 pub struct Batch {
-    /// Each with the number of its requests.
-    jobs: Vec<(Job, usize)>,
-    pub requests: Vec<Request>,
+    /// Each with the replies to as many of its changes as were decided.
+    jobs: Vec<(Job, Vec<Reply>)>,
+    pub(super) cost: usize,
+    changes: usize,
 }
 
 impl Batch {
-    /// Takes the calls that are waiting.
-    pub fn gather(mut first: Option<Job>, waiting: &mut Jobs) -> Self {
-        let (mut jobs, mut requests, mut weight) = (Vec::new(), Vec::new(), 0);
-        while weight < MAX_BATCH_WEIGHT && jobs.len() < MAX_BATCH_JOBS {
-            let Some(mut job) = first.take().or_else(|| waiting.receiver.try_recv().ok()) else {
-                break;
-            };
-            let mut count = 0;
-            if let Work::Changes(changes, _) = &mut job.work {
-                count = changes.len();
-                requests.append(changes);
-            }
-            weight += job.weight;
-            jobs.push((job, count));
-        }
-        Self { jobs, requests }
-    }
-
     pub fn has_calls(&self) -> bool {
         !self.jobs.is_empty()
     }
 
-    /// `replies` has one for each request, or why a cluster's member could not serve the batch.
-    pub fn answer(self, replies: Result<Vec<Reply>, Failure>, store: &dyn Durable) {
-        let mut replies = replies.map(Vec::into_iter);
-        for (job, count) in self.jobs {
-            match job.work {
-                Work::Changes(_, reply) => {
-                    let own = replies.as_mut().map(|replies| replies.take(count).collect());
-                    drop(reply.send(own.map_err(|failure| failure.clone())));
+    /// How many of its callers' changes were decided.
+    pub fn changes(&self) -> usize {
+        self.changes
+    }
+
+    /// Decides a job's first change, which has this `cost`, and those after it that still fit.
+    pub(super) fn add(&mut self, job: Job, cost: usize, draft: &mut Draft<'_>) {
+        self.cost += cost;
+        let mut replies = Vec::new();
+        if let Work::Changes(requests, _) = &job.work {
+            for request in requests {
+                if !replies.is_empty() {
+                    let cost = CALL_COST + draft.state().cost(request);
+                    if self.cost + cost > MAX_BATCH_COST {
+                        break;
+                    }
+                    self.cost += cost;
                 }
-                Work::Read(read) => read(store, replies.is_ok()),
+                replies.push(draft.decide(request));
+            }
+        }
+        self.changes += replies.len();
+        self.jobs.push((job, replies));
+    }
+
+    /// `outcome` says whether the batch is durable, and the state known to be the latest.
+    pub fn answer(self, outcome: Result<(), Failure>, store: &dyn Durable) {
+        for (job, replies) in self.jobs {
+            match (job.work, &outcome) {
+                (Work::Changes(mut requests, reply), Ok(())) => {
+                    let rest = requests.split_off(replies.len());
+                    drop(reply.send(Decided { replies: Ok(replies), rest }));
+                }
+                (Work::Read(read), Ok(())) => read.run(store),
+                (work, Err(failure)) => work.fail(failure.clone(), store),
             }
         }
     }
-}
-
-/// The most that the commit of these requests can take.
-pub fn commit_bytes(state: &State, requests: &[Request]) -> u64 {
-    // Three rotations and a lapse for each ledger, at 7 bytes each and 9 for the time.
-    let tick = 64 + 40 * state.ledger_count();
-    let bytes = |request: &Request| 384 + BYTES_PER_WEIGHT * request.weight();
-    (tick + requests.iter().map(bytes).sum::<usize>()) as u64
-}
-
-/// Carries out the requests, if there is room to store them.
-pub fn decide(
-    state: &mut State,
-    room: Room,
-    requests: &[Request],
-    changes: &mut Vec<Change>,
-) -> Vec<Reply> {
-    let answer = |request: &Request| -> Reply {
-        let refusal = match room {
-            Room::Enough => return Ok(state.execute(request, changes)?),
-            Room::DiskFull => Failure::DiskFull,
-            Room::Backlog => Failure::Overloaded("its disk has fallen behind"),
-        };
-        // A change that was made must not be reported as refused on a retry.
-        Ok(state.recall(request).ok_or(refusal)??)
-    };
-    requests.iter().map(answer).collect()
 }
 
 /// Each commit is observed in both.

@@ -8,8 +8,6 @@ use crate::ledger::{LedgerTime, State};
 
 /// How often time is stored while something waits. A crash loses at most this much progress.
 pub const TICK: Duration = Duration::from_millis(500);
-/// While a lease runs there is a batch at every tick, so a longer gap is a stall of the server.
-pub const STALL: Duration = Duration::from_millis(650);
 /// Stands in for "never" in a timer.
 const IDLE_WAKE: Duration = Duration::from_secs(3600);
 
@@ -41,9 +39,12 @@ pub fn next_tick(state: &State, stored_time: LedgerTime) -> Option<LedgerTime> {
 }
 
 /// When to run a batch even if no request has come.
-pub fn next_wake(state: &State, stored_time: LedgerTime) -> Option<LedgerTime> {
-    [next_tick(state, stored_time), state.next_expiry(), state.next_tidying()]
-        .into_iter()
-        .flatten()
-        .min()
+pub fn next_wake(
+    state: &State,
+    stored_time: LedgerTime,
+    next_lapse: Option<LedgerTime>,
+) -> Option<LedgerTime> {
+    let times =
+        [next_tick(state, stored_time), state.next_delay_end(), next_lapse, state.next_tidying()];
+    times.into_iter().flatten().min()
 }

@@ -2,10 +2,14 @@
 //!
 //! [`Engine`] is the logic, with time passed in. [`Writer`] runs it against the real clock.
 
+mod admission;
 mod background;
 mod batch;
 mod clock;
+mod draft;
+mod leases;
 mod queue;
+mod scheduler;
 mod writer;
 
 #[cfg(test)]
@@ -13,14 +17,17 @@ mod simulator;
 
 pub use {
     background::{Background, Pulse, Watchdog, lower_priority},
-    batch::{Batch, BatchMeters, commit_bytes, decide},
-    clock::{Clock, STALL, TICK, next_tick, next_wake},
-    queue::{Job, Jobs, Queue},
+    batch::{Batch, BatchMeters},
+    clock::{Clock, TICK, next_tick, next_wake},
+    draft::Draft,
+    leases::{LeaseWatch, let_sockets_catch_up},
+    queue::{Origin, Queue, Recipient},
+    scheduler::Jobs,
     writer::Writer,
 };
 
 use crate::{
-    ledger::{Change, LedgerTime, Outcome, Refusal, Request, State},
+    ledger::{Change, LedgerTime, Outcome, Refusal, State},
     store::{self, Checkpointer, Fold, Folded, Recovered, Room, Store, StoreId},
 };
 
@@ -44,6 +51,12 @@ pub enum Failure {
     NoLeader,
     #[error("the cluster lost its leader during the call; try again with the same request id")]
     LeaderLost,
+    #[error("the call's deadline passed; try again with the same request id, and allow more time")]
+    Expired,
+}
+
+impl Failure {
+    pub const UNREAD: Self = Self::Overloaded("this connection has too much unread or unsent");
 }
 
 pub type Reply = Result<Outcome, Failure>;
@@ -119,36 +132,46 @@ impl Engine {
         ))
     }
 
-    /// Does what is due at `now`, then the requests, and returns their replies once they are
-    /// durable. After an error memory is ahead of the disk, and the engine must be dropped.
-    pub fn run_batch(
+    /// Does the rotations that are due at `now`, lets `decide` add to them, and returns its result
+    /// once all is durable. After an error memory is ahead of the disk, and the engine must be
+    /// dropped.
+    pub fn run_batch<T>(
         &mut self,
         now: LedgerTime,
-        requests: &[Request],
-    ) -> Result<Vec<Reply>, store::Error> {
+        decide: impl FnOnce(&mut Draft<'_>) -> T,
+    ) -> Result<T, store::Error> {
         let busy = self.pulse.busy();
-        let room = match requests {
-            [] => Room::Enough,
-            _ => self.store.reserve(commit_bytes(&self.state, requests))?,
-        };
         let was_stalled = self.stalled_at.is_some();
         self.stalled_at =
-            (!self.store.reserve_tick(commit_bytes(&self.state, &[]))?).then_some(now);
+            (!self.store.reserve_tick(draft::tick_bytes(&self.state))?).then_some(now);
         drop(busy);
-        if was_stalled || room != Room::Enough || now.since(self.state.now()) > STALL {
+        if was_stalled || self.stalled_at.is_some() {
             self.state.excuse_leases(now);
         }
         if self.stalled_at.is_none() {
             self.state.advance(now, &mut self.changes);
         }
 
-        let replies = decide(&mut self.state, room, requests, &mut self.changes);
+        let mut failure = None;
+        let mut reserve = |bytes| {
+            let _busy = self.pulse.busy();
+            self.store.reserve(bytes).unwrap_or_else(|error| {
+                failure = Some(error);
+                Room::DiskFull
+            })
+        };
+        let mut draft = Draft::new(&mut self.state, &mut self.changes, &mut reserve);
+        if self.stalled_at.is_some() {
+            draft.stand_still();
+        }
+        let decided = decide(&mut draft);
+        failure.map_or(Ok(()), Err)?;
 
         let tick_is_due = self.next_tick().is_some_and(|tick| tick <= self.state.now());
         if !self.changes.is_empty() || tick_is_due && self.stalled_at.is_none() {
             self.commit()?;
         }
-        Ok(replies)
+        Ok(decided)
     }
 
     fn commit(&mut self) -> Result<(), store::Error> {
@@ -164,9 +187,9 @@ impl Engine {
     }
 
     /// When to run a batch even if no request has come.
-    pub fn next_wake(&self) -> Option<LedgerTime> {
+    pub fn next_wake(&self, next_lapse: Option<LedgerTime>) -> Option<LedgerTime> {
         let stalled = self.stalled_at.map(|stalled_at| stalled_at + TICK);
-        stalled.or_else(|| next_wake(&self.state, self.stored_time))
+        stalled.or_else(|| next_wake(&self.state, self.stored_time, next_lapse))
     }
 
     fn begin_fold(&mut self) -> Result<Fold, store::Error> {
@@ -186,7 +209,7 @@ impl Engine {
 
     /// Stores the time up to `now`, and returns a fold of whatever is still only in the journal.
     pub fn close(&mut self, now: LedgerTime) -> Result<Option<Fold>, store::Error> {
-        self.run_batch(now, &[])?;
+        self.run_batch(now, |_| ())?;
         if self.next_tick().is_some() && self.stalled_at.is_none() && self.stored_time < now {
             self.commit()?;
         }

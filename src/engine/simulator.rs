@@ -3,7 +3,7 @@
 //!
 //! `SIMULATOR_OPERATIONS=n` sets the length of the random run, and `SIMULATOR_SEED=n` repeats one.
 
-use std::{env, ops::AddAssign, slice, thread};
+use std::{env, ops::AddAssign, thread};
 
 use rand::{RngExt, seq::IndexedRandom};
 
@@ -53,6 +53,12 @@ struct Process {
     clock: LedgerTime,
     begun: Option<Fold>,
     stored: Option<Folded>,
+}
+
+impl Process {
+    fn next_wake(&self) -> Option<LedgerTime> {
+        self.engine.next_wake(self.engine.state().next_lapse())
+    }
 }
 
 struct Simulation {
@@ -131,7 +137,7 @@ impl Simulation {
     fn serve(&mut self, mut process: Process, operations: u64) -> Result<(), Error> {
         while self.tally.operations < operations && !self.chance(500) {
             let end = process.clock + self.traffic.pause();
-            while let Some(wake) = process.engine.next_wake().filter(|&wake| wake < end) {
+            while let Some(wake) = process.next_wake().filter(|&wake| wake < end) {
                 process.clock = process.clock.max(wake);
                 self.batch(&mut process, &[])?;
             }
@@ -156,9 +162,18 @@ impl Simulation {
         if full && !requests.is_empty() || process.engine.stalled_at.is_some() {
             model.excuse_leases(process.clock);
         }
-        let answered = process.engine.run_batch(process.clock, requests);
+        // As under the writer, leases lapse in batches of their own.
+        let answered = process.engine.run_batch(process.clock, |draft| {
+            if requests.is_empty() {
+                draft.lapse_leases();
+            }
+            requests.iter().map(|request| draft.decide(request)).collect::<Vec<_>>()
+        });
         if process.engine.stalled_at.is_none() {
             model.advance(process.clock);
+            if requests.is_empty() {
+                model.lapse_leases();
+            }
         }
         let predict =
             |request| if full { model.recall(request).flatten() } else { model.execute(request) };
@@ -291,7 +306,9 @@ fn a_torn_commit_is_not_completed_by_its_torn_retry() {
         let mut engine = start();
         let mut cut = disk.machine().clone();
         engine
-            .run_batch(LedgerTime::START + TICK * 2 * seconds, slice::from_ref(&request))
+            .run_batch(LedgerTime::START + TICK * 2 * seconds, |draft| {
+                draft.decide(&request).unwrap()
+            })
             .unwrap();
         cut.files[1].stable[kept.clone()].copy_from_slice(&disk.machine().files[1].stable[kept]);
         cut.restart(true);

@@ -122,6 +122,10 @@ impl Ledger {
         &self.exports
     }
 
+    pub fn range_count(&self) -> u64 {
+        self.ranges.extents()
+    }
+
     pub fn ranges(&self) -> impl Iterator<Item = Extent> {
         self.ranges.iter().map(|run| run.extent)
     }
@@ -178,8 +182,8 @@ impl Ledger {
         self.recently_freed.expiry(delay).max(self.overflow.expiry(delay))
     }
 
-    /// When the next rotation or the end of a lease is due.
-    pub(super) fn next_expiry(&self) -> Option<LedgerTime> {
-        self.next_rotation().into_iter().chain(self.owners.next_expiry().map(|it| it.0)).min()
+    /// When the first of its leases runs out.
+    pub(super) fn next_lapse(&self) -> Option<LedgerTime> {
+        self.owners.next_expiry().map(|(time, _)| time)
     }
 }

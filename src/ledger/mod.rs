@@ -9,6 +9,7 @@ mod audit;
 mod bindings;
 mod builder;
 mod change;
+mod cost;
 mod decide;
 mod deleted;
 mod edits;
@@ -45,9 +46,8 @@ pub use {
     refusal::Refusal,
     replies::RequestId,
     request::{
-        Action, Actor, BYTES_PER_WEIGHT, Basis, BindingAction, ExportAction, Found, Grants,
-        ImportStep, NewRules, Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed,
-        Signing,
+        Action, Actor, Basis, BindingAction, ExportAction, Found, Grants, ImportStep, NewRules,
+        Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed, Signing,
     },
     state::{Snapshot, State},
     stats::{ListSize, Purgatory, Stats},

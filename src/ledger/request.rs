@@ -8,16 +8,14 @@ use smallvec::SmallVec;
 
 use super::{Link, Network, RequestId, Settings, stored};
 use crate::{
-    extent::{Extent, Grant, MAX_EXTENTS, Named, count_handles},
+    extent::{Extent, Grant, Named},
     token::{Secret, Token},
 };
 
 /// How many more extents a reconciliation lists than it was given.
 pub const LISTED_EXTENTS: usize = 1024;
-/// What a unit of weight stands for in a key, a value or a commit.
-pub const BYTES_PER_WEIGHT: usize = 64;
-/// Stands for a walk up the parents, which keeps a batch from holding too many.
-const ANCESTORS_WEIGHT: usize = 64;
+/// A key or value of this many bytes counts as one extent.
+const BYTES_PER_EXTENT: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -227,62 +225,35 @@ impl Outcome {
     }
 }
 
-impl Selection {
-    pub fn weight(&self) -> usize {
-        self.count.min(MAX_EXTENTS as u64) as usize + self.within.len()
-    }
-}
-
-/// For the extents that a reconciliation's commit gains where handles of another generation cut
-/// the stated ones. Each takes at most 21 bytes, so three make a unit.
-fn cuts_weight(in_use: &[Named]) -> usize {
-    let exact = in_use.iter().filter(|named| named.generation.is_some());
-    let cuts = exact.map(|named| (named.extent.count() - 1) / 2).fold(0, u64::saturating_add);
-    cuts.min(MAX_EXTENTS as u64).div_ceil(3) as usize
-}
-
-impl BindingAction {
-    fn weight(&self) -> usize {
-        let (bytes, has_parent) = match self {
-            Self::GetOrAllocate { key, value, parent, .. } => {
-                (key.len() + value.len(), parent.is_some())
-            }
-            Self::Bind { key, value, parent, .. } => {
-                (key.iter().chain(value).map(Bytes::len).sum(), matches!(parent, Some(Some(_))))
-            }
-            Self::Acquire(_) | Self::Release(_) => (0, false),
-        };
-        2 + bytes.div_ceil(BYTES_PER_WEIGHT) + usize::from(has_parent) * ANCESTORS_WEIGHT
-    }
-}
-
 impl Request {
     /// A request that names no owner and has no id.
     pub fn plain(ledger: &str, action: Action) -> Self {
         Self { ledger: ledger.into(), owner: None, action, id: None }
     }
 
-    /// Whether its work follows what an owner or a ledger holds, whatever its weight.
-    pub fn is_bulk(&self) -> bool {
-        use OwnerAction::*;
-        matches!(
-            self.action,
-            Action::Owner(Reconcile { .. } | ReleaseAll | Transfer { handles: None, .. })
-        )
+    pub fn is_renewal(&self) -> bool {
+        matches!(self.action, Action::Owner(OwnerAction::Renew))
     }
 
-    /// At least as many extents as the request, its changes or its reply can hold. Its commit
-    /// takes at most `BYTES_PER_WEIGHT` for each, beyond a few names.
-    pub fn weight(&self) -> usize {
-        let weight = 1 + match &self.action {
-            Action::Allocate(selection, None) => selection.weight(),
-            Action::Allocate(selection, Some(_)) => selection.weight() * 2,
-            // Its reply is cut wherever the generation changes.
-            Action::Claim { extents, adopt: true } => {
-                count_handles(extents.iter().copied()).min(MAX_EXTENTS as u64) as usize
-            }
+    /// Whether it is made as an owner, and can alter nothing that another owner holds.
+    pub fn keeps_to_its_owner(&self) -> bool {
+        use {Action::*, OwnerAction::Transfer};
+        self.owner.is_some()
+            && !matches!(
+                self.action,
+                Owner(Transfer { .. }) | Claim { adopt: true, .. } | Import(..)
+            )
+    }
+
+    /// The memory that it takes, in extents.
+    pub fn size(&self) -> usize {
+        1 + match &self.action {
+            Action::Allocate(selection, _) => selection.within.len(),
             Action::Free(handles)
-            | Action::Owner(OwnerAction::Transfer { handles: Some(handles), .. }) => handles.len(),
+            | Action::Owner(
+                OwnerAction::Transfer { handles: Some(handles), .. }
+                | OwnerAction::Reconcile { in_use: handles, .. },
+            ) => handles.len(),
             Action::Create { ranges: extents, .. }
             | Action::Claim { extents, .. }
             | Action::Import(
@@ -291,10 +262,7 @@ impl Request {
             )
             | Action::AddRanges(extents)
             | Action::RemoveRanges(extents) => extents.len(),
-            Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
-                in_use.len() * 2 + LISTED_EXTENTS + cuts_weight(in_use)
-            }
-            Action::Binding(action) => action.weight(),
+            Action::Binding(action) => action.bytes() / BYTES_PER_EXTENT,
             Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {
                 rules.networks.len()
             }
@@ -306,8 +274,16 @@ impl Request {
             | Action::Import(..)
             | Action::RotateKey(_)
             | Action::RetireKey(_) => 0,
-        };
-        // The commit lists an owner's new extents a second time.
-        if self.owner.is_some() { weight + weight / 4 } else { weight }
+        }
+    }
+}
+
+impl BindingAction {
+    fn bytes(&self) -> usize {
+        match self {
+            Self::GetOrAllocate { key, value, .. } => key.len() + value.len(),
+            Self::Bind { key, value, .. } => key.iter().chain(value).map(Bytes::len).sum(),
+            Self::Acquire(_) | Self::Release(_) => 0,
+        }
     }
 }

@@ -36,8 +36,32 @@ pub struct State {
     excused_at: LedgerTime,
     // Indexes of `ledgers`, so that no batch has to look at them all.
     ids: BTreeMap<String, LedgerId>,
-    expiries: BTreeSet<(LedgerTime, LedgerId)>,
+    rotations: Schedule,
+    lapses: Schedule,
     merging: BTreeSet<LedgerId>,
+}
+
+/// When something is next due in each ledger.
+#[derive(Default)]
+struct Schedule(BTreeSet<(LedgerTime, LedgerId)>);
+
+impl Schedule {
+    fn next(&self) -> Option<LedgerTime> {
+        self.0.first().map(|&(time, _)| time)
+    }
+
+    fn due(&self, now: LedgerTime) -> Option<LedgerId> {
+        self.0.first().filter(|&&(time, _)| time <= now).map(|&(_, id)| id)
+    }
+
+    fn update(&mut self, id: LedgerId, before: Option<LedgerTime>, after: Option<LedgerTime>) {
+        if before != after {
+            if let Some(time) = before {
+                self.0.remove(&(time, id));
+            }
+            self.0.extend(after.map(|time| (time, id)));
+        }
+    }
 }
 
 /// The state at one moment. It shares memory with the live state until that changes.
@@ -109,8 +133,17 @@ impl State {
 
     /// The next time that a wait ends. `None` if no delay or lease is running.
     pub fn next_expiry(&self) -> Option<LedgerTime> {
-        let in_ledgers = self.expiries.first().map(|&(time, _)| time);
-        in_ledgers.into_iter().chain(self.deleted.next_expiry()).min()
+        self.next_delay_end().into_iter().chain(self.next_lapse()).min()
+    }
+
+    /// The next time that freed handles have served their delay.
+    pub fn next_delay_end(&self) -> Option<LedgerTime> {
+        self.rotations.next().into_iter().chain(self.deleted.next_expiry()).min()
+    }
+
+    /// The next time that a lease runs out.
+    pub fn next_lapse(&self) -> Option<LedgerTime> {
+        self.lapses.next()
     }
 
     /// The next time that `advance` can give memory back. Nothing depends on its being punctual.
@@ -122,11 +155,20 @@ impl State {
         self.replies.next_expiry().map(|expiry| expiry + Duration::from_secs(1))
     }
 
-    /// Moves time on, does the rotations and lapses that are due, and tidies a little.
+    /// Moves time on, does the rotations that are due, and tidies a little.
     pub fn advance(&mut self, now: LedgerTime, changes: &mut Vec<Change>) {
         self.pass_time(now);
-        self.expire_due(changes);
+        self.rotate_due(changes);
         self.merge_slice();
+    }
+
+    /// Ends the leases that have run out. Until this is called they can still be renewed, so the
+    /// caller can first carry out the renewals that were waiting.
+    pub fn lapse_leases(&mut self, changes: &mut Vec<Change>) {
+        while let Some(id) = self.lapses.due(self.now) {
+            self.make(Change::Edit(id, Edit::Lapse { excused_at: self.excused_at }), changes);
+            self.rotate_due(changes);
+        }
     }
 
     pub fn is_merging(&self) -> bool {
@@ -151,18 +193,32 @@ impl State {
         request: &Request,
         changes: &mut Vec<Change>,
     ) -> Result<Outcome, Refusal> {
+        self.execute_if(request, changes, |_| Ok(()))
+    }
+
+    /// Like `execute`, but `allow` sees the changes before they are made, and may refuse them.
+    pub fn execute_if<E: From<Refusal>>(
+        &mut self,
+        request: &Request,
+        changes: &mut Vec<Change>,
+        allow: impl FnOnce(&[Change]) -> Result<(), E>,
+    ) -> Result<Outcome, E> {
         if let Some(reply) = self.recall(request) {
-            return reply;
+            return Ok(reply?);
         }
         let start = changes.len();
         let outcome = self.decide(request, changes)?;
         changes.extend(request.id.map(|id| Change::Remember(id, outcome.clone())));
+        if let Err(refusal) = allow(&changes[start..]) {
+            changes.truncate(start);
+            return Err(refusal);
+        }
         for change in &changes[start..] {
             let applied = self.apply(change);
             assert!(applied || !cfg!(test), "a decided change names a ledger that exists");
         }
         // With a zero or shortened delay, the request itself makes a rotation due.
-        self.expire_due(changes);
+        self.rotate_due(changes);
         Ok(outcome)
     }
 
@@ -206,17 +262,15 @@ impl State {
         self.deleted.expire(self.now);
     }
 
-    fn expire_due(&mut self, changes: &mut Vec<Change>) {
-        while let Some(&(_, id)) = self.expiries.first().filter(|(time, _)| *time <= self.now) {
-            let rotation = self.ledgers.get(&id).and_then(|ledger| ledger.next_rotation());
-            let edit = match rotation.filter(|&time| time <= self.now) {
-                Some(_) => Edit::Rotate,
-                None => Edit::Lapse { excused_at: self.excused_at },
-            };
-            let change = Change::Edit(id, edit);
-            self.apply(&change);
-            changes.push(change);
+    fn rotate_due(&mut self, changes: &mut Vec<Change>) {
+        while let Some(id) = self.rotations.due(self.now) {
+            self.make(Change::Edit(id, Edit::Rotate), changes);
         }
+    }
+
+    fn make(&mut self, change: Change, changes: &mut Vec<Change>) {
+        self.apply(&change);
+        changes.push(change);
     }
 
     /// Adds to `changes` only if it succeeds.
@@ -333,7 +387,8 @@ impl State {
             Change::Delete(id) => {
                 let Some(ledger) = self.ledgers.remove(id) else { return false };
                 self.ids.remove(ledger.name());
-                self.expiries.retain(|(_, other)| other != id);
+                self.rotations.update(*id, ledger.next_rotation(), None);
+                self.lapses.update(*id, ledger.next_lapse(), None);
                 self.merging.remove(id);
                 self.deleted.add(Arc::unwrap_or_clone(ledger), now);
                 true
@@ -348,7 +403,8 @@ impl State {
             return false;
         }
         self.ids.insert(ledger.name().into(), id);
-        self.expiries.extend(ledger.next_expiry().map(|time| (time, id)));
+        self.rotations.update(id, None, ledger.next_rotation());
+        self.lapses.update(id, None, ledger.next_lapse());
         self.merging.extend((!ledger.free.is_merged()).then_some(id));
         self.ledgers.insert(id, Arc::new(ledger));
         true
@@ -357,13 +413,10 @@ impl State {
     /// The one way to alter a ledger, which keeps the indexes true. False if there is none.
     pub(super) fn with_ledger(&mut self, id: LedgerId, alter: impl FnOnce(&mut Ledger)) -> bool {
         let Some(ledger) = self.ledgers.get_mut(&id).map(Arc::make_mut) else { return false };
-        let before = ledger.next_expiry();
+        let (rotation, lapse) = (ledger.next_rotation(), ledger.next_lapse());
         alter(ledger);
-        let after = ledger.next_expiry();
-        if before != after {
-            before.map(|time| self.expiries.remove(&(time, id)));
-            self.expiries.extend(after.map(|time| (time, id)));
-        }
+        self.rotations.update(id, rotation, ledger.next_rotation());
+        self.lapses.update(id, lapse, ledger.next_lapse());
         if ledger.free.is_merged() {
             self.merging.remove(&id);
         } else {

@@ -19,7 +19,7 @@ pub fn invalid(message: impl Into<String>) -> Status {
 }
 
 /// The start of some text that may be very long, quoted.
-fn excerpt(text: &str) -> String {
+pub fn excerpt(text: &str) -> String {
     let start: String = text.chars().take(48).collect();
     format!("{start:?}{}", if start.len() < text.len() { "..." } else { "" })
 }

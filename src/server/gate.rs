@@ -1,22 +1,23 @@
-//! What every call passes before its handler: routing, authentication, the store check, the size
-//! limits and, in a cluster, the way to the leader.
+//! What every call passes before its handler: the checks of its head, routing, authentication, its
+//! deadline, the store check, the size limits and, in a cluster, the way to the leader.
 
 use std::{
+    collections::HashSet,
     convert::Infallible,
+    io,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
-use futures_util::StreamExt;
-use http::{Request, Response, request::Parts};
-use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
-use hyper::body::Incoming;
+use futures_util::TryStreamExt;
+use http::{Request, Response, StatusCode, request::Parts};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
 use tokio::{
     sync::watch,
-    time::{Instant, timeout},
+    time::{Instant, sleep_until, timeout, timeout_at},
 };
-use tonic::{Status, body::Body};
+use tonic::{Status, body::Body, codec::CompressionEncoding};
 use tonic_health::{
     ServingStatus,
     pb::health_server::{self, HealthServer},
@@ -26,38 +27,37 @@ use tower_service::Service as _;
 
 use super::{
     Edge,
-    access::{Credential, Need, Pass, Peer},
-    budget::{Budget, Charge, Inflow},
-    forward::Forwarder,
+    access::{Caller, Credential, Need, Pass},
+    forward::{CONNECTION_KEY, Forwarder},
     members::{self, Members, Standing},
-    service::Service,
-    status::{explained, no_such_call, reason_of, refuse},
+    service::{Incoming, Payload, Service},
+    status::{no_such_call, reason_of, refuse},
+    transport::{Connection, Inbound, Message, grpc},
 };
 use crate::{
     cluster::{
         Leader,
         wire::member_service_server::{self, MemberServiceServer},
     },
-    engine::{Failure, Queue},
-    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY},
+    engine::{Failure, Origin, Queue, Recipient},
+    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY, methods},
 };
 
 /// A member holds a call this long for a leader to appear, and tries again this often.
 const LEADER_WAIT: Duration = Duration::from_secs(3);
 const LEADER_RETRY: Duration = Duration::from_millis(50);
-const MAX_MESSAGE_BYTES: usize = 4 << 20;
-/// gRPC puts a flag and a length before each message.
-const PREFIX_BYTES: usize = 5;
 /// Health and reflection requests hold one name.
 const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
 const REQUEST_ARRIVAL_LIMIT: Duration = Duration::from_secs(30);
 
 type Reply = Response<Body>;
 type Standard =
-    Box<dyn Fn(Request<Incoming>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
+    Box<dyn Fn(Request<Body>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
 
 pub struct Routes {
     ledger: Arc<Service>,
+    /// Those of its calls whose replies are streams.
+    streaming_calls: HashSet<String>,
     /// Health and reflection, by service name.
     standard: Vec<(&'static str, Standard)>,
     health: HealthReporter,
@@ -67,30 +67,26 @@ pub struct Routes {
     pub edge: Edge,
 }
 
-/// A request's messages. Only a whole one can be sent a second time.
-enum Payload {
-    Whole(Bytes),
-    Stream(Option<Incoming>),
-}
-
 /// The generated servers share their methods, but no trait that has them.
 macro_rules! standard {
     ($server:expr) => {{
         fn name<S: tonic::server::NamedService>(_: &S) -> &'static str {
             S::NAME
         }
-        let server = $server.max_decoding_message_size(MAX_STANDARD_MESSAGE_BYTES);
+        let server = $server
+            .accept_compressed(CompressionEncoding::Gzip)
+            .max_decoding_message_size(MAX_STANDARD_MESSAGE_BYTES);
         (name(&server), Box::new(move |request| server.clone().call(request)) as Standard)
     }};
 }
 
 impl Routes {
-    pub async fn new(
+    pub fn new(
         queue: Queue,
         standing: Standing,
         edge: Edge,
         draining: watch::Receiver<()>,
-    ) -> Self {
+    ) -> io::Result<Self> {
         let health = HealthReporter::new();
 
         let reflection = || {
@@ -108,11 +104,15 @@ impl Routes {
         let member = standing
             .cluster()
             .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
-        let ledger = Arc::new(Service::new(queue, standing.clone(), edge.clone(), draining));
-        let routes =
-            Self { ledger, standard, health, standing, store: OnceLock::new(), member, edge };
-        routes.set_serving(routes.member.is_none()).await;
-        routes
+        let ledger = Arc::new(Service::new(queue, standing.clone(), edge.clone(), draining)?);
+        let streaming = methods().filter(|method| method.server_streaming());
+        let streaming_calls = streaming.map(|method| method.name().into()).collect();
+        let store = OnceLock::new();
+        Ok(Self { ledger, streaming_calls, standard, health, standing, store, member, edge })
+    }
+
+    pub fn is_members(&self) -> bool {
+        self.member.is_some()
     }
 
     pub async fn set_serving(&self, is_serving: bool) {
@@ -134,26 +134,49 @@ impl Routes {
         std::future::pending().await
     }
 
-    pub async fn call(&self, request: Request<Incoming>, budget: Budget, peer: &Peer) -> Reply {
-        match self.route(request, &budget, peer).await {
-            Ok(reply) => reply.map(|body| {
-                Body::new(body.map_frame(move |frame| frame.map_data(|data| budget.track(data))))
-            }),
-            Err(status) => {
-                self.edge.meters.count_refusal(&status, Some(peer.address));
-                status.into_http()
-            }
+    pub async fn call(&self, request: Request<Inbound>, connection: &Connection) -> Reply {
+        let (head, body) = request.into_parts();
+        let (code, reply) = match grpc::check_head(&head) {
+            Ok(()) => (StatusCode::OK, self.within_deadline(head, body, connection).await),
+            Err((code, status)) => (code, Err(status)),
+        };
+        let reply = reply.unwrap_or_else(|status| {
+            self.edge.meters.count_refusal(&status, Some(connection.peer.address));
+            status.into_http()
+        });
+        grpc::complete(reply, code)
+    }
+
+    async fn within_deadline(
+        &self,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+    ) -> Result<Reply, Status> {
+        let deadline = grpc::deadline(&head.headers)?;
+        let (service, call) = names(&head);
+        let is_unary = service == SERVICE_NAME && !self.streaming_calls.contains(call);
+        let routed = self.route(head, body, connection, (deadline, is_unary));
+        let Some(deadline) = deadline else { return routed.await };
+        let reply = timeout_at(deadline, routed).await.map_err(|_| Failure::Expired)??;
+        if is_unary {
+            return Ok(reply);
         }
+        let expired = async move {
+            sleep_until(deadline).await;
+            Failure::Expired.into()
+        };
+        Ok(reply.map(|body| grpc::until(body, expired)))
     }
 
     async fn route(
         &self,
-        request: Request<Incoming>,
-        budget: &Budget,
-        peer: &Peer,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+        (deadline, is_unary): (Option<Instant>, bool),
     ) -> Result<Reply, Status> {
-        let path = request.uri().path().strip_prefix('/').and_then(|path| path.split_once('/'));
-        let (service, call) = path.unwrap_or_default();
+        let ((service, name), peer) = (names(&head), &connection.peer);
         if peer.lacks_tls {
             let message = "this server speaks only TLS; connect with that, as with --tls-ca";
             return Err(refuse(ErrorReason::Unauthenticated, message));
@@ -161,50 +184,66 @@ impl Routes {
         // Before any of the request is read. Probes carry no credentials.
         let guard = &self.edge.guard;
         let is_guarded = guard.authenticates() && service != health_server::SERVICE_NAME;
-        let credential = is_guarded.then(|| Credential::of_call(request.headers(), peer));
+        let credential = is_guarded.then(|| Credential::of_call(&head.headers, peer));
         let caller = credential.as_ref().map(|credential| guard.caller(credential)).transpose()?;
 
         if service == member_service_server::SERVICE_NAME {
             caller.iter().try_for_each(|caller| caller.require(Need::Member))?;
             self.standing.require_cluster()?;
-            budget.admit_member();
-            let Ok(reply) =
-                self.member.as_ref().ok_or_else(no_such_call)?.0.clone().call(request).await;
+            connection.admit_member();
+            let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
+            let Ok(reply) = members.call(Request::from_parts(head, body)).await;
             return Ok(reply);
         }
-
-        budget.admit_client()?;
+        connection.admit_client()?;
         if service != SERVICE_NAME {
-            let found = self.standard.iter().find(|(name, _)| *name == service);
-            let serve = &found.ok_or_else(no_such_call)?.1;
-            let place = budget.standard_call()?;
-            let Ok(reply) = serve(request).await;
-            let hold = move |frame| {
-                let _until_the_reply_ends = &place;
-                frame
-            };
-            return Ok(reply.map(|body| Body::new(body.map_frame(hold))));
+            return Box::pin(self.serve_standard(head, body, connection)).await;
         }
-        self.edge.meters.count_call(call);
-        let (is_stream, is_local) = (call == "Pipeline", call == "GetCluster");
-        let (mut head, body) = request.into_parts();
+
+        self.edge.meters.count_call(name);
         self.check_store(&head)?;
-        credential.map(|credential| head.extensions.insert(credential));
-        let mut charge = budget.charge();
-        let mut payload = if is_stream {
-            Payload::Stream(Some(body))
+        if name != "RenewLease" && connection.budget.is_behind() {
+            return Err(Failure::UNREAD.into());
+        }
+        let origin = origin(&head, connection, caller.as_deref(), deadline);
+        let (encoding, mut charge) = (grpc::encoding(&head.headers)?, connection.budget.charge());
+        let payload = if name == "Pipeline" {
+            Payload::Stream(Some(body.buffered(connection.budget.charge())), encoding)
         } else {
-            let arrival = timeout(REQUEST_ARRIVAL_LIMIT, receive(body, &mut charge));
+            let arrival = timeout(REQUEST_ARRIVAL_LIMIT, body.whole(&mut charge));
             let too_slow = |_| Failure::Overloaded("the request came too slowly");
-            Payload::Whole(arrival.await.map_err(too_slow)??)
+            let message = Message::only(arrival.await.map_err(too_slow)??, encoding)?;
+            Payload::Whole(
+                self.ledger.decoder.inflate(origin.connection, message, &mut charge).await?,
+            )
         };
+        let (pass, budget) = (Pass::new(guard, credential.unwrap_or_default()), &connection.budget);
+        let has_streamed_reply = !is_unary;
+        let mut call = Incoming { name, head: &head, payload, has_streamed_reply, origin, budget };
         match &self.member {
             // Boxed, so that a single server's calls do not pay for its size.
-            Some((_, forwarder)) if !is_local => {
-                Box::pin(self.serve_at_leader(forwarder, head, payload, budget)).await
+            Some((_, forwarder)) if name != "GetCluster" => {
+                Box::pin(self.serve_at_leader(forwarder, call, pass)).await
             }
-            _ => self.serve(head, &mut payload, budget).await,
+            _ => self.ledger.call(&mut call, pass).await,
         }
+    }
+
+    async fn serve_standard(
+        &self,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+    ) -> Result<Reply, Status> {
+        let found = self.standard.iter().find(|(name, _)| *name == names(&head).0);
+        let (serve, place) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
+        let body = StreamBody::new(body.buffered(connection.budget.charge()).map_ok(Frame::data));
+        let Ok(reply) = serve(Request::from_parts(head, Body::new(body))).await;
+        let hold = move |frame| {
+            let _until_the_reply_ends = &place;
+            frame
+        };
+        Ok(unless_refused(reply)?.map(|body| Body::new(body.map_frame(hold))))
     }
 
     /// A forwarded call also names its member's cluster.
@@ -224,58 +263,31 @@ impl Routes {
         Ok(())
     }
 
-    async fn serve(
-        &self,
-        mut head: Parts,
-        payload: &mut Payload,
-        budget: &Budget,
-    ) -> Result<Reply, Status> {
-        let body = match payload {
-            Payload::Whole(bytes) => Body::new(Full::new(bytes.clone())),
-            Payload::Stream(body) => {
-                let (body, inflow) = (body.take().ok_or(Failure::NoLeader)?, Inflow::new(budget));
-                head.extensions.insert(inflow.clone());
-                Body::new(StreamBody::new(BodyStream::new(body).map(move |frame| {
-                    let frame = frame.map_err(broke_off)?;
-                    inflow.admit(frame.data_ref().map_or(0, Bytes::len))?;
-                    Ok::<_, Status>(frame)
-                })))
-            }
-        };
-        unless_refused(self.ledger.call(Request::from_parts(head, body)).await)
-    }
-
     /// A call is forwarded only once, and it is the first member that holds it through an election.
     async fn serve_at_leader(
         &self,
         forwarder: &Forwarder,
-        head: Parts,
-        mut payload: Payload,
-        budget: &Budget,
+        mut call: Incoming<'_>,
+        pass: Pass,
     ) -> Result<Reply, Status> {
         let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
-        let is_forwarded = head.headers.contains_key(FORWARDED_KEY);
+        let is_forwarded = call.head.headers.contains_key(FORWARDED_KEY);
         loop {
             let leader = *leaders.borrow_and_update();
             let reply = match leader {
-                Leader::Here { .. } => match self.check_store(&head) {
-                    Ok(()) => self.serve(head.clone(), &mut payload, budget).await,
+                Leader::Here { .. } => match self.check_store(call.head) {
+                    Ok(()) => self.ledger.call(&mut call, pass.clone()).await,
                     Err(status) => Err(status),
                 },
                 Leader::There(id) if !is_forwarded => {
-                    let body = match &mut payload {
-                        Payload::Whole(bytes) => Body::new(Full::new(bytes.clone())),
-                        Payload::Stream(body) => Body::new(body.take().ok_or(Failure::NoLeader)?),
-                    };
-                    let pass = Pass::of(&self.edge.guard, &head.extensions);
-                    forwarder.send(id, (&head, body), pass).await.and_then(unless_refused)
+                    forwarder.send(id, &mut call, pass.clone()).await.and_then(unless_refused)
                 }
                 _ => Err(Failure::NoLeader.into()),
             };
             let is_unserved =
                 reply.as_ref().is_err_and(|it| reason_of(it) == Some(ErrorReason::NoLeader));
             let may_repeat =
-                is_unserved && !is_forwarded && !matches!(payload, Payload::Stream(None));
+                is_unserved && !is_forwarded && !matches!(call.payload, Payload::Stream(None, _));
             if !may_repeat || start.elapsed() >= LEADER_WAIT || forwarder.is_draining() {
                 return reply;
             }
@@ -284,28 +296,29 @@ impl Routes {
     }
 }
 
-/// A status among the headers is a refusal, which tonic may have made by itself.
+/// The service and the call that a request's path names.
+fn names(head: &Parts) -> (&str, &str) {
+    head.uri.path().strip_prefix('/').and_then(|path| path.split_once('/')).unwrap_or_default()
+}
+
+fn origin(
+    head: &Parts,
+    connection: &Connection,
+    caller: Option<&Caller>,
+    deadline: Option<Instant>,
+) -> Origin {
+    let id = match (head.headers.contains_key(FORWARDED_KEY), head.headers.get(CONNECTION_KEY)) {
+        (false, _) => (connection.id, None),
+        // A follower's links are many, and each carries many callers.
+        (true, Some(own)) => (0, Some(own.as_bytes())),
+        // A member of release 0.1 does not tell its callers apart.
+        (true, None) => (Connection::new_id(), None),
+    };
+    let caller = caller.and_then(|caller| caller.name.as_deref());
+    Origin::new(id, caller, deadline, connection.budget.clone())
+}
+
+/// A status among the headers is a refusal, and has no body.
 fn unless_refused(reply: Reply) -> Result<Reply, Status> {
-    Status::from_header_map(reply.headers()).map_or(Ok(reply), |status| Err(explained(status)))
-}
-
-fn broke_off(_: hyper::Error) -> Status {
-    Status::cancelled("the request broke off")
-}
-
-/// Takes in a whole request, so that its size is known before any work is done for it.
-async fn receive(mut body: Incoming, charge: &mut Charge) -> Result<Bytes, Status> {
-    let mut message = BytesMut::new();
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(broke_off)?;
-        let Some(data) = frame.data_ref() else { continue };
-        charge.admit(data.len())?;
-        message.extend_from_slice(data);
-        if message.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
-            let size = u32::from_be_bytes([message[1], message[2], message[3], message[4]]);
-            let message = format!("the request is {size} bytes, and the limit is 4 MiB; split it");
-            return Err(refuse(ErrorReason::RequestTooLarge, message));
-        }
-    }
-    Ok(message.freeze())
+    Status::from_header_map(reply.headers()).map_or(Ok(reply), Err)
 }

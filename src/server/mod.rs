@@ -22,23 +22,22 @@
 //! ```
 
 mod access;
-mod budget;
-mod connections;
 mod fields;
 mod forward;
 mod gate;
 mod http;
-mod listener;
 mod members;
 mod meters;
 mod options;
 mod pipeline;
+mod places;
 mod reads;
 pub(crate) mod replies;
 mod requests;
 mod service;
 mod status;
 mod streams;
+mod transport;
 
 use std::{
     io,
@@ -49,11 +48,20 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit};
-use tokio::{sync::oneshot, task::JoinHandle};
+use tokio::{
+    sync::{oneshot, watch},
+    task::JoinHandle,
+};
 
 pub use options::Options;
 
-use self::{access::Guard, members::Standing, meters::Meters};
+use self::{
+    access::Guard,
+    gate::Routes,
+    members::Standing,
+    meters::Meters,
+    transport::{connections, listener},
+};
 use crate::{
     busy_poll,
     cluster::{self, Dial, End, Member},
@@ -305,15 +313,8 @@ impl Ports {
             stopped.await;
             site.stop_reading();
         };
-        Ok((
-            tokio::spawn(connections::serve(
-                listener,
-                limit,
-                (queue, standing),
-                self.edge,
-                stopped,
-            )),
-            http,
-        ))
+        let (drain, draining) = watch::channel(());
+        let routes = Routes::new(queue, standing, self.edge, draining).map_err(Error::of_system)?;
+        Ok((tokio::spawn(connections::serve(listener, limit, (routes, drain), stopped)), http))
     }
 }

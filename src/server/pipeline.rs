@@ -1,104 +1,161 @@
 //! The `Pipeline` call: a stream of changes, applied and answered in order.
 //!
-//! It takes the changes that have already arrived, commits them as one group, and reads no more
-//! until the client has room for the replies. So HTTP/2's windows are the flow control.
+//! It queues the changes that have already arrived as one group, of which the writer decides as many
+//! as fit its turn. It reads no more until the client has room for the replies, and waits while the
+//! queue is full. So HTTP/2's windows are the flow control.
 
-use std::{pin::Pin, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use futures_util::{FutureExt, Stream, StreamExt, stream};
-use tokio::sync::watch;
-use tonic::{Status, Streaming};
+use tonic::Status;
 use tonic_types::StatusExt;
 
 use super::{
     access::{Caller, Need, Pass},
-    budget::Inflow,
-    meters::Meters,
     requests::ChangeMessage,
-    status::{explained, reason_of, refusal, refuse},
+    service::Service,
+    status::{reason_of, refusal, refuse},
+    transport::{Charge, Message, Messages, grpc},
 };
 use crate::{
-    engine::{Failure, Queue},
+    engine::{self, Failure, Origin},
     ledger::{Outcome, Request},
     proto::{pipeline_request::Change, pipeline_response::Reply, *},
 };
 
-/// A group takes no more changes once they weigh this much, or it has this many.
-const MAX_GROUP_WEIGHT: usize = 16_384;
+/// A group takes no more changes once their messages have this many bytes, or it has this many.
+const MAX_GROUP_BYTES: usize = 256 << 10;
 const MAX_GROUP_CHANGES: usize = 1024;
-
-pub type Replies = Pin<Box<dyn Stream<Item = Result<PipelineResponse, Status>> + Send>>;
+const RETRY_FULL_QUEUE_EVERY: Duration = Duration::from_millis(20);
 
 /// What is kept of a change to answer it: its kind of reply, and its request id.
 type Ticket = (fn(Outcome) -> Reply, String);
 
 pub struct Pipeline {
-    pub changes: Streaming<PipelineRequest>,
-    pub inflow: Inflow,
-    pub queue: Queue,
-    pub pass: Pass,
-    pub meters: Arc<Meters>,
-    pub draining: watch::Receiver<()>,
+    service: Arc<Service>,
+    messages: Messages,
+    origin: Origin,
+    pass: Pass,
+    /// For each item that has been read and not answered, with the length of its message.
+    tickets: VecDeque<(Result<Ticket, Status>, usize)>,
+    /// Those of them that are valid.
+    requests: Vec<Request>,
+    bytes: usize,
+    charge: Charge,
+    /// How the stream ends after them.
+    end: Option<Result<(), Status>>,
 }
 
 impl Pipeline {
-    pub fn replies(self) -> Replies {
-        let groups = stream::unfold(Some(self), |pipeline| async {
-            let mut pipeline = pipeline?;
-            let (replies, end) = pipeline.next_group().await;
-            let next = end.is_none().then_some(pipeline);
-            let replies =
-                replies.into_iter().map(|reply| Ok(PipelineResponse { reply: Some(reply) }));
-            Some((stream::iter(replies.chain(end.and_then(Result::err).map(Err))), next))
-        });
-        Box::pin(groups.flatten())
+    pub fn new(
+        service: Arc<Service>,
+        (messages, charge): (Messages, Charge),
+        origin: Origin,
+        pass: Pass,
+    ) -> Self {
+        let (tickets, requests) = Default::default();
+        Self { service, messages, origin, pass, tickets, requests, bytes: 0, charge, end: None }
     }
 
-    /// The replies to one group and, if the stream ends after them, how.
-    async fn next_group(&mut self) -> (Vec<Reply>, Option<Result<(), Status>>) {
-        let mut arrived = tokio::select! {
-            biased;
-            _ = self.draining.changed() => return (Vec::new(), Some(Err(Failure::Stopping.into()))),
-            first = self.changes.next() => Some(first),
-        };
-        let caller = match self.pass.show(Need::Node) {
-            Ok(caller) => caller,
-            Err(status) => return (Vec::new(), Some(Err(status))),
-        };
-        let (mut tickets, mut requests, mut weight) = (Vec::new(), Vec::new(), 0);
-        let end = loop {
-            match arrived {
-                None => break None,
-                Some(None) => break Some(Ok(())),
-                Some(Some(Err(status))) => break Some(Err(explained(status))),
-                Some(Some(Ok(message))) => {
-                    tickets.push(read(message, &caller).map(|(request, ticket)| {
-                        weight += request.weight();
-                        requests.push(request);
-                        ticket
-                    }))
-                }
-            }
-            let has_room = weight < MAX_GROUP_WEIGHT && tickets.len() < MAX_GROUP_CHANGES;
-            arrived = has_room.then(|| self.changes.next().now_or_never()).flatten();
-        };
+    pub fn replies(self) -> impl Stream<Item = Result<PipelineResponse, Status>> {
+        let groups = stream::try_unfold(self, async |mut pipeline| {
+            Ok(pipeline.next_group().await?.map(|replies| (replies, pipeline)))
+        });
+        groups.flat_map(|group: Result<Vec<Reply>, Status>| {
+            let (replies, failure) = group.map_or_else(|it| (vec![], Some(it)), |it| (it, None));
+            let replies = replies.into_iter().map(|it| Ok(PipelineResponse { reply: Some(it) }));
+            stream::iter(replies.chain(failure.map(Err)))
+        })
+    }
 
-        let committed = self.queue.changes(requests).await;
-        self.inflow.consumed();
-        let mut outcomes = match committed {
-            Ok(outcomes) => outcomes.into_iter(),
+    /// The next replies, which may be none. `None` once the stream has ended.
+    async fn next_group(&mut self) -> Result<Option<Vec<Reply>>, Status> {
+        let mut draining = self.service.draining.clone();
+        let first = async {
+            match self.end.is_none() && self.tickets.is_empty() {
+                true => Some(self.messages.next().await),
+                false => None,
+            }
+        };
+        let first = tokio::select! {
+            biased;
+            _ = draining.changed() => return Err(Failure::Stopping.into()),
+            first = first => first,
+        };
+        self.top_up(first, self.pass.show(Need::Node)?).await;
+        if self.tickets.is_empty() {
+            return self.end.take().unwrap_or(Ok(())).map(|()| None);
+        } else if self.requests.is_empty() {
+            // Nothing else would make a stream of invalid items give way to other calls.
+            tokio::task::yield_now().await;
+        }
+
+        let decided = self.service.queue.changes(&self.origin, mem::take(&mut self.requests)).await;
+        self.requests = decided.rest;
+        match decided.replies {
+            Ok(replies) => Ok(Some(self.answer(replies))),
+            Err(Failure::Overloaded(_)) => {
+                tokio::time::sleep(RETRY_FULL_QUEUE_EVERY).await;
+                Ok(Some(Vec::new()))
+            }
             // Going on would let later changes overtake these.
-            Err(failure) => return (Vec::new(), Some(Err(failure.into()))),
-        };
-        let mut answer = |ticket: Result<Ticket, Status>| {
-            let (reply, id) = ticket?;
-            let outcome = outcomes.next().unwrap_or(Err(Failure::Stopping));
-            outcome.map(reply).map_err(|failure| refusal(failure, &id))
-        };
-        let answers = tickets
-            .into_iter()
-            .map(|ticket| answer(ticket).inspect_err(|it| self.meters.count_refusal(it, None)));
-        (answers.map(|answer| answer.unwrap_or_else(item_error)).collect(), end)
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    /// Adds the changes that have arrived to the group, as far as it has room.
+    async fn top_up(
+        &mut self,
+        mut first: Option<Result<Option<Message>, Status>>,
+        caller: Arc<Caller>,
+    ) {
+        while self.end.is_none()
+            && self.bytes < MAX_GROUP_BYTES
+            && self.tickets.len() < MAX_GROUP_CHANGES
+            && let Some(next) = first.take().or_else(|| self.messages.next().now_or_never())
+        {
+            self.end = match next {
+                Ok(Some(message)) => self.add(message, caller.clone()).await.err().map(Err),
+                end => Some(end.map(drop)),
+            };
+        }
+    }
+
+    async fn add(&mut self, message: Message, caller: Arc<Caller>) -> Result<(), Status> {
+        let (decoder, connection) = (&self.service.decoder, self.origin.connection);
+        self.charge.admit(message.len())?;
+        let sent = message.len();
+        let bytes = decoder.inflate(connection, message, &mut self.charge).await?;
+        let length = bytes.len().max(sent);
+        let read = move |bytes: Bytes| Ok(read(grpc::decode(bytes)?, &caller));
+        let ticket = decoder.decode(connection, bytes, read).await?.map(|(request, ticket)| {
+            self.requests.push(request);
+            ticket
+        });
+        self.tickets.push_back((ticket, length));
+        self.bytes += length;
+        Ok(())
+    }
+
+    /// The replies to the items before the first change that is still undecided.
+    fn answer(&mut self, decided: Vec<engine::Reply>) -> Vec<Reply> {
+        let (mut replies, mut decided) = (Vec::with_capacity(decided.len()), decided.into_iter());
+        while let Some((ticket, length)) =
+            self.tickets.pop_front_if(|(ticket, _)| ticket.is_err() || decided.len() > 0)
+        {
+            self.bytes -= length;
+            self.charge.release(length);
+            let reply = ticket.and_then(|(reply, id)| {
+                let outcome = decided.next().unwrap_or(Err(Failure::Stopping));
+                outcome.map(reply).map_err(|failure| refusal(failure, &id))
+            });
+            replies.push(reply.unwrap_or_else(|status| {
+                self.service.edge.meters.count_refusal(&status, None);
+                item_error(status)
+            }));
+        }
+        replies
     }
 }
 

@@ -30,6 +30,11 @@ pub trait ChangeMessage: Message + Sized {
 
     fn action(&self) -> Result<Action, Status>;
 
+    /// Whether it asks only what the change would give.
+    fn is_dry_run(&self) -> bool {
+        false
+    }
+
     /// Also returns the request id as it was written, for `refusal`.
     fn into_request(mut self, caller: &Caller) -> Result<(Request, String), Status> {
         let (ledger, id, owner) = self.take_envelope()?;
@@ -80,7 +85,7 @@ macro_rules! envelope {
 }
 
 macro_rules! change_messages {
-    ($($message:ident($it:ident, $envelope:ident) => $action:expr;)*) => {$(
+    ($($message:ident($it:ident, $envelope:ident $(, dry if $is_dry:expr)?) => $action:expr;)*) => {$(
         impl ChangeMessage for proto::$message {
             const NAME: &str = stringify!($message);
 
@@ -93,6 +98,11 @@ macro_rules! change_messages {
                 let $it = self;
                 Ok($action)
             }
+
+            $(fn is_dry_run(&self) -> bool {
+                let $it = self;
+                $is_dry
+            })?
         }
     )*};
 }
@@ -126,7 +136,7 @@ change_messages! {
         Some(resume_ledger_request::Basis::Margin(count)) => Basis::Margin(count),
         _ => return Err(invalid("no basis for resuming was given; set claimed or margin")),
     });
-    ImportRequest(it, import) => Action::Import(it.fingerprint, match &it.step {
+    ImportRequest(it, import, dry if is_check(it)) => Action::Import(it.fingerprint, match &it.step {
         Some(Step::Begin(begin)) => ImportStep::Begin {
             ranges: extents(&begin.ranges)?,
             delay: duration("reuse_delay", begin.reuse_delay)?.unwrap_or(Settings::default().delay),
@@ -140,7 +150,7 @@ change_messages! {
     StartOwnerRequest(it, on_owner) => {
         Action::Owner(OwnerAction::Start { lease: duration("lease", it.lease)? })
     };
-    ReconcileRequest(it, as_owner) => Action::Owner(OwnerAction::Reconcile {
+    ReconcileRequest(it, as_owner, dry if it.dry_run) => Action::Owner(OwnerAction::Reconcile {
         in_use: named(&it.in_use)?,
         window: it.window.map_or(Ok(Extent::ALL), |window| extent(window.first, window.last))?,
     });
@@ -193,6 +203,10 @@ change_messages! {
         export(&it.export, ExportAction::Update(rules(it.rules.as_ref())?))?
     };
     DeleteExportRequest(it, on_ledger) => export(&it.export, ExportAction::Delete)?;
+}
+
+fn is_check(import: &proto::ImportRequest) -> bool {
+    matches!(&import.step, Some(Step::Begin(begin)) if begin.check_only)
 }
 
 fn binding(action: BindingAction) -> Action {

@@ -1,6 +1,6 @@
 //! The table of `LedgerService`'s calls: who may make each, and whether it is a change or a read.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, io, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{
@@ -8,26 +8,27 @@ use futures_util::{
     future::BoxFuture,
     stream::{self, BoxStream},
 };
+use http::{Response, request::Parts};
 use prost::Message;
 use tokio::sync::watch;
-use tonic::{
-    Request, Response, Status, Streaming,
-    body::Body,
-    server::{Grpc, ServerStreamingService, StreamingService},
-};
-use tonic_prost::ProstCodec;
+use tonic::{Status, body::Body};
+use tonic_prost::ProstEncoder;
 
 use super::{
     Edge,
     access::{Caller, Need, Pass},
     members::Standing,
-    pipeline::{self, Pipeline},
+    pipeline::Pipeline,
     reads::{Reads, Sources},
     requests::ChangeMessage,
     status::{no_such_call, refusal},
+    transport::{
+        Budget, Buffered, Decoder, Messages,
+        grpc::{self, Encoding},
+    },
 };
 use crate::{
-    engine::Queue,
+    engine::{Failure, Origin, Queue},
     ledger::{self, Action, ImportStep, Outcome, OwnerAction},
     proto::*,
 };
@@ -37,21 +38,44 @@ type Replies = BoxStream<'static, Result<Bytes, Status>>;
 type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Replies, Status>>;
 
 pub struct Service {
-    queue: Queue,
+    pub queue: Queue,
+    pub decoder: Decoder,
+    pub edge: Edge,
+    /// Closed when the server starts to stop.
+    pub draining: watch::Receiver<()>,
     sources: Arc<Sources>,
     standing: Standing,
-    edge: Edge,
-    draining: watch::Receiver<()>,
     calls: HashMap<&'static str, (Need, Handler)>,
+}
+
+/// A call that has passed the gate, to be served here or by the leader.
+pub struct Incoming<'a> {
+    pub name: &'a str,
+    pub head: &'a Parts,
+    pub payload: Payload,
+    pub has_streamed_reply: bool,
+    pub origin: Origin,
+    pub budget: &'a Arc<Budget>,
+}
+
+/// A request's messages. Only a whole one can be sent a second time.
+pub enum Payload {
+    /// The one message, inflated.
+    Whole(Bytes),
+    Stream(Option<Buffered>, Encoding),
 }
 
 /// A call whose caller has the role that it needs.
 struct Call {
     service: Arc<Service>,
     name: &'static str,
+    origin: Origin,
     pass: Pass,
     caller: Arc<Caller>,
 }
+
+/// A change as the ledger takes it, its request id, and whether it is only a dry run.
+type Prepared = ((ledger::Request, String), bool);
 
 /// A change needs nothing but its two conversions. `Caller::admit` asks more of a few changes than
 /// their rows do. A read is the method of that name of `Reads`.
@@ -63,9 +87,9 @@ macro_rules! calls {
     ) => {
         fn calls() -> HashMap<&'static str, (Need, Handler)> {
             let rows: [(&str, Need, Handler); _] = [
-                $((stringify!($change), Need::$to_change, |call, bytes| call.change::<$request, $reply>(decode(bytes))),)*
+                $((stringify!($change), Need::$to_change, |call, bytes| Box::pin(call.change(bytes, prepare::<$request>, reply::<$reply>))),)*
                 $((stringify!($read), Need::$to_read, |call, bytes| {
-                    Box::pin(async move { Ok(one(call.reads().$method(decode(bytes)?).await?)) })
+                    Box::pin(async move { Ok(one(call.reads().$method(call.decode(bytes).await?).await?)) })
                 }),)*
                 $((stringify!($other), Need::$need, |$call, $it| Box::pin(async move { $body })),)*
             ];
@@ -86,6 +110,8 @@ calls! {
         Admin: DeleteLedger(DeleteLedgerRequest) -> DeleteLedgerResponse;
         Admin: ResumeLedger(ResumeLedgerRequest) -> ResumeLedgerResponse;
         Node: StartOwner(StartOwnerRequest) -> StartOwnerResponse;
+        Node: Reconcile(ReconcileRequest) -> ReconcileResponse;
+        Admin: Import(ImportRequest) -> ImportResponse;
         Node: RenewLease(RenewLeaseRequest) -> RenewLeaseResponse;
         Node: Transfer(TransferRequest) -> TransferResponse;
         Node: ReleaseAll(ReleaseAllRequest) -> ReleaseAllResponse;
@@ -120,20 +146,24 @@ calls! {
         Reader: ListExports by list_exports;
     }
     others {
-        Reader: ListExtents = |call, it| call.reads().list_extents(decode(it)?).await.map(many);
-        Reader: ListBindings = |call, it| call.reads().list_bindings(decode(it)?).await.map(many);
-        Admin: Backup = |call, it| call.reads().backup(decode(it)?).await.map(many);
-        Reader: WatchStats = |call, it| call.watch_stats(decode(it)?).await;
-        Node: Reconcile = |call, it| call.reconcile(decode(it)?).await;
-        Admin: Import = |call, it| call.import(decode(it)?).await;
-        Reader: GetCluster = |call, it| call.get_cluster(decode(it)?).await;
-        Admin: AddMember = |call, it| call.add_member(decode(it)?).await;
-        Admin: RemoveMember = |call, it| call.remove_member(decode(it)?).await;
+        Reader: ListExtents = |call, it| call.reads().list_extents(grpc::decode(it)?).await.map(many);
+        Reader: ListBindings = |call, it| call.reads().list_bindings(grpc::decode(it)?).await.map(many);
+        Admin: Backup = |call, it| call.reads().backup(grpc::decode(it)?).await.map(many);
+        Reader: WatchStats = |call, it| call.watch_stats(grpc::decode(it)?).await;
+        Reader: GetCluster = |call, it| call.get_cluster(grpc::decode(it)?).await;
+        Admin: AddMember = |call, it| call.add_member(grpc::decode(it)?).await;
+        Admin: RemoveMember = |call, it| call.remove_member(grpc::decode(it)?).await;
     }
 }
 
-fn decode<M: Message + Default>(bytes: Bytes) -> Result<M, Status> {
-    M::decode(bytes).map_err(|error| Status::internal(error.to_string()))
+fn prepare<M: ChangeMessage + Default>(bytes: Bytes, caller: &Caller) -> Result<Prepared, Status> {
+    let message: M = grpc::decode(bytes)?;
+    let is_dry_run = message.is_dry_run();
+    Ok((message.into_request(caller)?, is_dry_run))
+}
+
+fn reply<T: From<Outcome> + Message>(outcome: Outcome) -> Replies {
+    one(T::from(outcome))
 }
 
 fn one(message: impl Message) -> Replies {
@@ -160,23 +190,27 @@ fn is_notable(request: &ledger::Request) -> bool {
 
 impl Call {
     fn reads(&self) -> Reads {
-        Reads { caller: self.caller.clone(), sources: self.service.sources.clone() }
+        let (caller, origin) = (self.caller.clone(), self.origin.clone());
+        Reads { caller, origin, sources: self.service.sources.clone() }
     }
 
-    fn change<M: ChangeMessage, T: From<Outcome> + Message>(
-        self,
-        message: Result<M, Status>,
-    ) -> BoxFuture<'static, Result<Replies, Status>> {
-        let request = message.and_then(|message| message.into_request(&self.caller));
-        Box::pin(self.commit(request, |outcome| one(T::from(outcome))))
+    async fn decode<M: Message + Default + 'static>(&self, bytes: Bytes) -> Result<M, Status> {
+        self.service.decoder.decode(self.origin.connection, bytes, grpc::decode).await
     }
 
-    async fn commit(
+    async fn change(
         self,
-        request: Result<(ledger::Request, String), Status>,
+        bytes: Bytes,
+        prepare: fn(Bytes, &Caller) -> Result<Prepared, Status>,
         reply: fn(Outcome) -> Replies,
     ) -> Result<Replies, Status> {
-        let (request, id) = request?;
+        let (Service { queue, decoder, .. }, caller) = (&*self.service, self.caller.clone());
+        let prepared =
+            decoder.decode(self.origin.connection, bytes, move |it| prepare(it, &caller));
+        let ((request, id), is_dry_run) = prepared.await?;
+        if is_dry_run {
+            return Ok(reply(queue.preview(&self.origin, request).await?));
+        }
         let notable = is_notable(&request).then(|| {
             let is_on_keys = matches!(request.action, Action::RotateKey(_) | Action::RetireKey(_));
             (
@@ -185,28 +219,11 @@ impl Call {
             )
         });
         let outcome =
-            self.service.queue.change(request).await.map_err(|failure| refusal(failure, &id))?;
+            queue.change(&self.origin, request).await.map_err(|failure| refusal(failure, &id))?;
         if let Some((ledger, owner)) = notable {
             tracing::info!(call = self.name, caller = self.caller.name, ledger, owner, "changed");
         }
         Ok(reply(outcome))
-    }
-
-    async fn reconcile(self, request: ReconcileRequest) -> Result<Replies, Status> {
-        match request.dry_run {
-            true => self.reads().preview::<ReconcileResponse>(request).await.map(one),
-            false => self.change::<_, ReconcileResponse>(Ok(request)).await,
-        }
-    }
-
-    async fn import(self, request: ImportRequest) -> Result<Replies, Status> {
-        use import_request::{Begin, Step};
-        match request.step {
-            Some(Step::Begin(Begin { check_only: true, .. })) => {
-                self.reads().preview::<ImportResponse>(request).await.map(one)
-            }
-            _ => self.change::<_, ImportResponse>(Ok(request)).await,
-        }
     }
 
     async fn watch_stats(self, request: WatchStatsRequest) -> Result<Replies, Status> {
@@ -241,75 +258,36 @@ impl Call {
 }
 
 impl Service {
-    /// `draining` is closed when the server starts to stop.
     pub(super) fn new(
         queue: Queue,
         standing: Standing,
         edge: Edge,
         draining: watch::Receiver<()>,
-    ) -> Self {
-        Self {
-            sources: Arc::new(Sources::new(queue.clone())),
-            queue,
-            standing,
-            edge,
-            draining,
-            calls: calls(),
-        }
+    ) -> io::Result<Self> {
+        let (sources, decoder) = (Arc::new(Sources::new(queue.clone())), Decoder::start()?);
+        Ok(Self { queue, decoder, edge, draining, sources, standing, calls: calls() })
     }
 
-    pub async fn call(self: &Arc<Self>, request: http::Request<Body>) -> http::Response<Body> {
-        let name = request.uri().path().splitn(3, '/').nth(2).unwrap_or_default();
-        match self.calls.get_key_value(name) {
-            Some((name, &row)) => {
-                Grpc::new(Verbatim).server_streaming(Row(self.clone(), name, row), request).await
+    pub async fn call(
+        self: &Arc<Self>,
+        incoming: &mut Incoming<'_>,
+        pass: Pass,
+    ) -> Result<Response<Body>, Status> {
+        let (service, origin) = (self.clone(), incoming.origin.clone());
+        match &mut incoming.payload {
+            Payload::Whole(message) => {
+                let row = self.calls.get_key_value(incoming.name);
+                let (&name, &(need, handler)) = row.ok_or_else(no_such_call)?;
+                let call = Call { caller: pass.show(need)?, service, name, origin, pass };
+                Ok(grpc::reply(Verbatim, handler(call, message.clone()).await?))
             }
-            None if name == "Pipeline" => {
-                Grpc::new(ProstCodec::default()).streaming(&**self, request).await
+            Payload::Stream(bytes, encoding) => {
+                pass.show(Need::Node)?;
+                let (bytes, budget) = (bytes.take().ok_or(Failure::NoLeader)?, incoming.budget);
+                let messages = Messages::new(bytes, *encoding, budget.charge());
+                let pipeline = Pipeline::new(service, (messages, budget.charge()), origin, pass);
+                Ok(grpc::reply(ProstEncoder::new(Default::default()), pipeline.replies()))
             }
-            None => no_such_call().into_http(),
         }
-    }
-
-    fn pipeline(
-        &self,
-        request: Request<Streaming<PipelineRequest>>,
-    ) -> Result<pipeline::Replies, Status> {
-        let (pass, meters) =
-            (Pass::of(&self.edge.guard, request.extensions()), self.edge.meters.clone());
-        pass.show(Need::Node)?;
-        let (_, mut extensions, changes) = request.into_parts();
-        let inflow =
-            extensions.remove().ok_or_else(|| Status::internal("the gate was bypassed"))?;
-        let (queue, draining) = (self.queue.clone(), self.draining.clone());
-        Ok(Pipeline { changes, inflow, queue, pass, meters, draining }.replies())
-    }
-}
-
-struct Row(Arc<Service>, &'static str, (Need, Handler));
-
-impl ServerStreamingService<Bytes> for Row {
-    type Response = Bytes;
-    type ResponseStream = Replies;
-    type Future = BoxFuture<'static, Result<Response<Replies>, Status>>;
-
-    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        let &mut Self(ref service, name, (need, handler)) = self;
-        let (service, pass) =
-            (service.clone(), Pass::of(&service.edge.guard, request.extensions()));
-        Box::pin(async move {
-            let call = Call { caller: pass.show(need)?, service, name, pass };
-            handler(call, request.into_inner()).await.map(Response::new)
-        })
-    }
-}
-
-impl StreamingService<PipelineRequest> for &Service {
-    type Response = PipelineResponse;
-    type ResponseStream = pipeline::Replies;
-    type Future = std::future::Ready<Result<Response<pipeline::Replies>, Status>>;
-
-    fn call(&mut self, request: Request<Streaming<PipelineRequest>>) -> Self::Future {
-        std::future::ready(self.pipeline(request).map(Response::new))
     }
 }

@@ -31,21 +31,6 @@ pub fn no_such_call() -> Status {
     refuse(ErrorReason::NotImplemented, "this server has no such call; list them by reflection")
 }
 
-/// Gives a reason to a refusal that tonic made by itself.
-pub fn explained(status: Status) -> Status {
-    let message = status.message();
-    match status.code() {
-        _ if !status.details().is_empty() => status,
-        Code::Unimplemented if message.is_empty() => no_such_call(),
-        Code::Unimplemented => refuse(ErrorReason::NotImplemented, message),
-        Code::OutOfRange => refuse(ErrorReason::RequestTooLarge, message),
-        _ => refuse(
-            ErrorReason::MalformedRequest,
-            format!("the request cannot be decoded: {message}"),
-        ),
-    }
-}
-
 fn status(reason: ErrorReason, message: String, retry_after: Option<Duration>) -> Status {
     let mut details = ErrorDetails::with_error_info(reason.as_str_name(), DOMAIN, HashMap::new());
     if retry_after.is_some() {
@@ -71,7 +56,8 @@ fn code(reason: ErrorReason) -> Code {
         | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse | MembershipRefused => {
             Code::FailedPrecondition
         }
-        Overloaded | ShuttingDown | NoLeader | LeaderLost => Code::Unavailable,
+        Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => Code::Unavailable,
+        DeadlineExceeded => Code::DeadlineExceeded,
         Unauthenticated => Code::Unauthenticated,
         PermissionDenied => Code::PermissionDenied,
         ReaderTooSlow => Code::Aborted,
@@ -140,6 +126,7 @@ impl From<Failure> for Status {
             Failure::Stopping => (ErrorReason::ShuttingDown, None),
             Failure::NoLeader => (ErrorReason::NoLeader, None),
             Failure::LeaderLost => (ErrorReason::LeaderLost, None),
+            Failure::Expired => (ErrorReason::DeadlineExceeded, None),
         };
         status(reason, failure.to_string(), retry_after)
     }

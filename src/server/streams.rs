@@ -3,17 +3,16 @@
 //! A snapshot keeps old pages alive, so there are only so many streams at once, and one whose
 //! reader has stalled is ended: soon if its slot is needed, otherwise after a while.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use tokio::{
-    runtime::Handle,
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
-    time::timeout,
-};
+use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::status::refuse;
+use super::{
+    places::{Place, Places},
+    status::refuse,
+};
 use crate::{
     engine::{Failure, lower_priority},
     proto::ErrorReason,
@@ -26,9 +25,9 @@ const SLOT_WAIT: Duration = Duration::from_secs(3);
 
 pub type Stream<T> = ReceiverStream<Result<T, Status>>;
 
-pub struct Streams(Arc<Semaphore>);
+pub struct Streams(Places);
 
-pub struct Slot(OwnedSemaphorePermit);
+pub struct Slot(Place);
 
 /// The reader has left or stalled.
 pub struct Abandoned;
@@ -41,13 +40,12 @@ pub struct Sink<T> {
 
 impl Streams {
     pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(MAX_STREAMS)))
+        Self(Places::new(MAX_STREAMS))
     }
 
-    pub async fn slot(&self) -> Result<Slot, Failure> {
-        let permit =
-            timeout(SLOT_WAIT, self.0.clone().acquire_owned()).await.ok().and_then(Result::ok);
-        permit.map(Slot).ok_or(Failure::Overloaded("too many listings and backups are running"))
+    pub async fn slot(&self, connection: u64) -> Result<Slot, Failure> {
+        let place = timeout(SLOT_WAIT, self.0.take(connection)).await.ok().flatten();
+        place.map(Slot).ok_or(Failure::Overloaded("too many listings and backups are running"))
     }
 }
 
@@ -78,7 +76,7 @@ impl<T> Sink<T> {
             if let Ok(room) = self.runtime.block_on(room) {
                 return room.map(|room| room.send(Ok(message))).map_err(|_| Abandoned);
             }
-            if self.slot.0.semaphore().available_permits() == 0 {
+            if self.slot.0.is_scarce() {
                 break;
             }
         }

@@ -2,7 +2,10 @@
 
 use std::io::{self, Read};
 
-use bincode::config::{self, Config};
+use bincode::{
+    config::{self, Config},
+    enc::write::SizeWriter,
+};
 use serde::{Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -28,6 +31,13 @@ pub fn encoded(value: &impl Serialize) -> Vec<u8> {
 pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
     bincode::serde::encode_into_std_write(value, out, bincode_config())
         .expect("our types serialize, and a Vec takes any bytes");
+}
+
+pub fn encoded_len(value: &impl Serialize) -> usize {
+    let mut size = SizeWriter::default();
+    bincode::serde::encode_into_writer(value, &mut size, bincode_config())
+        .expect("our types serialize");
+    size.bytes_written
 }
 
 /// `what` names the bytes in the error.

@@ -62,7 +62,9 @@ impl Fuzzer {
     fn live(&mut self, requests: usize) -> Vec<Change> {
         let (now, mut changes) = (self.state.now() + Duration::from_millis(300), Vec::new());
         self.state.advance(now, &mut changes);
+        self.state.lapse_leases(&mut changes);
         self.model.advance(now);
+        self.model.lapse_leases();
         for _ in 0..requests {
             self.model.excuse_lateness();
             let request = self.traffic.request(&self.model);
@@ -79,6 +81,7 @@ impl Fuzzer {
         self.accepted += 1;
         for _ in 0..10 {
             state.advance(state.now() + self.traffic.pause(), &mut Vec::new());
+            state.lapse_leases(&mut Vec::new());
             let _ = state.execute(&self.traffic.request(&self.model), &mut Vec::new());
             assert!(state.ledgers().all(|ledger| ledger.stats(state.now()).total > 0));
         }

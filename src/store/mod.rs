@@ -53,7 +53,7 @@ const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 pub enum Room {
     Enough,
     DiskFull,
-    /// Folding has fallen too far behind.
+    /// The space is there, but folding has fallen too far behind.
     Backlog,
 }
 
@@ -124,12 +124,12 @@ impl Store {
 
     /// Sets space aside for a commit of callers' changes, so that writing it cannot run out.
     pub fn reserve(&mut self, bytes: u64) -> Result<Room, Error> {
-        Ok(if self.unfolded_bytes > self.fold_threshold() + MAX_BACKLOG_BYTES {
-            Room::Backlog
-        } else if (self.space)()? < MIN_FREE_BYTES
-            || !self.journal.reserve(bytes + TICK_RESERVE_BYTES)?
-        {
+        let has_space = (self.space)()? >= MIN_FREE_BYTES
+            && self.journal.reserve(bytes + TICK_RESERVE_BYTES)?;
+        Ok(if !has_space {
             Room::DiskFull
+        } else if self.unfolded_bytes > self.fold_threshold() + MAX_BACKLOG_BYTES {
+            Room::Backlog
         } else {
             Room::Enough
         })

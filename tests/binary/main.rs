@@ -14,11 +14,13 @@ mod lifecycle;
 mod log;
 mod monitoring;
 mod names;
+mod neighbours;
 #[cfg(feature = "node")]
 mod node;
 mod objects;
 mod outside;
 mod owners;
+mod protocol;
 mod recovery;
 mod support;
 mod tls;

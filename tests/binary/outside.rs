@@ -1,6 +1,15 @@
 //! What other programs make of ours: promtool, Chromium, systemd and Python.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::Duration,
+};
+
+use rustix::process::Signal;
 
 use crate::{
     monitoring::{busy, busy_as},
@@ -179,5 +188,23 @@ a second free is refused: NOT_ALLOCATED
 1 of 100 handles wait out the reuse delay
 ";
         assert_eq!(run(program("python3").args(line.split_whitespace())).ok(), expected);
+    }
+}
+
+#[test]
+#[ignore = "needs python3 with examples/python/requirements.txt, and its stubs generated"]
+fn grpcio_pipelines_through_a_pause_of_the_server_plain_and_with_gzip() {
+    for compression in ["none", "gzip"] {
+        let (server, _folder) = Server::fresh("");
+        let mut python = program("python3");
+        python.args(["tests/python/pipeline.py", &server.address, "20000", compression]);
+        let mut python = python.stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(python.stdout.take().unwrap()).lines().map(Result::unwrap);
+        assert_eq!(lines.next().unwrap(), "started");
+        server.freeze();
+        thread::sleep(Duration::from_secs(1));
+        server.signal(Signal::CONT);
+        assert_eq!(lines.next().as_deref(), Some("20000 handles"));
+        assert!(python.wait().unwrap().success());
     }
 }

@@ -59,7 +59,7 @@ impl Ledger {
             if self.header.paused { self.adoption(party.id, &in_use)? } else { Edits::new() };
         let after = self.trial(&edits, now);
         // The owner must stop using these, so they are as good as not stated. Each can cut a
-        // stated extent in two, and the limit keeps the commit within the request's weight.
+        // stated extent in two, and the limit keeps the commit within the size of a record.
         let stale = in_use.iter().flat_map(|&named| after.stale_unconfirmed(party.id, named));
         let stale = stale.coalesce(|a, b| a.join(b).ok_or((a, b))).take(MAX_EXTENTS);
         let stated = stated.into_iter().map(|extent| Run { extent, tag: 0 });

@@ -58,8 +58,13 @@ impl Model {
         self.now = now;
         for book in &mut self.books {
             book.rotate(now);
-            book.lapse(self.excused_at, now);
-            book.rotate(now);
+        }
+    }
+
+    pub fn lapse_leases(&mut self) {
+        for book in &mut self.books {
+            book.lapse(self.excused_at, self.now);
+            book.rotate(self.now);
         }
     }
 

@@ -24,7 +24,9 @@ proptest! {
             loop {
                 let now = state.next_expiry().map_or(end, |expiry| expiry.min(end));
                 state.advance(now, &mut changes);
+                state.lapse_leases(&mut changes);
                 model.advance(now);
+                model.lapse_leases();
                 if now == end {
                     break;
                 }

@@ -110,8 +110,10 @@ impl Bench {
         let end = self.state.now() + duration;
         while let Some(expiry) = self.state.next_expiry().filter(|&expiry| expiry < end) {
             self.state.advance(expiry, &mut Vec::new());
+            self.state.lapse_leases(&mut Vec::new());
         }
         self.state.advance(end, &mut Vec::new());
+        self.state.lapse_leases(&mut Vec::new());
     }
 
     fn ledger(&self) -> &Ledger {

@@ -68,7 +68,7 @@ fn one_call_frees_only_so_many_extents_for_their_generation_and_the_next_start_t
         let Ok(Outcome::Reconciled(it)) = previewed else { panic!("{previewed:?}") };
         assert_eq!((it.freed.handles, it.missing.handles), (freed, limit + 2));
         let commit = bincode::serde::encode_to_vec(&changes, bincode::config::standard()).unwrap();
-        assert!(commit.len() <= request.weight() * BYTES_PER_WEIGHT, "its space is set aside");
+        assert!(commit.len() <= 21 * (MAX_EXTENTS + 2), "each extent takes 21 bytes at the most");
     }
     bench.state.audit().unwrap();
 }

@@ -233,12 +233,12 @@ impl Guard {
 }
 
 /// A request's credential. A long call shows it again and again, so that a revocation ends it.
+#[derive(Clone)]
 pub struct Pass(Arc<Guard>, Credential);
 
 impl Pass {
-    /// A request that somehow lacks its credential counts as having shown none.
-    pub fn of(guard: &Arc<Guard>, request: &http::Extensions) -> Self {
-        Self(guard.clone(), request.get().cloned().unwrap_or_default())
+    pub fn new(guard: &Arc<Guard>, credential: Credential) -> Self {
+        Self(guard.clone(), credential)
     }
 
     pub fn caller(&self) -> Result<Arc<Caller>, Status> {

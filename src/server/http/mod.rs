@@ -22,7 +22,7 @@ use tokio::{net::TcpStream, sync::oneshot, time::timeout};
 pub use self::routes::Site;
 use super::{
     access::Port,
-    listener::{self, HANDSHAKE_LIMIT},
+    transport::listener::{self, HANDSHAKE_LIMIT},
 };
 
 pub const MAX_CONNECTIONS: usize = 128;

@@ -18,7 +18,7 @@ use super::{map, metrics};
 use crate::{
     client::{ClusterStatus, OwnerInfo, Stats, StoreInfo},
     cluster::Leader,
-    engine::{Durable, Failure, Queue, lower_priority},
+    engine::{Durable, Failure, Origin, Queue, lower_priority},
     extent::Extent,
     json::{self, wide},
     ledger::{Ledger, LedgerTime},
@@ -191,7 +191,7 @@ impl Site {
         }
         let queue = self.queue.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let queue = queue.ok_or_else(|| Status::unavailable("the server is stopping"))?;
-        let answered = timeout(WAIT_LIMIT, queue.read(0, read)).await;
+        let answered = timeout(WAIT_LIMIT, queue.read(&Origin::default(), "", read)).await;
         Ok(answered.unwrap_or(Err(Failure::Overloaded("its writer does not answer")))?)
     }
 

@@ -33,7 +33,7 @@ impl Frozen {
 impl Reads {
     async fn freeze(&self, ledger: String, owner: &str) -> Reply<Frozen> {
         let name = fields::name("owner", owner)?;
-        self.ledger(ledger, 0, move |ledger, _| {
+        self.ledger(ledger, move |ledger, _| {
             let owner = name.map(|name| ledger.owner(&name)).transpose()?;
             Ok(Frozen(ledger.clone(), owner.map(|owner| owner.handles.clone())))
         })
@@ -51,7 +51,7 @@ impl Reads {
                 format!("handles on the {list} list have no owner; list the allocated ones");
             return Err(fields::invalid(message));
         }
-        let slot = self.sources.streams.slot().await?;
+        let slot = self.sources.streams.slot(self.origin.connection).await?;
         let frozen = self.freeze(ledger, &owner).await?;
         Ok(slot.stream(move |sink| {
             let runs = frozen.windows().flat_map(|window| frozen.0.runs(list, window));
@@ -67,7 +67,7 @@ impl Reads {
         &self,
         request: ListBindingsRequest,
     ) -> Reply<Stream<ListBindingsResponse>> {
-        let slot = self.sources.streams.slot().await?;
+        let slot = self.sources.streams.slot(self.origin.connection).await?;
         let frozen = self.freeze(request.ledger, &request.owner).await?;
         Ok(slot.stream(move |sink| {
             let (mut bindings, mut bytes) = (Vec::new(), 0);
@@ -85,8 +85,8 @@ impl Reads {
     }
 
     pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
-        let slot = self.sources.streams.slot().await?;
-        let taken = self.sources.queue.read(0, |it| {
+        let slot = self.sources.streams.slot(self.origin.connection).await?;
+        let taken = self.sources.queue.read(&self.origin, "", |it| {
             let (store, commits, unix_nanos) = (it.store_id(), it.commits(), backup::unix_nanos());
             Ok((backup::Origin { store, commits, unix_nanos }, it.state().snapshot()))
         });

@@ -6,34 +6,31 @@ mod watch;
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
 use tonic::Status;
 
-use super::{access::Caller, fields, replies, requests::ChangeMessage, streams::Streams};
+use super::{access::Caller, fields, places::Places, replies, streams::Streams};
 use crate::{
-    engine::{Failure, Queue},
-    extent::{Generation, Handle, MAX_EXTENTS},
-    ledger::{Ledger, LedgerTime, MAX_LEDGERS, Outcome},
+    engine::{Failure, Origin, Queue},
+    extent::{Generation, Handle},
+    ledger::{Ledger, LedgerTime, Selection, State},
     proto::*,
 };
 
 const OWNERS_PER_PAGE: usize = 1024;
+/// What it costs to describe a ledger, an owner or an export, in extents.
+const RECORD_COST: usize = 4;
 
 type Reply<T> = Result<T, Status>;
 
 pub struct Sources {
     queue: Queue,
     streams: Streams,
-    watches: Arc<Semaphore>,
+    watches: Places,
 }
 
 impl Sources {
     pub fn new(queue: Queue) -> Self {
-        Self {
-            queue,
-            streams: Streams::new(),
-            watches: Arc::new(Semaphore::new(watch::MAX_WATCHES)),
-        }
+        Self { queue, streams: Streams::new(), watches: Places::new(watch::MAX_WATCHES) }
     }
 }
 
@@ -41,27 +38,42 @@ impl Sources {
 pub struct Reads {
     pub sources: Arc<Sources>,
     pub caller: Arc<Caller>,
+    pub origin: Origin,
 }
 
 impl Reads {
-    /// Reads one ledger. `weight` is the most extents that the reply can hold.
+    /// Reads a little of one ledger.
     async fn ledger<T: Send + 'static>(
         &self,
         name: String,
-        weight: usize,
         read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Failure> + Send + 'static,
     ) -> Reply<T> {
+        self.weighed(name, (0, ()), |_, ()| 0, |ledger, (), now| read(ledger, now)).await
+    }
+
+    /// Reads one ledger, for an `input` that takes `size` extents. `cost` is its work, in extents.
+    async fn weighed<I: Send + 'static, T: Send + 'static>(
+        &self,
+        name: String,
+        (size, input): (usize, I),
+        cost: fn(&Ledger, &I) -> usize,
+        read: impl FnOnce(&Arc<Ledger>, I, LedgerTime) -> Result<T, Failure> + Send + 'static,
+    ) -> Reply<T> {
         let name = fields::ledger_name(name, &self.caller)?;
-        let reply = self
-            .sources
-            .queue
-            .read(weight, move |engine| read(engine.state().ledger(&name)?, engine.state().now()));
+        let reply = self.sources.queue.weighed_read(
+            (&self.origin, &name),
+            ((name.clone(), input, cost), size),
+            |(name, input, cost), state| state.ledger(name).map_or(0, |it| cost(it, input)),
+            |(name, input, _), store| {
+                read(store.state().ledger(&name)?, input, store.state().now())
+            },
+        );
         Ok(reply.await?)
     }
 
     pub async fn resolve(&self, request: ResolveRequest) -> Reply<ResolveResponse> {
         let ResolveRequest { ledger, handle } = request;
-        self.ledger(ledger, 0, move |ledger, _| {
+        self.ledger(ledger, move |ledger, _| {
             let place = Handle::new(handle).and_then(|handle| ledger.resolve(handle));
             Ok(ResolveResponse {
                 state: place.map_or(HandleState::OutOfRange, |(list, _)| list.into()).into(),
@@ -75,18 +87,21 @@ impl Reads {
     pub async fn peek(&self, request: PeekRequest) -> Reply<PeekResponse> {
         let PeekRequest { ledger, count, within, partial } = request;
         let selection = fields::selection(count, &within, partial)?;
-        self.ledger(ledger, selection.weight(), move |ledger, now| {
+        let cost =
+            |ledger: &Ledger, it: &Selection| it.within.len() + ledger.selection_cost(it) as usize;
+        self.weighed(ledger, (selection.within.len(), selection), cost, |ledger, selection, now| {
             Ok(PeekResponse { grants: messages(&ledger.peek(&selection, now)?) })
         })
         .await
     }
 
     pub async fn get_stats(&self, request: GetStatsRequest) -> Reply<GetStatsResponse> {
-        self.ledger(request.ledger, 0, |ledger, now| Ok(replies::stats(&ledger.stats(now)))).await
+        self.ledger(request.ledger, |ledger, now| Ok(replies::stats(&ledger.stats(now)))).await
     }
 
     pub async fn get_ledger(&self, request: GetLedgerRequest) -> Reply<GetLedgerResponse> {
-        self.ledger(request.ledger, MAX_EXTENTS, |ledger, now| {
+        let cost = |ledger: &Ledger, (): &()| ledger.range_count() as usize;
+        self.weighed(request.ledger, (0, ()), cost, |ledger, (), now| {
             let ranges = ledger.ranges().map(Into::into).collect();
             Ok(GetLedgerResponse { summary: Some(replies::summary(ledger, now)), ranges })
         })
@@ -94,22 +109,28 @@ impl Reads {
     }
 
     pub async fn list_ledgers(&self, _: ListLedgersRequest) -> Reply<ListLedgersResponse> {
-        let caller = self.caller.clone();
-        let ledgers = self.sources.queue.read(MAX_LEDGERS * 4, move |engine| {
-            let state = engine.state();
-            let seen = state.ledgers().filter(|ledger| caller.sees(ledger.name()));
-            Ok(seen.map(|ledger| replies::summary(ledger, state.now())).collect())
-        });
+        let (queue, caller) = (&self.sources.queue, self.caller.clone());
+        let cost = |_: &_, state: &State| RECORD_COST * state.ledger_count();
+        let ledgers =
+            queue.weighed_read((&self.origin, ""), (caller, 0), cost, |caller, engine| {
+                let state = engine.state();
+                let seen = state.ledgers().filter(|ledger| caller.sees(ledger.name()));
+                Ok(seen.map(|ledger| replies::summary(ledger, state.now())).collect())
+            });
         Ok(ListLedgersResponse { ledgers: ledgers.await? })
     }
 
     pub async fn get_store_info(&self, _: GetStoreInfoRequest) -> Reply<GetStoreInfoResponse> {
-        Ok(self.sources.queue.read(0, |engine| Ok(replies::store_info(engine))).await?)
+        Ok(self
+            .sources
+            .queue
+            .read(&self.origin, "", |engine| Ok(replies::store_info(engine)))
+            .await?)
     }
 
     pub async fn get_owner(&self, request: GetOwnerRequest) -> Reply<GetOwnerResponse> {
         let name = fields::name("owner", &request.owner)?.unwrap_or_default();
-        self.ledger(request.ledger, 0, move |ledger, now| {
+        self.ledger(request.ledger, move |ledger, now| {
             Ok(GetOwnerResponse { owner: Some(replies::owner(ledger.owner(&name)?, now)) })
         })
         .await
@@ -117,7 +138,10 @@ impl Reads {
 
     pub async fn list_owners(&self, request: ListOwnersRequest) -> Reply<ListOwnersResponse> {
         let after = fields::name("after", &request.after)?.unwrap_or_default();
-        self.ledger(request.ledger, OWNERS_PER_PAGE * 8, move |ledger, now| {
+        let cost = |ledger: &Ledger, _: &String| {
+            RECORD_COST * ledger.owners().count().min(OWNERS_PER_PAGE)
+        };
+        self.weighed(request.ledger, (0, after), cost, |ledger, after, now| {
             let mut rest = ledger.owners().after(&after);
             let page = rest.by_ref().take(OWNERS_PER_PAGE);
             let owners = page.map(|owner| replies::owner(owner, now)).collect();
@@ -126,19 +150,9 @@ impl Reads {
         .await
     }
 
-    /// The dry run of a change.
-    pub async fn preview<T: From<Outcome>>(&self, request: impl ChangeMessage) -> Reply<T> {
-        let (request, _) = request.into_request(&self.caller)?;
-        let outcome = self
-            .sources
-            .queue
-            .read(Queue::weight_of(&request), move |it| Ok(it.state().preview(&request)?));
-        Ok(outcome.await?.into())
-    }
-
     pub async fn get_binding(&self, request: GetBindingRequest) -> Reply<GetBindingResponse> {
         let named = fields::one("handle", request.handle, request.generation)?;
-        self.ledger(request.ledger, 0, move |ledger, _| {
+        self.ledger(request.ledger, move |ledger, _| {
             let handle = ledger.object(named)?.handle.get();
             Ok(GetBindingResponse { binding: Some(replies::binding(ledger, handle)) })
         })
@@ -147,7 +161,7 @@ impl Reads {
 
     pub async fn look_up(&self, request: LookUpRequest) -> Reply<LookUpResponse> {
         let LookUpRequest { ledger, key } = request;
-        self.ledger(ledger, 0, move |ledger, _| {
+        self.ledger(ledger, move |ledger, _| {
             let handle = ledger.look_up(&key)?.map(|object| object.handle.get());
             Ok(LookUpResponse { binding: handle.map(|handle| replies::binding(ledger, handle)) })
         })
@@ -155,7 +169,10 @@ impl Reads {
     }
 
     pub async fn list_exports(&self, request: ListExportsRequest) -> Reply<ListExportsResponse> {
-        self.ledger(request.ledger, MAX_EXTENTS, |ledger, _| {
+        let cost = |ledger: &Ledger, (): &()| {
+            ledger.exports().iter().map(|export| RECORD_COST + export.networks.len()).sum()
+        };
+        self.weighed(request.ledger, (0, ()), cost, |ledger, (), _| {
             Ok(ListExportsResponse {
                 exports: ledger.exports().iter().map(replies::export).collect(),
             })

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::{Reads, Reply};
 use crate::{
-    engine::Failure,
+    engine::{Durable, Failure},
     ledger::{Presented, Refusal, Signing},
     proto::*,
     server::{fields, replies},
@@ -13,6 +13,8 @@ use crate::{
 
 /// The handles that one turn of a batch looks up: a few milliseconds of the writer's time.
 const STEPS_PER_TURN: usize = 8192;
+/// What a token counts for in the queue, in extents.
+const TOKEN_COST: usize = 8;
 
 impl Reads {
     pub async fn issue_token(&self, request: IssueTokenRequest) -> Reply<IssueTokenResponse> {
@@ -33,11 +35,10 @@ impl Reads {
             confined_to: self.caller.owner.clone(),
         };
         let count = crate::extent::count_handles(grants.iter().map(|grant| grant.extent()));
-        let weight = grants.len() + count.min(MAX_TOKENS as u64) as usize;
-        let tokens = self
-            .sources
-            .queue
-            .read(weight, move |it| Ok(it.state().issue(&ledger, &grants, &signing)?));
+        let cost = grants.len() + count.min(MAX_TOKENS as u64) as usize;
+        let (sender, name) = ((&self.origin, &*ledger), ledger.clone());
+        let issue = move |_, it: &dyn Durable| Ok(it.state().issue(&name, &grants, &signing)?);
+        let tokens = self.sources.queue.weighed_read(sender, (cost, cost), |&cost, _| cost, issue);
         Ok(IssueTokensResponse { tokens: replies::tokens(&tokens.await?) })
     }
 
@@ -61,26 +62,37 @@ impl Reads {
         let mut verdicts = Vec::with_capacity(waiting.len());
         while !waiting.is_empty() {
             let caller = self.caller.clone();
-            let turn = self.sources.queue.read(verdicts.capacity() * 8, move |engine| {
-                let mut steps = 0;
-                while let Some(presented) = waiting.pop_front_if(|_| steps < STEPS_PER_TURN) {
-                    let mut judgement = engine.state().judge(&presented);
-                    if judgement.ledger.is_some_and(|ledger| !caller.sees(ledger.name())) {
-                        judgement.verdict = Verdict::Denied(Denial::OtherLedger);
-                        (judgement.ledger, judgement.export) = (None, None);
+            let (queue, sender) = (&self.sources.queue, (&self.origin, ""));
+            let weight = (waiting.len() * TOKEN_COST, verdicts.capacity() * TOKEN_COST);
+            let turn = queue.weighed_read(
+                sender,
+                weight,
+                |&cost, _| cost,
+                move |_, engine| {
+                    let mut steps = 0;
+                    while let Some(presented) = waiting.pop_front_if(|_| steps < STEPS_PER_TURN) {
+                        let mut judgement = engine.state().judge(&presented);
+                        if judgement.ledger.is_some_and(|ledger| !caller.sees(ledger.name())) {
+                            judgement.verdict = Verdict::Denied(Denial::OtherLedger);
+                            (judgement.ledger, judgement.export) = (None, None);
+                        }
+                        steps += judgement.steps;
+                        verdicts.push(replies::verdict(&judgement));
                     }
-                    steps += judgement.steps;
-                    verdicts.push(replies::verdict(&judgement));
-                }
-                Ok((waiting, verdicts))
-            });
+                    Ok((waiting, verdicts))
+                },
+            );
             (waiting, verdicts) = turn.await?;
         }
         Ok(VerifyTokensResponse { verdicts })
     }
 
     pub async fn get_keys(&self, _: GetKeysRequest) -> Reply<GetKeysResponse> {
-        let keys = self.sources.queue.read(0, |engine| Ok(engine.state().keys().cloned())).await?;
+        let keys = self
+            .sources
+            .queue
+            .read(&self.origin, "", |engine| Ok(engine.state().keys().cloned()))
+            .await?;
         tracing::info!(caller = self.caller.name, "sending the signing keys");
         let keys = keys.iter().flat_map(Keyring::keys);
         let keys =

@@ -1,6 +1,6 @@
 //! `WatchStats`: a ledger's statistics, again and again.
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, time::Duration};
 
 use futures_util::{StreamExt, stream};
 use tokio::{sync::watch, time::MissedTickBehavior};
@@ -35,9 +35,8 @@ impl Reads {
                 "an interval of {interval:?} is not allowed; use 100ms to 1h"
             )));
         }
-        let place = Arc::clone(&self.sources.watches).try_acquire_owned();
-        let place =
-            place.map_err(|_| Failure::Overloaded("too many statistics are being watched"))?;
+        let place = self.sources.watches.try_take(self.origin.connection);
+        let place = place.ok_or(Failure::Overloaded("too many statistics are being watched"))?;
         let request = GetStatsRequest { ledger: request.ledger };
         // So that a wrong name is the call's refusal rather than the stream's end.
         self.get_stats(request.clone()).await?;

@@ -4,6 +4,7 @@ pub mod files;
 pub mod http;
 mod process;
 mod proxy;
+pub mod raw;
 
 use std::{
     collections::BTreeMap,

@@ -8,7 +8,7 @@ use tokio::{
     time::sleep,
 };
 
-use super::meters::Meters;
+use crate::server::meters::Meters;
 
 /// For a peer to do the TLS handshake and open its protocol.
 pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);

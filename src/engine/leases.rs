@@ -1,0 +1,96 @@
+//! When a writer may let leases lapse.
+//!
+//! A renewal can wait in a socket, in a task or in the queue. So an ordinary batch ends no lease.
+//! When one has run out, the writer notes the time, stops until all that had arrived by then is in
+//! the queue, and makes a batch at the noted time of the waiting renewals and then the lapses.
+
+use std::{mem, time::Duration};
+
+use rustix::time::{ClockId, clock_gettime};
+
+use super::{Batch, Clock, Draft, Jobs};
+use crate::ledger::{LedgerTime, State};
+
+/// While a lease runs there is a batch at every tick, so a longer gap is a stall of the server.
+const STALL: Duration = Duration::from_millis(650);
+/// How soon to try again when a renewal may be waiting somewhere out of reach.
+const RETRY_AFTER: Duration = Duration::from_millis(50);
+/// A turn polls 1,024 sockets, and a new connection's first call needs about six turns.
+const CATCH_UP_TURNS: usize = 32;
+
+/// On the runtime that serves the sockets, returns once the calls that they held are in the queue.
+pub async fn let_sockets_catch_up() {
+    for _ in 0..CATCH_UP_TURNS {
+        tokio::task::yield_now().await;
+    }
+}
+
+#[derive(Default)]
+pub struct LeaseWatch {
+    not_before: LedgerTime,
+    /// Calls get the next turn, however many leases run out one after another.
+    has_just_lapsed: bool,
+    /// The writer's processor time at its last batch, if a lease was running.
+    worked: Option<Duration>,
+}
+
+/// What the writer does next.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub now: LedgerTime,
+    follows_stall: bool,
+    lapses: bool,
+}
+
+impl LeaseWatch {
+    pub fn next_lapse(&self, state: &State) -> Option<LedgerTime> {
+        state.next_lapse().map(|time| time.max(self.not_before))
+    }
+
+    /// `hear_all` lets the calls that have arrived reach the queue, and is false if it cannot.
+    pub async fn begin(
+        &mut self,
+        state: &State,
+        jobs: &mut Jobs,
+        clock: Clock,
+        hear_all: impl Future<Output = bool>,
+    ) -> Turn {
+        let noted = clock.now();
+        let is_due = self.next_lapse(state).is_some_and(|time| time <= noted);
+        if !mem::take(&mut self.has_just_lapsed) && is_due {
+            self.has_just_lapsed = hear_all.await;
+            if !self.has_just_lapsed {
+                self.not_before = noted + RETRY_AFTER;
+            }
+        }
+        jobs.take_in();
+        // Read after the calls are taken in, so that no free among them is newer than its stamp.
+        let now = if self.has_just_lapsed { noted } else { clock.now() };
+        Turn { now, follows_stall: self.follows_stall(state, now), lapses: self.has_just_lapsed }
+    }
+
+    /// Time spent working is no stall, or one caller's bulk calls would keep every lease alive.
+    fn follows_stall(&mut self, state: &State, now: LedgerTime) -> bool {
+        let processor_time = |_| clock_gettime(ClockId::ThreadCPUTime).try_into().ok();
+        let before = mem::replace(&mut self.worked, state.next_lapse().and_then(processor_time));
+        let worked = self.worked.zip(before).map(|(now, before)| now.saturating_sub(before));
+        now.since(state.now()) > STALL + worked.unwrap_or_default()
+    }
+}
+
+impl Turn {
+    pub fn decide(self, jobs: &mut Jobs, draft: &mut Draft<'_>) -> Batch {
+        if self.follows_stall {
+            draft.excuse_leases();
+        }
+        if !self.lapses {
+            return jobs.next_batch(draft);
+        }
+        // They stay in the queue, to be answered with a term that starts after they were sent.
+        for renewal in jobs.renewals() {
+            drop(draft.decide(renewal));
+        }
+        draft.lapse_leases();
+        Batch::default()
+    }
+}

@@ -1,0 +1,61 @@
+//! The connections to the leader that a follower's unary calls share.
+//!
+//! A call never waits for room on one, since then the leader could not give it its fair turn. It
+//! takes the first that has room, or a new one. Small requests have links of their own, so that they
+//! are not sent behind megabytes, nor refused for them.
+
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::{
+    cluster::Line,
+    engine::Failure,
+    server::transport::{MAX_CALLS_PER_CONNECTION, UNCOUNTED_BYTES},
+};
+
+/// Those for small requests carry more calls than the leader's queue takes, and the others more
+/// bytes than this member's budget does. So a heavy caller meets those limits first.
+const MAX_LINKS_OF_A_KIND: usize = 40;
+pub const MAX_LINKS: usize = 2 * MAX_LINKS_OF_A_KIND;
+/// A request takes one of a link's places for each of these, which makes 8 MiB in all.
+const BYTES_PER_PLACE: usize = 8 << 10;
+
+struct Link {
+    line: Arc<Line>,
+    places: Arc<Semaphore>,
+}
+
+#[derive(Default)]
+pub struct Links {
+    leader: u64,
+    small: Vec<Link>,
+    large: Vec<Link>,
+}
+
+impl Links {
+    /// A link for a request of this many `bytes`, and its room there. `dial` makes a new one.
+    pub fn take(
+        &mut self,
+        leader: u64,
+        bytes: usize,
+        dial: impl FnOnce() -> Option<Line>,
+    ) -> Result<(Arc<Line>, OwnedSemaphorePermit), Failure> {
+        if self.leader != leader {
+            *self = Self { leader, ..Self::default() };
+        }
+        let links = if bytes <= UNCOUNTED_BYTES { &mut self.small } else { &mut self.large };
+        let take = |link: &Link| {
+            let room =
+                link.places.clone().try_acquire_many_owned((1 + bytes / BYTES_PER_PLACE) as u32);
+            Some((link.line.clone(), room.ok()?))
+        };
+        let mut taken = links.iter().find_map(take);
+        if taken.is_none() && links.len() < MAX_LINKS_OF_A_KIND {
+            let line = Arc::new(dial().ok_or(Failure::NoLeader)?);
+            let places = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
+            taken = take(links.push_mut(Link { line, places }));
+        }
+        taken.ok_or(Failure::Overloaded("too many calls are being forwarded"))
+    }
+}

@@ -1,0 +1,228 @@
+//! Passing a call to the leader as it came, in its caller's name.
+
+mod links;
+
+use std::{
+    future::poll_fn,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{HeaderValue, Request, Response, header, request::Parts};
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::Frame;
+use tokio::{sync::watch, time::Instant};
+use tonic::{Status, body::Body};
+use tower_service::Service;
+
+use self::links::{Links, MAX_LINKS};
+use super::{
+    access::Pass,
+    places::Places,
+    service::{Incoming, Payload},
+    status::refuse,
+    transport::{Message, UNCOUNTED_BYTES, grpc},
+};
+use crate::{
+    cluster::{Cluster, Leader, Line, MAX_MEMBERS, Open},
+    engine::Failure,
+    proto::{ErrorReason, FORWARDED_KEY, STORE_ID_KEY},
+};
+
+/// The metadata key under which a member names the caller that it has authenticated.
+pub const CALLER_KEY: &str = "trove-caller";
+/// And the one under which it tells that caller's connection from its others.
+pub const CONNECTION_KEY: &str = "trove-connection";
+/// Each has a connection of its own, so that one whose reader stalls holds up no other.
+const MAX_STREAMS: usize = 256;
+/// The most connections that a member opens.
+pub const MAX_CONNECTIONS: usize = 2 * MAX_STREAMS + MAX_LINKS + 4 * MAX_MEMBERS;
+/// A pipeline's unread replies can be tiny frames, which take 30 times what the window counts.
+const PIPELINE_WINDOW_BYTES: u32 = 64 << 10;
+
+const RECHECK_EVERY: Duration = Duration::from_millis(250);
+
+pub struct Forwarder {
+    pub cluster: Arc<Cluster>,
+    links: Mutex<Links>,
+    streams: Places,
+    draining: watch::Receiver<()>,
+}
+
+impl Forwarder {
+    pub fn new(cluster: Arc<Cluster>, draining: watch::Receiver<()>) -> Self {
+        Self { cluster, links: Mutex::default(), streams: Places::new(MAX_STREAMS), draining }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.has_changed().is_err()
+    }
+
+    /// Fails with `NoLeader` only if nothing has been done.
+    pub async fn send(
+        &self,
+        leader: u64,
+        call: &mut Incoming<'_>,
+        pass: Pass,
+    ) -> Result<Response<Body>, Status> {
+        let mut reply = match (&call.payload, call.has_streamed_reply) {
+            (Payload::Whole(message), false) => {
+                self.send_unary(leader, call, Message::framed(message), &pass).await?
+            }
+            _ => self.send_streamed(leader, call, pass).await?,
+        };
+        reply.headers_mut().insert(FORWARDED_KEY, HeaderValue::from(leader));
+        Ok(reply)
+    }
+
+    async fn send_unary(
+        &self,
+        leader: u64,
+        call: &Incoming<'_>,
+        message: Bytes,
+        pass: &Pass,
+    ) -> Result<Response<Body>, Status> {
+        let (line, _room) = {
+            let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+            links.take(leader, message.len(), || self.cluster.line(leader))?
+        };
+        let mut open = line.open().map_err(|_| Failure::NoLeader)?;
+        let request = self.request(call, Body::new(Full::new(message)), &open, pass)?;
+        let exchange = async {
+            // All of it, so that a caller that does not read leaves nothing on the shared link.
+            let (head, body) = exchange(&mut open, request).await?.into_parts();
+            Ok((head, body.collect().await.map_err(|_| Failure::LeaderLost)?))
+        };
+        let (head, whole) =
+            self.unless_deposed(leader, &line, call.origin.deadline, exchange).await?;
+        let (trailers, data) = (whole.trailers().cloned(), whole.to_bytes());
+        if data.len() > UNCOUNTED_BYTES && call.origin.is_behind() {
+            let message = "this connection has left too many replies unread, so this one was \
+                           dropped; try again with the same request id";
+            return Err(refuse(ErrorReason::ReplyDropped, message));
+        }
+        let frames = [Frame::data(data)].into_iter().chain(trailers.map(Frame::trailers));
+        let body = StreamBody::new(stream::iter(frames).map(Ok::<_, Status>));
+        Ok(Response::from_parts(head, Body::new(body)))
+    }
+
+    async fn send_streamed(
+        &self,
+        leader: u64,
+        call: &mut Incoming<'_>,
+        pass: Pass,
+    ) -> Result<Response<Body>, Status> {
+        let place = self.streams.try_take(call.origin.connection);
+        let place = place.ok_or(Failure::Overloaded("too many streams are being forwarded"))?;
+        let mut line = self.cluster.line(leader).ok_or(Failure::NoLeader)?;
+        let body = match &mut call.payload {
+            Payload::Whole(message) => Body::new(Full::new(Message::framed(message))),
+            Payload::Stream(bytes, _) => {
+                line.window = Some(PIPELINE_WINDOW_BYTES);
+                Body::new(StreamBody::new(
+                    bytes.take().ok_or(Failure::NoLeader)?.map_ok(Frame::data),
+                ))
+            }
+        };
+        let mut open = line.open().map_err(|_| Failure::NoLeader)?;
+        let request = self.request(call, body, &open, &pass)?;
+        let reply = self
+            .unless_deposed(leader, &line, call.origin.deadline, exchange(&mut open, request))
+            .await?;
+
+        let (deposed, mut draining) = (self.deposed(leader), self.draining.clone());
+        let cut = async move {
+            let _until_the_stream_ends = (place, open);
+            // The leader sees only the caller's name, which a change of its credentials leaves as it is.
+            let revoked = async {
+                loop {
+                    tokio::time::sleep(RECHECK_EVERY).await;
+                    if let Err(status) = pass.caller() {
+                        return status;
+                    }
+                }
+            };
+            tokio::select! {
+                () = deposed => Failure::LeaderLost.into(),
+                _ = draining.changed() => Failure::Stopping.into(),
+                status = revoked => status,
+            }
+        };
+        Ok(reply.map(|body| grpc::until(body, cut)))
+    }
+
+    fn request(
+        &self,
+        call: &Incoming<'_>,
+        body: Body,
+        open: &Open,
+        pass: &Pass,
+    ) -> Result<Request<Body>, Status> {
+        let (mut request, Parts { method, uri, headers: given, .. }) =
+            (Request::new(body), call.head);
+        (*request.method_mut(), *request.uri_mut()) = (method.clone(), uri.clone());
+        let headers = request.headers_mut();
+        // A whole message has been inflated.
+        let encoding = matches!(call.payload, Payload::Stream(..)).then_some(grpc::ENCODING_KEY);
+        for name in ["content-type", "te", STORE_ID_KEY].into_iter().chain(encoding) {
+            if let Some(value) = given.get(name) {
+                headers.insert(name, value.clone());
+            }
+        }
+        if let Some(deadline) = call.origin.deadline {
+            headers.insert(grpc::TIMEOUT_KEY, grpc::timeout_value(deadline));
+        }
+        let value = |text: &[u8]| HeaderValue::from_bytes(text).map_err(|_| Failure::NoLeader);
+        let cluster = self.cluster.id().unwrap_or_default().to_string();
+        headers.insert(FORWARDED_KEY, value(cluster.as_bytes())?);
+        headers.insert(CONNECTION_KEY, call.origin.connection.into());
+        if let Some(name) = &pass.caller()?.name {
+            headers.insert(CALLER_KEY, value(name.as_bytes())?);
+            if let Some(own) = &open.authorization {
+                headers.insert(header::AUTHORIZATION, value(own.as_bytes())?);
+            }
+        }
+        Ok(request)
+    }
+
+    fn deposed(&self, leader: u64) -> impl Future<Output = ()> + use<> {
+        let mut leaders = self.cluster.leader();
+        async move { drop(leaders.wait_for(|&now| now != Leader::There(leader)).await) }
+    }
+
+    async fn unless_deposed<T>(
+        &self,
+        leader: u64,
+        line: &Line,
+        deadline: Option<Instant>,
+        exchange: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let reply = tokio::select! {
+            biased;
+            reply = exchange => reply,
+            () = self.deposed(leader) => Err(Failure::LeaderLost),
+        };
+        // The channel gives up at the deadline too, which says nothing against the link.
+        if reply.is_err() && deadline.is_some_and(|it| it <= Instant::now()) {
+            return Err(Failure::Expired);
+        }
+        reply.inspect_err(|_| line.failed())
+    }
+}
+
+async fn exchange(open: &mut Open, request: Request<Body>) -> Result<Response<Body>, Failure> {
+    poll_fn(|context| open.channel.poll_ready(context)).await.map_err(|_| Failure::NoLeader)?;
+    open.channel.call(request).await.map_err(|error| lost(&error))
+}
+
+fn lost(error: &tonic::transport::Error) -> Failure {
+    let mut causes =
+        std::iter::successors(Some(error as &dyn std::error::Error), |&it| it.source());
+    if causes.any(|cause| cause.is::<tonic::ConnectError>()) {
+        Failure::NoLeader
+    } else {
+        Failure::LeaderLost
+    }
+}

@@ -1,0 +1,83 @@
+//! Sharing out among connections what there is only so much of.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// One permit for each connection, which takes memory only while it is held or awaited.
+#[derive(Default)]
+pub struct OnePerConnection(Mutex<HashMap<u64, Weak<Semaphore>>>);
+
+impl OnePerConnection {
+    pub fn of(&self, connection: u64) -> Arc<Semaphore> {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(own) = all.get(&connection).and_then(Weak::upgrade) {
+            return own;
+        }
+        if all.len() == all.capacity() {
+            all.retain(|_, other| other.strong_count() > 0);
+        }
+        let own = Arc::new(Semaphore::new(1));
+        all.insert(connection, Arc::downgrade(&own));
+        own
+    }
+}
+
+/// Places for long calls. So many connections may have one each, and one connection may have as
+/// many. Their further calls share places of their own, so none can take another's first.
+pub struct Places {
+    firsts: Arc<Semaphore>,
+    further: Arc<Semaphore>,
+    has_first: OnePerConnection,
+}
+
+/// Held until it is dropped.
+pub struct Place {
+    shared: OwnedSemaphorePermit,
+    _first: Option<OwnedSemaphorePermit>,
+}
+
+impl Places {
+    pub fn new(count: usize) -> Self {
+        let [firsts, further] = [count, count - 1].map(Semaphore::new).map(Arc::new);
+        Self { firsts, further, has_first: OnePerConnection::default() }
+    }
+
+    fn choose(&self, connection: u64) -> (Arc<Semaphore>, Option<OwnedSemaphorePermit>) {
+        let first = self.has_first.of(connection).try_acquire_owned().ok();
+        (if first.is_some() { &self.firsts } else { &self.further }.clone(), first)
+    }
+
+    pub fn try_take(&self, connection: u64) -> Option<Place> {
+        let (places, _first) = self.choose(connection);
+        Some(Place { shared: places.try_acquire_owned().ok()?, _first })
+    }
+
+    pub async fn take(&self, connection: u64) -> Option<Place> {
+        let (places, _first) = self.choose(connection);
+        Some(Place { shared: places.acquire_owned().await.ok()?, _first })
+    }
+}
+
+impl Place {
+    /// Whether all of its kind are taken.
+    pub fn is_scarce(&self) -> bool {
+        self.shared.semaphore().available_permits() == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_that_takes_all_it_can_leaves_the_others_their_first() {
+        let places = Places::new(4);
+        let greedy: Vec<Place> = std::iter::from_fn(|| places.try_take(0)).collect();
+        let others: Vec<Place> = (1..10).filter_map(|other| places.try_take(other)).collect();
+        assert_eq!((greedy.len(), others.len()), (4, 3));
+    }
+}

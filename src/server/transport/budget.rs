@@ -1,0 +1,154 @@
+//! A count of the bytes that connections make the server hold: requests that are arriving or
+//! waiting, and replies that have not been read. A connection that holds too many is refused further
+//! calls, and the others go on.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+
+use crate::engine::{Failure, Recipient};
+
+/// A connection may hold as much as is left of the server's, within these two bounds.
+const SERVER_BYTES: usize = 256 << 20;
+const CONNECTION_BYTES: usize = 32 << 20;
+const SQUEEZED_BYTES: usize = 64 << 10;
+/// The limit on calls per connection is bound enough for anything smaller.
+pub const UNCOUNTED_BYTES: usize = 512;
+
+/// One connection's.
+#[derive(Default)]
+pub struct Budget {
+    server: Arc<AtomicUsize>,
+    held: AtomicUsize,
+    /// The part of `held` that is replies.
+    unread: AtomicUsize,
+}
+
+/// Bytes of requests that count against a budget until this is dropped.
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Recipient for Budget {
+    fn is_behind(&self) -> bool {
+        self.unread.load(Relaxed) > self.allowance()
+    }
+}
+
+impl Budget {
+    /// For another connection to the same server.
+    pub fn sibling(&self) -> Arc<Self> {
+        Arc::new(Self { server: self.server.clone(), ..Self::default() })
+    }
+
+    fn allowance(&self) -> usize {
+        let left = SERVER_BYTES.saturating_sub(self.server.load(Relaxed));
+        left.clamp(SQUEEZED_BYTES, CONNECTION_BYTES)
+    }
+
+    fn add(&self, bytes: usize) {
+        self.server.fetch_add(bytes, Relaxed);
+        self.held.fetch_add(bytes, Relaxed);
+    }
+
+    fn remove(&self, bytes: usize) {
+        self.server.fetch_sub(bytes, Relaxed);
+        self.held.fetch_sub(bytes, Relaxed);
+    }
+
+    pub fn charge(self: &Arc<Self>) -> Charge {
+        Charge { budget: self.clone(), bytes: 0 }
+    }
+
+    /// The same bytes, counted until the transport has sent and dropped them.
+    pub fn track(self: &Arc<Self>, bytes: Bytes) -> Bytes {
+        if bytes.len() <= UNCOUNTED_BYTES {
+            return bytes;
+        }
+        self.add(bytes.len());
+        self.unread.fetch_add(bytes.len(), Relaxed);
+        Bytes::from_owner(Unread { bytes, budget: self.clone() })
+    }
+}
+
+impl Charge {
+    /// Counts bytes that have arrived, unless the connection already holds too many.
+    pub fn admit(&mut self, bytes: usize) -> Result<(), Failure> {
+        let is_spent = || self.budget.held.load(Relaxed) > self.budget.allowance();
+        if self.bytes + bytes > UNCOUNTED_BYTES && is_spent() {
+            return Err(Failure::UNREAD);
+        }
+        self.bytes += bytes;
+        self.budget.add(bytes);
+        Ok(())
+    }
+
+    pub fn release(&mut self, bytes: usize) {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        self.budget.remove(bytes);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.remove(self.bytes);
+    }
+}
+
+struct Unread {
+    bytes: Bytes,
+    budget: Arc<Budget>,
+}
+
+impl AsRef<[u8]> for Unread {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Unread {
+    fn drop(&mut self) {
+        self.budget.remove(self.bytes.len());
+        self.budget.unread.fetch_sub(self.bytes.len(), Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(budget: &Arc<Budget>) -> Charge {
+        let mut charge = budget.charge();
+        while charge.admit(1 << 20).is_ok() {}
+        charge
+    }
+
+    #[test]
+    fn connections_that_fill_the_server_leave_room_for_a_large_call_of_another() {
+        let server = Budget::default();
+        let heavy: Vec<Arc<Budget>> = (0..100).map(|_| server.sibling()).collect();
+        let mut charges: Vec<Charge> = heavy.iter().map(Budget::charge).collect();
+        while charges.iter_mut().filter_map(|it| it.admit(16 << 10).ok()).count() > 0 {}
+        assert!(server.server.load(Relaxed) <= SERVER_BYTES);
+        let mut quiet = server.sibling().charge();
+        assert!((0..64).all(|_| quiet.admit(16 << 10).is_ok()));
+    }
+
+    #[test]
+    fn a_connection_that_holds_too_much_still_makes_small_calls() {
+        let budget = Budget::default().sibling();
+        let charge = fill(&budget);
+        assert_eq!(charge.bytes, CONNECTION_BYTES + (1 << 20));
+        assert!(budget.charge().admit(UNCOUNTED_BYTES).is_ok() && !budget.is_behind());
+        drop(charge);
+        let unread = budget.track(vec![0; CONNECTION_BYTES + 1].into());
+        assert!(budget.is_behind());
+        drop(unread);
+        assert!(!budget.is_behind() && budget.server.load(Relaxed) == 0);
+    }
+}

@@ -1,0 +1,19 @@
+//! Sockets, HTTP/2 and gRPC's framing: everything between a peer and the messages of its calls.
+
+mod budget;
+pub mod connections;
+mod decoder;
+pub mod grpc;
+mod http2;
+mod inbound;
+pub mod listener;
+mod messages;
+
+pub use {
+    budget::{Budget, Charge, UNCOUNTED_BYTES},
+    connections::Connection,
+    decoder::Decoder,
+    http2::MAX_CALLS_PER_CONNECTION,
+    inbound::{Buffered, Inbound},
+    messages::{Message, Messages},
+};

@@ -1,6 +1,6 @@
 //! Merging the small allocations and frees of concurrent callers into one call of each kind.
 //!
-//! Each ledger, and each owner of it, has a *lane*, with one round of calls in flight at a time.
+//! Each ledger, and each owner of it, has a coalescer, with one round of calls in flight at a time.
 //! What arrives meanwhile makes the next round, so there is no timer and a lone caller never waits.
 //! A merged call has one request id, which makes its retries safe. If it is refused it has changed
 //! nothing, and each caller's part is sent again alone, so that only the caller at fault sees an
@@ -22,9 +22,9 @@ use tokio::{
 use super::{
     Error, ErrorKind, Result,
     connection::{Attempt, Connection, new_request_id},
-    delivery::{Courier, Delivery, Share, Span},
-    express::Express,
+    dispatcher::{Dispatcher, GrantGuard, Share, Span},
     lock,
+    pipeline::Pipeline,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
@@ -38,7 +38,7 @@ const MAX_WAITING_CALLS: usize = 1 << 20;
 const MAX_IDLE_TURNS: u32 = 2;
 /// A round is worth polling for, at the cost of a processor, only with this many callers waiting.
 const MIN_POLLED_CALLERS: usize = 16;
-/// How long an idle lane keeps its task and its stream.
+/// How long an idle coalescer keeps its task and its stream.
 const LINGER: Duration = Duration::from_millis(100);
 
 struct Waiting<Part, Reply> {
@@ -49,7 +49,7 @@ struct Waiting<Part, Reply> {
     reply: oneshot::Sender<Result<Reply>>,
 }
 
-type Allocation = Waiting<(), Delivery>;
+type Allocation = Waiting<(), GrantGuard>;
 type Free = Waiting<Share, ()>;
 
 #[derive(Default)]
@@ -65,21 +65,21 @@ impl Queues {
     }
 }
 
-pub struct Lane {
-    pub courier: Arc<Courier>,
+pub struct Coalescer {
+    pub dispatcher: Arc<Dispatcher>,
     queues: Mutex<Queues>,
     arrived: Notify,
 }
 
-impl Lane {
-    pub fn new(courier: Courier) -> Self {
-        Self { courier: Arc::new(courier), queues: Mutex::default(), arrived: Notify::new() }
+impl Coalescer {
+    pub fn new(dispatcher: Dispatcher) -> Self {
+        Self { dispatcher: Arc::new(dispatcher), queues: Mutex::default(), arrived: Notify::new() }
     }
 
     pub async fn allocate(self: &Arc<Self>, count: usize, caller: &Connection) -> Result<Share> {
         self.wait_for(caller, (), count, |queues| &mut queues.allocations)
             .await
-            .map(Delivery::accept)
+            .map(GrantGuard::accept)
     }
 
     pub async fn free(self: &Arc<Self>, grants: &[Grant], caller: &Connection) -> Result<()> {
@@ -117,18 +117,18 @@ impl Lane {
 
     async fn run(self: Arc<Self>) {
         // A call now and then is cheapest as a call, so only a second round opens a stream.
-        let (mut express, mut was_quick) = (None, false);
+        let (mut pipeline, mut was_quick) = (None, false);
         while let Some((allocations, frees)) = self.next_round() {
             let served = allocations.len() + frees.len();
-            let (start, busy_poll) = (Instant::now(), self.courier.connection.busy_poll());
-            let round = self.send_round(express.as_mut(), allocations, frees);
+            let (start, busy_poll) = (Instant::now(), self.dispatcher.connection.busy_poll());
+            let round = self.send_round(pipeline.as_mut(), allocations, frees);
             if was_quick && served >= MIN_POLLED_CALLERS {
                 stay_awake_for(busy_poll, round).await;
             } else {
                 round.await;
             }
             was_quick = start.elapsed() < busy_poll;
-            express.get_or_insert_default();
+            pipeline.get_or_insert_default();
             self.let_callers_return(served).await;
             let arrived = self.arrived.notified();
             if lock(&self.queues).len() == 0 {
@@ -162,7 +162,7 @@ impl Lane {
 
     async fn send_round(
         &self,
-        express: Option<&mut Express>,
+        pipeline: Option<&mut Pipeline>,
         allocations: Vec<Allocation>,
         frees: Vec<Free>,
     ) {
@@ -173,11 +173,16 @@ impl Lane {
         let count = allocations.iter().map(|caller| caller.size).sum();
         let allocate = (count > 0).then(|| self.allocating(count));
         let free = (!frees.is_empty())
-            .then(|| self.courier.freeing(frees.iter().flat_map(|caller| &caller.part)));
-        let (allocated, freed) = match express {
-            Some(express) => {
-                express
-                    .attempt(&self.courier.connection, allocate.as_ref(), free.as_ref(), deadline)
+            .then(|| self.dispatcher.freeing(frees.iter().flat_map(|caller| &caller.part)));
+        let (allocated, freed) = match pipeline {
+            Some(pipeline) => {
+                pipeline
+                    .attempt(
+                        &self.dispatcher.connection,
+                        allocate.as_ref(),
+                        free.as_ref(),
+                        deadline,
+                    )
                     .await
             }
             None => (None, None),
@@ -194,8 +199,8 @@ impl Lane {
     }
 
     fn allocating(&self, count: usize) -> AllocateRequest {
-        let (ledger, request_id) = (self.courier.ledger.clone(), new_request_id());
-        let (count, (owner, incarnation)) = (count as u64, self.courier.actor());
+        let (ledger, request_id) = (self.dispatcher.ledger.clone(), new_request_id());
+        let (count, (owner, incarnation)) = (count as u64, self.dispatcher.actor());
         AllocateRequest { ledger, request_id, count, owner, incarnation, ..Default::default() }
     }
 
@@ -206,7 +211,7 @@ impl Lane {
         span: Span,
     ) -> Result<Vec<Grant>> {
         let count = request.count;
-        let (grants, _) = self.courier.take(request, first, span).await?;
+        let (grants, _) = self.dispatcher.take(request, first, span).await?;
         if count_handles(grants.iter().copied().map(Grant::extent)) != count {
             return Err(Error::malformed_reply("it grants another number of handles"));
         }
@@ -224,7 +229,7 @@ impl Lane {
             Ok(grants) => {
                 let mut grants = VecDeque::from(grants);
                 for caller in callers {
-                    let share = self.courier.deliver(share(&mut grants, caller.size as u64));
+                    let share = self.dispatcher.guard(share(&mut grants, caller.size as u64));
                     drop(caller.reply.send(Ok(share)));
                 }
             }
@@ -235,7 +240,7 @@ impl Lane {
                         None,
                         Instant::now()..caller.deadline,
                     );
-                    async { Ok(self.courier.deliver(sent.await?)) }
+                    async { Ok(self.dispatcher.guard(sent.await?)) }
                 };
                 settle_each(callers, error, alone).await;
             }
@@ -249,12 +254,13 @@ impl Lane {
         first: Attempt<FreeResponse>,
         deadline: Instant,
     ) {
-        let connection = &self.courier.connection;
+        let connection = &self.dispatcher.connection;
         match connection.call(&request, first, deadline).await {
             Ok(_) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
             Err(error) => {
                 let alone = |caller: &Free| {
-                    let (request, deadline) = (self.courier.freeing(&caller.part), caller.deadline);
+                    let (request, deadline) =
+                        (self.dispatcher.freeing(&caller.part), caller.deadline);
                     async move { connection.call(&request, None, deadline).await.map(drop) }
                 };
                 settle_each(callers, error, alone).await;

@@ -11,10 +11,10 @@ use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 
 use super::{
     Error, ErrorKind, Options, Result,
+    backends::{Backend, Backends},
     calls::{Call, Encoded, Received, Reply},
     link::Link,
-    routes::{Route, Routes},
-    standing::Tenure,
+    session::Session,
 };
 use crate::proto::*;
 
@@ -42,12 +42,12 @@ pub struct Connection {
     target: Arc<Target>,
     pub timeout: Duration,
     /// The incarnation that its calls are made as, which learns of their refusals.
-    pub tenure: Option<Arc<Tenure>>,
+    pub session: Option<Arc<Session>>,
 }
 
 #[derive(Clone, Debug)]
 struct Target {
-    routes: Arc<Routes>,
+    backends: Arc<Backends>,
     store_id: Option<AsciiMetadataValue>,
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
@@ -68,13 +68,13 @@ impl Connection {
     pub fn new(addresses: &str, options: &Options) -> Result<Self> {
         let runtime = tokio::runtime::Handle::current();
         let target = Target {
-            routes: Arc::new(Routes::new(addresses, options, &runtime)?),
+            backends: Arc::new(Backends::new(addresses, options, &runtime)?),
             store_id: options.expected_store.as_deref().map(store_id).transpose()?,
             runtime,
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
         };
-        Ok(Self { target: Arc::new(target), timeout: options.timeout, tenure: None })
+        Ok(Self { target: Arc::new(target), timeout: options.timeout, session: None })
     }
 
     pub async fn open(addresses: &str, options: Options) -> Result<Self> {
@@ -99,15 +99,15 @@ impl Connection {
     }
 
     pub fn reconfigure(&self, change: impl FnOnce(&mut Options)) -> Result<()> {
-        self.target.routes.reconfigure(change, &self.target.runtime)
+        self.target.backends.reconfigure(change, &self.target.runtime)
     }
 
-    pub fn with_tenure(&self, tenure: Option<Arc<Tenure>>) -> Self {
-        Self { tenure, ..self.clone() }
+    pub fn with_session(&self, session: Option<Arc<Session>>) -> Self {
+        Self { session, ..self.clone() }
     }
 
     pub fn address(&self) -> &str {
-        &self.route().address
+        &self.backend().address
     }
 
     pub fn busy_poll(&self) -> Duration {
@@ -140,20 +140,20 @@ impl Connection {
         self.call(&message, None, self.deadline()).await
     }
 
-    pub fn route(&self) -> &Route {
-        self.target.routes.current()
+    pub fn backend(&self) -> &Backend {
+        self.target.backends.current()
     }
 
     async fn find_leader(&self) -> bool {
         self.target
-            .routes
+            .backends
             .find_leader(|link| self.request(link, GetClusterRequest { only_self: true }))
             .await
     }
 
     /// A reply that a follower has forwarded shows that there is a shorter way.
     pub fn note<T>(&self, reply: &Response<T>) {
-        if reply.metadata().contains_key(FORWARDED_KEY) && self.target.routes.may_look_again() {
+        if reply.metadata().contains_key(FORWARDED_KEY) && self.target.backends.may_look_again() {
             let this = self.clone();
             self.spawn(async move {
                 this.find_leader().await;
@@ -164,14 +164,14 @@ impl Connection {
     /// Gives up an exchange with a member if it takes long and another is found to lead.
     pub async fn unless_deposed<T>(
         &self,
-        route: &Route,
+        backend: &Backend,
         exchange: impl Future<Output = Exchanged<T>>,
     ) -> Exchanged<T> {
-        if !self.target.routes.are_several() {
+        if !self.target.backends.are_several() {
             return exchange.await;
         }
         let deposed = async {
-            while self.route().number == route.number {
+            while self.backend().number == backend.number {
                 sleep(SUSPICION).await;
                 Box::pin(self.find_leader()).await;
             }
@@ -207,15 +207,15 @@ impl Connection {
         Ok(reply.into_inner())
     }
 
-    /// Waits for an exchange with `route` until the deadline, unless that is deposed.
+    /// Waits for an exchange with `backend` until the deadline, unless that is deposed.
     pub async fn finish<T>(
         &self,
-        route: &Route,
+        backend: &Backend,
         exchange: impl Future<Output = Exchanged<T>>,
         deadline: Instant,
     ) -> Result<T> {
-        match timeout_at(deadline, self.unless_deposed(route, exchange)).await {
-            Ok(reply) => reply.map_err(|status| Error::from_status(&status, &route.address)),
+        match timeout_at(deadline, self.unless_deposed(backend, exchange)).await {
+            Ok(reply) => reply.map_err(|status| Error::from_status(&status, &backend.address)),
             Err(_) => Err(self.timed_out().in_doubt(true)),
         }
     }
@@ -226,10 +226,10 @@ impl Connection {
         grace: Duration,
         deadline: Instant,
     ) -> Result<Received> {
-        let route = self.route();
-        let link = route.link();
+        let backend = self.backend();
+        let link = backend.link();
         let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
-        self.finish(route, sent, deadline).await
+        self.finish(backend, sent, deadline).await
     }
 
     /// Tries until the server answers or the deadline passes.
@@ -258,7 +258,7 @@ impl Connection {
         // network gets its time in the end.
         let (mut grace, mut last) = (FIRST_GRACE, None);
         let attempt = || {
-            let link = self.route().link();
+            let link = self.backend().link();
             if last.replace(link.clone()).is_some_and(|last| !Arc::ptr_eq(&last, &link)) {
                 grace = RETRY_SPAN.min(grace * 2);
             }
@@ -292,8 +292,8 @@ impl Connection {
             // Jittered, so that many clients do not all return at the same moment.
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
             if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
-                if let Some(tenure) = &self.tenure {
-                    tenure.note(&error);
+                if let Some(session) = &self.session {
+                    session.note(&error);
                 }
                 return Err(error);
             }

@@ -11,9 +11,9 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     Error, Result,
+    backends::Backend,
     calls::{Call, Encoded, Received, Reply},
     connection::{Connection, Exchanged, MAX_BACKOFF},
-    routes::Route,
 };
 
 /// The most tries that are open beside the first.
@@ -21,13 +21,13 @@ const MAX_HEDGES: usize = 2;
 
 /// What decides when a call about a lease is late.
 #[derive(Clone, Copy, Debug)]
-pub struct Pace {
+pub struct LeaseTiming {
     pub term: Duration,
     /// How long the last such call took.
     pub latency: Duration,
 }
 
-impl Pace {
+impl LeaseTiming {
     /// How long to wait before the next try, when the first has been open for `waited`.
     fn patience(self, waited: Duration) -> Duration {
         // After a term the lease is lost or the server has stalled, and haste helps in neither case.
@@ -49,31 +49,36 @@ impl Connection {
     pub async fn hedged<C: Call>(
         &self,
         message: &C,
-        pace: Pace,
+        timing: LeaseTiming,
         deadline: Instant,
     ) -> Result<Answer<C::Reply>> {
         let call = Encoded::new(message);
         let attempt = || {
-            let route = self.route();
-            self.finish(route, self.race(route, &call, pace), deadline)
+            let backend = self.backend();
+            self.finish(backend, self.race(backend, &call, timing), deadline)
         };
-        let max_backoff = MAX_BACKOFF.min(pace.patience(Duration::ZERO));
+        let max_backoff = MAX_BACKOFF.min(timing.patience(Duration::ZERO));
         let answer: BoxFuture<_> = Box::pin(self.retry(attempt, None, max_backoff, deadline));
         let Answer { reply, asked } = answer.await.map_err(Error::of_read)?;
         Ok(Answer { reply: Reply::read(reply).map_err(Error::of_read)?, asked })
     }
 
-    async fn race(&self, route: &Route, call: &Encoded, pace: Pace) -> Exchanged<Answer<Received>> {
-        let (link, asked) = (route.link(), Instant::now());
+    async fn race(
+        &self,
+        backend: &Backend,
+        call: &Encoded,
+        timing: LeaseTiming,
+    ) -> Exchanged<Answer<Received>> {
+        let (link, asked) = (backend.link(), Instant::now());
         let hedges = async {
             let (mut open, mut tried) = (VecDeque::new(), link.clone());
             loop {
-                let patience = pace.patience(asked.elapsed());
+                let patience = timing.patience(asked.elapsed());
                 if let Ok(answer) = timeout(patience, first_answer(&mut open)).await {
                     return answer;
                 }
                 // If another call has already replaced the link, the new one is worth a try.
-                let current = route.link();
+                let current = backend.link();
                 let next = match Arc::ptr_eq(&current, &tried) {
                     true => current.spare(patience),
                     false => current.clone(),
@@ -85,12 +90,12 @@ impl Connection {
                 open.push_back(Box::pin(async move {
                     let (asked, reply) = (Instant::now(), self.send(&next, call).await);
                     let error =
-                        reply.as_ref().err().map(|it| Error::from_status(it, &route.address));
+                        reply.as_ref().err().map(|it| Error::from_status(it, &backend.address));
                     // A new connection that is turned away says nothing about the old one.
                     if error.is_some_and(|error| !error.is_refusal() || !error.was_decided()) {
                         return None;
                     }
-                    route.promote(next, &current);
+                    backend.promote(next, &current);
                     Some(reply.map(|reply| Answer { reply, asked }))
                 }));
             }
@@ -126,9 +131,11 @@ mod tests {
     #[test]
     fn patience_grows_with_the_latency_and_once_a_term_has_passed() {
         let patience = |(latency, waited)| {
-            let pace =
-                Pace { term: Duration::from_secs(6), latency: Duration::from_millis(latency) };
-            pace.patience(Duration::from_millis(waited)).as_millis()
+            let timing = LeaseTiming {
+                term: Duration::from_secs(6),
+                latency: Duration::from_millis(latency),
+            };
+            timing.patience(Duration::from_millis(waited)).as_millis()
         };
         assert_eq!(
             [(1, 0), (700, 0), (5000, 0), (1, 6000)].map(patience),

@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{
     Error, ErrorKind, Ledger, OwnerInfo, OwnerState, Result,
     connection::{Connection, RETRY_SPAN},
-    hedge::{Answer, Pace},
+    hedge::{Answer, LeaseTiming},
     reports::read_duration,
-    standing::Tenure,
+    session::Session,
 };
 use crate::proto::{GetOwnerRequest, RenewLeaseRequest};
 
@@ -21,10 +21,10 @@ const RENEWALS_PER_TERM: u32 = 3;
 /// After a call that the server refused for now, as on a full disk, and between two looks.
 const MIN_PAUSE: Duration = Duration::from_millis(25);
 
-/// The lease of one incarnation. It does not keep the incarnation's tenure alive.
+/// The lease of one incarnation. It does not keep the incarnation's session alive.
 pub struct Lease {
     connection: Connection,
-    tenure: Weak<Tenure>,
+    session: Weak<Session>,
     request: RenewLeaseRequest,
 }
 
@@ -32,26 +32,26 @@ impl Lease {
     pub fn of(ledger: &Ledger) -> Result<Self> {
         let (owner, incarnation) = ledger.actor()?;
         Ok(Self {
-            connection: ledger.connection.with_tenure(None),
-            tenure: ledger.connection.tenure.as_ref().map_or_else(Weak::new, Arc::downgrade),
+            connection: ledger.connection.with_session(None),
+            session: ledger.connection.session.as_ref().map_or_else(Weak::new, Arc::downgrade),
             request: RenewLeaseRequest { ledger: ledger.name().into(), owner, incarnation },
         })
     }
 
-    fn pace(&self) -> Option<Pace> {
-        self.tenure.upgrade()?.pace()
+    fn timing(&self) -> Option<LeaseTiming> {
+        self.session.upgrade()?.timing()
     }
 
-    fn tell(&self, news: impl FnOnce(&Tenure)) {
-        if let Some(tenure) = self.tenure.upgrade() {
-            news(&tenure);
+    fn tell(&self, news: impl FnOnce(&Session)) {
+        if let Some(session) = self.session.upgrade() {
+            news(&session);
         }
     }
 
     /// Returns the term, or `None` if there is no lease.
     pub async fn renew(&self, deadline: Instant) -> Result<Answer<Option<Duration>>> {
-        let answer = match self.pace() {
-            Some(pace) => self.connection.hedged(&self.request, pace, deadline).await,
+        let answer = match self.timing() {
+            Some(timing) => self.connection.hedged(&self.request, timing, deadline).await,
             None => {
                 let asked = Instant::now();
                 let reply = self.connection.call(&self.request, None, deadline).await;
@@ -60,9 +60,9 @@ impl Lease {
         };
         let Answer { reply, asked } = answer.inspect_err(|error| self.tell(|it| it.note(error)))?;
         let term = read_duration(reply.lease);
-        self.tell(|tenure| match term {
-            Some(term) => tenure.leased(asked, term, term),
-            None => tenure.unleased(),
+        self.tell(|session| match term {
+            Some(term) => session.leased(asked, term, term),
+            None => session.unleased(),
         });
         Ok(Answer { reply: term, asked })
     }
@@ -70,10 +70,10 @@ impl Lease {
     /// Asks how much of the lease is left, without renewing it. Returns when to look again, or
     /// `None` if there is no lease.
     pub async fn look(&self, deadline: Instant) -> Result<Option<Instant>> {
-        let Some(pace) = self.pace() else { return Ok(None) };
+        let Some(timing) = self.timing() else { return Ok(None) };
         let RenewLeaseRequest { ledger, owner, .. } = self.request.clone();
         let answer =
-            self.connection.hedged(&GetOwnerRequest { ledger, owner }, pace, deadline).await;
+            self.connection.hedged(&GetOwnerRequest { ledger, owner }, timing, deadline).await;
         let running = match answer {
             Ok(Answer { reply, asked }) => {
                 let info = OwnerInfo::read(reply.owner.unwrap_or_default());
@@ -84,11 +84,11 @@ impl Lease {
         };
         let (info, asked) = running.inspect_err(|error| self.tell(|it| it.note(error)))?;
         let Some(term) = info.lease else {
-            self.tell(Tenure::unleased);
+            self.tell(Session::unleased);
             return Ok(None);
         };
         let left = info.lease_left.unwrap_or_default();
-        self.tell(|tenure| tenure.leased(asked, left, term));
+        self.tell(|session| session.leased(asked, left, term));
         Ok(Some(asked + MIN_PAUSE.max(left / 2)))
     }
 
@@ -132,7 +132,7 @@ impl Lease {
     /// Looks again whenever half of what was left has passed.
     pub async fn keep_watching(self) {
         let watching = async {
-            while let Some(Pace { term, .. }) = self.pace() {
+            while let Some(LeaseTiming { term, .. }) = self.timing() {
                 match self.look(Instant::now() + RETRY_SPAN).await {
                     Ok(Some(next)) => sleep_until(next).await,
                     Ok(None) => return,
@@ -146,7 +146,7 @@ impl Lease {
 
     /// Stops `work` when the incarnation is refused, or nothing is left that could use its handles.
     async fn while_wanted(&self, work: impl Future<Output = ()>) {
-        let Some(ended) = self.tenure.upgrade().map(|tenure| tenure.ended()) else { return };
+        let Some(ended) = self.session.upgrade().map(|session| session.ended()) else { return };
         tokio::select! {
             biased;
             () = ended => {}

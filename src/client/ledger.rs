@@ -5,9 +5,9 @@ use std::{fmt, sync::Arc, time::Duration};
 use super::{
     Allocation, Error, ExtentStream, Resolution, Result, Stats, StatsStream,
     calls::Call,
-    coalesce::{Lane, MAX_MERGED_SIZE},
+    coalesce::{Coalescer, MAX_MERGED_SIZE},
     connection::{Connection, new_request_id},
-    delivery::{Courier, Granting, Taken, read_taken},
+    dispatcher::{Dispatcher, Granting, Taken, read_taken},
     owner::required,
     reports::read_grants,
     requests::duration_message,
@@ -22,7 +22,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Ledger {
     pub(super) connection: Connection,
-    pub(super) lane: Arc<Lane>,
+    pub(super) coalescer: Arc<Coalescer>,
     pub(super) request_id: Option<Arc<str>>,
     pub(super) export: Option<Arc<str>>,
     pub(super) is_forced: bool,
@@ -38,19 +38,19 @@ impl fmt::Debug for Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new(connection: Connection, lane: Arc<Lane>) -> Self {
-        Self { connection, lane, request_id: None, export: None, is_forced: false }
+    pub(super) fn new(connection: Connection, coalescer: Arc<Coalescer>) -> Self {
+        Self { connection, coalescer, request_id: None, export: None, is_forced: false }
     }
 
     pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
-        let connection = self.connection.with_tenure((incarnation > 0).then(Arc::default));
-        let courier = Courier::new(connection.clone(), self.name(), Some(owner), incarnation);
-        Self { connection, lane: Arc::new(Lane::new(courier)), ..self.clone() }
+        let connection = self.connection.with_session((incarnation > 0).then(Arc::default));
+        let dispatcher = Dispatcher::new(connection.clone(), self.name(), Some(owner), incarnation);
+        Self { connection, coalescer: Arc::new(Coalescer::new(dispatcher)), ..self.clone() }
     }
 
     /// The ledger's name.
     pub fn name(&self) -> &str {
-        &self.lane.courier.ledger
+        &self.coalescer.dispatcher.ledger
     }
 
     /// The same ledger, with another deadline for each call.
@@ -81,14 +81,15 @@ impl Ledger {
 
     /// The `owner` and `incarnation` fields of a change.
     pub(super) fn actor(&self) -> Result<(String, u64)> {
-        let courier = &self.lane.courier;
-        courier.owner.as_deref().map(|name| required("owner", name)).transpose()?;
-        Ok(courier.actor())
+        let dispatcher = &self.coalescer.dispatcher;
+        dispatcher.owner.as_deref().map(|name| required("owner", name)).transpose()?;
+        Ok(dispatcher.actor())
     }
 
     fn can_merge(&self, size: u64) -> bool {
         // An empty name has to reach `actor`, which refuses it.
-        let is_plain = self.request_id.is_none() && self.lane.courier.owner.as_deref() != Some("");
+        let is_plain =
+            self.request_id.is_none() && self.coalescer.dispatcher.owner.as_deref() != Some("");
         is_plain && (1..=MAX_MERGED_SIZE as u64).contains(&size)
     }
 
@@ -96,7 +97,7 @@ impl Ledger {
         if self.request_id.is_some() {
             return read_taken(self.connection.change(request).await?);
         }
-        self.lane.courier.take_for_caller(request, self.connection.deadline()).await
+        self.coalescer.dispatcher.take_for_caller(request, self.connection.deadline()).await
     }
 
     pub(super) fn allocating(&self, allocation: Allocation) -> Result<proto::AllocateRequest> {
@@ -110,7 +111,7 @@ impl Ledger {
     /// Allocates one handle.
     pub async fn allocate_one(&self) -> Result<Grant> {
         let grant = match self.can_merge(1) {
-            true => self.lane.allocate(1, &self.connection).await?.pop(),
+            true => self.coalescer.allocate(1, &self.connection).await?.pop(),
             false => Box::pin(self.allocate(1)).await?.pop(),
         };
         grant.ok_or_else(|| Error::malformed_reply("it grants nothing"))
@@ -120,7 +121,7 @@ impl Ledger {
     pub async fn allocate(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
         let allocation @ Allocation { count, partial, .. } = allocation.into();
         if allocation.within.is_empty() && !partial && self.can_merge(count) {
-            return Ok(self.lane.allocate(count as usize, &self.connection).await?.into_vec());
+            return Ok(self.coalescer.allocate(count as usize, &self.connection).await?.into_vec());
         }
         // Boxed, so that the future of a merged call stays small.
         Ok(Box::pin(self.take(self.allocating(allocation)?)).await?.0)
@@ -140,7 +141,7 @@ impl Ledger {
         if !self.can_merge(grants.len() as u64) {
             return Box::pin(self.send_free(messages(grants))).await;
         }
-        self.lane.free(grants, &self.connection).await?;
+        self.coalescer.free(grants, &self.connection).await?;
         Ok(count_handles(grants.iter().copied().map(Grant::extent)))
     }
 
@@ -151,7 +152,7 @@ impl Ledger {
         // Refuses an empty name, which on the wire would mean any owner's handles.
         self.actor()?;
         let mut sweep = Sweep::of_whole_grants(grants);
-        while let Some(request) = sweep.request(&self.lane.courier) {
+        while let Some(request) = sweep.request(&self.coalescer.dispatcher) {
             let reply = self.connection.call(&request, None, self.connection.deadline()).await;
             sweep.record(&request, reply)?;
         }

@@ -22,7 +22,7 @@ use super::lock;
 use crate::proto::ledger_service_client::LedgerServiceClient;
 
 /// Its channel reconnects by itself when the connection breaks, but takes 20 s to notice one that
-/// has only gone silent. So a route can replace its link.
+/// has only gone silent. So a backend can replace its link.
 #[derive(Debug)]
 pub struct Link {
     pub channel: Channel,

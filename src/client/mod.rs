@@ -8,16 +8,16 @@
 //! allocation or a claim is cancelled or times out, its handles are freed in the background.
 
 mod admin;
+mod backends;
 mod bindings;
 pub mod blocking;
 mod calls;
 mod cluster;
 mod coalesce;
 mod connection;
-mod delivery;
+mod dispatcher;
 mod error;
 mod exports;
-mod express;
 mod hedge;
 mod lease;
 mod ledger;
@@ -25,12 +25,12 @@ mod link;
 mod once;
 mod options;
 mod owner;
+mod pipeline;
 mod pool;
 mod reconcile;
 mod reports;
 mod requests;
-mod routes;
-mod standing;
+mod session;
 mod streams;
 mod sweep;
 mod tokens;
@@ -53,12 +53,12 @@ pub use {
     reconcile::Reconciled,
     reports::{LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
     requests::{Allocation, LedgerUpdate, NewLedger, Resume},
-    standing::Standing,
+    session::Standing,
     streams::{BackupStream, BindingStream, ExtentStream, ListedExtent, StatsStream},
     tokens::{Presented, Verification},
 };
 
-use self::{coalesce::Lane, connection::Connection, delivery::Courier};
+use self::{coalesce::Coalescer, connection::Connection, dispatcher::Dispatcher};
 #[cfg(feature = "server")]
 pub(crate) use self::{connection::new_request_id, requests::duration_message};
 use crate::proto;
@@ -72,8 +72,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug)]
 pub struct Client {
     connection: Connection,
-    /// The lanes of the ledgers in use, so that all callers of one ledger are merged.
-    lanes: Arc<Mutex<HashMap<String, Weak<Lane>>>>,
+    /// The coalescers of the ledgers in use, so that all callers of one ledger are merged.
+    coalescers: Arc<Mutex<HashMap<String, Weak<Coalescer>>>>,
 }
 
 /// No caller's code runs under these locks, so a poisoned one still holds a sound value.
@@ -93,7 +93,10 @@ impl Client {
     /// For a cluster, give its members' addresses with commas between. The client finds the leader
     /// among them, and moves its calls to the next when that fails.
     pub async fn connect_with(address: &str, options: Options) -> Result<Self> {
-        Ok(Self { connection: Connection::open(address, options).await?, lanes: Arc::default() })
+        Ok(Self {
+            connection: Connection::open(address, options).await?,
+            coalescers: Arc::default(),
+        })
     }
 
     /// The id of the store that this client talks to.
@@ -119,14 +122,15 @@ impl Client {
 
     /// The ledger of this name. Whether it exists shows at the first call.
     pub fn ledger(&self, name: &str) -> Ledger {
-        let mut lanes = lock(&self.lanes);
-        let lane = lanes.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let lane = Arc::new(Lane::new(Courier::new(self.connection.clone(), name, None, 0)));
-            lanes.retain(|_, lane| lane.strong_count() > 0);
-            lanes.insert(name.into(), Arc::downgrade(&lane));
-            lane
+        let mut coalescers = lock(&self.coalescers);
+        let coalescer = coalescers.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let coalescer =
+                Arc::new(Coalescer::new(Dispatcher::new(self.connection.clone(), name, None, 0)));
+            coalescers.retain(|_, coalescer| coalescer.strong_count() > 0);
+            coalescers.insert(name.into(), Arc::downgrade(&coalescer));
+            coalescer
         });
-        Ledger::new(self.connection.clone(), lane)
+        Ledger::new(self.connection.clone(), coalescer)
     }
 
     /// The ledger named `default`, which every new store has.

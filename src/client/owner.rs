@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     BindingStream, Error, ErrorKind, ExtentStream, Ledger, ListStats, Result, Standing,
-    lease::Lease, reports::read_duration, requests::duration_message, standing::Tenure,
+    lease::Lease, reports::read_duration, requests::duration_message, session::Session,
 };
 use crate::{
     extent::{List, Named},
@@ -161,7 +161,7 @@ impl Ledger {
     /// Frees every handle of the ledger, whoever holds it, and ends the incarnation of every owner.
     /// Returns how many there were.
     pub async fn release_whole_ledger(&self) -> Result<u64> {
-        if let Some(name) = &self.lane.courier.owner {
+        if let Some(name) = &self.coalescer.dispatcher.owner {
             return Err(Error::invalid(format!(
                 "this ledger acts as owner {name:?}; release that owner's handles instead"
             )));
@@ -188,12 +188,12 @@ pub fn required(kind: &str, name: &str) -> Result<String> {
 impl Owner {
     /// The owner's name.
     pub fn name(&self) -> &str {
-        self.ledger.lane.courier.owner.as_deref().unwrap_or_default()
+        self.ledger.coalescer.dispatcher.owner.as_deref().unwrap_or_default()
     }
 
     /// The incarnation that its calls carry.
     pub fn incarnation(&self) -> Option<u64> {
-        Some(self.ledger.lane.courier.incarnation).filter(|&number| number > 0)
+        Some(self.ledger.coalescer.dispatcher.incarnation).filter(|&number| number > 0)
     }
 
     /// The ledger, with every change made as this owner: the handles that it takes become the
@@ -212,16 +212,16 @@ impl Owner {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
         let message = lease.map(duration_message);
         let request = proto::StartOwnerRequest { ledger, owner, lease: message, request_id };
-        let (asked, connection) = (Instant::now(), self.ledger.connection.with_tenure(None));
+        let (asked, connection) = (Instant::now(), self.ledger.connection.with_session(None));
         let incarnation = connection.change(request).await?.incarnation;
         let started =
             Self { ledger: self.ledger.under_id(None).acting_as(self.name(), incarnation) };
 
-        if let Some((term, tenure)) = lease.zip(started.tenure()) {
+        if let Some((term, session)) = lease.zip(started.session()) {
             // The reply to an id of the caller's may be an old one.
             match self.ledger.request_id {
                 Some(_) => drop(started.renew().await?),
-                None => tenure.leased(asked, term, term),
+                None => session.leased(asked, term, term),
             }
             connection.spawn(Lease::of(&started.ledger)?.keep_renewing(asked, term));
         }
@@ -235,15 +235,15 @@ impl Owner {
     #[must_use]
     pub fn with_incarnation(&self, incarnation: u64) -> Self {
         let owner = Self { ledger: self.ledger.acting_as(self.name(), incarnation) };
-        if let (Some(tenure), Ok(lease)) = (owner.tenure(), Lease::of(&owner.ledger)) {
-            tenure.assume_lease();
+        if let (Some(session), Ok(lease)) = (owner.session(), Lease::of(&owner.ledger)) {
+            session.assume_lease();
             owner.ledger.connection.spawn(lease.keep_watching());
         }
         owner
     }
 
-    fn tenure(&self) -> Option<&Arc<Tenure>> {
-        self.ledger.connection.tenure.as_ref()
+    fn session(&self) -> Option<&Arc<Session>> {
+        self.ledger.connection.session.as_ref()
     }
 
     /// Renews the lease now, and returns its term. With no lease, this only checks that the
@@ -254,12 +254,12 @@ impl Owner {
 
     /// Whether this incarnation may use its handles, as far as is known here. It makes no call.
     pub fn standing(&self) -> Standing {
-        self.tenure().map_or(Standing::Good, |tenure| tenure.standing())
+        self.session().map_or(Standing::Good, |session| session.standing())
     }
 
     /// Waits until the standing is other than `from`, and returns it.
     pub async fn changed(&self, from: Standing) -> Standing {
-        self.tenure().unwrap_or(&Arc::default()).changed(from).await
+        self.session().unwrap_or(&Arc::default()).changed(from).await
     }
 
     /// Waits until the standing is not [`Standing::Good`], and returns why. With a lease, that is
@@ -268,7 +268,7 @@ impl Owner {
     pub async fn lost(&self) -> Error {
         loop {
             self.changed(Standing::Good).await;
-            if let Some(error) = self.tenure().and_then(|tenure| tenure.objection()) {
+            if let Some(error) = self.session().and_then(|session| session.objection()) {
                 return error;
             }
         }
@@ -323,11 +323,11 @@ impl Owner {
 
     /// Stops the pools of this incarnation, unless they surely still have their stock.
     fn ended(&self, taken: Result<u64>) -> Result<u64> {
-        if let Some(tenure) =
-            self.tenure().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
+        if let Some(session) =
+            self.session().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
         {
             let message = "this incarnation has given up all its handles; start the owner again";
-            tenure.note(&Error::new(ErrorKind::StaleIncarnation, message));
+            session.note(&Error::new(ErrorKind::StaleIncarnation, message));
         }
         taken
     }

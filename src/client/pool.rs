@@ -95,14 +95,14 @@ struct Stock {
 impl Shared {
     #[inline]
     fn objection(&self) -> Option<Error> {
-        self.ledger.connection.tenure.as_ref()?.objection()
+        self.ledger.connection.session.as_ref()?.objection()
     }
 
     /// The lease of an incarnation from elsewhere may be about to lapse, so no stock is taken
     /// before it is known.
     async fn learn_lease(&self) -> Result<()> {
         let connection = &self.ledger.connection;
-        if connection.tenure.as_ref().is_some_and(|tenure| tenure.is_assumed()) {
+        if connection.session.as_ref().is_some_and(|session| session.is_assumed()) {
             Box::pin(Lease::of(&self.ledger)?.look(connection.deadline())).await?;
         }
         Ok(())
@@ -222,7 +222,7 @@ impl Pool {
     pub fn put_back(&self, unused: &[Grant]) {
         let mut stock = lock(&self.0.stock);
         if stock.closed || stock.failure.as_ref().is_some_and(is_ledger_gone) {
-            return self.0.ledger.lane.courier.give_back(unused.into());
+            return self.0.ledger.coalescer.dispatcher.give_back(unused.into());
         }
         for &grant in unused.iter().rev() {
             stock.grants.push_front(grant);
@@ -254,9 +254,9 @@ impl Pool {
     /// If this fails or is cancelled, the pool keeps what is left for another close or the drop.
     pub async fn close(&self) -> Result<()> {
         self.stop_refills().await;
-        let Ledger { connection, lane, .. } = &self.0.ledger;
+        let Ledger { connection, coalescer, .. } = &self.0.ledger;
         loop {
-            let request = lock(&self.0.stock).sweep().request(&lane.courier);
+            let request = lock(&self.0.stock).sweep().request(&coalescer.dispatcher);
             let Some(request) = request else { return Ok(()) };
             let (passing, deadline) = ([ErrorKind::DiskFull], connection.deadline());
             let reply = free_patiently(connection, &request, &passing, deadline).await;
@@ -354,7 +354,7 @@ impl Drop for Refill {
 impl Drop for Shared {
     fn drop(&mut self) {
         let unused = lock(&self.stock).sweep().left().collect();
-        self.ledger.lane.courier.give_back(unused);
+        self.ledger.coalescer.dispatcher.give_back(unused);
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Error, ErrorKind, Result,
     connection::{Connection, new_request_id},
-    delivery::Courier,
+    dispatcher::Dispatcher,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
@@ -56,9 +56,9 @@ impl Sweep {
     }
 
     /// The next call. It stays the same, with its id, until its reply is recorded.
-    pub fn request(&self, courier: &Courier) -> Option<FreeRequest> {
+    pub fn request(&self, dispatcher: &Dispatcher) -> Option<FreeRequest> {
         let (id, grants) = self.parts.front()?;
-        Some(FreeRequest { request_id: id.clone(), ..courier.freeing(grants) })
+        Some(FreeRequest { request_id: id.clone(), ..dispatcher.freeing(grants) })
     }
 
     /// Returns an error that does not blame the grants, and then keeps them.

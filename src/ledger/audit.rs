@@ -5,7 +5,7 @@ use std::collections::{HashMap, hash_map::Entry};
 use itertools::Itertools;
 
 use super::{
-    Ledger, MAX_LEDGERS, State, Tenure,
+    Ledger, MAX_LEDGERS, OwnerState, State,
     bindings::{MAX_BINDING_BYTES, MAX_BINDINGS},
     decide::{check_delay, check_name},
     exports::{MAX_EXPORTS, MAX_NETWORKS},
@@ -115,7 +115,7 @@ impl State {
         ];
         let of_each = owners.iter().flat_map(|owner| {
             let record = &owner.record;
-            let is_from_the_future = matches!(record.tenure, Tenure::Started { incarnation, .. } if !(1..=self.last_incarnation).contains(&incarnation));
+            let is_from_the_future = matches!(record.state, OwnerState::Started { incarnation, .. } if !(1..=self.last_incarnation).contains(&incarnation));
             [
                 (record.id >= owners.next_id, "an owner's id has not been given out yet"),
                 (check_name("owner", &record.name).is_err(), "an owner's name is not allowed"),

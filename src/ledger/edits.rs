@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::{
-    Basis, Ledger, LedgerTime, Tenure,
+    Basis, Ledger, LedgerTime, OwnerState,
     bindings::Bindings,
     change::Edit,
     lists::Import,
@@ -59,7 +59,7 @@ impl Ledger {
             &Edit::SetQuota(owner, quota) => self.owners.set_quota(owner, quota),
             &Edit::Start { owner, incarnation, lease } => {
                 let lease = lease.map(|term| Lease { term, expires: now + term });
-                self.owners.set_tenure(owner, Tenure::Started { incarnation, lease });
+                self.owners.set_state(owner, OwnerState::Started { incarnation, lease });
                 let held = self.owners.get(owner).map(|owner| owner.handles.clone());
                 if let Some((unconfirmed, held)) = self.owners.unconfirmed_mut(owner).zip(held) {
                     *unconfirmed = held;
@@ -160,9 +160,9 @@ impl Ledger {
     fn lapse(&mut self, excused_at: LedgerTime, now: LedgerTime) {
         while let Some((_, owner)) = self.owners.next_expiry().filter(|&(time, _)| time <= now) {
             self.owners.renew(owner, excused_at);
-            let lease = self.owners.get(owner).and_then(|owner| owner.record.tenure.lease());
+            let lease = self.owners.get(owner).and_then(|owner| owner.record.state.lease());
             if lease.is_none_or(|lease| lease.expires <= now) {
-                self.owners.set_tenure(owner, Tenure::Lapsed);
+                self.owners.set_state(owner, OwnerState::Lapsed);
                 self.header.counters.lapses = self.header.counters.lapses.saturating_add(1);
                 let handles = self.owners.take_all(owner);
                 self.start_delay_of_all(handles, now);

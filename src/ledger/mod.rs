@@ -42,7 +42,7 @@ pub use {
     decide::{check_delay, check_name, check_visible},
     exports::{Export, Network},
     lists::{Ledger, Settings},
-    owners::{Owner, Tenure},
+    owners::{Owner, OwnerState},
     refusal::Refusal,
     replies::RequestId,
     request::{

@@ -23,7 +23,7 @@ pub struct Lease {
 
 /// Which calls may be made as an owner. Stored: add variants only at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Tenure {
+pub enum OwnerState {
     /// Those with incarnation 0.
     Unstarted,
     Started {
@@ -36,7 +36,7 @@ pub enum Tenure {
     Ended,
 }
 
-impl Tenure {
+impl OwnerState {
     pub fn lease(self) -> Option<Lease> {
         if let Self::Started { lease, .. } = self { lease } else { None }
     }
@@ -48,7 +48,7 @@ pub struct OwnerRecord {
     pub id: OwnerId,
     pub name: String,
     pub quota: Option<u64>,
-    pub tenure: Tenure,
+    pub state: OwnerState,
 }
 
 #[derive(Clone)]
@@ -111,7 +111,7 @@ impl Owners {
         let owners =
             self.owned.ascending(window).filter_map(|run| Some((run, self.get(OwnerId(run.tag))?)));
         let started =
-            owners.filter(|(_, owner)| matches!(owner.record.tenure, Tenure::Started { .. }));
+            owners.filter(|(_, owner)| matches!(owner.record.state, OwnerState::Started { .. }));
         started.flat_map(|(run, owner)| {
             let unconfirmed = owner.unconfirmed.ascending(run.extent).map(|it| it.extent);
             without([run], unconfirmed).map(move |it| (it.extent, owner))
@@ -132,7 +132,12 @@ impl Owners {
     pub(super) fn add(&mut self, name: &str) {
         let id = self.next_id;
         self.next_id.0 = id.0.saturating_add(1);
-        self.insert(OwnerRecord { id, name: name.into(), quota: None, tenure: Tenure::Unstarted });
+        self.insert(OwnerRecord {
+            id,
+            name: name.into(),
+            quota: None,
+            state: OwnerState::Unstarted,
+        });
     }
 
     /// Returns false, adding nothing, if its name or id is taken.
@@ -142,7 +147,7 @@ impl Owners {
             return false;
         }
         self.ids.insert(record.name.clone(), id);
-        self.expiries.extend(record.tenure.lease().map(|lease| (lease.expires, id)));
+        self.expiries.extend(record.state.lease().map(|lease| (lease.expires, id)));
         let (handles, unconfirmed) = Default::default();
         self.by_id.insert(id, Owner { record, handles, unconfirmed });
         true
@@ -150,7 +155,7 @@ impl Owners {
 
     pub(super) fn remove(&mut self, id: OwnerId) {
         self.take_all(id);
-        self.set_tenure(id, Tenure::Ended);
+        self.set_state(id, OwnerState::Ended);
         self.by_id.remove(&id).map(|owner| self.ids.remove(&owner.record.name));
     }
 
@@ -160,26 +165,26 @@ impl Owners {
         }
     }
 
-    pub(super) fn set_tenure(&mut self, id: OwnerId, tenure: Tenure) {
+    pub(super) fn set_state(&mut self, id: OwnerId, state: OwnerState) {
         let Some(owner) = self.by_id.get_mut(&id) else { return };
-        let old = mem::replace(&mut owner.record.tenure, tenure);
+        let old = mem::replace(&mut owner.record.state, state);
         old.lease().map(|lease| self.expiries.remove(&(lease.expires, id)));
-        self.expiries.extend(tenure.lease().map(|lease| (lease.expires, id)));
+        self.expiries.extend(state.lease().map(|lease| (lease.expires, id)));
     }
 
     /// Lets the owner's lease, if it has one, run a whole term from `start`.
     pub(super) fn renew(&mut self, id: OwnerId, start: LedgerTime) {
-        let tenure = self.get(id).map(|owner| owner.record.tenure);
-        if let Some(Tenure::Started { incarnation, lease: Some(Lease { term, .. }) }) = tenure {
+        let state = self.get(id).map(|owner| owner.record.state);
+        if let Some(OwnerState::Started { incarnation, lease: Some(Lease { term, .. }) }) = state {
             let lease = Some(Lease { term, expires: start + term });
-            self.set_tenure(id, Tenure::Started { incarnation, lease });
+            self.set_state(id, OwnerState::Started { incarnation, lease });
         }
     }
 
     /// Refuses the owner's running incarnation, if it has one, from now on.
     pub(super) fn end(&mut self, id: OwnerId) {
-        if self.get(id).is_some_and(|it| matches!(it.record.tenure, Tenure::Started { .. })) {
-            self.set_tenure(id, Tenure::Ended);
+        if self.get(id).is_some_and(|it| matches!(it.record.state, OwnerState::Started { .. })) {
+            self.set_state(id, OwnerState::Ended);
         }
     }
 

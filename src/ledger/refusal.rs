@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    MAX_LEDGERS, MAX_NAME_BYTES, Tenure,
+    MAX_LEDGERS, MAX_NAME_BYTES, OwnerState,
     bindings::{MAX_DEPTH, MAX_FIELD_BYTES},
 };
 use crate::{
@@ -84,8 +84,8 @@ pub enum Refusal {
     NoSuchOwner(String),
     #[error("a lease of {} is not allowed; use 1s to 3650 days, or none", humantime::format_duration(*.0))]
     BadLease(Duration),
-    #[error("owner {owner:?} {}", incarnations(*.given, *.tenure))]
-    StaleIncarnation { owner: String, given: u64, tenure: Tenure },
+    #[error("owner {owner:?} {}", incarnations(*.given, *.state))]
+    StaleIncarnation { owner: String, given: u64, state: OwnerState },
     #[error(
         "the lease of owner {0:?} ran out, and its handles were freed; stop using them, and start it again"
     )]
@@ -143,13 +143,13 @@ impl Refusal {
     }
 }
 
-fn incarnations(given: u64, tenure: Tenure) -> String {
-    match tenure {
-        Tenure::Started { .. } if given == 0 => {
+fn incarnations(given: u64, state: OwnerState) -> String {
+    match state {
+        OwnerState::Started { .. } if given == 0 => {
             "has been started, so its calls need its incarnation; give that or start it again, or as an operator force a release or transfer"
                 .into()
         }
-        Tenure::Started { incarnation, .. } => format!(
+        OwnerState::Started { incarnation, .. } => format!(
             "is at incarnation {incarnation}, not {given}; another process has started it, so stop this one"
         ),
         _ => format!(

@@ -19,12 +19,12 @@ use crate::{
 
 /// What a server is to its clients.
 #[derive(Clone)]
-pub enum Standing {
+pub enum Mode {
     Single(StoreId),
     Member(Arc<Cluster>),
 }
 
-impl Standing {
+impl Mode {
     /// `None` for a member that has not joined yet.
     pub fn store_id(&self) -> Option<StoreId> {
         match self {
@@ -66,7 +66,7 @@ impl From<Refused> for Status {
     }
 }
 
-/// The gate lets only members through to it.
+/// The router lets only members through to it.
 pub struct Members(Arc<Cluster>);
 
 pub fn service(cluster: Arc<Cluster>) -> MemberServiceServer<Members> {

@@ -24,17 +24,17 @@
 mod access;
 mod fields;
 mod forward;
-mod gate;
 mod http;
 mod members;
-mod meters;
+mod metrics;
 mod options;
 mod pipeline;
-mod places;
 mod reads;
 pub(crate) mod replies;
 mod requests;
+mod router;
 mod service;
+mod slots;
 mod status;
 mod streams;
 mod transport;
@@ -56,10 +56,10 @@ use tokio::{
 pub use options::Options;
 
 use self::{
-    access::Guard,
-    gate::Routes,
-    members::Standing,
-    meters::Meters,
+    access::Authenticator,
+    members::Mode,
+    metrics::Metrics,
+    router::Router,
     transport::{connections, listener},
 };
 use crate::{
@@ -96,15 +96,15 @@ impl From<crate::text::Error> for Error {
 
 /// What both ports share.
 #[derive(Clone)]
-struct Edge {
-    guard: Arc<Guard>,
-    meters: Arc<Meters>,
+struct ServerContext {
+    authenticator: Arc<Authenticator>,
+    metrics: Arc<Metrics>,
 }
 
-impl Edge {
+impl ServerContext {
     fn note_failed_handshake(&self, peer: SocketAddr, error: &io::Error) {
         // Any other kind is a peer that left, as a port scan or a probe does.
-        if error.kind() == io::ErrorKind::InvalidData && self.meters.may_warn("handshake") {
+        if error.kind() == io::ErrorKind::InvalidData && self.metrics.may_warn("handshake") {
             tracing::warn!(%peer, cause = error.to_string(), "a TLS handshake failed");
         }
     }
@@ -112,7 +112,7 @@ impl Edge {
 
 /// Makes a server read its TLS files and its access file again.
 #[derive(Clone)]
-pub struct Reloader(Arc<Guard>);
+pub struct Reloader(Arc<Authenticator>);
 
 impl Reloader {
     /// New connections get the new certificates, and every call from now on is judged by the new
@@ -162,7 +162,7 @@ impl Opened {
 pub struct Server {
     options: Options,
     opened: Opened,
-    edge: Edge,
+    context: ServerContext,
     http: Option<TcpListener>,
 }
 
@@ -172,10 +172,13 @@ impl Server {
     pub fn open(options: Options) -> Result<Self, Error> {
         options.check_peers()?;
         let fresh = options.fresh_state()?;
-        let edge = Edge { guard: Arc::new(Guard::new(&options)?), meters: Arc::new(Meters::new()) };
+        let context = ServerContext {
+            authenticator: Arc::new(Authenticator::new(&options)?),
+            metrics: Arc::new(Metrics::new()),
+        };
         let opened =
             Opened::new(&options, &fresh).map_err(|e| Error::of_store(&options.data_dir, &e))?;
-        Ok(Self { options, opened, edge, http: None })
+        Ok(Self { options, opened, context, http: None })
     }
 
     /// Also serves metrics, health, JSON statistics and the status page on this listener.
@@ -186,12 +189,12 @@ impl Server {
 
     /// The log belongs to the process, so whoever started that says how to read its count.
     pub(crate) fn export_dropped_log_lines(&self, count: fn() -> u64) {
-        self.edge.meters.export_dropped_log_lines(count);
+        self.context.metrics.export_dropped_log_lines(count);
     }
 
     /// Take this before [`run`](Self::run), to renew certificates or revoke a caller while it runs.
     pub fn reloader(&self) -> Reloader {
-        Reloader(self.edge.guard.clone())
+        Reloader(self.context.authenticator.clone())
     }
 
     /// Serves until `shutdown` completes, then finishes the calls under way and closes the store.
@@ -233,29 +236,29 @@ impl Server {
         watchdog: Watchdog,
         stopped: oneshot::Receiver<()>,
     ) -> Result<(), Error> {
-        let Self { options, opened, edge, http } = self;
+        let Self { options, opened, context, http } = self;
         let of_store = |error: store::Error| Error::of_store(&options.data_dir, &error);
         let panicked = || Error("the writer panicked".into());
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_all().build().map_err(Error::of_system)?.block_on(async {
-            let (meters, busy_poll) = (edge.meters.batches.clone(), busy_poll::allowed(options.busy_poll));
-            let ports = Ports { listener, http, edge: edge.clone(), max_connections: options.max_connections };
+            let (metrics, busy_poll) = (context.metrics.batches.clone(), busy_poll::allowed(options.busy_poll));
+            let ports = Ports { listener, http, context: context.clone(), max_connections: options.max_connections };
             match opened {
                 Opened::Single(opened) => {
                     let (engine, checkpointer) = *opened;
-                    let standing = Standing::Single(engine.store_id());
-                    let (writer, queue) = Writer::new(engine, checkpointer, watchdog, busy_poll, meters).map_err(of_store)?;
-                    let _serving = ports.serve(queue, standing, async { drop(stopped.await) })?;
+                    let mode = Mode::Single(engine.store_id());
+                    let (writer, queue) = Writer::new(engine, checkpointer, watchdog, busy_poll, metrics).map_err(of_store)?;
+                    let _serving = ports.serve(queue, mode, async { drop(stopped.await) })?;
                     // A task, not this future, so that the runtime's turns fall between its batches.
                     tokio::spawn(writer.run()).await.map_err(|_| panicked())?.map_err(of_store)
                 }
                 Opened::Member(member) => {
-                    let dial: Dial = Arc::new(move |address| edge.guard.dial(address).map_err(|it| it.to_string()));
+                    let dial: Dial = Arc::new(move |address| context.authenticator.dial(address).map_err(|it| it.to_string()));
                     let peers = options.peers.iter().cloned().collect();
-                    let (cluster, queue, mut closed) = member.start(peers, dial, watchdog, meters).map_err(of_store)?;
+                    let (cluster, queue, mut closed) = member.start(peers, dial, watchdog, metrics).map_err(of_store)?;
                     let (leave, left) = oneshot::channel::<()>();
                     let stopped = async { drop(futures_util::future::select(stopped, left).await) };
-                    let (mut drained, _http) = ports.serve(queue, Standing::Member(cluster.clone()), stopped)?;
+                    let (mut drained, _http) = ports.serve(queue, Mode::Member(cluster.clone()), stopped)?;
                     let end = tokio::select! {
                         biased;
                         closed = &mut closed => return closed.map_err(|_| panicked())?.map_err(of_store),
@@ -282,7 +285,7 @@ impl Server {
 struct Ports {
     listener: TcpListener,
     http: Option<TcpListener>,
-    edge: Edge,
+    context: ServerContext,
     max_connections: usize,
 }
 
@@ -291,30 +294,31 @@ impl Ports {
     fn serve(
         self,
         queue: Queue,
-        standing: Standing,
+        mode: Mode,
         stopped: impl Future<Output = ()> + Send + 'static,
     ) -> Result<(JoinHandle<()>, Option<http::Running>), Error> {
         let listener = listener::adopt(self.listener).map_err(Error::of_system)?;
         let reserved = RESERVED_FILES
             + self.http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS)
-            + standing
+            + mode
                 .cluster()
                 .map_or(0, |_| forward::MAX_CONNECTIONS + connections::SPARE_CONNECTIONS);
         let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
         let limit =
             self.max_connections.min(files.unwrap_or(usize::MAX).saturating_sub(reserved)).max(1);
-        let site = Arc::new(http::Site::new(self.edge.clone(), queue.local(), standing.clone()));
+        let service =
+            Arc::new(http::HttpService::new(self.context.clone(), queue.local(), mode.clone()));
         let http = self
             .http
-            .map(|it| http::start(it, site.clone()))
+            .map(|it| http::start(it, service.clone()))
             .transpose()
             .map_err(Error::of_system)?;
         let stopped = async move {
             stopped.await;
-            site.stop_reading();
+            service.stop_reading();
         };
         let (drain, draining) = watch::channel(());
-        let routes = Routes::new(queue, standing, self.edge, draining).map_err(Error::of_system)?;
-        Ok((tokio::spawn(connections::serve(listener, limit, (routes, drain), stopped)), http))
+        let router = Router::new(queue, mode, self.context, draining).map_err(Error::of_system)?;
+        Ok((tokio::spawn(connections::serve(listener, limit, (router, drain), stopped)), http))
     }
 }

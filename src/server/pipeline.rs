@@ -12,7 +12,7 @@ use tonic::Status;
 use tonic_types::StatusExt;
 
 use super::{
-    access::{Caller, Need, Pass},
+    access::{AuthContext, Caller, Permission},
     requests::ChangeMessage,
     service::Service,
     status::{reason_of, refusal, refuse},
@@ -30,15 +30,15 @@ const MAX_GROUP_CHANGES: usize = 1024;
 const RETRY_FULL_QUEUE_EVERY: Duration = Duration::from_millis(20);
 
 /// What is kept of a change to answer it: its kind of reply, and its request id.
-type Ticket = (fn(Outcome) -> Reply, String);
+type Pending = (fn(Outcome) -> Reply, String);
 
 pub struct Pipeline {
     service: Arc<Service>,
     messages: Messages,
     origin: Origin,
-    pass: Pass,
+    auth: AuthContext,
     /// For each item that has been read and not answered, with the length of its message.
-    tickets: VecDeque<(Result<Ticket, Status>, usize)>,
+    pending: VecDeque<(Result<Pending, Status>, usize)>,
     /// Those of them that are valid.
     requests: Vec<Request>,
     bytes: usize,
@@ -52,10 +52,10 @@ impl Pipeline {
         service: Arc<Service>,
         (messages, charge): (Messages, Charge),
         origin: Origin,
-        pass: Pass,
+        auth: AuthContext,
     ) -> Self {
-        let (tickets, requests) = Default::default();
-        Self { service, messages, origin, pass, tickets, requests, bytes: 0, charge, end: None }
+        let (pending, requests) = Default::default();
+        Self { service, messages, origin, auth, pending, requests, bytes: 0, charge, end: None }
     }
 
     pub fn replies(self) -> impl Stream<Item = Result<PipelineResponse, Status>> {
@@ -73,7 +73,7 @@ impl Pipeline {
     async fn next_group(&mut self) -> Result<Option<Vec<Reply>>, Status> {
         let mut draining = self.service.draining.clone();
         let first = async {
-            match self.end.is_none() && self.tickets.is_empty() {
+            match self.end.is_none() && self.pending.is_empty() {
                 true => Some(self.messages.next().await),
                 false => None,
             }
@@ -83,8 +83,8 @@ impl Pipeline {
             _ = draining.changed() => return Err(Failure::Stopping.into()),
             first = first => first,
         };
-        self.top_up(first, self.pass.show(Need::Node)?).await;
-        if self.tickets.is_empty() {
+        self.top_up(first, self.auth.authorize(Permission::Node)?).await;
+        if self.pending.is_empty() {
             return self.end.take().unwrap_or(Ok(())).map(|()| None);
         } else if self.requests.is_empty() {
             // Nothing else would make a stream of invalid items give way to other calls.
@@ -112,7 +112,7 @@ impl Pipeline {
     ) {
         while self.end.is_none()
             && self.bytes < MAX_GROUP_BYTES
-            && self.tickets.len() < MAX_GROUP_CHANGES
+            && self.pending.len() < MAX_GROUP_CHANGES
             && let Some(next) = first.take().or_else(|| self.messages.next().now_or_never())
         {
             self.end = match next {
@@ -129,11 +129,11 @@ impl Pipeline {
         let bytes = decoder.inflate(connection, message, &mut self.charge).await?;
         let length = bytes.len().max(sent);
         let read = move |bytes: Bytes| Ok(read(grpc::decode(bytes)?, &caller));
-        let ticket = decoder.decode(connection, bytes, read).await?.map(|(request, ticket)| {
+        let item = decoder.decode(connection, bytes, read).await?.map(|(request, item)| {
             self.requests.push(request);
-            ticket
+            item
         });
-        self.tickets.push_back((ticket, length));
+        self.pending.push_back((item, length));
         self.bytes += length;
         Ok(())
     }
@@ -141,17 +141,17 @@ impl Pipeline {
     /// The replies to the items before the first change that is still undecided.
     fn answer(&mut self, decided: Vec<engine::Reply>) -> Vec<Reply> {
         let (mut replies, mut decided) = (Vec::with_capacity(decided.len()), decided.into_iter());
-        while let Some((ticket, length)) =
-            self.tickets.pop_front_if(|(ticket, _)| ticket.is_err() || decided.len() > 0)
+        while let Some((item, length)) =
+            self.pending.pop_front_if(|(item, _)| item.is_err() || decided.len() > 0)
         {
             self.bytes -= length;
             self.charge.release(length);
-            let reply = ticket.and_then(|(reply, id)| {
+            let reply = item.and_then(|(reply, id)| {
                 let outcome = decided.next().unwrap_or(Err(Failure::Stopping));
                 outcome.map(reply).map_err(|failure| refusal(failure, &id))
             });
             replies.push(reply.unwrap_or_else(|status| {
-                self.service.edge.meters.count_refusal(&status, None);
+                self.service.context.metrics.count_refusal(&status, None);
                 item_error(status)
             }));
         }
@@ -159,7 +159,7 @@ impl Pipeline {
     }
 }
 
-fn read(message: PipelineRequest, caller: &Caller) -> Result<(Request, Ticket), Status> {
+fn read(message: PipelineRequest, caller: &Caller) -> Result<(Request, Pending), Status> {
     let ((request, id), reply): (_, fn(Outcome) -> Reply) = match message.change {
         Some(Change::Allocate(it)) => (it.into_request(caller)?, |it| Reply::Allocate(it.into())),
         Some(Change::Free(it)) => (it.into_request(caller)?, |it| Reply::Free(it.into())),

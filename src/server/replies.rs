@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use crate::{
     engine::Durable,
     ledger::{
-        Export, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome, Owner, Purgatory,
-        Stats, Tenure,
+        Export, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome, Owner, OwnerState,
+        Purgatory, Stats,
     },
     proto::{self, messages},
     store::FORMAT_VERSION,
@@ -147,13 +147,13 @@ pub fn store_info(engine: &dyn Durable) -> proto::GetStoreInfoResponse {
 }
 
 pub fn owner(owner: &Owner, now: LedgerTime) -> proto::Owner {
-    let (state, incarnation) = match owner.record.tenure {
-        Tenure::Unstarted => (proto::OwnerState::Unstarted, 0),
-        Tenure::Started { incarnation, .. } => (proto::OwnerState::Started, incarnation),
-        Tenure::Lapsed => (proto::OwnerState::Lapsed, 0),
-        Tenure::Ended => (proto::OwnerState::Ended, 0),
+    let (state, incarnation) = match owner.record.state {
+        OwnerState::Unstarted => (proto::OwnerState::Unstarted, 0),
+        OwnerState::Started { incarnation, .. } => (proto::OwnerState::Started, incarnation),
+        OwnerState::Lapsed => (proto::OwnerState::Lapsed, 0),
+        OwnerState::Ended => (proto::OwnerState::Ended, 0),
     };
-    let lease = owner.record.tenure.lease();
+    let lease = owner.record.state.lease();
     proto::Owner {
         owner: owner.record.name.clone(),
         state: state.into(),

@@ -15,9 +15,9 @@ use tonic::{Status, body::Body};
 use tonic_prost::ProstEncoder;
 
 use super::{
-    Edge,
-    access::{Caller, Need, Pass},
-    members::Standing,
+    ServerContext,
+    access::{AuthContext, Caller, Permission},
+    members::Mode,
     pipeline::Pipeline,
     reads::{Reads, Sources},
     requests::ChangeMessage,
@@ -40,15 +40,15 @@ type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Replies, Status>>;
 pub struct Service {
     pub queue: Queue,
     pub decoder: Decoder,
-    pub edge: Edge,
+    pub context: ServerContext,
     /// Closed when the server starts to stop.
     pub draining: watch::Receiver<()>,
     sources: Arc<Sources>,
-    standing: Standing,
-    calls: HashMap<&'static str, (Need, Handler)>,
+    mode: Mode,
+    calls: HashMap<&'static str, (Permission, Handler)>,
 }
 
-/// A call that has passed the gate, to be served here or by the leader.
+/// A call that has passed the router, to be served here or by the leader.
 pub struct Incoming<'a> {
     pub name: &'a str,
     pub head: &'a Parts,
@@ -70,7 +70,7 @@ struct Call {
     service: Arc<Service>,
     name: &'static str,
     origin: Origin,
-    pass: Pass,
+    auth: AuthContext,
     caller: Arc<Caller>,
 }
 
@@ -83,17 +83,17 @@ macro_rules! calls {
     (
         changes { $($to_change:ident: $change:ident($request:ty) -> $reply:ty;)* }
         reads { $($to_read:ident: $read:ident by $method:ident;)* }
-        others { $($need:ident: $other:ident = |$call:ident, $it:ident| $body:expr;)* }
+        others { $($permission:ident: $other:ident = |$call:ident, $it:ident| $body:expr;)* }
     ) => {
-        fn calls() -> HashMap<&'static str, (Need, Handler)> {
-            let rows: [(&str, Need, Handler); _] = [
-                $((stringify!($change), Need::$to_change, |call, bytes| Box::pin(call.change(bytes, prepare::<$request>, reply::<$reply>))),)*
-                $((stringify!($read), Need::$to_read, |call, bytes| {
+        fn calls() -> HashMap<&'static str, (Permission, Handler)> {
+            let rows: [(&str, Permission, Handler); _] = [
+                $((stringify!($change), Permission::$to_change, |call, bytes| Box::pin(call.change(bytes, prepare::<$request>, reply::<$reply>))),)*
+                $((stringify!($read), Permission::$to_read, |call, bytes| {
                     Box::pin(async move { Ok(one(call.reads().$method(call.decode(bytes).await?).await?)) })
                 }),)*
-                $((stringify!($other), Need::$need, |$call, $it| Box::pin(async move { $body })),)*
+                $((stringify!($other), Permission::$permission, |$call, $it| Box::pin(async move { $body })),)*
             ];
-            rows.into_iter().map(|(name, need, handler)| (name, (need, handler))).collect()
+            rows.into_iter().map(|(name, permission, handler)| (name, (permission, handler))).collect()
         }
     };
 }
@@ -227,15 +227,15 @@ impl Call {
     }
 
     async fn watch_stats(self, request: WatchStatsRequest) -> Result<Replies, Status> {
-        self.reads().watch_stats(request, self.pass, self.service.draining.clone()).await.map(many)
+        self.reads().watch_stats(request, self.auth, self.service.draining.clone()).await.map(many)
     }
 
     async fn get_cluster(self, request: GetClusterRequest) -> Result<Replies, Status> {
-        Ok(one(self.service.standing.status(request.only_self).await))
+        Ok(one(self.service.mode.status(request.only_self).await))
     }
 
     async fn add_member(self, request: AddMemberRequest) -> Result<Replies, Status> {
-        self.service.standing.require_cluster()?.add(request.node_id, request.address).await?;
+        self.service.mode.require_cluster()?.add(request.node_id, request.address).await?;
         tracing::info!(
             call = self.name,
             caller = self.caller.name,
@@ -246,7 +246,7 @@ impl Call {
     }
 
     async fn remove_member(self, request: RemoveMemberRequest) -> Result<Replies, Status> {
-        self.service.standing.require_cluster()?.remove(request.node_id).await?;
+        self.service.mode.require_cluster()?.remove(request.node_id).await?;
         tracing::info!(
             call = self.name,
             caller = self.caller.name,
@@ -260,32 +260,33 @@ impl Call {
 impl Service {
     pub(super) fn new(
         queue: Queue,
-        standing: Standing,
-        edge: Edge,
+        mode: Mode,
+        context: ServerContext,
         draining: watch::Receiver<()>,
     ) -> io::Result<Self> {
         let (sources, decoder) = (Arc::new(Sources::new(queue.clone())), Decoder::start()?);
-        Ok(Self { queue, decoder, edge, draining, sources, standing, calls: calls() })
+        Ok(Self { queue, decoder, context, draining, sources, mode, calls: calls() })
     }
 
     pub async fn call(
         self: &Arc<Self>,
         incoming: &mut Incoming<'_>,
-        pass: Pass,
+        auth: AuthContext,
     ) -> Result<Response<Body>, Status> {
         let (service, origin) = (self.clone(), incoming.origin.clone());
         match &mut incoming.payload {
             Payload::Whole(message) => {
                 let row = self.calls.get_key_value(incoming.name);
-                let (&name, &(need, handler)) = row.ok_or_else(no_such_call)?;
-                let call = Call { caller: pass.show(need)?, service, name, origin, pass };
+                let (&name, &(permission, handler)) = row.ok_or_else(no_such_call)?;
+                let call =
+                    Call { caller: auth.authorize(permission)?, service, name, origin, auth };
                 Ok(grpc::reply(Verbatim, handler(call, message.clone()).await?))
             }
             Payload::Stream(bytes, encoding) => {
-                pass.show(Need::Node)?;
+                auth.authorize(Permission::Node)?;
                 let (bytes, budget) = (bytes.take().ok_or(Failure::NoLeader)?, incoming.budget);
                 let messages = Messages::new(bytes, *encoding, budget.charge());
-                let pipeline = Pipeline::new(service, (messages, budget.charge()), origin, pass);
+                let pipeline = Pipeline::new(service, (messages, budget.charge()), origin, auth);
                 Ok(grpc::reply(ProstEncoder::new(Default::default()), pipeline.replies()))
             }
         }

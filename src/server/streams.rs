@@ -10,7 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::{
-    places::{Place, Places},
+    slots::{Slot, Slots},
     status::refuse,
 };
 use crate::{
@@ -25,9 +25,7 @@ const SLOT_WAIT: Duration = Duration::from_secs(3);
 
 pub type Stream<T> = ReceiverStream<Result<T, Status>>;
 
-pub struct Streams(Places);
-
-pub struct Slot(Place);
+pub struct Streams(Slots);
 
 /// The reader has left or stalled.
 pub struct Abandoned;
@@ -40,12 +38,12 @@ pub struct Sink<T> {
 
 impl Streams {
     pub fn new() -> Self {
-        Self(Places::new(MAX_STREAMS))
+        Self(Slots::new(MAX_STREAMS))
     }
 
     pub async fn slot(&self, connection: u64) -> Result<Slot, Failure> {
-        let place = timeout(SLOT_WAIT, self.0.take(connection)).await.ok().flatten();
-        place.map(Slot).ok_or(Failure::Overloaded("too many listings and backups are running"))
+        let slot = timeout(SLOT_WAIT, self.0.take(connection)).await.ok().flatten();
+        slot.ok_or(Failure::Overloaded("too many listings and backups are running"))
     }
 }
 
@@ -76,7 +74,7 @@ impl<T> Sink<T> {
             if let Ok(room) = self.runtime.block_on(room) {
                 return room.map(|room| room.send(Ok(message))).map_err(|_| Abandoned);
             }
-            if self.slot.0.is_scarce() {
+            if self.slot.is_scarce() {
                 break;
             }
         }

@@ -379,7 +379,7 @@ async fn a_new_token_serves_all_that_was_made_from_the_client() {
 }
 
 #[tokio::test]
-async fn a_new_token_replaces_the_stream_of_a_lane_and_spares_a_watch() {
+async fn a_new_token_replaces_the_stream_of_a_coalescer_and_spares_a_watch() {
     let (server, _files) = guarded();
     let client = connect(&server, "node").await.unwrap();
     let ledger = client.default_ledger();

@@ -74,7 +74,7 @@ async fn calls_that_wait_on_a_silent_connection_follow_the_lease_to_the_new_one(
     let proxy = Proxy::to(&server).await;
     let ledger = ledger_behind(&proxy).await.with_timeout(BEFORE_KEEP_ALIVE);
     let _node = ledger.owner("node").start(Some(TERM)).await.unwrap();
-    // From its second round on, a lane uses a stream.
+    // From its second round on, a coalescer uses a stream.
     for _ in 0..3 {
         ledger.allocate_one().await.unwrap();
     }

@@ -162,7 +162,7 @@ async fn a_waiting_renewal_keeps_its_lease_and_no_other() {
     bench.send("renewal", 2, by("alive", 1, of_owner(OwnerAction::Renew)));
     assert!(bench.batch().await.is_empty());
     let ledger = bench.engine.state().ledger("it").unwrap();
-    let has_lease = |name| ledger.owner(name).unwrap().record.tenure.lease().is_some();
+    let has_lease = |name| ledger.owner(name).unwrap().record.state.lease().is_some();
     assert_eq!(["alive", "dead"].map(has_lease), [true, false]);
     assert_eq!(bench.batch().await, ["renewal"]);
 }

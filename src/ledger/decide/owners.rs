@@ -10,7 +10,7 @@ use super::{
 use crate::{
     extent::{Extent, Named, count_handles},
     ledger::{
-        Actor, Ledger, Outcome, Owner, OwnerAction, Refusal, Tenure,
+        Actor, Ledger, Outcome, Owner, OwnerAction, OwnerState, Refusal,
         change::{Edit, Extents},
         owners::{MAX_OWNERS, OwnerId},
     },
@@ -65,11 +65,11 @@ impl Ledger {
     /// Refuses any incarnation but the owner's present one.
     pub(super) fn acting<'a>(&'a self, actor: &'a Actor) -> Result<Party<'a>, Refusal> {
         let (party, given) = (self.party(&actor.name)?, actor.incarnation);
-        match party.known.map_or(Tenure::Unstarted, |owner| owner.record.tenure) {
-            Tenure::Unstarted if given == 0 => Ok(party),
-            Tenure::Started { incarnation, .. } if incarnation == given => Ok(party),
-            Tenure::Lapsed => Err(Refusal::LeaseLost(actor.name.clone())),
-            tenure => Err(Refusal::StaleIncarnation { owner: actor.name.clone(), given, tenure }),
+        match party.known.map_or(OwnerState::Unstarted, |owner| owner.record.state) {
+            OwnerState::Unstarted if given == 0 => Ok(party),
+            OwnerState::Started { incarnation, .. } if incarnation == given => Ok(party),
+            OwnerState::Lapsed => Err(Refusal::LeaseLost(actor.name.clone())),
+            state => Err(Refusal::StaleIncarnation { owner: actor.name.clone(), given, state }),
         }
     }
 
@@ -143,7 +143,7 @@ impl Ledger {
             }
             OwnerAction::Renew => {
                 let party = self.started(required?)?;
-                let lease = party.known.and_then(|owner| owner.record.tenure.lease());
+                let lease = party.known.and_then(|owner| owner.record.state.lease());
                 let edits = lease.map(|_| Edit::Renew(party.id)).into_iter().collect();
                 Ok((edits, Outcome::Renewed(lease.map(|lease| lease.term))))
             }
@@ -213,7 +213,7 @@ impl Ledger {
         let Some(name) = name else { return Ok((Edits::new(), None)) };
         let party = self.party(name)?;
         // Nothing would ever free them.
-        if party.known.is_some_and(|owner| owner.record.tenure == Tenure::Lapsed) {
+        if party.known.is_some_and(|owner| owner.record.state == OwnerState::Lapsed) {
             return Err(Refusal::ReceiverLapsed(name.into()));
         }
         let gained = gained(party);

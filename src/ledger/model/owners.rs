@@ -8,8 +8,8 @@ use super::{Book, HANDLES, Shared};
 use crate::{
     extent::{Extent, ExtentList, List, Named},
     ledger::{
-        Action, Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Sample, Stats, Tenure,
-        owners::Lease,
+        Action, Actor, Ledger, LedgerTime, Outcome, OwnerAction, OwnerState, Reconciled, Sample,
+        Stats, owners::Lease,
     },
 };
 
@@ -17,7 +17,7 @@ use crate::{
 pub struct Holder {
     serial: u64,
     quota: Option<u64>,
-    pub tenure: Tenure,
+    pub state: OwnerState,
 }
 
 impl Book {
@@ -25,16 +25,16 @@ impl Book {
         self.objects.slots.iter().positions(|it| it.owner.as_deref() == Some(name)).collect()
     }
 
-    pub fn tenure(&self, name: &str) -> Tenure {
-        self.objects.holders.get(name).map_or(Tenure::Unstarted, |holder| holder.tenure)
+    pub fn owner_state(&self, name: &str) -> OwnerState {
+        self.objects.holders.get(name).map_or(OwnerState::Unstarted, |holder| holder.state)
     }
 
     /// The owner's name, if this incarnation may act.
     pub fn acting<'a>(&self, actor: &'a Actor) -> Option<&'a str> {
-        let running = match self.tenure(&actor.name) {
-            Tenure::Unstarted => Some(0),
-            Tenure::Started { incarnation, .. } => Some(incarnation),
-            Tenure::Lapsed | Tenure::Ended => None,
+        let running = match self.owner_state(&actor.name) {
+            OwnerState::Unstarted => Some(0),
+            OwnerState::Started { incarnation, .. } => Some(incarnation),
+            OwnerState::Lapsed | OwnerState::Ended => None,
         };
         (running == Some(actor.incarnation) && !actor.name.contains(' ')).then_some(&actor.name)
     }
@@ -43,14 +43,14 @@ impl Book {
     pub fn confirmed_by(&self, index: usize) -> Option<String> {
         let object = &self.objects.slots[index];
         object.owner.clone().filter(|name| {
-            !object.unconfirmed && matches!(self.tenure(name), Tenure::Started { .. })
+            !object.unconfirmed && matches!(self.owner_state(name), OwnerState::Started { .. })
         })
     }
 
     fn holder(&mut self, name: &str) -> Option<&mut Holder> {
         self.objects.holders_made += 1;
         let new =
-            Holder { serial: self.objects.holders_made, quota: None, tenure: Tenure::Unstarted };
+            Holder { serial: self.objects.holders_made, quota: None, state: OwnerState::Unstarted };
         (!name.contains(' ')).then(|| self.objects.holders.entry(name.into()).or_insert(new))
     }
 
@@ -75,22 +75,22 @@ impl Book {
     }
 
     fn end(holder: &mut Holder) {
-        if let Tenure::Started { .. } = holder.tenure {
-            holder.tenure = Tenure::Ended;
+        if let OwnerState::Started { .. } = holder.state {
+            holder.state = OwnerState::Ended;
         }
     }
 
     pub fn lapse(&mut self, excused_at: LedgerTime, now: LedgerTime) {
         let holders = self.objects.holders.iter();
         let leases = holders
-            .filter_map(|(name, it)| Some((it.tenure.lease()?.expires, it.serial, name.clone())));
+            .filter_map(|(name, it)| Some((it.state.lease()?.expires, it.serial, name.clone())));
         for (_, _, name) in leases.filter(|&(expires, ..)| expires <= now).sorted() {
-            match &mut self.objects.holders.get_mut(&name).unwrap().tenure {
-                Tenure::Started { lease: Some(lease), .. } if now < excused_at + lease.term => {
+            match &mut self.objects.holders.get_mut(&name).unwrap().state {
+                OwnerState::Started { lease: Some(lease), .. } if now < excused_at + lease.term => {
                     lease.expires = excused_at + lease.term;
                 }
-                tenure => {
-                    *tenure = Tenure::Lapsed;
+                state => {
+                    *state = OwnerState::Lapsed;
                     self.start_delay(&self.owned_by(&name), false, now);
                 }
             }
@@ -114,7 +114,7 @@ impl Book {
                 shared.last_incarnation += 1;
                 let incarnation = shared.last_incarnation;
                 let leased = lease.map(|term| Lease { term, expires: now + term });
-                self.holder(name?)?.tenure = Tenure::Started { incarnation, lease: leased };
+                self.holder(name?)?.state = OwnerState::Started { incarnation, lease: leased };
                 self.owned_by(name?)
                     .into_iter()
                     .for_each(|i| self.objects.slots[i].unconfirmed = true);
@@ -125,8 +125,8 @@ impl Book {
             OwnerAction::Reconcile { in_use, window } => {
                 self.reconcile(name.filter(|_| is_running)?, in_use, *window, now)
             }
-            OwnerAction::Renew => match &mut self.holder(name.filter(|_| is_running)?)?.tenure {
-                Tenure::Started { lease: Some(lease), .. } => {
+            OwnerAction::Renew => match &mut self.holder(name.filter(|_| is_running)?)?.state {
+                OwnerState::Started { lease: Some(lease), .. } => {
                     lease.expires = now + lease.term;
                     Some(Outcome::Renewed(Some(lease.term)))
                 }
@@ -141,7 +141,7 @@ impl Book {
                 let gained =
                     indexes.iter().filter(|&&i| self.objects.slots[i].owner.as_deref() != to);
                 let fits = gained.count() as u64 <= self.room(to);
-                let is_lapsed = to.is_some_and(|name| self.tenure(name) == Tenure::Lapsed);
+                let is_lapsed = to.is_some_and(|name| self.owner_state(name) == OwnerState::Lapsed);
                 self.give(&indexes, to)?;
                 if handles.is_none() {
                     Self::end(self.holder(name?)?);
@@ -252,7 +252,7 @@ impl Book {
         assert!(ledger.owners().after("").map(|it| &it.record.name).eq(holders.keys()));
         for (name, holder) in holders {
             let (owner, held) = (ledger.owner(name).unwrap(), self.owned_by(name));
-            assert_eq!((owner.record.tenure, owner.record.quota), (holder.tenure, holder.quota));
+            assert_eq!((owner.record.state, owner.record.quota), (holder.state, holder.quota));
             let unconfirmed =
                 held.iter().copied().filter(|&i| self.objects.slots[i].unconfirmed).collect();
             let found = |list: &ExtentList| list.untagged().map(|extent| (extent, 0)).collect_vec();
@@ -272,7 +272,7 @@ impl Book {
             );
         }
         let owned = self.objects.slots.iter().filter(|it| it.owner.is_some()).count();
-        let leases = holders.values().filter_map(|holder| holder.tenure.lease()).count();
+        let leases = holders.values().filter_map(|holder| holder.state.lease()).count();
         let counts = [holders.len(), owned, leases].map(|count| count as u64);
         assert_eq!([stats.owners, stats.owned.handles, stats.leases], counts);
     }

@@ -1,12 +1,12 @@
 //! Who is calling, and what they may do.
 
+mod authenticator;
 mod callers;
-mod guard;
 mod tls;
 
 use std::{collections::BTreeSet, fmt};
 
-pub use guard::{Credential, Guard, Pass, Peer, Port};
+pub use authenticator::{AuthContext, Authenticator, Credential, Peer, Port};
 use tonic::Status;
 
 use super::status::refuse;
@@ -27,7 +27,7 @@ pub enum Role {
 
 /// What a call asks of its caller.
 #[derive(Clone, Copy)]
-pub enum Need {
+pub enum Permission {
     Member,
     Reader,
     Node,
@@ -58,15 +58,17 @@ impl Caller {
         refuse(ErrorReason::PermissionDenied, format!("caller {name:?} {why}"))
     }
 
-    pub fn require(&self, need: Need) -> Result<(), Status> {
-        let (is_met, wanted) = match need {
-            Need::Member => (self.role == Role::Member || self.name.is_none(), "the member role"),
-            Need::Reader => (self.role >= Role::Reader, "the reader, node or admin role"),
-            Need::Node => (self.role >= Role::Node, "the node or admin role"),
-            Need::Keys => {
+    pub fn require(&self, permission: Permission) -> Result<(), Status> {
+        let (is_met, wanted) = match permission {
+            Permission::Member => {
+                (self.role == Role::Member || self.name.is_none(), "the member role")
+            }
+            Permission::Reader => (self.role >= Role::Reader, "the reader, node or admin role"),
+            Permission::Node => (self.role >= Role::Node, "the node or admin role"),
+            Permission::Keys => {
                 (self.role == Role::Admin || self.has_keys, "the admin role, or keys = true")
             }
-            Need::Admin => (self.role == Role::Admin, "the admin role"),
+            Permission::Admin => (self.role == Role::Admin, "the admin role"),
         };
         if is_met {
             Ok(())
@@ -89,7 +91,7 @@ impl Caller {
         }
     }
 
-    /// Checks what a change asks beyond its call's need, and confines it to the caller's owner.
+    /// Checks what a change asks beyond its call's permission, and confines it to the caller's owner.
     pub fn admit(&self, request: &mut Request) -> Result<(), Status> {
         if self.role == Role::Admin {
             return Ok(());
@@ -111,7 +113,7 @@ impl Caller {
             _ => false,
         };
         if is_forced || is_an_operators {
-            self.require(Need::Admin)?;
+            self.require(Permission::Admin)?;
         }
 
         let Some(own) = &self.owner else { return Ok(()) };

@@ -18,12 +18,12 @@ use crate::{
 /// bytes than this member's budget does. So a heavy caller meets those limits first.
 const MAX_LINKS_OF_A_KIND: usize = 40;
 pub const MAX_LINKS: usize = 2 * MAX_LINKS_OF_A_KIND;
-/// A request takes one of a link's places for each of these, which makes 8 MiB in all.
-const BYTES_PER_PLACE: usize = 8 << 10;
+/// A request takes one of a link's slots for each of these, which makes 8 MiB in all.
+const BYTES_PER_SLOT: usize = 8 << 10;
 
 struct Link {
     line: Arc<Line>,
-    places: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -47,14 +47,14 @@ impl Links {
         let links = if bytes <= UNCOUNTED_BYTES { &mut self.small } else { &mut self.large };
         let take = |link: &Link| {
             let room =
-                link.places.clone().try_acquire_many_owned((1 + bytes / BYTES_PER_PLACE) as u32);
+                link.slots.clone().try_acquire_many_owned((1 + bytes / BYTES_PER_SLOT) as u32);
             Some((link.line.clone(), room.ok()?))
         };
         let mut taken = links.iter().find_map(take);
         if taken.is_none() && links.len() < MAX_LINKS_OF_A_KIND {
             let line = Arc::new(dial().ok_or(Failure::NoLeader)?);
-            let places = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
-            taken = take(links.push_mut(Link { line, places }));
+            let slots = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
+            taken = take(links.push_mut(Link { line, slots }));
         }
         taken.ok_or(Failure::Overloaded("too many calls are being forwarded"))
     }

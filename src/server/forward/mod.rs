@@ -19,9 +19,9 @@ use tower_service::Service;
 
 use self::links::{Links, MAX_LINKS};
 use super::{
-    access::Pass,
-    places::Places,
+    access::AuthContext,
     service::{Incoming, Payload},
+    slots::Slots,
     status::refuse,
     transport::{Message, UNCOUNTED_BYTES, grpc},
 };
@@ -47,13 +47,13 @@ const RECHECK_EVERY: Duration = Duration::from_millis(250);
 pub struct Forwarder {
     pub cluster: Arc<Cluster>,
     links: Mutex<Links>,
-    streams: Places,
+    streams: Slots,
     draining: watch::Receiver<()>,
 }
 
 impl Forwarder {
     pub fn new(cluster: Arc<Cluster>, draining: watch::Receiver<()>) -> Self {
-        Self { cluster, links: Mutex::default(), streams: Places::new(MAX_STREAMS), draining }
+        Self { cluster, links: Mutex::default(), streams: Slots::new(MAX_STREAMS), draining }
     }
 
     pub fn is_draining(&self) -> bool {
@@ -65,13 +65,13 @@ impl Forwarder {
         &self,
         leader: u64,
         call: &mut Incoming<'_>,
-        pass: Pass,
+        auth: AuthContext,
     ) -> Result<Response<Body>, Status> {
         let mut reply = match (&call.payload, call.has_streamed_reply) {
             (Payload::Whole(message), false) => {
-                self.send_unary(leader, call, Message::framed(message), &pass).await?
+                self.send_unary(leader, call, Message::framed(message), &auth).await?
             }
-            _ => self.send_streamed(leader, call, pass).await?,
+            _ => self.send_streamed(leader, call, auth).await?,
         };
         reply.headers_mut().insert(FORWARDED_KEY, HeaderValue::from(leader));
         Ok(reply)
@@ -82,14 +82,14 @@ impl Forwarder {
         leader: u64,
         call: &Incoming<'_>,
         message: Bytes,
-        pass: &Pass,
+        auth: &AuthContext,
     ) -> Result<Response<Body>, Status> {
         let (line, _room) = {
             let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
             links.take(leader, message.len(), || self.cluster.line(leader))?
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;
-        let request = self.request(call, Body::new(Full::new(message)), &open, pass)?;
+        let request = self.request(call, Body::new(Full::new(message)), &open, auth)?;
         let exchange = async {
             // All of it, so that a caller that does not read leaves nothing on the shared link.
             let (head, body) = exchange(&mut open, request).await?.into_parts();
@@ -112,10 +112,10 @@ impl Forwarder {
         &self,
         leader: u64,
         call: &mut Incoming<'_>,
-        pass: Pass,
+        auth: AuthContext,
     ) -> Result<Response<Body>, Status> {
-        let place = self.streams.try_take(call.origin.connection);
-        let place = place.ok_or(Failure::Overloaded("too many streams are being forwarded"))?;
+        let slot = self.streams.try_take(call.origin.connection);
+        let slot = slot.ok_or(Failure::Overloaded("too many streams are being forwarded"))?;
         let mut line = self.cluster.line(leader).ok_or(Failure::NoLeader)?;
         let body = match &mut call.payload {
             Payload::Whole(message) => Body::new(Full::new(Message::framed(message))),
@@ -127,19 +127,19 @@ impl Forwarder {
             }
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;
-        let request = self.request(call, body, &open, &pass)?;
+        let request = self.request(call, body, &open, &auth)?;
         let reply = self
             .unless_deposed(leader, &line, call.origin.deadline, exchange(&mut open, request))
             .await?;
 
         let (deposed, mut draining) = (self.deposed(leader), self.draining.clone());
         let cut = async move {
-            let _until_the_stream_ends = (place, open);
+            let _until_the_stream_ends = (slot, open);
             // The leader sees only the caller's name, which a change of its credentials leaves as it is.
             let revoked = async {
                 loop {
                     tokio::time::sleep(RECHECK_EVERY).await;
-                    if let Err(status) = pass.caller() {
+                    if let Err(status) = auth.caller() {
                         return status;
                     }
                 }
@@ -158,7 +158,7 @@ impl Forwarder {
         call: &Incoming<'_>,
         body: Body,
         open: &Open,
-        pass: &Pass,
+        auth: &AuthContext,
     ) -> Result<Request<Body>, Status> {
         let (mut request, Parts { method, uri, headers: given, .. }) =
             (Request::new(body), call.head);
@@ -178,7 +178,7 @@ impl Forwarder {
         let cluster = self.cluster.id().unwrap_or_default().to_string();
         headers.insert(FORWARDED_KEY, value(cluster.as_bytes())?);
         headers.insert(CONNECTION_KEY, call.origin.connection.into());
-        if let Some(name) = &pass.caller()?.name {
+        if let Some(name) = &auth.caller()?.name {
             headers.insert(CALLER_KEY, value(name.as_bytes())?);
             if let Some(own) = &open.authorization {
                 headers.insert(header::AUTHORIZATION, value(own.as_bytes())?);

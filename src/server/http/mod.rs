@@ -2,8 +2,8 @@
 //!
 //! It has a thread of its own, so that no scrape or page holds up a commit.
 
+mod exposition;
 mod map;
-mod metrics;
 mod routes;
 
 use std::{
@@ -19,7 +19,7 @@ use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{net::TcpStream, sync::oneshot, time::timeout};
 
-pub use self::routes::Site;
+pub use self::routes::HttpService;
 use super::{
     access::Port,
     transport::listener::{self, HANDSHAKE_LIMIT},
@@ -42,7 +42,7 @@ impl Drop for Running {
     }
 }
 
-pub fn start(listener: std::net::TcpListener, site: Arc<Site>) -> io::Result<Running> {
+pub fn start(listener: std::net::TcpListener, service: Arc<HttpService>) -> io::Result<Running> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = {
         let _inside = runtime.enter();
@@ -50,13 +50,14 @@ pub fn start(listener: std::net::TcpListener, site: Arc<Site>) -> io::Result<Run
     };
     let (stop, stopped) = oneshot::channel::<()>();
     let serve = move || {
-        let serve =
-            |stream: TcpStream, address: SocketAddr, _| connection(stream, address, site.clone());
+        let serve = |stream: TcpStream, address: SocketAddr, _| {
+            connection(stream, address, service.clone())
+        };
         let stopped = async { drop(stopped.await) };
         runtime.block_on(listener::accept(
             listener,
             MAX_CONNECTIONS,
-            &site.edge.meters,
+            &service.context.metrics,
             stopped,
             serve,
         ));
@@ -65,24 +66,27 @@ pub fn start(listener: std::net::TcpListener, site: Arc<Site>) -> io::Result<Run
     Ok(Running(Some((stop, thread::Builder::new().name("http".into()).spawn(serve)?))))
 }
 
-async fn connection(stream: TcpStream, address: SocketAddr, site: Arc<Site>) {
-    let greeted =
-        timeout(HANDSHAKE_LIMIT, site.edge.guard.greet(Port::Http, stream, address)).await;
-    let (stream, peer) = match greeted {
-        Ok(Ok(greeted)) => greeted,
-        Ok(Err(error)) => return site.edge.note_failed_handshake(address, &error),
+async fn connection(stream: TcpStream, address: SocketAddr, service: Arc<HttpService>) {
+    let established = timeout(
+        HANDSHAKE_LIMIT,
+        service.context.authenticator.handshake(Port::Http, stream, address),
+    )
+    .await;
+    let (stream, peer) = match established {
+        Ok(Ok(established)) => established,
+        Ok(Err(error)) => return service.context.note_failed_handshake(address, &error),
         Err(_) => return,
     };
-    let (site, peer) = (&site, &peer);
-    let service = service_fn(|request: http::Request<hyper::body::Incoming>| async move {
-        Ok::<_, Infallible>(site.answer(request.into_parts().0, peer).await)
+    let (service, peer) = (&service, &peer);
+    let answer = service_fn(|request: http::Request<hyper::body::Incoming>| async move {
+        Ok::<_, Infallible>(service.answer(request.into_parts().0, peer).await)
     });
     let mut connection = std::pin::pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HANDSHAKE_LIMIT)
             .max_buf_size(MAX_HEADER_BYTES)
-            .serve_connection(TokioIo::new(stream), service)
+            .serve_connection(TokioIo::new(stream), answer)
     );
     // An error here is the peer's.
     if timeout(CONNECTION_LIFE, connection.as_mut()).await.is_err() {

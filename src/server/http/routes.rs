@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 use tonic::{Code, Status};
 
-use super::{map, metrics};
+use super::{exposition, map};
 use crate::{
     client::{ClusterStatus, OwnerInfo, Stats, StoreInfo},
     cluster::Leader,
@@ -24,10 +24,10 @@ use crate::{
     ledger::{Ledger, LedgerTime},
     proto::GetStoreInfoResponse,
     server::{
-        Edge,
-        access::{Caller, Credential, Need, Peer},
+        ServerContext,
+        access::{Caller, Credential, Peer, Permission},
         fields,
-        members::Standing,
+        members::Mode,
         replies,
     },
 };
@@ -43,9 +43,9 @@ const TEXT: &str = "text/plain; charset=utf-8";
 /// A content type and a body.
 type Content = (&'static str, Bytes);
 
-pub struct Site {
-    pub(super) edge: Edge,
-    standing: Standing,
+pub struct HttpService {
+    pub(super) context: ServerContext,
+    mode: Mode,
     /// Taken away when the server starts to stop, since the writer runs while any queue lives.
     queue: Mutex<Option<Queue>>,
     /// A map reads every extent, so they are made one at a time.
@@ -70,14 +70,9 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
     pairs.find(|(key, _)| key == name).map(|(_, value)| value.into())
 }
 
-impl Site {
-    pub fn new(edge: Edge, queue: Queue, standing: Standing) -> Self {
-        Self {
-            edge,
-            standing,
-            queue: Mutex::new(Some(queue)),
-            mapping: Arc::new(Semaphore::new(1)),
-        }
+impl HttpService {
+    pub fn new(context: ServerContext, queue: Queue, mode: Mode) -> Self {
+        Self { context, mode, queue: Mutex::new(Some(queue)), mapping: Arc::new(Semaphore::new(1)) }
     }
 
     pub fn stop_reading(&self) {
@@ -134,10 +129,7 @@ impl Site {
         match request.uri.path() {
             "/healthz" => return Ok((TEXT, "alive\n".into())),
             "/readyz"
-                if self
-                    .standing
-                    .cluster()
-                    .is_some_and(|it| *it.leader().borrow() == Leader::None) =>
+                if self.mode.cluster().is_some_and(|it| *it.leader().borrow() == Leader::None) =>
             {
                 return Err(Failure::NoLeader.into());
             }
@@ -145,13 +137,13 @@ impl Site {
             _ => {}
         }
         let credential = Credential::of(&request.headers, peer);
-        let caller = self.edge.guard.caller(&credential).inspect_err(|status| {
+        let caller = self.context.authenticator.caller(&credential).inspect_err(|status| {
             // A browser always asks once with nothing, to be challenged.
             if !matches!(credential, Credential::None) {
-                self.edge.meters.count_refusal(status, Some(peer.address));
+                self.context.metrics.count_refusal(status, Some(peer.address));
             }
         })?;
-        caller.require(Need::Reader)?;
+        caller.require(Permission::Reader)?;
         Ok(match request.uri.path() {
             "/" => ("text/html; charset=utf-8", include_str!("page/index.html").into()),
             "/page.css" => ("text/css; charset=utf-8", include_str!("page/page.css").into()),
@@ -159,8 +151,8 @@ impl Site {
             "/metrics" => {
                 // Under overload there is no view, and the counts matter most.
                 let (view, cluster) = tokio::join!(self.view(caller), self.cluster());
-                let cluster = self.standing.cluster().map(|it| (cluster, it.log_bytes()));
-                let text = metrics::encode(&self.edge.meters, view.ok().as_ref(), cluster);
+                let cluster = self.mode.cluster().map(|it| (cluster, it.log_bytes()));
+                let text = exposition::encode(&self.context.metrics, view.ok().as_ref(), cluster);
                 ("text/plain; version=0.0.4; charset=utf-8", text.into())
             }
             "/cluster" => json_content(&json::cluster(&self.cluster().await)),
@@ -177,14 +169,14 @@ impl Site {
     }
 
     async fn cluster(&self) -> ClusterStatus {
-        ClusterStatus::read(self.standing.status(false).await)
+        ClusterStatus::read(self.mode.status(false).await)
     }
 
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&dyn Durable) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Status> {
-        if self.standing.cluster().is_some_and(|cluster| !cluster.has_state()) {
+        if self.mode.cluster().is_some_and(|cluster| !cluster.has_state()) {
             return Err(Status::unavailable(
                 "this member has yet to join its cluster and catch up",
             ));

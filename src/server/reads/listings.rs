@@ -1,4 +1,4 @@
-//! The reads whose replies are streams, made from a frozen copy.
+//! The reads whose replies are streams, made from a snapshot.
 
 use std::{mem, sync::Arc};
 
@@ -18,9 +18,9 @@ const EXTENTS_PER_MESSAGE: usize = 2048;
 const MESSAGE_BYTES: usize = 48 << 10;
 
 /// A ledger as it stood at one moment and, if an owner was named, that owner's handles.
-struct Frozen(Arc<Ledger>, Option<ExtentList>);
+struct LedgerSnapshot(Arc<Ledger>, Option<ExtentList>);
 
-impl Frozen {
+impl LedgerSnapshot {
     /// The handles to list from.
     fn windows(&self) -> impl Iterator<Item = extent::Extent> {
         match &self.1 {
@@ -31,11 +31,11 @@ impl Frozen {
 }
 
 impl Reads {
-    async fn freeze(&self, ledger: String, owner: &str) -> Reply<Frozen> {
+    async fn snapshot(&self, ledger: String, owner: &str) -> Reply<LedgerSnapshot> {
         let name = fields::name("owner", owner)?;
         self.ledger(ledger, move |ledger, _| {
             let owner = name.map(|name| ledger.owner(&name)).transpose()?;
-            Ok(Frozen(ledger.clone(), owner.map(|owner| owner.handles.clone())))
+            Ok(LedgerSnapshot(ledger.clone(), owner.map(|owner| owner.handles.clone())))
         })
         .await
     }
@@ -52,9 +52,9 @@ impl Reads {
             return Err(fields::invalid(message));
         }
         let slot = self.sources.streams.slot(self.origin.connection).await?;
-        let frozen = self.freeze(ledger, &owner).await?;
+        let snapshot = self.snapshot(ledger, &owner).await?;
         Ok(slot.stream(move |sink| {
-            let runs = frozen.windows().flat_map(|window| frozen.0.runs(list, window));
+            let runs = snapshot.windows().flat_map(|window| snapshot.0.runs(list, window));
             let extents = runs.map(|run| Grant::new(run.extent, Generation::new(run.tag)));
             for chunk in &extents.chunks(EXTENTS_PER_MESSAGE) {
                 sink.send(ListExtentsResponse { extents: chunk.collect() })?;
@@ -68,11 +68,11 @@ impl Reads {
         request: ListBindingsRequest,
     ) -> Reply<Stream<ListBindingsResponse>> {
         let slot = self.sources.streams.slot(self.origin.connection).await?;
-        let frozen = self.freeze(request.ledger, &request.owner).await?;
+        let snapshot = self.snapshot(request.ledger, &request.owner).await?;
         Ok(slot.stream(move |sink| {
             let (mut bindings, mut bytes) = (Vec::new(), 0);
-            for (handle, _) in frozen.windows().flat_map(|it| frozen.0.bindings().within(it)) {
-                let binding = replies::binding(&frozen.0, handle);
+            for (handle, _) in snapshot.windows().flat_map(|it| snapshot.0.bindings().within(it)) {
+                let binding = replies::binding(&snapshot.0, handle);
                 bytes += binding.encoded_len();
                 bindings.push(binding);
                 if bytes >= MESSAGE_BYTES {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::{access::Caller, fields, places::Places, replies, streams::Streams};
+use super::{access::Caller, fields, replies, slots::Slots, streams::Streams};
 use crate::{
     engine::{Failure, Origin, Queue},
     extent::{Generation, Handle},
@@ -25,12 +25,12 @@ type Reply<T> = Result<T, Status>;
 pub struct Sources {
     queue: Queue,
     streams: Streams,
-    watches: Places,
+    watches: Slots,
 }
 
 impl Sources {
     pub fn new(queue: Queue) -> Self {
-        Self { queue, streams: Streams::new(), watches: Places::new(watch::MAX_WATCHES) }
+        Self { queue, streams: Streams::new(), watches: Slots::new(watch::MAX_WATCHES) }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::{
     engine::Failure,
     proto::{GetStatsRequest, WatchStatsRequest, WatchStatsResponse},
     server::{
-        access::{Need, Pass},
+        access::{AuthContext, Permission},
         fields,
     },
 };
@@ -25,7 +25,7 @@ impl Reads {
     pub async fn watch_stats(
         self,
         request: WatchStatsRequest,
-        pass: Pass,
+        auth: AuthContext,
         draining: watch::Receiver<()>,
     ) -> Reply<Watch> {
         let interval =
@@ -35,21 +35,21 @@ impl Reads {
                 "an interval of {interval:?} is not allowed; use 100ms to 1h"
             )));
         }
-        let place = self.sources.watches.try_take(self.origin.connection);
-        let place = place.ok_or(Failure::Overloaded("too many statistics are being watched"))?;
+        let slot = self.sources.watches.try_take(self.origin.connection);
+        let slot = slot.ok_or(Failure::Overloaded("too many statistics are being watched"))?;
         let request = GetStatsRequest { ledger: request.ledger };
         // So that a wrong name is the call's refusal rather than the stream's end.
         self.get_stats(request.clone()).await?;
 
         let mut ticks = tokio::time::interval(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let state = (self, request, pass, draining, ticks, place);
+        let state = (self, request, auth, draining, ticks, slot);
         let messages = stream::try_unfold(state, |mut state| async {
-            let (reads, request, pass, draining, ticks, _) = &mut state;
+            let (reads, request, auth, draining, ticks, _) = &mut state;
             tokio::select! {
                 biased;
                 _ = draining.changed() => return Err(Failure::Stopping.into()),
-                _ = ticks.tick() => reads.caller = pass.show(Need::Reader)?,
+                _ = ticks.tick() => reads.caller = auth.authorize(Permission::Reader)?,
             }
             let stats = Some(reads.get_stats(request.clone()).await?);
             Ok(Some((WatchStatsResponse { stats }, state)))

@@ -25,7 +25,7 @@ use crate::{
     engine::Failure,
     server::{
         access::{Peer, Port},
-        gate::Routes,
+        router::Router,
     },
 };
 
@@ -64,10 +64,10 @@ impl Connection {
         self.spare.is_none().then_some(()).ok_or(Failure::Overloaded("it has too many connections"))
     }
 
-    /// A place for a health or reflection call, until it is dropped.
+    /// A slot for a health or reflection call, until it is dropped.
     pub fn standard_call(&self) -> Result<OwnedSemaphorePermit, Failure> {
-        let place = self.standard_calls.clone().try_acquire_owned();
-        place.map_err(|_| {
+        let slot = self.standard_calls.clone().try_acquire_owned();
+        slot.map_err(|_| {
             Failure::Overloaded("this connection has too many health or reflection calls")
         })
     }
@@ -77,17 +77,17 @@ impl Connection {
 pub async fn serve(
     listener: TcpListener,
     limit: usize,
-    (routes, drain): (Routes, watch::Sender<()>),
+    (router, drain): (Router, watch::Sender<()>),
     stopped: impl Future<Output = ()>,
 ) {
-    let (routes, budget) = (Arc::new(routes), Budget::default());
-    routes.set_serving(!routes.is_members()).await;
-    let spare = if routes.is_members() { SPARE_CONNECTIONS } else { 0 };
+    let (router, budget) = (Arc::new(router), Budget::default());
+    router.set_serving(!router.is_members()).await;
+    let spare = if router.is_members() { SPARE_CONNECTIONS } else { 0 };
     let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
-        let (routes, draining) = (routes.clone(), drain.subscribe());
+        let (router, draining) = (router.clone(), drain.subscribe());
         let (budget, spare) = (budget.sibling(), (open >= limit).then(Arc::<AtomicBool>::default));
         let served =
-            Box::pin(connection(stream, address, routes, (budget, spare.clone()), draining));
+            Box::pin(connection(stream, address, router, (budget, spare.clone()), draining));
         async move {
             tokio::select! {
                 () = served => {}
@@ -96,12 +96,12 @@ pub async fn serve(
         }
     };
     let mut connections = tokio::select! {
-        connections = accept(listener, limit + spare, &routes.edge.meters, stopped, serve) => connections,
-        never = routes.track_health() => match never {},
+        connections = accept(listener, limit + spare, &router.context.metrics, stopped, serve) => connections,
+        never = router.track_health() => match never {},
     };
 
     tracing::info!("stopping");
-    routes.set_serving(false).await;
+    router.set_serving(false).await;
     drop(drain);
     // Dropping the set then cuts off what is left: open streams, and peers that do not answer.
     let _ = timeout(DRAIN_LIMIT, async { while connections.join_next().await.is_some() {} }).await;
@@ -129,16 +129,16 @@ impl Drop for Counted {
 async fn connection(
     stream: TcpStream,
     address: SocketAddr,
-    routes: Arc<Routes>,
+    router: Arc<Router>,
     (budget, spare): (Arc<Budget>, Option<Arc<AtomicBool>>),
     mut draining: watch::Receiver<()>,
 ) {
-    let counted = Counted(routes.edge.meters.connections.clone());
+    let counted = Counted(router.context.metrics.connections.clone());
     counted.0.inc();
     let handshake = async {
-        let greeted = routes.edge.guard.greet(Port::Grpc, stream, address).await;
-        let note = |error: &_| routes.edge.note_failed_handshake(address, error);
-        let (stream, peer) = greeted.inspect_err(note).ok()?;
+        let established = router.context.authenticator.handshake(Port::Grpc, stream, address).await;
+        let note = |error: &_| router.context.note_failed_handshake(address, error);
+        let (stream, peer) = established.inspect_err(note).ok()?;
         // An error here is the peer's: it left, or does not speak HTTP/2.
         Some((Http2::handshake(stream).await.ok()?, peer))
     };
@@ -152,8 +152,8 @@ async fn connection(
     let (id, standard_calls) = (Connection::new_id(), Arc::new(Semaphore::new(STANDARD_CALLS)));
     let connection = Arc::new(Connection { id, peer, budget, standard_calls, spare });
     let call = |request| {
-        let (routes, connection) = (routes.clone(), connection.clone());
-        async move { routes.call(request, &connection).await }
+        let (router, connection) = (router.clone(), connection.clone());
+        async move { router.call(request, &connection).await }
     };
     http2.serve(call, &connection.budget, draining).await;
 }

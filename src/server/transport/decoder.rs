@@ -11,7 +11,7 @@ use super::{
     Charge, Message,
     messages::{MAX_MESSAGE_BYTES, inflate, too_large},
 };
-use crate::{engine::Failure, server::places::OnePerConnection};
+use crate::{engine::Failure, server::slots::OnePerConnection};
 
 /// A message of up to this size is decoded where it arrives, and so keeps its place in the order of
 /// its connection's calls. Flow control can reorder longer ones anyway.

@@ -8,7 +8,7 @@ use tokio::{
     time::sleep,
 };
 
-use crate::server::meters::Meters;
+use crate::server::metrics::Metrics;
 
 /// For a peer to do the TLS handshake and open its protocol.
 pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
@@ -24,7 +24,7 @@ pub fn adopt(listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
 pub async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     limit: usize,
-    meters: &Meters,
+    metrics: &Metrics,
     stopped: impl Future<Output = ()>,
     serve: impl Fn(TcpStream, SocketAddr, usize) -> F,
 ) -> JoinSet<()> {
@@ -47,7 +47,7 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
                 error.to_string()
             }
         };
-        if meters.may_warn("connections") {
+        if metrics.may_warn("connections") {
             let port = listener.local_addr().ok().map(|address| address.port());
             tracing::warn!(port, cause, "refusing connections");
         }

@@ -9,7 +9,7 @@ use super::Traffic;
 use crate::{
     extent::{Extent, List, Named},
     ledger::{
-        Action, Actor, BindingAction, ExportAction, NewRules, OwnerAction, Signing, Tenure,
+        Action, Actor, BindingAction, ExportAction, NewRules, OwnerAction, OwnerState, Signing,
         model::{Book, Shared, tokens::NETWORKS},
     },
     token::Secret,
@@ -35,9 +35,9 @@ impl Traffic {
     /// Mostly as its running incarnation.
     fn actor(&mut self, book: &Book, shared: &Shared) -> Actor {
         let name = self.owner_name();
-        let incarnation = match book.tenure(&name) {
+        let incarnation = match book.owner_state(&name) {
             _ if self.rng.random_ratio(1, 8) => self.pick(&[0, 0, shared.last_incarnation, 1]),
-            Tenure::Started { incarnation, .. } => incarnation,
+            OwnerState::Started { incarnation, .. } => incarnation,
             _ => 0,
         };
         Actor { name, incarnation, is_forced: self.rng.random_ratio(1, 4) }

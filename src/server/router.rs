@@ -26,10 +26,10 @@ use tonic_health::{
 use tower_service::Service as _;
 
 use super::{
-    Edge,
-    access::{Caller, Credential, Need, Pass},
+    ServerContext,
+    access::{AuthContext, Caller, Credential, Permission},
     forward::{CONNECTION_KEY, Forwarder},
-    members::{self, Members, Standing},
+    members::{self, Members, Mode},
     service::{Incoming, Payload, Service},
     status::{no_such_call, reason_of, refuse},
     transport::{Connection, Inbound, Message, grpc},
@@ -54,17 +54,17 @@ type Reply = Response<Body>;
 type Standard =
     Box<dyn Fn(Request<Body>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
 
-pub struct Routes {
+pub struct Router {
     ledger: Arc<Service>,
     /// Those of its calls whose replies are streams.
     streaming_calls: HashSet<String>,
     /// Health and reflection, by service name.
     standard: Vec<(&'static str, Standard)>,
     health: HealthReporter,
-    standing: Standing,
+    mode: Mode,
     store: OnceLock<String>,
     member: Option<(MemberServiceServer<Members>, Forwarder)>,
-    pub edge: Edge,
+    pub context: ServerContext,
 }
 
 /// The generated servers share their methods, but no trait that has them.
@@ -80,11 +80,11 @@ macro_rules! standard {
     }};
 }
 
-impl Routes {
+impl Router {
     pub fn new(
         queue: Queue,
-        standing: Standing,
-        edge: Edge,
+        mode: Mode,
+        context: ServerContext,
         draining: watch::Receiver<()>,
     ) -> io::Result<Self> {
         let health = HealthReporter::new();
@@ -101,14 +101,14 @@ impl Routes {
             standard!(reflection().build_v1().expect(built_in)),
             standard!(reflection().build_v1alpha().expect(built_in)),
         ];
-        let member = standing
+        let member = mode
             .cluster()
             .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
-        let ledger = Arc::new(Service::new(queue, standing.clone(), edge.clone(), draining)?);
+        let ledger = Arc::new(Service::new(queue, mode.clone(), context.clone(), draining)?);
         let streaming = methods().filter(|method| method.server_streaming());
         let streaming_calls = streaming.map(|method| method.name().into()).collect();
         let store = OnceLock::new();
-        Ok(Self { ledger, streaming_calls, standard, health, standing, store, member, edge })
+        Ok(Self { ledger, streaming_calls, standard, health, mode, store, member, context })
     }
 
     pub fn is_members(&self) -> bool {
@@ -124,7 +124,7 @@ impl Routes {
 
     /// Keeps a member's health in step with its having a leader.
     pub async fn track_health(&self) -> Infallible {
-        if let Some(mut leaders) = self.standing.cluster().map(|cluster| cluster.leader()) {
+        if let Some(mut leaders) = self.mode.cluster().map(|cluster| cluster.leader()) {
             leaders.mark_changed();
             while leaders.changed().await.is_ok() {
                 let has_leader = *leaders.borrow() != Leader::None;
@@ -141,7 +141,7 @@ impl Routes {
             Err((code, status)) => (code, Err(status)),
         };
         let reply = reply.unwrap_or_else(|status| {
-            self.edge.meters.count_refusal(&status, Some(connection.peer.address));
+            self.context.metrics.count_refusal(&status, Some(connection.peer.address));
             status.into_http()
         });
         grpc::complete(reply, code)
@@ -182,14 +182,16 @@ impl Routes {
             return Err(refuse(ErrorReason::Unauthenticated, message));
         }
         // Before any of the request is read. Probes carry no credentials.
-        let guard = &self.edge.guard;
-        let is_guarded = guard.authenticates() && service != health_server::SERVICE_NAME;
-        let credential = is_guarded.then(|| Credential::of_call(&head.headers, peer));
-        let caller = credential.as_ref().map(|credential| guard.caller(credential)).transpose()?;
+        let authenticator = &self.context.authenticator;
+        let needs_credential =
+            authenticator.authenticates() && service != health_server::SERVICE_NAME;
+        let credential = needs_credential.then(|| Credential::of_call(&head.headers, peer));
+        let caller =
+            credential.as_ref().map(|credential| authenticator.caller(credential)).transpose()?;
 
         if service == member_service_server::SERVICE_NAME {
-            caller.iter().try_for_each(|caller| caller.require(Need::Member))?;
-            self.standing.require_cluster()?;
+            caller.iter().try_for_each(|caller| caller.require(Permission::Member))?;
+            self.mode.require_cluster()?;
             connection.admit_member();
             let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
             let Ok(reply) = members.call(Request::from_parts(head, body)).await;
@@ -200,7 +202,7 @@ impl Routes {
             return Box::pin(self.serve_standard(head, body, connection)).await;
         }
 
-        self.edge.meters.count_call(name);
+        self.context.metrics.count_call(name);
         self.check_store(&head)?;
         if name != "RenewLease" && connection.budget.is_behind() {
             return Err(Failure::UNREAD.into());
@@ -217,15 +219,16 @@ impl Routes {
                 self.ledger.decoder.inflate(origin.connection, message, &mut charge).await?,
             )
         };
-        let (pass, budget) = (Pass::new(guard, credential.unwrap_or_default()), &connection.budget);
+        let (auth, budget) =
+            (AuthContext::new(authenticator, credential.unwrap_or_default()), &connection.budget);
         let has_streamed_reply = !is_unary;
         let mut call = Incoming { name, head: &head, payload, has_streamed_reply, origin, budget };
         match &self.member {
             // Boxed, so that a single server's calls do not pay for its size.
             Some((_, forwarder)) if name != "GetCluster" => {
-                Box::pin(self.serve_at_leader(forwarder, call, pass)).await
+                Box::pin(self.serve_at_leader(forwarder, call, auth)).await
             }
-            _ => self.ledger.call(&mut call, pass).await,
+            _ => self.ledger.call(&mut call, auth).await,
         }
     }
 
@@ -236,11 +239,11 @@ impl Routes {
         connection: &Connection,
     ) -> Result<Reply, Status> {
         let found = self.standard.iter().find(|(name, _)| *name == names(&head).0);
-        let (serve, place) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
+        let (serve, slot) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
         let body = StreamBody::new(body.buffered(connection.budget.charge()).map_ok(Frame::data));
         let Ok(reply) = serve(Request::from_parts(head, Body::new(body))).await;
         let hold = move |frame| {
-            let _until_the_reply_ends = &place;
+            let _until_the_reply_ends = &slot;
             frame
         };
         Ok(unless_refused(reply)?.map(|body| Body::new(body.map_frame(hold))))
@@ -248,7 +251,7 @@ impl Routes {
 
     /// A forwarded call also names its member's cluster.
     fn check_store(&self, head: &Parts) -> Result<(), Status> {
-        let Some(own) = self.standing.store_id() else { return Ok(()) };
+        let Some(own) = self.mode.store_id() else { return Ok(()) };
         let own = self.store.get_or_init(|| own.to_string());
         if head.headers.get(FORWARDED_KEY).is_some_and(|cluster| cluster != own) {
             return Err(Failure::NoLeader.into());
@@ -268,7 +271,7 @@ impl Routes {
         &self,
         forwarder: &Forwarder,
         mut call: Incoming<'_>,
-        pass: Pass,
+        auth: AuthContext,
     ) -> Result<Reply, Status> {
         let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
         let is_forwarded = call.head.headers.contains_key(FORWARDED_KEY);
@@ -276,11 +279,11 @@ impl Routes {
             let leader = *leaders.borrow_and_update();
             let reply = match leader {
                 Leader::Here { .. } => match self.check_store(call.head) {
-                    Ok(()) => self.ledger.call(&mut call, pass.clone()).await,
+                    Ok(()) => self.ledger.call(&mut call, auth.clone()).await,
                     Err(status) => Err(status),
                 },
                 Leader::There(id) if !is_forwarded => {
-                    forwarder.send(id, &mut call, pass.clone()).await.and_then(unless_refused)
+                    forwarder.send(id, &mut call, auth.clone()).await.and_then(unless_refused)
                 }
                 _ => Err(Failure::NoLeader.into()),
             };

@@ -15,7 +15,7 @@ use tokio_util::either::Either;
 use tonic::{Status, metadata::AsciiMetadataValue, transport::Endpoint};
 
 use super::{
-    Caller, Need,
+    Caller, Permission,
     callers::{BearerDigest, Callers, bearer_digest},
     tls,
 };
@@ -95,13 +95,13 @@ struct Loaded {
     as_member: client::Options,
 }
 
-pub struct Guard {
+pub struct Authenticator {
     options: Options,
     loaded: RwLock<Loaded>,
     anyone: Arc<Caller>,
 }
 
-impl Guard {
+impl Authenticator {
     pub fn new(options: &Options) -> Result<Self, Error> {
         let Options { tls_cert, tls_key, tls_client_ca: client_ca, access_file, .. } = options;
         let is_nameless = client_ca.is_none() && options.peer_bearer_token_file.is_none();
@@ -130,12 +130,12 @@ impl Guard {
         if let Some((_, fault)) = faults.into_iter().find(|&(is_found, _)| is_found) {
             return Err(Error(fault.into()));
         }
-        let guard = Self {
+        let authenticator = Self {
             options: options.clone(),
             loaded: RwLock::default(),
             anyone: Arc::new(Caller::anyone()),
         };
-        guard.load().map(|()| guard)
+        authenticator.load().map(|()| authenticator)
     }
 
     /// Reads all the files again. After an error, what was loaded before stays in force.
@@ -178,7 +178,7 @@ impl Guard {
     }
 
     /// Does the TLS handshake, if the port has TLS and the peer starts one. It has no time limit.
-    pub async fn greet(
+    pub async fn handshake(
         &self,
         port: Port,
         stream: TcpStream,
@@ -204,7 +204,7 @@ impl Guard {
             return Ok(self.anyone.clone());
         }
         if let Credential::Forwarded(forwarded) = credential {
-            self.caller(&forwarded.0)?.require(Need::Member)?;
+            self.caller(&forwarded.0)?.require(Permission::Member)?;
         }
         let callers = &self.loaded.read().unwrap_or_else(PoisonError::into_inner).callers;
         let unknown = match credential {
@@ -232,21 +232,21 @@ impl Guard {
     }
 }
 
-/// A request's credential. A long call shows it again and again, so that a revocation ends it.
+/// A request's credential. A long call is authorized again and again, so that a revocation ends it.
 #[derive(Clone)]
-pub struct Pass(Arc<Guard>, Credential);
+pub struct AuthContext(Arc<Authenticator>, Credential);
 
-impl Pass {
-    pub fn new(guard: &Arc<Guard>, credential: Credential) -> Self {
-        Self(guard.clone(), credential)
+impl AuthContext {
+    pub fn new(authenticator: &Arc<Authenticator>, credential: Credential) -> Self {
+        Self(authenticator.clone(), credential)
     }
 
     pub fn caller(&self) -> Result<Arc<Caller>, Status> {
         self.0.caller(&self.1)
     }
 
-    pub fn show(&self, need: Need) -> Result<Arc<Caller>, Status> {
+    pub fn authorize(&self, permission: Permission) -> Result<Arc<Caller>, Status> {
         let caller = self.caller()?;
-        caller.require(need).map(|()| caller)
+        caller.require(permission).map(|()| caller)
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::{sync::watch, time::Instant};
 
-use super::{Error, ErrorKind, hedge::Pace};
+use super::{Error, ErrorKind, hedge::LeaseTiming};
 
 /// The shortest lease that a server gives, which is assumed until the real one is known.
 const MIN_TERM: Duration = Duration::from_secs(1);
@@ -26,56 +26,56 @@ pub enum Standing {
 }
 
 #[derive(Debug, Default)]
-struct Known {
+struct SessionState {
     /// The lease lasts at least until then, since the server starts a term after it is asked to.
     leased_until: Option<Instant>,
     /// `None` if it has no lease.
-    pace: Option<Pace>,
+    timing: Option<LeaseTiming>,
     /// It was started elsewhere, and the server has not yet said what lease it has.
     is_assumed: bool,
     refusal: Option<Error>,
 }
 
-/// What is known of one incarnation.
+/// What this client knows of one incarnation: its lease, and whether it has been refused.
 #[derive(Debug, Default)]
-pub struct Tenure(watch::Sender<Known>);
+pub struct Session(watch::Sender<SessionState>);
 
-impl Tenure {
+impl Session {
     /// Until the server says otherwise, takes it to have the shortest lease from now.
     pub fn assume_lease(&self) {
-        self.0.send_modify(|known| {
-            known.leased_until = Some(Instant::now() + MIN_TERM);
+        self.0.send_modify(|state| {
+            state.leased_until = Some(Instant::now() + MIN_TERM);
             // The server may be far away.
-            known.pace = Some(Pace { term: MIN_TERM, latency: MIN_TERM });
-            known.is_assumed = true;
+            state.timing = Some(LeaseTiming { term: MIN_TERM, latency: MIN_TERM });
+            state.is_assumed = true;
         });
     }
 
     /// Whether the server has yet to say anything about it.
     pub fn is_assumed(&self) -> bool {
-        let known = self.0.borrow();
-        known.is_assumed && known.refusal.is_none()
+        let state = self.0.borrow();
+        state.is_assumed && state.refusal.is_none()
     }
 
-    pub fn pace(&self) -> Option<Pace> {
-        self.0.borrow().pace
+    pub fn timing(&self) -> Option<LeaseTiming> {
+        self.0.borrow().timing
     }
 
     /// Waits until it is refused or dropped.
     pub fn ended(&self) -> impl Future<Output = ()> + use<> {
         let mut changes = self.0.subscribe();
-        async move { drop(changes.wait_for(|known| known.refusal.is_some()).await) }
+        async move { drop(changes.wait_for(|state| state.refusal.is_some()).await) }
     }
 
     /// Why its handles must not be used now, if they must not.
     pub fn objection(&self) -> Option<Error> {
-        let known = self.0.borrow();
-        let doubt = known.leased_until.filter(|&until| until <= Instant::now()).map(|_| {
+        let state = self.0.borrow();
+        let doubt = state.leased_until.filter(|&until| until <= Instant::now()).map(|_| {
             let message = "the owner's lease could not be renewed in time, so its handles may \
                            have been freed; stop using them until it is";
             Error::new(ErrorKind::LeaseInDoubt, message)
         });
-        known.refusal.clone().or(doubt)
+        state.refusal.clone().or(doubt)
     }
 
     pub fn standing(&self) -> Standing {
@@ -104,25 +104,25 @@ impl Tenure {
         use ErrorKind::*;
         if matches!(error.kind(), StaleIncarnation | LeaseLost | LedgerNotFound | WrongStore) {
             self.0
-                .send_modify(|known| known.refusal = known.refusal.take().or(Some(error.clone())));
+                .send_modify(|state| state.refusal = state.refusal.take().or(Some(error.clone())));
         }
     }
 
     /// `asked` is from before the request was sent whose answer has just said what is `left`.
     pub fn leased(&self, asked: Instant, left: Duration, term: Duration) {
-        self.0.send_modify(|known| {
-            let earlier = known.leased_until.filter(|_| !known.is_assumed);
-            known.leased_until = earlier.max(Some(asked + left.min(MAX_TERM)));
+        self.0.send_modify(|state| {
+            let earlier = state.leased_until.filter(|_| !state.is_assumed);
+            state.leased_until = earlier.max(Some(asked + left.min(MAX_TERM)));
             let term = term.clamp(MIN_TERM, MAX_TERM);
-            known.pace = Some(Pace { term, latency: asked.elapsed() });
-            known.is_assumed = false;
+            state.timing = Some(LeaseTiming { term, latency: asked.elapsed() });
+            state.is_assumed = false;
         });
     }
 
     /// The server has said that it has no lease.
     pub fn unleased(&self) {
-        self.0.send_modify(|known| {
-            *known = Known { refusal: known.refusal.take(), ..Known::default() }
+        self.0.send_modify(|state| {
+            *state = SessionState { refusal: state.refusal.take(), ..SessionState::default() }
         });
     }
 }
@@ -133,10 +133,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_assumed_lease_gives_way_to_a_shorter_real_one() {
-        let tenure = Tenure::default();
-        tenure.assume_lease();
-        tenure.leased(Instant::now(), MIN_TERM / 10, MIN_TERM);
+        let session = Session::default();
+        session.assume_lease();
+        session.leased(Instant::now(), MIN_TERM / 10, MIN_TERM);
         tokio::time::sleep(MIN_TERM / 5).await;
-        assert_eq!(tenure.standing(), Standing::InDoubt);
+        assert_eq!(session.standing(), Standing::InDoubt);
     }
 }

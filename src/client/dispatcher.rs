@@ -1,4 +1,5 @@
-//! Giving back the handles that no caller received, because it was cancelled or timed out.
+//! Sending changes on tasks that outlive their callers, and giving back the handles that no caller
+//! received, because it was cancelled or timed out.
 
 use std::{
     mem,
@@ -32,7 +33,7 @@ const MAX_UNWANTED_GRANTS: usize = 1 << 20;
 pub type Share = SmallVec<[Grant; 1]>;
 
 /// Sends one ledger's changes, as one owner or as none, on tasks that outlive their callers.
-pub struct Courier {
+pub struct Dispatcher {
     pub connection: Connection,
     pub ledger: String,
     pub owner: Option<String>,
@@ -44,21 +45,21 @@ pub struct Courier {
 }
 
 /// Handles on their way to a caller. They are freed if this is dropped before it is accepted.
-pub struct Delivery {
+pub struct GrantGuard {
     grants: Share,
-    courier: Arc<Courier>,
+    dispatcher: Arc<Dispatcher>,
 }
 
-impl Delivery {
+impl GrantGuard {
     pub fn accept(mut self) -> Share {
         mem::take(&mut self.grants)
     }
 }
 
-impl Drop for Delivery {
+impl Drop for GrantGuard {
     fn drop(&mut self) {
         if !self.grants.is_empty() {
-            self.courier.give_back(self.grants.to_vec());
+            self.dispatcher.give_back(self.grants.to_vec());
         }
     }
 }
@@ -90,7 +91,7 @@ pub fn read_taken<R: Granting>(reply: R) -> Result<(Vec<Grant>, R)> {
     Ok((read_grants(reply.grants())?, reply))
 }
 
-impl Courier {
+impl Dispatcher {
     pub fn new(
         connection: Connection,
         ledger: &str,
@@ -112,8 +113,8 @@ impl Courier {
         (self.owner.clone().unwrap_or_default(), self.incarnation)
     }
 
-    pub fn deliver(self: &Arc<Self>, grants: impl Into<Share>) -> Delivery {
-        Delivery { grants: grants.into(), courier: self.clone() }
+    pub fn guard(self: &Arc<Self>, grants: impl Into<Share>) -> GrantGuard {
+        GrantGuard { grants: grants.into(), dispatcher: self.clone() }
     }
 
     /// Sends a call that takes handles. If the deadline passes with the outcome unknown, goes on
@@ -147,12 +148,12 @@ impl Courier {
         let ((reply, replied), this) = (oneshot::channel(), self.clone());
         self.connection.spawn(async move {
             let taken = this.take(request, None, Instant::now()..deadline).await;
-            drop(reply.send(taken.map(|(grants, reply)| (this.deliver(grants), reply))));
+            drop(reply.send(taken.map(|(grants, reply)| (this.guard(grants), reply))));
         });
         replied
             .await
             .unwrap_or_else(|_| Err(Error::runtime_gone()))
-            .map(|(delivery, reply)| (delivery.accept().into_vec(), reply))
+            .map(|(guard, reply)| (guard.accept().into_vec(), reply))
     }
 
     pub fn freeing<'a>(&self, grants: impl IntoIterator<Item = &'a Grant>) -> proto::FreeRequest {

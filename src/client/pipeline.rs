@@ -1,4 +1,4 @@
-//! A `Pipeline` stream that a busy lane tries before it makes calls.
+//! A `Pipeline` stream that a busy coalescer tries before it makes calls.
 //!
 //! On it a round is one write with no headers, and its allocation and its free share a commit. It
 //! has no retries of its own: if it breaks, the same requests go on as calls under the same ids.
@@ -27,9 +27,9 @@ struct Open {
 }
 
 #[derive(Default)]
-pub struct Express(Option<Open>);
+pub struct Pipeline(Option<Open>);
 
-impl Express {
+impl Pipeline {
     pub async fn attempt(
         &mut self,
         connection: &Connection,
@@ -38,15 +38,16 @@ impl Express {
         deadline: Instant,
     ) -> (Attempt<AllocateResponse>, Attempt<FreeResponse>) {
         let changes = [allocate.cloned().map(Change::Allocate), free.cloned().map(Change::Free)];
-        let route = connection.route();
-        let (link, size) = (route.link(), changes.iter().flatten().map(Change::encoded_len).sum());
+        let backend = connection.backend();
+        let (link, size) =
+            (backend.link(), changes.iter().flatten().map(Change::encoded_len).sum());
         let exchange = self.exchange(connection, &link, changes);
         let exchange = unless_abandoned(&link, size, FIRST_GRACE, exchange);
-        let exchange = connection.unless_deposed(route, exchange);
+        let exchange = connection.unless_deposed(backend, exchange);
         let replies = match timeout_at(deadline, exchange).await {
             Ok(Ok(replies)) => replies,
             Ok(Err(status)) => {
-                return both_fail(Error::broken_stream(&status, &route.address));
+                return both_fail(Error::broken_stream(&status, &backend.address));
             }
             Err(_) => return both_fail(connection.timed_out().in_doubt(true)),
         };

@@ -8,7 +8,7 @@ use crate::{
     extent::List,
     json::list_key,
     ledger::Stats,
-    server::meters::{Meters, VALID},
+    server::metrics::{Metrics, VALID},
 };
 
 /// A name, its help and how to read it. One that ends in `_total` is a counter.
@@ -67,7 +67,7 @@ impl Families {
 }
 
 pub fn encode(
-    meters: &Meters,
+    metrics: &Metrics,
     view: Option<&View>,
     cluster: Option<(ClusterStatus, u64)>,
 ) -> String {
@@ -75,7 +75,7 @@ pub fn encode(
     all.extend(
         cluster.iter().flat_map(|(status, log_bytes)| of_cluster(status, *log_bytes).gather()),
     );
-    all.extend(meters.registry.gather());
+    all.extend(metrics.registry.gather());
     TextEncoder::new().encode_to_string(&all).expect(VALID)
 }
 

@@ -26,21 +26,21 @@ impl OnePerConnection {
     }
 }
 
-/// Places for long calls. So many connections may have one each, and one connection may have as
-/// many. Their further calls share places of their own, so none can take another's first.
-pub struct Places {
+/// Slots for long calls. So many connections may have one each, and one connection may have as
+/// many. Their further calls share slots of their own, so none can take another's first.
+pub struct Slots {
     firsts: Arc<Semaphore>,
     further: Arc<Semaphore>,
     has_first: OnePerConnection,
 }
 
 /// Held until it is dropped.
-pub struct Place {
+pub struct Slot {
     shared: OwnedSemaphorePermit,
     _first: Option<OwnedSemaphorePermit>,
 }
 
-impl Places {
+impl Slots {
     pub fn new(count: usize) -> Self {
         let [firsts, further] = [count, count - 1].map(Semaphore::new).map(Arc::new);
         Self { firsts, further, has_first: OnePerConnection::default() }
@@ -51,18 +51,18 @@ impl Places {
         (if first.is_some() { &self.firsts } else { &self.further }.clone(), first)
     }
 
-    pub fn try_take(&self, connection: u64) -> Option<Place> {
-        let (places, _first) = self.choose(connection);
-        Some(Place { shared: places.try_acquire_owned().ok()?, _first })
+    pub fn try_take(&self, connection: u64) -> Option<Slot> {
+        let (slots, _first) = self.choose(connection);
+        Some(Slot { shared: slots.try_acquire_owned().ok()?, _first })
     }
 
-    pub async fn take(&self, connection: u64) -> Option<Place> {
-        let (places, _first) = self.choose(connection);
-        Some(Place { shared: places.acquire_owned().await.ok()?, _first })
+    pub async fn take(&self, connection: u64) -> Option<Slot> {
+        let (slots, _first) = self.choose(connection);
+        Some(Slot { shared: slots.acquire_owned().await.ok()?, _first })
     }
 }
 
-impl Place {
+impl Slot {
     /// Whether all of its kind are taken.
     pub fn is_scarce(&self) -> bool {
         self.shared.semaphore().available_permits() == 0
@@ -75,9 +75,9 @@ mod tests {
 
     #[test]
     fn a_connection_that_takes_all_it_can_leaves_the_others_their_first() {
-        let places = Places::new(4);
-        let greedy: Vec<Place> = std::iter::from_fn(|| places.try_take(0)).collect();
-        let others: Vec<Place> = (1..10).filter_map(|other| places.try_take(other)).collect();
+        let slots = Slots::new(4);
+        let greedy: Vec<Slot> = std::iter::from_fn(|| slots.try_take(0)).collect();
+        let others: Vec<Slot> = (1..10).filter_map(|other| slots.try_take(other)).collect();
         assert_eq!((greedy.len(), others.len()), (4, 3));
     }
 }

@@ -26,7 +26,7 @@ const WARN_EVERY: Duration = Duration::from_secs(10);
 
 pub const VALID: &str = "the metrics' names and labels are fixed, and valid";
 
-pub struct Meters {
+pub struct Metrics {
     pub registry: Registry,
     pub batches: BatchMeters,
     pub connections: IntGauge,
@@ -35,7 +35,7 @@ pub struct Meters {
     warned: Mutex<HashMap<&'static str, Instant>>,
 }
 
-impl Meters {
+impl Metrics {
     pub fn new() -> Self {
         let registry = Registry::new_custom(Some("trove_ledger".into()), None).expect(VALID);
         let counters = |name: &str, help: &str, label: &str| {

@@ -20,7 +20,7 @@ use tonic::Request;
 use super::{Error, Options, Result, link::Link, lock};
 use crate::proto::GetClusterRequest;
 
-const MAX_ROUTES: usize = 16;
+const MAX_BACKENDS: usize = 16;
 /// How long a member may take to say whether it leads.
 const ANSWER_LIMIT: Duration = Duration::from_millis(250);
 /// A search stands for this long, however many calls want one.
@@ -28,8 +28,9 @@ const SEARCH_LIFE: Duration = Duration::from_millis(50);
 /// How often to search while calls succeed through a follower.
 const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 
+/// The server at one address.
 #[derive(Debug)]
-pub struct Route {
+pub struct Backend {
     pub number: usize,
     pub address: String,
     /// With its scheme, which has a say in whether TLS is used.
@@ -37,7 +38,7 @@ pub struct Route {
     link: Mutex<Arc<Link>>,
 }
 
-impl Route {
+impl Backend {
     /// The link for new calls.
     pub fn link(&self) -> Arc<Link> {
         lock(&self.link).clone()
@@ -54,8 +55,8 @@ impl Route {
 }
 
 #[derive(Debug)]
-pub struct Routes {
-    all: Vec<Route>,
+pub struct Backends {
+    all: Vec<Backend>,
     /// What the links were made from.
     options: Mutex<Options>,
     current: AtomicUsize,
@@ -64,20 +65,20 @@ pub struct Routes {
     looked: Mutex<Option<Instant>>,
 }
 
-impl Routes {
+impl Backends {
     pub fn new(addresses: &str, options: &Options, runtime: &runtime::Handle) -> Result<Self> {
-        if addresses.split(',').count() > MAX_ROUTES {
+        if addresses.split(',').count() > MAX_BACKENDS {
             return Err(Error::invalid(format!(
-                "there are over {MAX_ROUTES} addresses; give one for each member"
+                "there are over {MAX_BACKENDS} addresses; give one for each member"
             )));
         }
-        let route = |(number, written): (usize, &str)| {
+        let backend = |(number, written): (usize, &str)| {
             let written = written.trim();
             let (endpoint, address) = options.endpoint(written)?;
             let link = Mutex::new(Link::new(endpoint, options.authorization()?, runtime));
-            Ok(Route { number, address: address.into(), written: written.into(), link })
+            Ok(Backend { number, address: address.into(), written: written.into(), link })
         };
-        let all = addresses.split(',').enumerate().map(route).collect::<Result<_>>()?;
+        let all = addresses.split(',').enumerate().map(backend).collect::<Result<_>>()?;
         Ok(Self {
             all,
             options: Mutex::new(options.clone()),
@@ -87,7 +88,7 @@ impl Routes {
         })
     }
 
-    /// Gives every route a new link with the changed options, or none if they are not valid for
+    /// Gives every backend a new link with the changed options, or none if they are not valid for
     /// all. Calls in flight finish on the old links.
     pub fn reconfigure(
         &self,
@@ -97,12 +98,12 @@ impl Routes {
         let mut options = lock(&self.options);
         let mut changed = options.clone();
         change(&mut changed);
-        let link = |route: &Route| {
-            Ok(Link::new(changed.endpoint(&route.written)?.0, changed.authorization()?, runtime))
+        let link = |backend: &Backend| {
+            Ok(Link::new(changed.endpoint(&backend.written)?.0, changed.authorization()?, runtime))
         };
         let links: Vec<_> = self.all.iter().map(link).collect::<Result<_>>()?;
-        for (route, link) in self.all.iter().zip(links) {
-            *lock(&route.link) = link;
+        for (backend, link) in self.all.iter().zip(links) {
+            *lock(&backend.link) = link;
         }
         *options = changed;
         Ok(())
@@ -112,7 +113,7 @@ impl Routes {
         self.all.len() > 1
     }
 
-    pub fn current(&self) -> &Route {
+    pub fn current(&self) -> &Backend {
         &self.all[self.current.load(Relaxed)]
     }
 
@@ -136,9 +137,9 @@ impl Routes {
         if let Some((_, has_answered)) = search.filter(|(ended, _)| ended.elapsed() < SEARCH_LIFE) {
             return has_answered;
         }
-        let ask = |route: &Route| {
-            let link = route.link();
-            let (number, mut stub, request) = (route.number, link.stub(), request(&link));
+        let ask = |backend: &Backend| {
+            let link = backend.link();
+            let (number, mut stub, request) = (backend.number, link.stub(), request(&link));
             async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
         };
         let (mut answers, current) =
@@ -170,11 +171,11 @@ mod tests {
     async fn a_token_that_one_address_would_get_unencrypted_is_set_for_none() {
         // No call is made, so neither address is ever connected to.
         let runtime = runtime::Handle::current();
-        let routes =
-            Routes::new("localhost:1,ledger.test:1", &Options::default(), &runtime).unwrap();
-        let refused = routes.reconfigure(|it| it.bearer_token = Some("secret".into()), &runtime);
+        let backends =
+            Backends::new("localhost:1,ledger.test:1", &Options::default(), &runtime).unwrap();
+        let refused = backends.reconfigure(|it| it.bearer_token = Some("secret".into()), &runtime);
         assert!(refused.unwrap_err().to_string().contains("unencrypted"));
-        routes.reconfigure(|_| {}, &runtime).unwrap();
-        assert!(routes.all.iter().all(|route| route.link().authorization.is_none()));
+        backends.reconfigure(|_| {}, &runtime).unwrap();
+        assert!(backends.all.iter().all(|backend| backend.link().authorization.is_none()));
     }
 }

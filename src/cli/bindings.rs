@@ -11,10 +11,11 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    remote::{Acting, Live, Target},
+    output::{object_json, object_text},
+    remote::{Acting, Live, Target, scoped},
 };
 use crate::{
-    Grant, Handle, Ledger, Named,
+    Handle, Ledger, Named,
     client::{Binding, BindingUpdate, NewBinding},
     console::{JsonArray, counted, facts, quoted},
     json::wide,
@@ -128,7 +129,7 @@ impl GetOrAllocate {
         new = if self.acquire { new.acquire() } else { new };
         new = if self.token || self.export.is_some() { new.with_token() } else { new };
         let find = async |ledger: &Ledger| {
-            super::tokens::scoped(ledger, self.export.as_deref()).get_or_allocate(new).await
+            scoped(ledger, self.export.as_deref()).get_or_allocate(new).await
         };
         let found = self.acting.change(find).await?;
 
@@ -212,14 +213,6 @@ impl BindingCommand {
             Self::List { owner, target } => list(owner, &target).await,
         }
     }
-}
-
-pub fn object_json(grant: Grant) -> Value {
-    json!({ "handle": wide(grant.first()), "generation": wide(grant.generation()) })
-}
-
-pub fn object_text(grant: Grant) -> String {
-    format!("{}, generation {}", grant.first(), grant.generation())
 }
 
 /// Bytes are given in hex, and also as text if they are UTF-8.

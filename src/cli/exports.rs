@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    bindings::object_json,
+    output::object_json,
     remote::{Retry, Target},
 };
 use crate::{

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::{
     Failure, Result,
     output::extent_json,
-    remote::{Acting, ListName, Live, Target},
-    tokens::{scoped, tokens_json, tokens_text},
+    remote::{Acting, ListName, Live, Target, scoped},
+    tokens::{tokens_json, tokens_text},
 };
 use crate::{
     Allocation, Extent, Grant, Handle, Ledger, List,

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::Result;
 use crate::{
-    Extent, Generation,
+    Extent, Generation, Grant,
     console::{Format, progress},
     json::wide,
     text::{Parsed, in_file},
@@ -32,6 +32,14 @@ pub fn extent_json(extent: Extent, generation: Option<Generation>) -> Value {
         value["generation"] = wide(generation);
     }
     value
+}
+
+pub fn object_json(grant: Grant) -> Value {
+    json!({ "handle": wide(grant.first()), "generation": wide(grant.generation()) })
+}
+
+pub fn object_text(grant: Grant) -> String {
+    format!("{}, generation {}", grant.first(), grant.generation())
 }
 
 pub fn exact(duration: Duration) -> String {

@@ -170,3 +170,7 @@ impl From<ListName> for List {
         }
     }
 }
+
+pub fn scoped(ledger: &Ledger, export: Option<&str>) -> Ledger {
+    export.map_or_else(|| ledger.clone(), |name| ledger.for_export(name))
+}

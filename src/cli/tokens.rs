@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 
 use super::{
     Failure, Result,
-    bindings::object_json,
     new_file::Destination,
-    remote::{Live, Remote, Target},
+    output::object_json,
+    remote::{Live, Remote, Target, scoped},
 };
 use crate::{
-    Extent, Grant, Ledger, ParseError,
+    Extent, Grant, ParseError,
     client::{Presented, Verification},
     console::{counted, table},
     json::wide,
@@ -37,10 +37,6 @@ pub enum TokenCommand {
     },
     /// Give a verdict on tokens; exits with 1 unless all are valid
     Verify(Verify),
-}
-
-pub fn scoped(ledger: &Ledger, export: Option<&str>) -> Ledger {
-    export.map_or_else(|| ledger.clone(), |name| ledger.for_export(name))
 }
 
 pub fn tokens_json(tokens: &[(Grant, Token)]) -> Value {

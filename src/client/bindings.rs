@@ -1,44 +1,15 @@
 //! Keys, values, parents and references of handles.
 
-use super::{BindingStream, Error, Ledger, Result, reports::read_grant, tokens::read_token};
+use super::{
+    Binding, BindingStream, Ledger, Result,
+    reports::{read_grant, read_token},
+    requests::single,
+};
 use crate::{
-    extent::{Generation, Grant, Named},
+    extent::{Grant, Named},
     proto,
     token::Token,
 };
-
-/// What is attached to an allocated handle.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Binding {
-    /// The handle and its generation.
-    pub grant: Grant,
-    /// Empty if it has none.
-    pub key: Vec<u8>,
-    /// Empty if it has none.
-    pub value: Vec<u8>,
-    /// `None` if it has none, or that one has been freed.
-    pub parent: Option<Grant>,
-    /// At least 1.
-    pub references: u64,
-    /// The name of its owner.
-    pub owner: Option<String>,
-}
-
-impl Binding {
-    pub(crate) fn read(message: proto::Binding) -> Result<Self> {
-        let parent =
-            (message.parent > 0).then(|| read_grant(message.parent, message.parent_generation));
-        Ok(Self {
-            grant: read_grant(message.handle, message.generation)?,
-            key: message.key,
-            value: message.value,
-            parent: parent.transpose()?,
-            references: message.references,
-            owner: Some(message.owner).filter(|name| !name.is_empty()),
-        })
-    }
-}
 
 /// The key for [`Ledger::get_or_allocate`], and what else to bind if its handle is new. A string or
 /// a slice of bytes converts to a key alone.
@@ -132,15 +103,6 @@ impl BindingUpdate {
     pub fn no_parent(self) -> Self {
         Self { parent: Some(None), ..self }
     }
-}
-
-/// The handle and generation fields of a request that is about one handle.
-pub fn single(named: impl Into<Named>) -> Result<(u64, u64)> {
-    let Named { extent, generation } = named.into();
-    if extent.count() > 1 {
-        return Err(Error::invalid(format!("{extent} is more than one handle; name one")));
-    }
-    Ok((extent.first, generation.map_or(0, Generation::get)))
 }
 
 impl Ledger {

@@ -162,6 +162,11 @@ impl Dispatcher {
         proto::FreeRequest { ledger, grants, request_id: new_request_id(), owner, incarnation }
     }
 
+    pub fn next_free(&self, sweep: &Sweep) -> Option<proto::FreeRequest> {
+        let (id, grants) = sweep.next_part()?;
+        Some(proto::FreeRequest { request_id: id.clone(), ..self.freeing(grants) })
+    }
+
     /// Frees `grants` in the background. They carry generations, so this cannot hit a later holder.
     pub fn give_back(self: &Arc<Self>, mut grants: Vec<Grant>) {
         if grants.is_empty() {
@@ -187,7 +192,7 @@ impl Dispatcher {
         // Space may be made, and credentials replaced.
         let passing = [ErrorKind::DiskFull, ErrorKind::Unauthenticated];
         let mut sweep = Sweep::of_handles(grants);
-        while let Some(request) = sweep.request(self) {
+        while let Some(request) = self.next_free(&sweep) {
             let deadline = Instant::now() + RETRY_SPAN;
             let reply = free_patiently(&self.connection, &request, &passing, deadline).await;
             sweep.record(&request, reply)?;

@@ -1,6 +1,6 @@
 //! Exports: the rules for the use of the tokens that are issued for them.
 
-use super::{Ledger, Result, bindings::single, reports::read_grant};
+use super::{Ledger, Result, reports::read_grant, requests::single};
 use crate::{
     extent::{Grant, Named},
     proto,

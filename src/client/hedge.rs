@@ -14,18 +14,11 @@ use super::{
     backends::Backend,
     calls::{Call, Encoded, Received, Reply},
     connection::{Connection, Exchanged, MAX_BACKOFF},
+    session::LeaseTiming,
 };
 
 /// The most tries that are open beside the first.
 const MAX_HEDGES: usize = 2;
-
-/// What decides when a call about a lease is late.
-#[derive(Clone, Copy, Debug)]
-pub struct LeaseTiming {
-    pub term: Duration,
-    /// How long the last such call took.
-    pub latency: Duration,
-}
 
 impl LeaseTiming {
     /// How long to wait before the next try, when the first has been open for `waited`.

@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{
     Error, ErrorKind, Ledger, OwnerInfo, OwnerState, Result,
     connection::{Connection, RETRY_SPAN},
-    hedge::{Answer, LeaseTiming},
+    hedge::Answer,
     reports::read_duration,
-    session::Session,
+    session::{LeaseTiming, Session},
 };
 use crate::proto::{GetOwnerRequest, RenewLeaseRequest};
 

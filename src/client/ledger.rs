@@ -8,9 +8,8 @@ use super::{
     coalesce::{Coalescer, MAX_MERGED_SIZE},
     connection::{Connection, new_request_id},
     dispatcher::{Dispatcher, Granting, Taken, read_taken},
-    owner::required,
     reports::read_grants,
-    requests::duration_message,
+    requests::{duration_message, required},
     sweep::Sweep,
 };
 use crate::{
@@ -152,7 +151,7 @@ impl Ledger {
         // Refuses an empty name, which on the wire would mean any owner's handles.
         self.actor()?;
         let mut sweep = Sweep::of_whole_grants(grants);
-        while let Some(request) = sweep.request(&self.coalescer.dispatcher) {
+        while let Some(request) = self.coalescer.dispatcher.next_free(&sweep) {
             let reply = self.connection.call(&request, None, self.connection.deadline()).await;
             sweep.record(&request, reply)?;
         }

@@ -25,6 +25,7 @@ mod link;
 mod once;
 mod options;
 mod owner;
+mod owner_info;
 mod pipeline;
 mod pool;
 mod reconcile;
@@ -41,17 +42,18 @@ use std::{
 };
 
 pub use {
-    bindings::{Binding, BindingUpdate, Found, NewBinding},
+    bindings::{BindingUpdate, Found, NewBinding},
     cluster::{ClusterStatus, Member, MemberState},
     error::{Error, ErrorKind},
     exports::{Export, ExportRules},
     ledger::Ledger,
     once::Once,
     options::{Options, Tls},
-    owner::{Owner, OwnerInfo, OwnerState},
+    owner::Owner,
+    owner_info::{OwnerInfo, OwnerState},
     pool::{Pool, PoolOptions},
     reconcile::Reconciled,
-    reports::{LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
+    reports::{Binding, LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
     requests::{Allocation, LedgerUpdate, NewLedger, Resume},
     session::Standing,
     streams::{BackupStream, BindingStream, ExtentStream, ListedExtent, StatsStream},

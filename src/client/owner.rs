@@ -5,8 +5,10 @@ use std::{fmt, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    BindingStream, Error, ErrorKind, ExtentStream, Ledger, ListStats, Result, Standing,
-    lease::Lease, reports::read_duration, requests::duration_message, session::Session,
+    BindingStream, Error, ErrorKind, ExtentStream, Ledger, OwnerInfo, Result, Standing,
+    lease::Lease,
+    requests::{duration_message, required},
+    session::Session,
 };
 use crate::{
     extent::{List, Named},
@@ -41,66 +43,6 @@ use crate::{
 #[derive(Clone)]
 pub struct Owner {
     pub(super) ledger: Ledger,
-}
-
-/// Which calls may be made as an owner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum OwnerState {
-    /// It has never been started, and its calls carry no incarnation.
-    Unstarted,
-    /// Only its latest incarnation may call.
-    Started,
-    /// Its lease ran out. Nothing may call until it is started again.
-    Lapsed,
-    /// Its handles were taken from it, or the store was restored. The same goes.
-    Ended,
-    /// A state that is newer than this client.
-    Other,
-}
-
-/// What the server knows of an owner.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct OwnerInfo {
-    /// Its name.
-    pub name: String,
-    /// Which calls may be made as it.
-    pub state: OwnerState,
-    /// The running incarnation, if it is started.
-    pub incarnation: Option<u64>,
-    /// How many handles it holds.
-    pub held: ListStats,
-    /// How many of them it has held since before its start, and has not reconciled.
-    pub unconfirmed: u64,
-    /// The most handles that it may hold.
-    pub quota: Option<u64>,
-    /// The term of its lease.
-    pub lease: Option<Duration>,
-    /// The running time until that runs out.
-    pub lease_left: Option<Duration>,
-}
-
-impl OwnerInfo {
-    pub(crate) fn read(message: proto::Owner) -> Self {
-        let state = match message.state() {
-            proto::OwnerState::Unstarted => OwnerState::Unstarted,
-            proto::OwnerState::Started => OwnerState::Started,
-            proto::OwnerState::Lapsed => OwnerState::Lapsed,
-            proto::OwnerState::Ended => OwnerState::Ended,
-            proto::OwnerState::Unspecified => OwnerState::Other,
-        };
-        Self {
-            name: message.owner,
-            state,
-            incarnation: Some(message.incarnation).filter(|&number| number > 0),
-            held: ListStats::read(message.held),
-            unconfirmed: message.unconfirmed,
-            quota: message.quota,
-            lease: read_duration(message.lease),
-            lease_left: read_duration(message.lease_left),
-        }
-    }
 }
 
 impl Ledger {
@@ -174,14 +116,6 @@ impl Ledger {
             ..Default::default()
         };
         Ok(self.connection.change(request).await?.freed)
-    }
-}
-
-/// On the wire an empty name means none, which would widen a call that was meant for one owner.
-pub fn required(kind: &str, name: &str) -> Result<String> {
-    match name {
-        "" => Err(Error::invalid(format!("the {kind}'s name is empty; give one"))),
-        name => Ok(name.into()),
     }
 }
 
@@ -354,17 +288,5 @@ impl fmt::Debug for Owner {
             .field("incarnation", &self.incarnation())
             .field("ledger", &self.ledger)
             .finish()
-    }
-}
-
-impl fmt::Display for OwnerState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Unstarted => "unstarted",
-            Self::Started => "started",
-            Self::Lapsed => "lapsed",
-            Self::Ended => "ended",
-            Self::Other => "other",
-        })
     }
 }

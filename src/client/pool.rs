@@ -256,7 +256,7 @@ impl Pool {
         self.stop_refills().await;
         let Ledger { connection, coalescer, .. } = &self.0.ledger;
         loop {
-            let request = lock(&self.0.stock).sweep().request(&coalescer.dispatcher);
+            let request = coalescer.dispatcher.next_free(lock(&self.0.stock).sweep());
             let Some(request) = request else { return Ok(()) };
             let (passing, deadline) = ([ErrorKind::DiskFull], connection.deadline());
             let reply = free_patiently(connection, &request, &passing, deadline).await;

@@ -6,6 +6,7 @@ use super::{Error, Result};
 use crate::{
     extent::{Extent, Generation, Grant, List, Order},
     proto,
+    token::Token,
 };
 
 /// Where a handle is.
@@ -17,6 +18,24 @@ pub struct Resolution {
     /// Its generation, if it is allocated.
     pub generation: Option<Generation>,
     /// The name of its owner, if it has one.
+    pub owner: Option<String>,
+}
+
+/// What is attached to an allocated handle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Binding {
+    /// The handle and its generation.
+    pub grant: Grant,
+    /// Empty if it has none.
+    pub key: Vec<u8>,
+    /// Empty if it has none.
+    pub value: Vec<u8>,
+    /// `None` if it has none, or that one has been freed.
+    pub parent: Option<Grant>,
+    /// At least 1.
+    pub references: u64,
+    /// The name of its owner.
     pub owner: Option<String>,
 }
 
@@ -172,6 +191,10 @@ pub fn read_grants(messages: &[proto::Grant]) -> Result<Vec<Grant>> {
     messages.iter().map(grant).collect()
 }
 
+pub fn read_token(bytes: Vec<u8>) -> Result<Token> {
+    bytes.try_into().map(Token).map_err(|_| Error::malformed_reply("a token has another length"))
+}
+
 pub fn read_duration(message: Option<prost_types::Duration>) -> Option<Duration> {
     message?.try_into().ok()
 }
@@ -184,6 +207,21 @@ impl Resolution {
         Ok(Self {
             list: message.state().list(),
             generation: Generation::new(message.generation),
+            owner: Some(message.owner).filter(|name| !name.is_empty()),
+        })
+    }
+}
+
+impl Binding {
+    pub(crate) fn read(message: proto::Binding) -> Result<Self> {
+        let parent =
+            (message.parent > 0).then(|| read_grant(message.parent, message.parent_generation));
+        Ok(Self {
+            grant: read_grant(message.handle, message.generation)?,
+            key: message.key,
+            value: message.value,
+            parent: parent.transpose()?,
+            references: message.references,
             owner: Some(message.owner).filter(|name| !name.is_empty()),
         })
     }

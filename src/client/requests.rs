@@ -1,12 +1,30 @@
-//! The arguments of calls that take more than a few.
+//! The arguments of calls that take more than a few, and the fields that several requests share.
 
 use std::time::Duration;
 
-use crate::extent::{Extent, Order};
+use super::{Error, Result};
+use crate::extent::{Extent, Generation, Named, Order};
 
 /// Too long a duration becomes the longest that can be sent, for the server to refuse.
 pub fn duration_message(duration: Duration) -> prost_types::Duration {
     duration.try_into().unwrap_or(prost_types::Duration { seconds: i64::MAX, nanos: 0 })
+}
+
+/// The handle and generation fields of a request that is about one handle.
+pub fn single(named: impl Into<Named>) -> Result<(u64, u64)> {
+    let Named { extent, generation } = named.into();
+    if extent.count() > 1 {
+        return Err(Error::invalid(format!("{extent} is more than one handle; name one")));
+    }
+    Ok((extent.first, generation.map_or(0, Generation::get)))
+}
+
+/// On the wire an empty name means none, which would widen a call that was meant for one owner.
+pub fn required(kind: &str, name: &str) -> Result<String> {
+    match name {
+        "" => Err(Error::invalid(format!("the {kind}'s name is empty; give one"))),
+        name => Ok(name.into()),
+    }
 }
 
 /// Which handles to allocate. A plain number converts to that many, from anywhere.

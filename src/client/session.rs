@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::{sync::watch, time::Instant};
 
-use super::{Error, ErrorKind, hedge::LeaseTiming};
+use super::{Error, ErrorKind};
 
 /// The shortest lease that a server gives, which is assumed until the real one is known.
 const MIN_TERM: Duration = Duration::from_secs(1);
@@ -23,6 +23,14 @@ pub enum Standing {
     /// The server has refused this incarnation: its lease ran out, a newer one was started, or
     /// its handles were released. This is final.
     Lost,
+}
+
+/// What decides when a call about a lease is late.
+#[derive(Clone, Copy, Debug)]
+pub struct LeaseTiming {
+    pub term: Duration,
+    /// How long the last such call took.
+    pub latency: Duration,
 }
 
 #[derive(Debug, Default)]

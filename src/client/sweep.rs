@@ -10,7 +10,6 @@ use tokio::time::{Instant, sleep};
 use super::{
     Error, ErrorKind, Result,
     connection::{Connection, new_request_id},
-    dispatcher::Dispatcher,
 };
 use crate::{
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
@@ -55,10 +54,9 @@ impl Sweep {
         count_handles(self.left().map(Grant::extent))
     }
 
-    /// The next call. It stays the same, with its id, until its reply is recorded.
-    pub fn request(&self, dispatcher: &Dispatcher) -> Option<FreeRequest> {
-        let (id, grants) = self.parts.front()?;
-        Some(FreeRequest { request_id: id.clone(), ..dispatcher.freeing(grants) })
+    /// The request id and grants of the next call. They stay the same until its reply is recorded.
+    pub fn next_part(&self) -> Option<&(String, Vec<Grant>)> {
+        self.parts.front()
     }
 
     /// Returns an error that does not blame the grants, and then keeps them.

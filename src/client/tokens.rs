@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 
 use super::{
-    Allocation, Client, Error, ErrorKind, Ledger, Result, bindings::single,
-    connection::new_request_id, owner::required, reports::read_grant,
+    Allocation, Client, Error, ErrorKind, Ledger, Result,
+    connection::new_request_id,
+    reports::{read_grant, read_token},
+    requests::{required, single},
 };
 use crate::{
     extent::Grant,
@@ -85,10 +87,6 @@ impl Verification {
             [message.ledger, message.export].map(|it| (!it.is_empty()).then_some(it));
         Ok(Self { verdict, grant: grant.transpose()?, ledger, export })
     }
-}
-
-pub fn read_token(bytes: Vec<u8>) -> Result<Token> {
-    bytes.try_into().map(Token).map_err(|_| Error::malformed_reply("a token has another length"))
 }
 
 /// One token for each handle of `grants`.

@@ -5,7 +5,7 @@ use std::collections::{HashMap, hash_map::Entry};
 use itertools::Itertools;
 
 use super::{
-    Ledger, MAX_LEDGERS, OwnerState, State,
+    Inconsistency, Ledger, MAX_LEDGERS, OwnerState, State,
     bindings::{MAX_BINDING_BYTES, MAX_BINDINGS},
     decide::{check_delay, check_name},
     exports::{MAX_EXPORTS, MAX_NETWORKS},
@@ -18,17 +18,6 @@ use crate::{
 
 /// Leaves 2^62 rotations before a generation could wrap.
 const MAX_GENERATION: u64 = 3 << 62;
-
-/// Stored data that decodes, yet is no state that the rules could have made.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Inconsistency(String);
-
-impl Inconsistency {
-    pub(super) fn new(what: impl Into<String>) -> Self {
-        Self(what.into())
-    }
-}
 
 impl State {
     /// Takes time in proportion to the number of extents.

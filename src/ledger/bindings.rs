@@ -1,12 +1,12 @@
 //! The bindings of one ledger: a key, a value, a parent and references for some allocated handles.
 
-use std::{iter, num::NonZeroU64};
+use std::num::NonZeroU64;
 
 use bincode::config::standard;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Ledger, change::Rebinding};
 use crate::extent::{Extent, Generation, Grant, Handle, Table};
 
 /// The most bytes in a key, and in a value.
@@ -68,6 +68,26 @@ impl<'a> Binding<'a> {
         let decoded = bincode::borrow_decode_from_slice(record, standard());
         let ((key, value, (parent, generation), references), _) = decoded.expect("`pack` made it");
         Self { key, value, parent: Link::new(parent, generation), references }
+    }
+}
+
+/// What is `None` stays as it is. It is stored within a change, so its fields never change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rebinding {
+    pub handle: NonZeroU64,
+    pub key: Option<Bytes>,
+    pub value: Option<Bytes>,
+    pub parent: Option<Option<Link>>,
+}
+
+impl Rebinding {
+    pub fn onto<'a>(&'a self, old: Binding<'a>) -> Binding<'a> {
+        Binding {
+            key: self.key.as_deref().unwrap_or(old.key),
+            value: self.value.as_deref().unwrap_or(old.value),
+            parent: self.parent.unwrap_or(old.parent),
+            references: old.references,
+        }
     }
 }
 
@@ -187,27 +207,5 @@ impl Bindings {
                 handles.as_chunks().0.iter().filter(|&&it| stays(u64::from_le_bytes(it))).flatten(),
             );
         });
-    }
-}
-
-impl Ledger {
-    /// The handle's present life, if it is allocated.
-    pub fn life_of(&self, handle: u64) -> Option<Link> {
-        Link::new(handle, self.allocated.tag_of(handle)?)
-    }
-
-    pub fn is_live(&self, link: Link) -> bool {
-        self.life_of(link.handle.get()) == Some(link)
-    }
-
-    /// `None` if it has none, or that one has been freed.
-    pub fn parent_of(&self, handle: u64) -> Option<Link> {
-        self.bindings.get(handle).parent.filter(|&parent| self.is_live(parent))
-    }
-
-    /// `object`, its parent, and so on. It can be longer than `MAX_DEPTH`, after a move of a whole
-    /// subtree, so every caller stops by itself.
-    pub(super) fn lineage(&self, object: Link) -> impl Iterator<Item = Link> {
-        iter::successors(Some(object), |child| self.parent_of(child.handle.get()))
     }
 }

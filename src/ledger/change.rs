@@ -4,21 +4,17 @@
 
 use std::{num::NonZeroU64, time::Duration};
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{
-    Basis, Binding, Export, LedgerTime, Link, Outcome, RequestId, Settings, owners::OwnerId, stored,
+    Basis, Export, LedgerTime, Outcome, RequestId, Settings, bindings::Rebinding, lists::LedgerId,
+    owners::OwnerId, stored,
 };
 use crate::{
     extent::{Extent, Named},
     token::Secret,
 };
-
-/// Numbers a ledger for as long as it lives. Never used twice in a store.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LedgerId(pub u64);
 
 pub type Extents = SmallVec<[Extent; 1]>;
 
@@ -110,24 +106,4 @@ pub enum Edit {
     BeginImport(u64),
     /// Ends that pause, with no handle made to wait.
     FinishImport,
-}
-
-/// What is `None` stays as it is.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Rebinding {
-    pub handle: NonZeroU64,
-    pub key: Option<Bytes>,
-    pub value: Option<Bytes>,
-    pub parent: Option<Option<Link>>,
-}
-
-impl Rebinding {
-    pub fn onto<'a>(&'a self, old: Binding<'a>) -> Binding<'a> {
-        Binding {
-            key: self.key.as_deref().unwrap_or(old.key),
-            value: self.value.as_deref().unwrap_or(old.value),
-            parent: self.parent.unwrap_or(old.parent),
-            references: old.references,
-        }
-    }
 }

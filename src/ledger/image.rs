@@ -12,9 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Binding, Export, Ledger, LedgerTime, Link, Snapshot,
-    change::LedgerId,
     deleted::Remains,
-    lists::Header,
+    lists::{Header, LedgerId},
     owners::{OwnerId, OwnerRecord},
     replies::Reply,
     stored::{self, StoredList},

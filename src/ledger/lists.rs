@@ -6,10 +6,20 @@ use itertools::Either;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    LedgerTime, bindings::Bindings, change::LedgerId, exports::Exports, free::FreeList,
-    owners::Owners, stats::Meter, stored::StoredOrder, waiting::WaitingList,
+    LedgerTime,
+    bindings::Bindings,
+    counters::{Counters, Meter},
+    exports::Exports,
+    free::FreeList,
+    owners::Owners,
+    stored::StoredOrder,
+    waiting::WaitingList,
 };
 use crate::extent::{Extent, ExtentList, Generation, Handle, List, Order, Run};
+
+/// Numbers a ledger for as long as it lives. Never used twice in a store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LedgerId(pub u64);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Settings {
@@ -23,22 +33,6 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self { delay: Duration::from_secs(360), order: Order::default(), cutoff: 0 }
-    }
-}
-
-/// Counts over a ledger's life. The totals are wide because one call can move 2^64 - 1 handles.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Counters {
-    pub rotations: u64,
-    pub allocated: u128,
-    pub freed: u128,
-    pub lapses: u64,
-}
-
-impl Counters {
-    /// It changes whenever a handle is allocated or freed.
-    pub fn moved(self) -> u128 {
-        self.allocated.wrapping_add(self.freed)
     }
 }
 

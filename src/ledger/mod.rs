@@ -10,12 +10,15 @@ mod bindings;
 mod builder;
 mod change;
 mod cost;
+mod counters;
 mod decide;
 mod deleted;
 mod edits;
 mod exports;
 mod free;
 mod image;
+mod inconsistency;
+mod lineage;
 mod lists;
 mod owners;
 mod refusal;
@@ -35,19 +38,18 @@ pub mod model;
 mod tests;
 
 pub use {
-    audit::Inconsistency,
     bindings::{Binding, Link},
     builder::StateBuilder,
     change::Change,
     decide::{check_delay, check_name, check_visible},
     exports::{Export, Network},
+    inconsistency::Inconsistency,
     lists::{Ledger, Settings},
     owners::{Owner, OwnerState},
     refusal::Refusal,
-    replies::RequestId,
     request::{
         Action, Actor, Basis, BindingAction, ExportAction, Found, Grants, ImportStep, NewRules,
-        Outcome, OwnerAction, Reconciled, Request, Sample, Selection, Signed, Signing,
+        Outcome, OwnerAction, Reconciled, Request, RequestId, Sample, Selection, Signed, Signing,
     },
     state::{Snapshot, State},
     stats::{ListSize, Purgatory, Stats},

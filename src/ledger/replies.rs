@@ -8,7 +8,7 @@ use imbl::Vector;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{LedgerTime, Outcome, Refusal};
+use super::{LedgerTime, Outcome, Refusal, RequestId};
 
 const REMEMBER_FOR: Duration = Duration::from_secs(600);
 /// Long replies have a queue of their own, so that a few of them cannot push out all the others.
@@ -18,13 +18,6 @@ const MAX_SHORT_REPLIES: usize = 500_000;
 const MAX_LONG_GRANTS: usize = 1 << 20;
 /// Replies forgotten between two batches.
 const SLICE_REPLIES: usize = 1024;
-
-/// A request id and the request it came with, both as digests of a fixed size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RequestId {
-    pub key: [u8; 16],
-    pub fingerprint: [u8; 8],
-}
 
 impl RequestId {
     fn shard(&self) -> usize {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Link, Network, RequestId, Settings, stored};
+use super::{Link, Network, Settings, stored};
 use crate::{
     extent::{Extent, Grant, Named},
     token::{Secret, Token},
@@ -25,6 +25,13 @@ pub struct Request {
     pub owner: Option<Actor>,
     pub action: Action,
     pub id: Option<RequestId>,
+}
+
+/// A request id and the request it came with, both as digests of a fixed size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestId {
+    pub key: [u8; 16],
+    pub fingerprint: [u8; 8],
 }
 
 #[derive(Clone, Debug)]

@@ -12,10 +12,11 @@ use imbl::Vector;
 use super::{
     Action, Change, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal,
     Request, Settings,
-    change::{Edit, LedgerId},
+    change::Edit,
+    counters::Counters,
     decide::{Context, check_delay, check_name, check_visible, distinct},
     deleted::DeletedLedgers,
-    lists::{Counters, Header},
+    lists::{Header, LedgerId},
     replies::{PackedReply, Replies},
 };
 use crate::{

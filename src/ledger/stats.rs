@@ -1,12 +1,9 @@
 //! A ledger's statistics, all from counters: none of them reads a list.
 
-use std::{collections::VecDeque, time::Duration};
+use std::time::Duration;
 
-use super::{Ledger, LedgerTime, Settings, lists::Counters};
+use super::{Ledger, LedgerTime, Settings, counters::Counters};
 use crate::extent::{ExtentList, Generation};
-
-const RATE_WINDOW: Duration = Duration::from_secs(60);
-const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListSize {
@@ -54,38 +51,6 @@ pub struct Stats {
     pub bindings: u64,
     pub binding_bytes: u64,
     pub exports: u64,
-}
-
-/// The counters as they stood at the start of each busy second of the last minute. Not stored.
-#[derive(Clone)]
-pub struct Meter {
-    started: LedgerTime,
-    samples: VecDeque<(LedgerTime, Counters)>,
-}
-
-impl Meter {
-    pub fn new(started: LedgerTime) -> Self {
-        Self { started, samples: VecDeque::new() }
-    }
-
-    /// Call before the counters change.
-    pub fn observe(&mut self, counters: Counters, now: LedgerTime) {
-        if self.samples.back().is_none_or(|&(time, _)| now >= time + SAMPLE_EVERY) {
-            self.samples.retain(|&(time, _)| now <= time + RATE_WINDOW);
-            self.samples.push_back((now, counters));
-        }
-    }
-
-    /// Handles allocated and freed per second.
-    fn rates(&self, counters: Counters, now: LedgerTime) -> (f64, f64) {
-        let in_window = self.samples.iter().find(|&&(time, _)| now <= time + RATE_WINDOW);
-        let before = in_window.map_or(counters, |&(_, before)| before);
-        let seconds = now.since(self.started).clamp(SAMPLE_EVERY, RATE_WINDOW).as_secs_f64();
-        (
-            (counters.allocated - before.allocated) as f64 / seconds,
-            (counters.freed - before.freed) as f64 / seconds,
-        )
-    }
 }
 
 impl Ledger {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{
-    Change, Export, Ledger, Link, Refusal, Signing, State, bindings::MAX_DEPTH, change::LedgerId,
+    Change, Export, Ledger, Link, Refusal, Signing, State, bindings::MAX_DEPTH, lists::LedgerId,
 };
 use crate::{
     extent::{Grant, Named, count_handles},

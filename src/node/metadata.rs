@@ -2,20 +2,8 @@
 
 use std::{ffi::OsString, time::SystemTime};
 
-use super::records::Object;
+use super::records::{Kind, Object};
 use crate::Grant;
-
-/// What an object is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Kind {
-    /// A regular file.
-    File,
-    /// A directory.
-    Directory,
-    /// A symbolic link.
-    Symlink,
-}
 
 /// One object, as it stood at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]

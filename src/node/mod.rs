@@ -49,6 +49,7 @@ mod edit;
 mod file;
 mod keeper;
 mod metadata;
+mod names;
 mod nfs;
 mod open_files;
 mod operations;
@@ -67,8 +68,9 @@ use std::{
 
 pub use {
     file::{File, OpenOptions},
-    metadata::{Attributes, Entry, Kind, Metadata, Space},
+    metadata::{Attributes, Entry, Metadata, Space},
     operations::{Existing, ReadDir},
+    records::Kind,
     tree::Tree,
     volume::Volume,
 };

@@ -10,12 +10,12 @@ use redb::ReadableTable;
 
 use super::{
     Kind,
+    names::check_name,
     records::{Bytes, Object},
     refuse,
     tables::Tables,
 };
 
-const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 4096;
 const MAX_LINKS_FOLLOWED: u32 = 40;
 
@@ -48,17 +48,6 @@ impl Place {
             }
             None => refuse(ErrorKind::NotFound, "no such file or directory"),
         }
-    }
-}
-
-pub fn check_name(name: &[u8]) -> io::Result<()> {
-    if name.len() > MAX_NAME_BYTES {
-        let why = format!("a name has at most {MAX_NAME_BYTES} bytes, not {}", name.len());
-        refuse(ErrorKind::InvalidFilename, why)
-    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-        refuse(ErrorKind::InvalidInput, "a name is not empty, . or .., and has no / or NUL")
-    } else {
-        Ok(())
     }
 }
 

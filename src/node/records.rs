@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
-use super::{Kind, damaged};
+use super::damaged;
 use crate::{Generation, Grant, Handle};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -61,6 +61,18 @@ pub struct StoredSigning {
 /// Nanoseconds since 1970.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Time(i128);
+
+/// What an object is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Kind {
+    /// A regular file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+}
 
 /// Add variants only at the end.
 #[derive(Serialize, Deserialize)]

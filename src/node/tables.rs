@@ -11,7 +11,7 @@ use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
 use super::{
     Kind, damaged,
     disk::copy_overlap,
-    paths::check_name,
+    names::check_name,
     records::{self, Bytes, CHUNK_BYTES, CHUNKS, ENTRIES, OBJECTS, Object, pair},
     refuse,
     store::Stored,

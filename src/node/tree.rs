@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Kind, Volume, about, change::Edit, paths::check_name, records::Object, store::Sync};
+use super::{Kind, Volume, about, change::Edit, names::check_name, records::Object, store::Sync};
 
 /// What a directory is to hold. [`Volume::build`] makes it.
 ///

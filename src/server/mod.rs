@@ -22,6 +22,7 @@
 //! ```
 
 mod access;
+mod call_context;
 mod fields;
 mod forward;
 mod http;

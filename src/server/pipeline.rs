@@ -13,8 +13,8 @@ use tonic_types::StatusExt;
 
 use super::{
     access::{AuthContext, Caller, Permission},
+    call_context::CallContext,
     requests::ChangeMessage,
-    service::Service,
     status::{reason_of, refusal, refuse},
     transport::{Charge, Message, Messages, grpc},
 };
@@ -33,7 +33,7 @@ const RETRY_FULL_QUEUE_EVERY: Duration = Duration::from_millis(20);
 type Pending = (fn(Outcome) -> Reply, String);
 
 pub struct Pipeline {
-    service: Arc<Service>,
+    context: Arc<CallContext>,
     messages: Messages,
     origin: Origin,
     auth: AuthContext,
@@ -49,13 +49,13 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn new(
-        service: Arc<Service>,
+        context: Arc<CallContext>,
         (messages, charge): (Messages, Charge),
         origin: Origin,
         auth: AuthContext,
     ) -> Self {
         let (pending, requests) = Default::default();
-        Self { service, messages, origin, auth, pending, requests, bytes: 0, charge, end: None }
+        Self { context, messages, origin, auth, pending, requests, bytes: 0, charge, end: None }
     }
 
     pub fn replies(self) -> impl Stream<Item = Result<PipelineResponse, Status>> {
@@ -71,7 +71,7 @@ impl Pipeline {
 
     /// The next replies, which may be none. `None` once the stream has ended.
     async fn next_group(&mut self) -> Result<Option<Vec<Reply>>, Status> {
-        let mut draining = self.service.draining.clone();
+        let mut draining = self.context.draining.clone();
         let first = async {
             match self.end.is_none() && self.pending.is_empty() {
                 true => Some(self.messages.next().await),
@@ -91,7 +91,7 @@ impl Pipeline {
             tokio::task::yield_now().await;
         }
 
-        let decided = self.service.queue.changes(&self.origin, mem::take(&mut self.requests)).await;
+        let decided = self.context.queue.changes(&self.origin, mem::take(&mut self.requests)).await;
         self.requests = decided.rest;
         match decided.replies {
             Ok(replies) => Ok(Some(self.answer(replies))),
@@ -123,7 +123,7 @@ impl Pipeline {
     }
 
     async fn add(&mut self, message: Message, caller: Arc<Caller>) -> Result<(), Status> {
-        let (decoder, connection) = (&self.service.decoder, self.origin.connection);
+        let (decoder, connection) = (&self.context.decoder, self.origin.connection);
         self.charge.admit(message.len())?;
         let sent = message.len();
         let bytes = decoder.inflate(connection, message, &mut self.charge).await?;
@@ -151,7 +151,7 @@ impl Pipeline {
                 outcome.map(reply).map_err(|failure| refusal(failure, &id))
             });
             replies.push(reply.unwrap_or_else(|status| {
-                self.service.context.metrics.count_refusal(&status, None);
+                self.context.metrics.count_refusal(&status, None);
                 item_error(status)
             }));
         }

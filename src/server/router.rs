@@ -104,7 +104,8 @@ impl Router {
         let member = mode
             .cluster()
             .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
-        let ledger = Arc::new(Service::new(queue, mode.clone(), context.clone(), draining)?);
+        let ledger =
+            Arc::new(Service::new(queue, mode.clone(), context.metrics.clone(), draining)?);
         let streaming = methods().filter(|method| method.server_streaming());
         let streaming_calls = streaming.map(|method| method.name().into()).collect();
         let store = OnceLock::new();
@@ -216,7 +217,11 @@ impl Router {
             let too_slow = |_| Failure::Overloaded("the request came too slowly");
             let message = Message::only(arrival.await.map_err(too_slow)??, encoding)?;
             Payload::Whole(
-                self.ledger.decoder.inflate(origin.connection, message, &mut charge).await?,
+                self.ledger
+                    .context
+                    .decoder
+                    .inflate(origin.connection, message, &mut charge)
+                    .await?,
             )
         };
         let (auth, budget) =

@@ -15,9 +15,10 @@ use tonic::{Status, body::Body};
 use tonic_prost::ProstEncoder;
 
 use super::{
-    ServerContext,
     access::{AuthContext, Caller, Permission},
+    call_context::CallContext,
     members::Mode,
+    metrics::Metrics,
     pipeline::Pipeline,
     reads::{Reads, Sources},
     requests::ChangeMessage,
@@ -38,11 +39,7 @@ type Replies = BoxStream<'static, Result<Bytes, Status>>;
 type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Replies, Status>>;
 
 pub struct Service {
-    pub queue: Queue,
-    pub decoder: Decoder,
-    pub context: ServerContext,
-    /// Closed when the server starts to stop.
-    pub draining: watch::Receiver<()>,
+    pub context: Arc<CallContext>,
     sources: Arc<Sources>,
     mode: Mode,
     calls: HashMap<&'static str, (Permission, Handler)>,
@@ -195,7 +192,7 @@ impl Call {
     }
 
     async fn decode<M: Message + Default + 'static>(&self, bytes: Bytes) -> Result<M, Status> {
-        self.service.decoder.decode(self.origin.connection, bytes, grpc::decode).await
+        self.service.context.decoder.decode(self.origin.connection, bytes, grpc::decode).await
     }
 
     async fn change(
@@ -204,7 +201,8 @@ impl Call {
         prepare: fn(Bytes, &Caller) -> Result<Prepared, Status>,
         reply: fn(Outcome) -> Replies,
     ) -> Result<Replies, Status> {
-        let (Service { queue, decoder, .. }, caller) = (&*self.service, self.caller.clone());
+        let (CallContext { queue, decoder, .. }, caller) =
+            (&*self.service.context, self.caller.clone());
         let prepared =
             decoder.decode(self.origin.connection, bytes, move |it| prepare(it, &caller));
         let ((request, id), is_dry_run) = prepared.await?;
@@ -227,7 +225,10 @@ impl Call {
     }
 
     async fn watch_stats(self, request: WatchStatsRequest) -> Result<Replies, Status> {
-        self.reads().watch_stats(request, self.auth, self.service.draining.clone()).await.map(many)
+        self.reads()
+            .watch_stats(request, self.auth, self.service.context.draining.clone())
+            .await
+            .map(many)
     }
 
     async fn get_cluster(self, request: GetClusterRequest) -> Result<Replies, Status> {
@@ -261,11 +262,12 @@ impl Service {
     pub(super) fn new(
         queue: Queue,
         mode: Mode,
-        context: ServerContext,
+        metrics: Arc<Metrics>,
         draining: watch::Receiver<()>,
     ) -> io::Result<Self> {
         let (sources, decoder) = (Arc::new(Sources::new(queue.clone())), Decoder::start()?);
-        Ok(Self { queue, decoder, context, draining, sources, mode, calls: calls() })
+        let context = Arc::new(CallContext { queue, decoder, metrics, draining });
+        Ok(Self { context, sources, mode, calls: calls() })
     }
 
     pub async fn call(
@@ -273,20 +275,26 @@ impl Service {
         incoming: &mut Incoming<'_>,
         auth: AuthContext,
     ) -> Result<Response<Body>, Status> {
-        let (service, origin) = (self.clone(), incoming.origin.clone());
+        let origin = incoming.origin.clone();
         match &mut incoming.payload {
             Payload::Whole(message) => {
                 let row = self.calls.get_key_value(incoming.name);
                 let (&name, &(permission, handler)) = row.ok_or_else(no_such_call)?;
-                let call =
-                    Call { caller: auth.authorize(permission)?, service, name, origin, auth };
+                let call = Call {
+                    caller: auth.authorize(permission)?,
+                    service: self.clone(),
+                    name,
+                    origin,
+                    auth,
+                };
                 Ok(grpc::reply(Verbatim, handler(call, message.clone()).await?))
             }
             Payload::Stream(bytes, encoding) => {
                 auth.authorize(Permission::Node)?;
                 let (bytes, budget) = (bytes.take().ok_or(Failure::NoLeader)?, incoming.budget);
                 let messages = Messages::new(bytes, *encoding, budget.charge());
-                let pipeline = Pipeline::new(service, (messages, budget.charge()), origin, auth);
+                let pipeline =
+                    Pipeline::new(self.context.clone(), (messages, budget.charge()), origin, auth);
                 Ok(grpc::reply(ProstEncoder::new(Default::default()), pipeline.replies()))
             }
         }

@@ -10,8 +10,8 @@ use crate::{
     extent::{Extent, Named},
     ledger::{
         Binding, BindingAction, Found, Ledger, Link, Outcome, Refusal, Selection,
-        bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES},
-        change::{Edit, Rebinding},
+        bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES, Rebinding},
+        change::Edit,
     },
 };
 

@@ -1,10 +1,7 @@
 use std::num::NonZeroU64;
 
 use super::*;
-use crate::ledger::{
-    change::{Edit, LedgerId, Rebinding},
-    owners::OwnerId,
-};
+use crate::ledger::{bindings::Rebinding, change::Edit, lists::LedgerId, owners::OwnerId};
 
 #[test]
 fn edits_that_no_rule_would_make_are_found_by_the_audit() {

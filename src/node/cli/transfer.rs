@@ -22,7 +22,8 @@ use crate::{
     node::{
         Attributes, Existing, Kind, Metadata, Volume, about,
         attach::Purpose,
-        paths::{Last, check_name, check_path, names},
+        names::check_name,
+        paths::{Last, check_path, names},
         refuse,
         store::Sync,
     },

@@ -22,12 +22,15 @@ use super::{
 use crate::{
     client,
     proto::ErrorReason,
-    server::{Error, Options, forward::CALLER_KEY, status::refuse},
+    server::{Error, Options, status::refuse},
     text,
 };
 
 /// What every TLS connection opens with.
 const TLS_HANDSHAKE: u8 = 22;
+
+/// The metadata key under which a member names the caller that it has authenticated.
+pub const CALLER_KEY: &str = "trove-caller";
 
 #[derive(Clone, Copy)]
 pub enum Port {

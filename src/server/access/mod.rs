@@ -6,7 +6,7 @@ mod tls;
 
 use std::{collections::BTreeSet, fmt};
 
-pub use authenticator::{AuthContext, Authenticator, Credential, Peer, Port};
+pub use authenticator::{AuthContext, Authenticator, CALLER_KEY, Credential, Peer, Port};
 use tonic::Status;
 
 use super::status::refuse;

@@ -19,7 +19,7 @@ use tower_service::Service;
 
 use self::links::{Links, MAX_LINKS};
 use super::{
-    access::AuthContext,
+    access::{AuthContext, CALLER_KEY},
     service::{Incoming, Payload},
     slots::Slots,
     status::refuse,
@@ -31,9 +31,7 @@ use crate::{
     proto::{ErrorReason, FORWARDED_KEY, STORE_ID_KEY},
 };
 
-/// The metadata key under which a member names the caller that it has authenticated.
-pub const CALLER_KEY: &str = "trove-caller";
-/// And the one under which it tells that caller's connection from its others.
+/// The metadata key under which a member tells a caller's connection from its others.
 pub const CONNECTION_KEY: &str = "trove-connection";
 /// Each has a connection of its own, so that one whose reader stalls holds up no other.
 const MAX_STREAMS: usize = 256;

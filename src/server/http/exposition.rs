@@ -2,7 +2,7 @@
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
-use super::routes::View;
+use super::view::View;
 use crate::{
     client::{ClusterStatus, Member, MemberState},
     extent::List,

@@ -5,6 +5,7 @@
 mod exposition;
 mod map;
 mod routes;
+mod view;
 
 use std::{
     convert::Infallible,

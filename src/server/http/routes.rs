@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 use tonic::{Code, Status};
 
-use super::{exposition, map};
+use super::{exposition, map, view::View};
 use crate::{
     client::{ClusterStatus, OwnerInfo, Stats, StoreInfo},
     cluster::Leader,
@@ -22,7 +22,6 @@ use crate::{
     extent::Extent,
     json::{self, wide},
     ledger::{Ledger, LedgerTime},
-    proto::GetStoreInfoResponse,
     server::{
         ServerContext,
         access::{Caller, Credential, Peer, Permission},
@@ -50,15 +49,6 @@ pub struct HttpService {
     queue: Mutex<Option<Queue>>,
     /// A map reads every extent, so they are made one at a time.
     mapping: Arc<Semaphore>,
-}
-
-/// The ledgers that one caller sees, as they stood at one moment.
-pub(super) struct View {
-    pub now: LedgerTime,
-    pub ledgers: Vec<Arc<Ledger>>,
-    pub info: GetStoreInfoResponse,
-    pub free_bytes: Option<u64>,
-    pub unfolded_bytes: u64,
 }
 
 fn json_content(value: &Value) -> Content {

@@ -4,7 +4,7 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -12,66 +12,22 @@ use std::{
 use prometheus::IntGauge;
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::watch,
     time::{sleep, timeout},
 };
 
 use super::{
-    Budget,
+    Budget, Connection,
     http2::Http2,
     listener::{HANDSHAKE_LIMIT, accept},
 };
-use crate::{
-    engine::Failure,
-    server::{
-        access::{Peer, Port},
-        router::Router,
-    },
-};
+use crate::server::{access::Port, router::Router};
 
 /// A member takes this many beyond its limit, so that clients cannot keep the other members out.
 /// Each is closed unless it calls as a member in time.
 pub const SPARE_CONNECTIONS: usize = 64;
 const SPARE_LIMIT: Duration = Duration::from_secs(1);
 const DRAIN_LIMIT: Duration = Duration::from_secs(3);
-/// Health and reflection calls on one connection at once. Anyone can make the first kind.
-const STANDARD_CALLS: usize = 64;
-
-/// What the calls of one connection share.
-pub struct Connection {
-    /// No other connection to this process has it.
-    pub id: u64,
-    pub peer: Peer,
-    pub budget: Arc<Budget>,
-    standard_calls: Arc<Semaphore>,
-    /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
-    spare: Option<Arc<AtomicBool>>,
-}
-
-impl Connection {
-    pub fn new_id() -> u64 {
-        static LAST: AtomicU64 = AtomicU64::new(0);
-        LAST.fetch_add(1, Relaxed) + 1
-    }
-
-    pub fn admit_member(&self) {
-        if let Some(is_members) = &self.spare {
-            is_members.store(true, Relaxed);
-        }
-    }
-
-    pub fn admit_client(&self) -> Result<(), Failure> {
-        self.spare.is_none().then_some(()).ok_or(Failure::Overloaded("it has too many connections"))
-    }
-
-    /// A slot for a health or reflection call, until it is dropped.
-    pub fn standard_call(&self) -> Result<OwnedSemaphorePermit, Failure> {
-        let slot = self.standard_calls.clone().try_acquire_owned();
-        slot.map_err(|_| {
-            Failure::Overloaded("this connection has too many health or reflection calls")
-        })
-    }
-}
 
 /// `drain` is dropped once `stopped` has completed, which tells the streams to end.
 pub async fn serve(
@@ -149,8 +105,7 @@ async fn connection(
         },
         _ = draining.changed() => return,
     };
-    let (id, standard_calls) = (Connection::new_id(), Arc::new(Semaphore::new(STANDARD_CALLS)));
-    let connection = Arc::new(Connection { id, peer, budget, standard_calls, spare });
+    let connection = Arc::new(Connection::new(peer, budget, spare));
     let call = |request| {
         let (router, connection) = (router.clone(), connection.clone());
         async move { router.call(request, &connection).await }

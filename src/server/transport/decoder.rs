@@ -9,7 +9,8 @@ use tonic::Status;
 
 use super::{
     Charge, Message,
-    messages::{MAX_MESSAGE_BYTES, inflate, too_large},
+    grpc::MAX_MESSAGE_BYTES,
+    messages::{inflate, too_large},
 };
 use crate::{engine::Failure, server::slots::OnePerConnection};
 

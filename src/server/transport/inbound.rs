@@ -15,7 +15,7 @@ use hyper::body::{Body, Frame};
 use tokio::task::JoinHandle;
 use tonic::Status;
 
-use super::{Charge, messages::MAX_FRAMED_BYTES};
+use super::{Charge, grpc::MAX_FRAMED_BYTES};
 
 /// Small frames are joined into pieces of about this size.
 const PIECE_BYTES: usize = 16 << 10;

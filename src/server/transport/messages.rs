@@ -9,14 +9,9 @@ use tonic::Status;
 
 use super::{
     Buffered, Charge,
-    grpc::{Encoding, malformed},
+    grpc::{Encoding, MAX_MESSAGE_BYTES, PREFIX_BYTES, malformed},
 };
 use crate::{proto::ErrorReason, server::status::refuse};
-
-/// Compressed or not.
-pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
-const PREFIX_BYTES: usize = 5;
-pub const MAX_FRAMED_BYTES: usize = PREFIX_BYTES + MAX_MESSAGE_BYTES;
 
 pub enum Message {
     Plain(Bytes),

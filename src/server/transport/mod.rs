@@ -1,6 +1,7 @@
 //! Sockets, HTTP/2 and gRPC's framing: everything between a peer and the messages of its calls.
 
 mod budget;
+mod connection;
 pub mod connections;
 mod decoder;
 pub mod grpc;
@@ -11,7 +12,7 @@ mod messages;
 
 pub use {
     budget::{Budget, Charge, UNCOUNTED_BYTES},
-    connections::Connection,
+    connection::Connection,
     decoder::Decoder,
     http2::MAX_CALLS_PER_CONNECTION,
     inbound::{Buffered, Inbound},

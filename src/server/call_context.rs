@@ -1,0 +1,16 @@
+//! What the handlers of all of `LedgerService`'s calls work with.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::{metrics::Metrics, transport::Decoder};
+use crate::engine::Queue;
+
+pub struct CallContext {
+    pub queue: Queue,
+    pub decoder: Decoder,
+    pub metrics: Arc<Metrics>,
+    /// Closed when the server starts to stop.
+    pub draining: watch::Receiver<()>,
+}

@@ -1,0 +1,55 @@
+//! What is known of one connection to the gRPC port, and the limits that its calls share.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Budget;
+use crate::{engine::Failure, server::access::Peer};
+
+/// Health and reflection calls on one connection at once. Anyone can make the first kind.
+const STANDARD_CALLS: usize = 64;
+
+/// What the calls of one connection share.
+pub struct Connection {
+    /// No other connection to this process has it.
+    pub id: u64,
+    pub peer: Peer,
+    pub budget: Arc<Budget>,
+    standard_calls: Arc<Semaphore>,
+    /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
+    spare: Option<Arc<AtomicBool>>,
+}
+
+impl Connection {
+    pub fn new(peer: Peer, budget: Arc<Budget>, spare: Option<Arc<AtomicBool>>) -> Self {
+        let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
+        Self { id: Self::new_id(), peer, budget, standard_calls, spare }
+    }
+
+    pub fn new_id() -> u64 {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        LAST.fetch_add(1, Relaxed) + 1
+    }
+
+    pub fn admit_member(&self) {
+        if let Some(is_members) = &self.spare {
+            is_members.store(true, Relaxed);
+        }
+    }
+
+    pub fn admit_client(&self) -> Result<(), Failure> {
+        self.spare.is_none().then_some(()).ok_or(Failure::Overloaded("it has too many connections"))
+    }
+
+    /// A slot for a health or reflection call, until it is dropped.
+    pub fn standard_call(&self) -> Result<OwnedSemaphorePermit, Failure> {
+        let slot = self.standard_calls.clone().try_acquire_owned();
+        slot.map_err(|_| {
+            Failure::Overloaded("this connection has too many health or reflection calls")
+        })
+    }
+}

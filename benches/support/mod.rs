@@ -3,7 +3,7 @@
 // Each benchmark uses a part.
 #![allow(dead_code)]
 
-#[path = "../../src/cli/load.rs"]
+#[path = "../../src/cli/bench/load.rs"]
 pub mod load;
 
 #[allow(clippy::all)]

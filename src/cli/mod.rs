@@ -1,26 +1,14 @@
 //! The `trove-ledger` command line. Its flags and JSON are stable; this module is not API.
 
-mod adopt;
 mod bench;
-mod bindings;
-mod cluster;
+mod commands;
 mod config;
-mod contents;
-mod dump;
-mod exports;
-mod handles;
+mod files;
 mod import;
-mod ledgers;
-mod listing;
-mod load;
-mod new_file;
 mod output;
-mod owners;
 mod recovery;
 mod remote;
 mod serve;
-mod stats;
-mod tokens;
 
 use std::{
     io::{self, Write},
@@ -30,6 +18,10 @@ use std::{
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::{
+    commands::{bindings, cluster, exports, handles, ledgers, owners, stats, tokens},
+    recovery::{adopt, dump},
+};
 use crate::{ErrorKind, console};
 
 /// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.

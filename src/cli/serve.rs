@@ -10,7 +10,7 @@ use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, Result, cluster, remote::OrderName};
+use super::{Failure, Result, commands::cluster, remote::OrderName};
 use crate::{
     Extent,
     console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},

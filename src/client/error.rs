@@ -284,7 +284,7 @@ mod tests {
     use std::panic::{RefUnwindSafe, UnwindSafe};
 
     use super::*;
-    use crate::{client::calls::decode, proto::FreeResponse};
+    use crate::{client::transport::calls::decode, proto::FreeResponse};
 
     #[test]
     fn an_error_with_a_source_can_be_cloned_and_cross_threads_and_panics() {

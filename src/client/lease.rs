@@ -9,10 +9,12 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     Error, ErrorKind, Ledger, OwnerInfo, OwnerState, Result,
-    connection::{Connection, RETRY_SPAN},
-    hedge::Answer,
-    reports::read_duration,
+    api::reports::read_duration,
     session::{LeaseTiming, Session},
+    transport::{
+        connection::{Connection, RETRY_SPAN},
+        hedge::Answer,
+    },
 };
 use crate::proto::{GetOwnerRequest, RenewLeaseRequest};
 

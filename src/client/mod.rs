@@ -7,34 +7,15 @@
 //! Small allocations and frees that many tasks make at once are merged into one call. If an
 //! allocation or a claim is cancelled or times out, its handles are freed in the background.
 
-mod admin;
-mod backends;
-mod bindings;
+mod api;
 pub mod blocking;
-mod calls;
-mod cluster;
-mod coalesce;
-mod connection;
-mod dispatcher;
+mod dispatch;
 mod error;
-mod exports;
-mod hedge;
 mod lease;
-mod ledger;
-mod link;
-mod once;
 mod options;
-mod owner;
-mod owner_info;
-mod pipeline;
 mod pool;
-mod reconcile;
-mod reports;
-mod requests;
 mod session;
-mod streams;
-mod sweep;
-mod tokens;
+mod transport;
 
 use std::{
     collections::HashMap,
@@ -42,27 +23,32 @@ use std::{
 };
 
 pub use {
-    bindings::{BindingUpdate, Found, NewBinding},
-    cluster::{ClusterStatus, Member, MemberState},
+    api::{
+        bindings::{BindingUpdate, Found, NewBinding},
+        cluster::{ClusterStatus, Member, MemberState},
+        exports::{Export, ExportRules},
+        ledger::Ledger,
+        once::Once,
+        owner::Owner,
+        owner_info::{OwnerInfo, OwnerState},
+        reconcile::Reconciled,
+        reports::{Binding, LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
+        requests::{Allocation, LedgerUpdate, NewLedger, Resume},
+        streams::{BackupStream, BindingStream, ExtentStream, ListedExtent, StatsStream},
+        tokens::{Presented, Verification},
+    },
     error::{Error, ErrorKind},
-    exports::{Export, ExportRules},
-    ledger::Ledger,
-    once::Once,
     options::{Options, Tls},
-    owner::Owner,
-    owner_info::{OwnerInfo, OwnerState},
     pool::{Pool, PoolOptions},
-    reconcile::Reconciled,
-    reports::{Binding, LedgerSummary, ListStats, Purgatory, Resolution, Stats, StoreInfo},
-    requests::{Allocation, LedgerUpdate, NewLedger, Resume},
     session::Standing,
-    streams::{BackupStream, BindingStream, ExtentStream, ListedExtent, StatsStream},
-    tokens::{Presented, Verification},
 };
 
-use self::{coalesce::Coalescer, connection::Connection, dispatcher::Dispatcher};
 #[cfg(feature = "server")]
-pub(crate) use self::{connection::new_request_id, requests::duration_message};
+pub(crate) use self::{api::requests::duration_message, transport::connection::new_request_id};
+use self::{
+    dispatch::{coalesce::Coalescer, dispatcher::Dispatcher},
+    transport::connection::Connection,
+};
 use crate::proto;
 
 /// The result of a call.

@@ -11,9 +11,9 @@ use tokio::{sync::Notify, time::Instant};
 
 use super::{
     Allocation, Error, ErrorKind, Ledger, Result,
+    dispatch::sweep::{Sweep, free_patiently},
     lease::Lease,
     lock,
-    sweep::{Sweep, free_patiently},
 };
 use crate::extent::{Grant, MAX_EXTENTS, Order, count_handles};
 

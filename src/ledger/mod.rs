@@ -5,32 +5,14 @@
 //! some [`Change`]s, and only changes alter the state. The store keeps the changes, so recovery
 //! never runs the rules again.
 
-mod audit;
-mod bindings;
-mod builder;
-mod change;
-mod cost;
-mod counters;
+mod calls;
 mod decide;
 mod deleted;
-mod edits;
-mod exports;
-mod free;
-mod image;
-mod inconsistency;
-mod lineage;
+mod format;
 mod lists;
-mod owners;
-mod refusal;
-mod replies;
-mod request;
-mod restored;
+mod objects;
 mod state;
-mod stats;
-mod stored;
 mod time;
-mod tokens;
-mod waiting;
 
 #[cfg(test)]
 pub mod model;
@@ -38,23 +20,28 @@ pub mod model;
 mod tests;
 
 pub use {
-    bindings::{Binding, Link},
-    builder::StateBuilder,
-    change::Change,
+    calls::{
+        refusal::Refusal,
+        request::{
+            Action, Actor, Basis, BindingAction, ExportAction, Found, Grants, ImportStep, NewRules,
+            Outcome, OwnerAction, Reconciled, Request, RequestId, Sample, Selection, Signed,
+            Signing,
+        },
+    },
     decide::{check_delay, check_name, check_visible},
-    exports::{Export, Network},
-    inconsistency::Inconsistency,
-    lists::{Ledger, Settings},
-    owners::{Owner, OwnerState},
-    refusal::Refusal,
-    request::{
-        Action, Actor, Basis, BindingAction, ExportAction, Found, Grants, ImportStep, NewRules,
-        Outcome, OwnerAction, Reconciled, Request, RequestId, Sample, Selection, Signed, Signing,
+    format::{builder::StateBuilder, change::Change, inconsistency::Inconsistency},
+    lists::{
+        Ledger, Settings,
+        stats::{ListSize, Purgatory, Stats},
+    },
+    objects::{
+        bindings::{Binding, Link},
+        exports::{Export, Network},
+        owners::{Owner, OwnerState},
+        tokens::{Judgement, Presented},
     },
     state::{Snapshot, State},
-    stats::{ListSize, Purgatory, Stats},
     time::LedgerTime,
-    tokens::{Judgement, Presented},
 };
 
 /// The ledger that a new store starts with, and that an empty name stands for.

@@ -12,12 +12,11 @@ use imbl::Vector;
 use super::{
     Action, Change, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal,
     Request, Settings,
-    change::Edit,
-    counters::Counters,
+    calls::replies::{PackedReply, Replies},
     decide::{Context, check_delay, check_name, check_visible, distinct},
     deleted::DeletedLedgers,
-    lists::{Header, LedgerId},
-    replies::{PackedReply, Replies},
+    format::change::Edit,
+    lists::{Header, LedgerId, counters::Counters},
 };
 use crate::{
     extent::Extent,

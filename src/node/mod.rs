@@ -38,26 +38,12 @@
 //!
 //! This module calls the ledger only through [`client`](crate::client).
 
-mod attach;
-mod change;
-mod check;
 #[doc(hidden)]
 pub mod cli;
-mod copy;
-mod disk;
-mod edit;
-mod file;
-mod keeper;
-mod metadata;
-mod names;
+mod fs;
+mod handles;
 mod nfs;
-mod open_files;
-mod operations;
-mod paths;
-mod records;
-mod store;
-mod tables;
-mod tree;
+mod storage;
 mod volume;
 
 use std::{
@@ -67,11 +53,13 @@ use std::{
 };
 
 pub use {
-    file::{File, OpenOptions},
-    metadata::{Attributes, Entry, Metadata, Space},
-    operations::{Existing, ReadDir},
-    records::Kind,
-    tree::Tree,
+    fs::{
+        file::{File, OpenOptions},
+        metadata::{Attributes, Entry, Metadata, Space},
+        operations::{Existing, ReadDir},
+        tree::Tree,
+    },
+    storage::records::Kind,
     volume::Volume,
 };
 

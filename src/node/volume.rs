@@ -10,11 +10,13 @@ use std::{
 
 use super::{
     about,
-    keeper::Keeper,
-    open_files::OpenFiles,
-    records::{Label, ROOT_KEY},
-    store::{self, Store},
-    tables::Snapshot,
+    fs::open_files::OpenFiles,
+    handles::keeper::Keeper,
+    storage::{
+        records::{Label, ROOT_KEY},
+        store::{self, Store},
+        tables::Snapshot,
+    },
 };
 
 /// A file system in one file. Clones share it, and any number of threads may use it at once.

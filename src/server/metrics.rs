@@ -15,7 +15,7 @@ use prometheus::{
 
 use tonic::Status;
 
-use super::status::reason_of;
+use super::messages::status::reason_of;
 use crate::{
     engine::BatchMeters,
     proto::{ErrorReason, methods},

@@ -22,22 +22,14 @@
 //! ```
 
 mod access;
-mod call_context;
-mod fields;
 mod forward;
+mod grpc;
 mod http;
-mod members;
+pub(crate) mod messages;
 mod metrics;
 mod options;
-mod pipeline;
 mod reads;
-pub(crate) mod replies;
-mod requests;
-mod router;
-mod service;
 mod slots;
-mod status;
-mod streams;
 mod transport;
 
 use std::{
@@ -58,10 +50,9 @@ pub use options::Options;
 
 use self::{
     access::Authenticator,
-    members::Mode,
+    grpc::{accept, members::Mode, router::Router},
     metrics::Metrics,
-    router::Router,
-    transport::{connections, listener},
+    transport::listener,
 };
 use crate::{
     busy_poll,
@@ -301,9 +292,7 @@ impl Ports {
         let listener = listener::adopt(self.listener).map_err(Error::of_system)?;
         let reserved = RESERVED_FILES
             + self.http.as_ref().map_or(0, |_| http::MAX_CONNECTIONS)
-            + mode
-                .cluster()
-                .map_or(0, |_| forward::MAX_CONNECTIONS + connections::SPARE_CONNECTIONS);
+            + mode.cluster().map_or(0, |_| forward::MAX_CONNECTIONS + accept::SPARE_CONNECTIONS);
         let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
         let limit =
             self.max_connections.min(files.unwrap_or(usize::MAX).saturating_sub(reserved)).max(1);
@@ -320,6 +309,6 @@ impl Ports {
         };
         let (drain, draining) = watch::channel(());
         let router = Router::new(queue, mode, self.context, draining).map_err(Error::of_system)?;
-        Ok((tokio::spawn(connections::serve(listener, limit, (router, drain), stopped)), http))
+        Ok((tokio::spawn(accept::serve(listener, limit, (router, drain), stopped)), http))
     }
 }

@@ -15,7 +15,8 @@ use self::{
     spool::{Spool, fingerprint},
 };
 use super::{
-    Failure, Result, listing,
+    Failure, Result,
+    files::listing,
     output::{exact, extent_json, reading},
     remote::Remote,
 };

@@ -10,8 +10,10 @@ use crate::{
     extent::{Extent, Named},
     ledger::{
         Binding, BindingAction, Found, Ledger, Link, Outcome, Refusal, Selection,
-        bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES, Rebinding},
-        change::Edit,
+        format::change::Edit,
+        objects::bindings::{
+            MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES, Rebinding,
+        },
     },
 };
 

@@ -4,8 +4,8 @@ use super::{Decision, check_name, check_visible, done};
 use crate::{
     ledger::{
         Export, ExportAction, Ledger, NewRules, Refusal,
-        change::Edit,
-        exports::{MAX_EXPORTS, MAX_NETWORKS},
+        format::change::Edit,
+        objects::exports::{MAX_EXPORTS, MAX_NETWORKS},
     },
     token::Scope,
 };

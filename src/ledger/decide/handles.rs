@@ -8,8 +8,10 @@ use crate::{
     extent::{Extent, ExtentList, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles},
     ledger::{
         Grants, Ledger, LedgerTime, Outcome, Refusal, Selection, Signed, Signing,
-        change::{Edit, Extents},
-        stored::AsRun,
+        format::{
+            change::{Edit, Extents},
+            stored::AsRun,
+        },
     },
 };
 

@@ -3,7 +3,9 @@
 use smallvec::smallvec;
 
 use super::{Decision, Edits, check_visible, distinct};
-use crate::ledger::{Actor, ImportStep, Ledger, Outcome, Refusal, change::Edit, lists::Import};
+use crate::ledger::{
+    Actor, ImportStep, Ledger, Outcome, Refusal, format::change::Edit, lists::Import,
+};
 
 impl Ledger {
     /// The outcome is 1 if the import is whole.

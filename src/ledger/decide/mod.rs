@@ -19,7 +19,7 @@ use smallvec::{SmallVec, smallvec};
 pub use self::names::{check_name, check_visible};
 use super::{
     Action, Basis, Ledger, LedgerTime, Outcome, OwnerAction, Refusal, Request,
-    change::{Edit, Extents},
+    format::change::{Edit, Extents},
 };
 use crate::{extent::Extent, token::Keyring};
 

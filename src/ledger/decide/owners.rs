@@ -11,8 +11,8 @@ use crate::{
     extent::{Extent, Named, count_handles},
     ledger::{
         Actor, Ledger, Outcome, Owner, OwnerAction, OwnerState, Refusal,
-        change::{Edit, Extents},
-        owners::{MAX_OWNERS, OwnerId},
+        format::change::{Edit, Extents},
+        objects::owners::{MAX_OWNERS, OwnerId},
     },
 };
 

@@ -3,7 +3,7 @@
 use super::{Decision, distinct, done};
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS},
-    ledger::{Ledger, Refusal, change::Edit},
+    ledger::{Ledger, Refusal, format::change::Edit},
 };
 
 impl Ledger {

@@ -8,9 +8,9 @@ use crate::{
     extent::{Extent, MAX_EXTENTS, Named, Run, without},
     ledger::{
         Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
-        change::{Edit, Extents},
-        owners::OwnerId,
-        request::LISTED_EXTENTS,
+        calls::request::LISTED_EXTENTS,
+        format::change::{Edit, Extents},
+        objects::owners::OwnerId,
     },
 };
 

@@ -9,7 +9,7 @@ use crate::{
     extent::{Extent, Named},
     ledger::{
         Binding, BindingAction, Found, Ledger, LedgerTime, Link, Outcome, Selection, Stats,
-        bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES},
+        objects::bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES},
     },
 };
 

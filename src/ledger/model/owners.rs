@@ -9,7 +9,7 @@ use crate::{
     extent::{Extent, ExtentList, List, Named},
     ledger::{
         Action, Actor, Ledger, LedgerTime, Outcome, OwnerAction, OwnerState, Reconciled, Sample,
-        Stats, owners::Lease,
+        Stats, objects::owners::Lease,
     },
 };
 

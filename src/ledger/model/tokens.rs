@@ -8,7 +8,7 @@ use crate::{
     extent::Grant,
     ledger::{
         Export, ExportAction, Ledger, Link, NewRules, Outcome, Presented, Signing, State, Stats,
-        bindings::MAX_DEPTH,
+        objects::bindings::MAX_DEPTH,
     },
     token::{Claims, Denial, Key, Keyring, MAX_KEYS, Scope, Secret, Token, Verdict},
 };

@@ -1,7 +1,11 @@
 use std::num::NonZeroU64;
 
 use super::*;
-use crate::ledger::{bindings::Rebinding, change::Edit, lists::LedgerId, owners::OwnerId};
+use crate::ledger::{
+    format::change::Edit,
+    lists::LedgerId,
+    objects::{bindings::Rebinding, owners::OwnerId},
+};
 
 #[test]
 fn edits_that_no_rule_would_make_are_found_by_the_audit() {

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::ledger::bindings::MAX_DEPTH;
+use crate::ledger::objects::bindings::MAX_DEPTH;
 
 pub fn one(handle: u64) -> Named {
     Extent::new(handle, handle).unwrap().into()

@@ -1,5 +1,5 @@
 use super::{bindings::*, *};
-use crate::ledger::{change::Edit, lists::LedgerId};
+use crate::ledger::{format::change::Edit, lists::LedgerId};
 
 fn creation() -> Action {
     Action::Create { ranges: ranges("1-9"), settings: settings(0), paused: false }

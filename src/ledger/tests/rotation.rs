@@ -67,7 +67,7 @@ fn a_long_list_is_free_at_once_and_merged_in_slices() {
     while bench.state.next_tidying().is_some() {
         bench.wait(Duration::ZERO);
     }
-    assert_eq!(bench.stats().lists[0], stats::ListSize { handles: 90, extents: 1 });
+    assert_eq!(bench.stats().lists[0], ListSize { handles: 90, extents: 1 });
 }
 
 #[test]

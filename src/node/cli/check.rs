@@ -8,7 +8,7 @@ use serde_json::json;
 use super::options::{Remote, VolumeFile};
 use crate::{
     console::{Format, counted, facts, progress},
-    node::{about, attach::Purpose},
+    node::{about, handles::attach::Purpose},
 };
 
 #[derive(Args)]

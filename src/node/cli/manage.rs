@@ -15,9 +15,9 @@ use crate::{
     console::counted,
     node::{
         Existing, Kind, Metadata, Volume, about,
-        paths::{Last, Place},
+        fs::paths::{Last, Place},
         refuse,
-        store::Sync,
+        storage::store::Sync,
     },
 };
 

@@ -11,7 +11,7 @@ use std::{io, process::ExitCode};
 
 use clap::Parser;
 
-use super::keeper;
+use super::handles::keeper;
 use crate::console;
 
 /// A storage node on trove-ledger: a file system in one file, served over NFS.

@@ -11,7 +11,11 @@ use clap::Args;
 use crate::{
     client::blocking::Client,
     console::{Credentials, DEFAULT_ADDRESS, duration, progress},
-    node::{Volume, attach::Purpose, keeper::from_ledger, refuse},
+    node::{
+        Volume,
+        handles::{attach::Purpose, keeper::from_ledger},
+        refuse,
+    },
 };
 
 #[derive(Args)]

@@ -21,8 +21,10 @@ use crate::{
     console::{Log, Switch, interrupted},
     node::{
         Volume,
-        attach::Purpose,
-        keeper::{from_ledger, is_outage},
+        handles::{
+            attach::Purpose,
+            keeper::{from_ledger, is_outage},
+        },
         nfs::{self, Signing},
         refuse,
     },

@@ -21,11 +21,10 @@ use crate::{
     console::{counted, progress},
     node::{
         Attributes, Existing, Kind, Metadata, Volume, about,
-        attach::Purpose,
-        names::check_name,
-        paths::{Last, check_path, names},
+        fs::paths::{Last, check_path, names},
+        handles::attach::Purpose,
         refuse,
-        store::Sync,
+        storage::{names::check_name, store::Sync},
     },
 };
 

@@ -10,9 +10,9 @@ use crate::{
     client,
     node::{
         Attributes, Kind,
-        change::Edit,
-        keeper,
-        records::{Object, Time},
+        fs::change::Edit,
+        handles::keeper,
+        storage::records::{Object, Time},
     },
 };
 

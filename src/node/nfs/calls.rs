@@ -20,12 +20,13 @@ use crate::{
     Grant,
     node::{
         Existing, Kind, Volume,
-        change::Edit,
-        keeper::{Keeper, is_outage},
-        paths::Place,
-        records::Object,
-        store::Sync,
-        tables::{Child, Cursor, Snapshot},
+        fs::{change::Edit, paths::Place},
+        handles::keeper::{Keeper, is_outage},
+        storage::{
+            records::Object,
+            store::Sync,
+            tables::{Child, Cursor, Snapshot},
+        },
     },
 };
 

@@ -11,8 +11,10 @@ use crate::{
     Grant,
     node::{
         Volume, damaged,
-        records::{SIGNING_KEY, StoredSigning},
-        store::{self, Sync},
+        storage::{
+            records::{SIGNING_KEY, StoredSigning},
+            store::{self, Sync},
+        },
     },
     token::{Claims, Keyring, Scope, TOKEN_BYTES, Token},
 };

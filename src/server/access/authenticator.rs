@@ -22,7 +22,7 @@ use super::{
 use crate::{
     client,
     proto::ErrorReason,
-    server::{Error, Options, status::refuse},
+    server::{Error, Options, messages::status::refuse},
     text,
 };
 

@@ -9,7 +9,7 @@ use std::{collections::BTreeSet, fmt};
 pub use authenticator::{AuthContext, Authenticator, CALLER_KEY, Credential, Peer, Port};
 use tonic::Status;
 
-use super::status::refuse;
+use super::messages::status::refuse;
 use crate::{
     ledger::{Action, Actor, BindingAction, OwnerAction, Request},
     proto::ErrorReason,

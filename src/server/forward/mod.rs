@@ -20,9 +20,9 @@ use tower_service::Service;
 use self::links::{Links, MAX_LINKS};
 use super::{
     access::{AuthContext, CALLER_KEY},
-    service::{Incoming, Payload},
+    grpc::service::{Incoming, Payload},
+    messages::status::refuse,
     slots::Slots,
-    status::refuse,
     transport::{Message, UNCOUNTED_BYTES, grpc},
 };
 use crate::{

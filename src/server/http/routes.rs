@@ -25,9 +25,8 @@ use crate::{
     server::{
         ServerContext,
         access::{Caller, Credential, Peer, Permission},
-        fields,
-        members::Mode,
-        replies,
+        grpc::members::Mode,
+        messages::{fields, replies},
     },
 };
 

@@ -10,7 +10,10 @@ use crate::{
     extent::{self, ExtentList, Generation, List},
     ledger::Ledger,
     proto::*,
-    server::{fields, replies, streams::Stream},
+    server::{
+        messages::{fields, replies},
+        reads::streams::Stream,
+    },
     store::backup,
 };
 

@@ -1,6 +1,7 @@
 //! The calls that change nothing. Each reads the state between two batches.
 
 mod listings;
+pub mod streams;
 mod tokens;
 mod watch;
 
@@ -8,7 +9,12 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::{access::Caller, fields, replies, slots::Slots, streams::Streams};
+use self::streams::Streams;
+use super::{
+    access::Caller,
+    messages::{fields, replies},
+    slots::Slots,
+};
 use crate::{
     engine::{Failure, Origin, Queue},
     extent::{Generation, Handle},

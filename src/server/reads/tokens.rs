@@ -7,7 +7,7 @@ use crate::{
     engine::{Durable, Failure},
     ledger::{Presented, Refusal, Signing},
     proto::*,
-    server::{fields, replies},
+    server::messages::{fields, replies},
     token::{Denial, Keyring, MAX_TOKENS, TOKEN_BYTES, Verdict},
 };
 

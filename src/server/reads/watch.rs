@@ -11,7 +11,7 @@ use crate::{
     proto::{GetStatsRequest, WatchStatsRequest, WatchStatsResponse},
     server::{
         access::{AuthContext, Permission},
-        fields,
+        messages::fields,
     },
 };
 

@@ -17,7 +17,7 @@ use tonic::{
 use crate::{
     engine::Failure,
     proto::ErrorReason,
-    server::{fields::excerpt, status::refuse},
+    server::messages::{fields::excerpt, status::refuse},
 };
 
 pub const TIMEOUT_KEY: &str = "grpc-timeout";

@@ -11,7 +11,7 @@ use super::{
     Buffered, Charge,
     grpc::{Encoding, MAX_MESSAGE_BYTES, PREFIX_BYTES, malformed},
 };
-use crate::{proto::ErrorReason, server::status::refuse};
+use crate::{proto::ErrorReason, server::messages::status::refuse};
 
 pub enum Message {
     Plain(Bytes),

@@ -2,10 +2,9 @@
 
 mod budget;
 mod connection;
-pub mod connections;
 mod decoder;
 pub mod grpc;
-mod http2;
+pub mod http2;
 mod inbound;
 pub mod listener;
 mod messages;

@@ -1,0 +1,107 @@
+//! `cluster`: showing, adding and removing members.
+
+use clap::Subcommand;
+use serde_json::json;
+
+use crate::{
+    ErrorKind,
+    cli::{Result, remote::Remote},
+    client::{ClusterStatus, Member},
+    cluster::check_member,
+    console::{plain, progress, table},
+    json::{self, wide},
+};
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Show the members, and how far behind each is. This works without a leader
+    Status(Remote),
+    /// Take in a server that was started with --node-id on an empty folder, and wait until it votes
+    Add {
+        /// Its node id, and the address at which the other members reach it
+        #[arg(value_name = "N=HOST:PORT", value_parser = peer)]
+        member: (u64, String),
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Remove a member, whose node id can never be used again
+    Remove {
+        /// Its node id
+        #[arg(value_name = "N")]
+        member: u64,
+        #[command(flatten)]
+        remote: Remote,
+    },
+}
+
+pub fn peer(text: &str) -> std::result::Result<(u64, String), String> {
+    let parts = text
+        .split_once('=')
+        .and_then(|(id, address)| Some((id.trim().parse().ok()?, address.trim())));
+    let (id, address) = parts.ok_or("write a node id and an address, like 1=127.0.0.1:7741")?;
+    check_member(id, address).map(|()| (id, address.into()))
+}
+
+impl ClusterCommand {
+    pub async fn run(self) -> Result {
+        match self {
+            Self::Status(remote) => {
+                let status = remote.cluster_status().await?;
+                remote.format.print(json::cluster(&status), status_text(&status))
+            }
+            Self::Add { member: (id, address), remote } => {
+                let (client, bar) = (remote.connect().await?, progress("catching up", "", None));
+                // A large state takes longer than any one call may, so ask for as long as it is joining.
+                while let Err(error) = client.add_member(id, &address).await {
+                    let is_joining = |status: ClusterStatus| {
+                        status.members.iter().any(|it| it.node_id == id && it.problem.is_none())
+                    };
+                    if error.kind() != ErrorKind::Timeout
+                        || !client.cluster_status().await.is_ok_and(is_joining)
+                    {
+                        return Err(error.into());
+                    }
+                }
+                drop(bar);
+                let text = format!(
+                    "member {id} has caught up and votes; add it to --peers on every member, and to the clients' addresses"
+                );
+                remote.format.print(json!({ "node_id": wide(id), "address": address }), text)
+            }
+            Self::Remove { member, remote } => {
+                remote.connect().await?.remove_member(member).await?;
+                remote
+                    .format
+                    .print(json!({ "node_id": wide(member) }), format!("removed member {member}"))
+            }
+        }
+    }
+}
+
+fn status_text(status: &ClusterStatus) -> String {
+    let Some(own) = status.node_id else { return "this is a single server, not a cluster".into() };
+    let leader = status.leader_id.map_or("no leader".into(), |id| format!("member {id} leads"));
+    let heading = match &status.store_id {
+        Some(store) => format!(
+            "store {}, term {}: {leader}, as member {own} sees it",
+            plain(store),
+            status.term
+        ),
+        None => format!("member {own} is in no cluster yet; its log says what it waits for"),
+    };
+    let row = |it: &Member| {
+        let known = |text: Option<String>| text.unwrap_or("-".into());
+        let (lag, version) =
+            (known(it.lag.map(|lag| lag.to_string())), known(it.server_version.clone()));
+        [
+            it.node_id.to_string(),
+            it.address.clone(),
+            it.state.to_string(),
+            lag,
+            version,
+            it.problem.clone().unwrap_or_default(),
+        ]
+    };
+    let titles = ["member", "address", "state", "lag", "version", ""].map(String::from);
+    format!("{heading}\n{}", table(6, [titles].into_iter().chain(status.members.iter().map(row))))
+}

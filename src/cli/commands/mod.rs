@@ -1,0 +1,10 @@
+//! The commands that call a running server, one file for each subject.
+
+pub mod bindings;
+pub mod cluster;
+pub mod exports;
+pub mod handles;
+pub mod ledgers;
+pub mod owners;
+pub mod stats;
+pub mod tokens;

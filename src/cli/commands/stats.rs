@@ -1,0 +1,176 @@
+//! `stats` and `info`.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    time::Duration,
+};
+
+use clap::Args;
+use itertools::Itertools;
+
+use super::ledgers::state_text;
+use crate::{
+    ErrorKind, Ledger, List,
+    cli::{
+        Failure, Result,
+        output::{exact, roughly},
+        remote::{Remote, Target},
+    },
+    client::{Purgatory, Stats},
+    console::{counted, duration, facts, interrupted, plain, table},
+    json::{self, timestamp},
+};
+
+#[derive(Args)]
+pub struct ShowStats {
+    /// Keep showing them until interrupted. With --json, one object on each line
+    #[arg(long)]
+    watch: bool,
+    /// How often to show them
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = duration, requires = "watch")]
+    interval: Duration,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl ShowStats {
+    pub async fn run(self) -> Result {
+        let (name, ledger) = (&self.target.ledger, self.target.connect().await?);
+        if self.watch {
+            return tokio::select! {
+                () = interrupted()? => Ok(()),
+                ended = self.keep_watching(&ledger) => ended,
+            };
+        }
+        let stats = ledger.stats().await?;
+        self.target.print(json::stats(name, &stats), stats_text(name, &stats))
+    }
+
+    /// A restart of the server is just what someone may be watching, so it goes on through one.
+    async fn keep_watching(&self, ledger: &Ledger) -> Result {
+        loop {
+            match self.watch_once(ledger).await {
+                Err(Failure::Call(error))
+                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
+                {
+                    let _ = writeln!(
+                        io::stderr(),
+                        "out of date, and trying again: {}",
+                        plain(&error.to_string())
+                    );
+                    tokio::time::sleep(Duration::from_millis(200)).await;
+                }
+                ended => return ended,
+            }
+        }
+    }
+
+    async fn watch_once(&self, ledger: &Ledger) -> Result {
+        let (name, mut stream) = (&self.target.ledger, ledger.watch_stats(self.interval).await?);
+        loop {
+            let stats = stream.next().await?;
+            let frame = match (self.target.remote.format.json, io::stdout().is_terminal()) {
+                (true, _) => format!("{}\n", json::stats(name, &stats)),
+                (false, false) => format!("{}\n\n", stats_text(name, &stats)),
+                // From the top, clearing the rest of each line and of the screen, so it does not
+                // flicker.
+                (false, true) => format!(
+                    "\x1b[H{}\x1b[K\n\x1b[J",
+                    stats_text(name, &stats).replace('\n', "\x1b[K\n")
+                ),
+            };
+            io::stdout().write_all(frame.as_bytes())?;
+        }
+    }
+}
+
+fn stats_text(name: &str, stats: &Stats) -> String {
+    let next_rotation = stats.next_rotation_in.map_or("none pending".into(), |wait| {
+        let at = stats.next_rotation_at.and_then(timestamp).map(|at| format!(", at about {at}"));
+        format!("in {}{}", roughly(wait.as_secs_f64()), at.unwrap_or_default())
+    });
+    let exhaustion = match stats.seconds_to_exhaustion {
+        _ if stats.free.handles == 0 => "no handle is free now".into(),
+        Some(seconds) => format!("in {} at this rate", roughly(seconds)),
+        None => "never at this rate".into(),
+    };
+    let flow = |total: u64, rate: f64| format!("{total} in all, {rate:.1}/s over the last minute");
+    let overview = facts([
+        (
+            "ledger",
+            format!("{name} ({}, {})", state_text(stats.paused, stats.importing), stats.order),
+        ),
+        ("reuse delay", exact(stats.reuse_delay)),
+        ("cutoff", stats.cutoff.to_string()),
+        ("generation", stats.generation.to_string()),
+        ("rotations", stats.rotations.to_string()),
+        ("next rotation", next_rotation),
+        ("allocated", flow(stats.allocated_total, stats.allocation_rate)),
+        ("freed", flow(stats.freed_total, stats.free_rate)),
+        ("exhaustion", exhaustion),
+        (
+            "owners",
+            format!(
+                "{}, with {} and {}",
+                stats.owners,
+                counted(stats.owned.handles, "handle"),
+                counted(stats.leases, "lease")
+            ),
+        ),
+        (
+            "bindings",
+            format!(
+                "{}, with {} of keys and values",
+                stats.bindings,
+                counted(stats.binding_bytes, "byte")
+            ),
+        ),
+        ("exports", stats.exports.to_string()),
+    ]);
+
+    let sizes = List::ALL.map(|list| {
+        let size = stats.list(list);
+        [list.to_string(), size.handles.to_string(), size.extents.to_string()]
+    });
+    let heading = ["LIST", "HANDLES", "EXTENTS"].map(String::from);
+    let total = ["total".into(), stats.total.to_string(), String::new()];
+    let lists = table(1, [heading].into_iter().chain(sizes).chain([total]));
+
+    let row = |name: &str, cell: fn(Purgatory) -> String| {
+        [name.into(), cell(stats.predicted), cell(stats.observed)]
+    };
+    let sizing = [
+        ["SIZING", "PREDICTED", "OBSERVED"].map(String::from),
+        row("T_r (time per free)", |it| it.seconds_per_free.map_or("-".into(), roughly)),
+        row("N_purg (handles waiting)", |it| format!("{:.0}", it.handles)),
+        row("F_purg (share of ledger)", |it| match it.fraction * 100.0 {
+            percent if percent > 0.0 && percent < 0.01 => format!("{percent:.1e}%"),
+            percent => format!("{percent:.2}%"),
+        }),
+    ];
+    format!("{overview}\n\n{lists}\n\n{}", table(1, sizing))
+}
+
+#[derive(Args)]
+pub struct ShowInfo {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl ShowInfo {
+    pub async fn run(self) -> Result {
+        let info = self.remote.connect().await?.store_info().await?;
+        let json = json::store_info(&info);
+        let text = facts([
+            ("store id", info.store_id),
+            ("server version", info.server_version),
+            ("format version", info.format_version.to_string()),
+            ("commits", info.commits.to_string()),
+            ("ledger time", roughly(info.ledger_time.as_secs_f64())),
+            ("remembered replies", info.remembered_replies.to_string()),
+            ("replies dropped early", info.replies_dropped_early.to_string()),
+            ("signing keys", info.key_ids.iter().join(", ")),
+        ]);
+        self.remote.format.print(json, text)
+    }
+}

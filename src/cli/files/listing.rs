@@ -1,0 +1,222 @@
+//! A file of handles: the output of `pvfs2-showcoll`, or one handle or range on each line.
+
+use std::{io::Read, path::Path};
+
+use crate::{
+    Extent, Handle, ParseError,
+    cli::{Result, output::reading},
+    extent::ExtentList,
+    text::{self, Parsed},
+};
+
+const NO_HANDLES: &str = "it names no handles";
+/// What `pvfs2-showcoll` has on the line of each object.
+const OBJECT_MARK: &str = "(dspace_getattr";
+
+/// Reads the whole file before anything is done with it. A handle may be named more than once.
+pub fn read(path: &Path) -> Result<ExtentList> {
+    let mut handles = ExtentList::default();
+    let insert = |extent: Extent| {
+        handles.insert(extent);
+        Ok(())
+    };
+    reading(path, |input| scan(input, None, insert))?;
+    if handles.is_empty() {
+        Err(text::in_file(path)(NO_HANDLES.into()).into())
+    } else {
+        Ok(handles)
+    }
+}
+
+/// Passes each handle or range to `take`, in bounded memory. They count only if this succeeds.
+/// If the file says which collection it lists, that must be `collection`.
+pub fn scan(
+    input: &mut dyn Read,
+    collection: Option<&str>,
+    mut take: impl FnMut(Extent) -> Parsed,
+) -> Parsed {
+    let mut scanner = Scanner { collection, is_showcoll: false, is_plain: false, doubt: None };
+    let mut number = 0_u64;
+    text::each_line(input, |line| {
+        number += 1;
+        scanner.read(line, number)?.map_or(Ok(()), &mut take)
+    })?;
+    match scanner {
+        Scanner { is_showcoll: true, .. } => Ok(()),
+        Scanner { doubt: Some((line, why)), .. } => Err(format!("line {line}: {why}")),
+        Scanner { is_plain, .. } => is_plain.then_some(()).ok_or(NO_HANDLES.into()),
+    }
+}
+
+struct Scanner<'a> {
+    collection: Option<&'a str>,
+    is_showcoll: bool,
+    is_plain: bool,
+    /// The first line that is an error in a plain list, while it could still be a header.
+    doubt: Option<(u64, String)>,
+}
+
+fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
+    text.split_at_checked(prefix.len())
+        .filter(|it| it.0.eq_ignore_ascii_case(prefix))
+        .map(|it| it.1)
+}
+
+impl Scanner<'_> {
+    fn read(&mut self, line: &str, number: u64) -> Parsed<Option<Extent>> {
+        const MIXED: &str =
+            "a plain list and pvfs2-showcoll's output are mixed; give one or the other";
+        let item = line.split('#').next().unwrap_or_default().trim();
+        let is_object = strip_prefix(item, "0x").is_some()
+            && (self.is_showcoll || item.contains('(') && marks(item) > 0);
+        let header = strip_prefix(item, "Storage space ")
+            .filter(|it| it.to_lowercase().contains("(coll_id"));
+        if is_object || header.is_some() {
+            self.is_showcoll = true;
+            if self.is_plain {
+                return Err(MIXED.into());
+            }
+            return header.map_or_else(
+                || object(item).map(Some),
+                |header| self.check(header).map(|()| None),
+            );
+        }
+        // What it prints of an object's keys has two tabs, and can be anything.
+        if item.is_empty() || self.is_showcoll && line.starts_with("\t\t") {
+            return Ok(None);
+        }
+        if marks(item) > 0 {
+            return Err(
+                "something stands before the handle; list them again, with nothing mixed in".into(),
+            );
+        }
+        if item.to_lowercase().contains(": error: ") {
+            return Err(
+                "pvfs2-showcoll reported an error, so the listing is not whole; run it again"
+                    .into(),
+            );
+        }
+        match item.parse::<Extent>() {
+            _ if self.is_showcoll
+                && item.starts_with(|first: char| first.is_ascii_digit())
+                && !item.contains(':') =>
+            {
+                Err(MIXED.into())
+            }
+            Ok(extent) => {
+                self.is_plain = true;
+                Ok(Some(extent))
+            }
+            Err(error) if self.is_plain && self.doubt.is_none() => Err(error.to_string()),
+            Err(error) => {
+                self.doubt.get_or_insert((number, error.to_string()));
+                Ok(None)
+            }
+        }
+    }
+
+    /// `header` is like `/data, collection fs (coll_id = 1, root_handle = 0x00100000):`.
+    fn check(&self, header: &str) -> Parsed {
+        let lower = header.to_lowercase();
+        let listed =
+            lower.rsplit_once(" (coll_id").and_then(|it| it.0.rsplit_once(", collection "));
+        match self.collection.zip(listed) {
+            Some((wanted, (_, listed))) if wanted.to_lowercase() != listed => Err(format!(
+                "it lists collection {listed:?}, not {wanted:?}; give that file system's listing"
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn marks(item: &str) -> usize {
+    item.match_indices('(')
+        .filter(|&(at, _)| strip_prefix(&item[at..], OBJECT_MARK).is_some())
+        .count()
+}
+
+/// `item` is like `0x00100000/1048576 (dspace_getattr output: ...)`. Older versions print only hex.
+fn object(item: &str) -> Parsed<Extent> {
+    let parts =
+        item.split_once('(').filter(|(_, details)| details.ends_with(')') && marks(item) == 1);
+    let (numbers, _) =
+        parts.ok_or("the line is cut short, runs into the next, or is not from pvfs2-showcoll")?;
+    let (hex, decimal) =
+        numbers.split_once('/').map_or((numbers, None), |(a, b)| (a, Some(b.trim())));
+    let handle: Handle = hex.parse().map_err(|error: ParseError| error.to_string())?;
+    // The decimal may be printed as a signed number.
+    let is_same = |decimal: &str| {
+        decimal.parse() == Ok(handle.get()) || decimal.parse() == Ok(handle.get().cast_signed())
+    };
+    match decimal.is_none_or(is_same) {
+        true => Ok(handle.into()),
+        false => Err(format!(
+            "the hex number is {handle}, and the decimal one is not; the listing is damaged"
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use itertools::Itertools;
+
+    use super::*;
+
+    const HEADER: &str =
+        "Storage space /d and /m, collection fs (coll_id = 9, root_handle = 0x00000010):\n";
+    const OBJECT: &str = "\t0x00000010/16 (dspace_getattr output: type = directory, b_size = 0)\n";
+
+    fn read(text: &str) -> Parsed<String> {
+        let mut extents = Vec::new();
+        let push = |extent| {
+            extents.push(extent);
+            Ok(())
+        };
+        scan(&mut text.as_bytes(), Some("fs"), push).map(|()| extents.iter().join(","))
+    }
+
+    #[test]
+    fn a_plain_list_may_have_comments_blank_lines_and_indents() {
+        assert_eq!(read("0x10 # café\r\n\r\n  3-9\r\n\t0X11").unwrap(), "16,3-9,17");
+    }
+
+    #[test]
+    fn showcoll_output_gives_its_objects_and_nothing_that_stands_between_them() {
+        let others =
+            "\t\t'de' (3): '' (8) as a handle = 0x00000099\n\t\t(77)\n12:00 some warning\n";
+        let later = "\t0x00000011 (dspace_getattr output: type = x)\n\t0xffffffffffffffff/-1 (dspace_getattr)\n";
+        let text = format!("started\n{HEADER}{OBJECT}{others}{later}");
+        for text in [text.to_uppercase(), text.replace('\t', "    "), text] {
+            assert_eq!(read(&text).unwrap(), "16,17,18446744073709551615");
+        }
+        assert_eq!(read(HEADER).unwrap(), "", "a server may hold no objects");
+    }
+
+    #[test]
+    fn a_doubtful_line_is_refused_by_its_number() {
+        for (text, cause) in [
+            ("5\r\n\r\n1,234\r\n", "line 3: \"1,234\" is not a number"),
+            ("handles\n5\nmore", "line 1: \"handles\" is not a number"),
+            ("1.2E+15", "line 1"),
+            ("010", "line 1: \"010\" has a leading zero"),
+            ("# nothing\n", "it names no handles"),
+            ("Storage space /d collections:\n\tfs (coll_id = 9)\n", "line 1"),
+            (&format!("{HEADER}{OBJECT}\t0x000"), "line 3: the line is cut short"),
+            (&format!("{HEADER}{}", &OBJECT[..30]), "line 2: the line is cut short"),
+            (&OBJECT.replace("/16", "/17"), "line 1: the hex number is 16"),
+            (&format!("{OBJECT}17"), "line 2: a plain list and"),
+            (&format!("{OBJECT}   17 (log)"), "line 2: a plain list and"),
+            (&(OBJECT.trim_end().to_owned() + OBJECT), "line 1: the line is cut short, runs into"),
+            (&format!("{HEADER}warning{OBJECT}"), "line 2: something stands before"),
+            ("0x10 (root)\n17", "line 1: \"0x10 (root)\" is not a number"),
+            (&format!("17\n{OBJECT}"), "line 2: a plain list and"),
+            (
+                &format!("{OBJECT}pvfs2-showcoll: error: no; aborting!"),
+                "line 2: pvfs2-showcoll reported",
+            ),
+            (&HEADER.replace(" fs ", " other "), "line 1: it lists collection \"other\""),
+        ] {
+            assert!(read(text).unwrap_err().starts_with(cause), "{text:?}: {:?}", read(text));
+        }
+    }
+}

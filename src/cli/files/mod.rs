@@ -1,0 +1,4 @@
+//! The files that commands read and write for their user.
+
+pub mod listing;
+pub mod new_file;

@@ -1,0 +1,145 @@
+//! Reading and checking a stopped store or a backup, for the commands that work offline.
+
+use std::{
+    fs::File,
+    io::BufReader,
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use clap::Args;
+use itertools::Itertools;
+use serde_json::{Value, json};
+
+use crate::{
+    cli::{Failure, Result},
+    cluster,
+    console::{facts, progress},
+    json::{timestamp, wide},
+    ledger::{State, Stats},
+    store::{self, Access, Folder, Recovered, StoreId, backup},
+    token::Keyring,
+};
+
+/// A store or a backup that has been read and checked.
+pub struct Contents {
+    pub state: State,
+    store: StoreId,
+    /// Of a cluster's member.
+    node: Option<u64>,
+    pub commits: u64,
+    /// Of a store: the commits that are only in its journal so far.
+    unfolded_commits: Option<u64>,
+    /// Of a backup.
+    pub unix_nanos: Option<u64>,
+}
+
+pub fn in_folder(path: &Path) -> impl Fn(store::Error) -> Failure {
+    move |error| Failure::Other(format!("data folder {path:?}: {error}"))
+}
+
+impl Contents {
+    fn of_store(path: &Path) -> Result<Self> {
+        let _bar = progress("checking", "the store", None);
+        let disk = Folder::lock(path).and_then(|folder| folder.disk(Access::Read));
+        disk.and_then(Recovered::read).and_then(Self::of_recovered).map_err(in_folder(path))
+    }
+
+    /// Of a member, this takes every entry of its log as committed.
+    pub fn of_recovered(recovered: Recovered) -> std::result::Result<Self, store::Error> {
+        let (commits, unfolded_commits) = (recovered.commits(), Some(recovered.unfolded_commits()));
+        let Recovered { id: store, state, member, .. } = recovered;
+        let Some(member) = member else {
+            return Ok(Self {
+                state,
+                store,
+                node: None,
+                commits,
+                unfolded_commits,
+                unix_nanos: None,
+            });
+        };
+        let cluster::Replayed { state, commits, identity } = cluster::replay(state, member)?;
+        let (store, node) = identity.map_or((store, None), |it| (it.cluster, Some(it.node)));
+        Ok(Self { state, store, node, commits, unfolded_commits, unix_nanos: None })
+    }
+
+    pub fn of_backup(path: &Path) -> Result<Self> {
+        let failed =
+            |error: &dyn std::error::Error| Failure::Other(format!("backup {path:?}: {error}"));
+        let file = File::open(path).map_err(|error| failed(&error))?;
+        let size = file.metadata().ok().map(|metadata| metadata.len());
+        let bar = progress("checking", "{wide_bar} {bytes}/{total_bytes}", size);
+        let read = backup::read(BufReader::with_capacity(1 << 16, bar.wrap_read(file)));
+        let (backup::Origin { store, commits, unix_nanos }, state) =
+            read.map_err(|e| failed(&e))?;
+        Ok(Self {
+            state,
+            store,
+            node: None,
+            commits,
+            unfolded_commits: None,
+            unix_nanos: Some(unix_nanos),
+        })
+    }
+
+    fn taken_at(&self) -> Option<String> {
+        timestamp(SystemTime::UNIX_EPOCH + Duration::from_nanos(self.unix_nanos?))
+    }
+
+    pub fn summary(&self) -> (Value, String) {
+        let stats = self.state.ledgers().map(|ledger| ledger.stats(self.state.now())).collect_vec();
+        let sum = |count: fn(&Stats) -> u64| stats.iter().map(count).sum::<u64>();
+        let extents = sum(|it| it.lists.iter().map(|list| list.extents).sum());
+        let (owners, bindings, exports) =
+            (sum(|it| it.owners), sum(|it| it.bindings), sum(|it| it.exports));
+        let key_ids = self.state.keys().into_iter().flat_map(Keyring::ids).collect_vec();
+        let json = json!({
+            "store_id": self.store.to_string(),
+            "node_id": self.node.map(wide),
+            "taken_at": self.taken_at(),
+            "commits": wide(self.commits),
+            "unfolded_commits": self.unfolded_commits.map(wide),
+            "ledger_count": self.state.ledger_count(),
+            "extent_count": wide(extents),
+            "owner_count": wide(owners),
+            "binding_count": wide(bindings),
+            "export_count": wide(exports),
+            "key_ids": key_ids,
+        });
+        let lines = [
+            ("store id", Some(self.store.to_string())),
+            ("member", self.node.map(|node| node.to_string())),
+            ("taken at", self.taken_at()),
+            ("commits", Some(self.commits.to_string())),
+            ("not yet folded", self.unfolded_commits.map(|count| count.to_string())),
+            ("ledgers", Some(self.state.ledger_count().to_string())),
+            ("extents", Some(extents.to_string())),
+            ("owners", Some(owners.to_string())),
+            ("bindings", Some(bindings.to_string())),
+            ("exports", Some(exports.to_string())),
+            ("signing keys", Some(key_ids.iter().join(", "))),
+        ];
+        (json, facts(lines.into_iter().filter_map(|(name, value)| Some((name, value?)))))
+    }
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = true)]
+pub struct Source {
+    /// The folder of a store that no server is using
+    #[arg(long, value_name = "DIR", env = "TROVE_LEDGER_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// A backup file, instead of a folder
+    #[arg(long, value_name = "FILE")]
+    backup: Option<PathBuf>,
+}
+
+impl Source {
+    pub fn read(self) -> Result<Contents> {
+        match self.backup {
+            Some(file) => Contents::of_backup(&file),
+            None => Contents::of_store(&self.data_dir.unwrap_or_default()),
+        }
+    }
+}

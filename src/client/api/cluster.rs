@@ -1,0 +1,131 @@
+//! The members of a cluster.
+
+use std::fmt;
+
+use crate::{
+    client::{Client, Options, Result, transport::connection::Connection},
+    proto,
+};
+
+/// A cluster as one member sees it. A single server has no node id, leader or members.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// The same on every member. `None` if this one has not joined yet.
+    pub store_id: Option<String>,
+    /// The member that answered.
+    pub node_id: Option<u64>,
+    /// The member that it takes to lead.
+    pub leader_id: Option<u64>,
+    /// Rises with each election.
+    pub term: u64,
+    /// In the order of their node ids.
+    pub members: Vec<Member>,
+}
+
+/// One member of a cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// The number that it was started with.
+    pub node_id: u64,
+    /// Where the other members reach it.
+    pub address: String,
+    /// Its part in the cluster.
+    pub state: MemberState,
+    /// How many entries of the leader's log it lacks. `None` if there is no leader.
+    pub lag: Option<u64>,
+    /// Why it is down.
+    pub problem: Option<String>,
+    /// `None` if it does not answer.
+    pub server_version: Option<String>,
+}
+
+/// A member's part in its cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MemberState {
+    /// It serves the calls.
+    Leader,
+    /// It votes, and forwards calls to the leader.
+    Follower,
+    /// It answers, and has no vote yet.
+    Joining,
+    /// It cannot take part.
+    Down,
+    /// A state that is newer than this client.
+    Other,
+}
+
+impl fmt::Display for MemberState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Leader => "leader",
+            Self::Follower => "follower",
+            Self::Joining => "joining",
+            Self::Down => "down",
+            Self::Other => "other",
+        })
+    }
+}
+
+fn unless_empty<T: Default + PartialEq>(value: T) -> Option<T> {
+    (value != T::default()).then_some(value)
+}
+
+impl ClusterStatus {
+    /// Asks the server at one of these addresses. Unlike connecting a [`Client`], this works while
+    /// the cluster has no leader.
+    pub async fn of(addresses: &str, options: Options) -> Result<Self> {
+        let connection = Connection::new(addresses, &options)?;
+        connection
+            .greet(proto::GetClusterRequest::default(), options.wait_for_server)
+            .await
+            .map(Self::read)
+    }
+
+    pub(crate) fn read(message: proto::GetClusterResponse) -> Self {
+        let member = |it: proto::Member| Member {
+            state: match it.state() {
+                proto::MemberState::Leader => MemberState::Leader,
+                proto::MemberState::Follower => MemberState::Follower,
+                proto::MemberState::Joining => MemberState::Joining,
+                proto::MemberState::Down => MemberState::Down,
+                proto::MemberState::Unspecified => MemberState::Other,
+            },
+            node_id: it.node_id,
+            address: it.address,
+            lag: it.lag,
+            problem: unless_empty(it.problem),
+            server_version: unless_empty(it.server_version),
+        };
+        Self {
+            store_id: unless_empty(message.store_id),
+            node_id: unless_empty(message.node_id),
+            leader_id: unless_empty(message.leader_id),
+            term: message.term,
+            members: message.members.into_iter().map(member).collect(),
+        }
+    }
+}
+
+impl Client {
+    /// The members, and how far behind each is. It needs no leader.
+    pub async fn cluster_status(&self) -> Result<ClusterStatus> {
+        self.connection.read(proto::GetClusterRequest::default()).await.map(ClusterStatus::read)
+    }
+
+    /// Takes in the server that was started at `address` with this node id, on an empty folder.
+    /// Returns once it has caught up and votes. That goes on after a timeout, and a repeat is safe.
+    pub async fn add_member(&self, node_id: u64, address: &str) -> Result<()> {
+        self.connection
+            .change(proto::AddMemberRequest { node_id, address: address.into() })
+            .await
+            .map(drop)
+    }
+
+    /// The member stops, and its node id can never be used again. A repeat is safe.
+    pub async fn remove_member(&self, node_id: u64) -> Result<()> {
+        self.connection.change(proto::RemoveMemberRequest { node_id }).await.map(drop)
+    }
+}

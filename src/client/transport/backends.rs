@@ -1,0 +1,184 @@
+//! The addresses that a client was given, and which of them leads.
+//!
+//! It never calls any other, so its credentials go only where its user has sent them.
+
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::{
+    runtime,
+    time::{Instant, timeout},
+};
+use tonic::Request;
+
+use super::link::Link;
+use crate::{
+    client::{Error, Options, Result, lock},
+    proto::GetClusterRequest,
+};
+
+const MAX_BACKENDS: usize = 16;
+/// How long a member may take to say whether it leads.
+const ANSWER_LIMIT: Duration = Duration::from_millis(250);
+/// A search stands for this long, however many calls want one.
+const SEARCH_LIFE: Duration = Duration::from_millis(50);
+/// How often to search while calls succeed through a follower.
+const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
+
+/// The server at one address.
+#[derive(Debug)]
+pub struct Backend {
+    pub number: usize,
+    pub address: String,
+    /// With its scheme, which has a say in whether TLS is used.
+    written: String,
+    link: Mutex<Arc<Link>>,
+}
+
+impl Backend {
+    /// The link for new calls.
+    pub fn link(&self) -> Arc<Link> {
+        lock(&self.link).clone()
+    }
+
+    /// Puts a spare in the place of the link that it was made from, unless that has been replaced.
+    pub fn promote(&self, spare: Arc<Link>, from: &Arc<Link>) {
+        let mut link = lock(&self.link);
+        if Arc::ptr_eq(&link, from) && !Arc::ptr_eq(&spare, from) {
+            *link = spare;
+            from.supersede();
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Backends {
+    all: Vec<Backend>,
+    /// What the links were made from.
+    options: Mutex<Options>,
+    current: AtomicUsize,
+    /// When the last search ended, and whether any member answered.
+    search: tokio::sync::Mutex<Option<(Instant, bool)>>,
+    looked: Mutex<Option<Instant>>,
+}
+
+impl Backends {
+    pub fn new(addresses: &str, options: &Options, runtime: &runtime::Handle) -> Result<Self> {
+        if addresses.split(',').count() > MAX_BACKENDS {
+            return Err(Error::invalid(format!(
+                "there are over {MAX_BACKENDS} addresses; give one for each member"
+            )));
+        }
+        let backend = |(number, written): (usize, &str)| {
+            let written = written.trim();
+            let (endpoint, address) = options.endpoint(written)?;
+            let link = Mutex::new(Link::new(endpoint, options.authorization()?, runtime));
+            Ok(Backend { number, address: address.into(), written: written.into(), link })
+        };
+        let all = addresses.split(',').enumerate().map(backend).collect::<Result<_>>()?;
+        Ok(Self {
+            all,
+            options: Mutex::new(options.clone()),
+            current: AtomicUsize::new(0),
+            search: Default::default(),
+            looked: Mutex::default(),
+        })
+    }
+
+    /// Gives every backend a new link with the changed options, or none if they are not valid for
+    /// all. Calls in flight finish on the old links.
+    pub fn reconfigure(
+        &self,
+        change: impl FnOnce(&mut Options),
+        runtime: &runtime::Handle,
+    ) -> Result<()> {
+        let mut options = lock(&self.options);
+        let mut changed = options.clone();
+        change(&mut changed);
+        let link = |backend: &Backend| {
+            Ok(Link::new(changed.endpoint(&backend.written)?.0, changed.authorization()?, runtime))
+        };
+        let links: Vec<_> = self.all.iter().map(link).collect::<Result<_>>()?;
+        for (backend, link) in self.all.iter().zip(links) {
+            *lock(&backend.link) = link;
+        }
+        *options = changed;
+        Ok(())
+    }
+
+    pub fn are_several(&self) -> bool {
+        self.all.len() > 1
+    }
+
+    pub fn current(&self) -> &Backend {
+        &self.all[self.current.load(Relaxed)]
+    }
+
+    pub fn may_look_again(&self) -> bool {
+        let mut looked = lock(&self.looked);
+        let is_due =
+            self.are_several() && looked.is_none_or(|last| last.elapsed() >= LOOK_AGAIN_EVERY);
+        if is_due {
+            *looked = Some(Instant::now());
+        }
+        is_due
+    }
+
+    /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
+    /// Returns whether any answered. With one address it does nothing.
+    pub async fn find_leader(&self, request: impl Fn(&Link) -> Request<GetClusterRequest>) -> bool {
+        if !self.are_several() {
+            return false;
+        }
+        let mut search = self.search.lock().await;
+        if let Some((_, has_answered)) = search.filter(|(ended, _)| ended.elapsed() < SEARCH_LIFE) {
+            return has_answered;
+        }
+        let ask = |backend: &Backend| {
+            let link = backend.link();
+            let (number, mut stub, request) = (backend.number, link.stub(), request(&link));
+            async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
+        };
+        let (mut answers, current) =
+            (self.all.iter().map(ask).collect::<FuturesUnordered<_>>(), self.current().number);
+        let (mut best, mut is_current_dead) = (None, false);
+        while let Some((number, answer)) = answers.next().await {
+            is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
+            let Ok(Ok(status)) = answer.map(|it| it.map(tonic::Response::into_inner)) else {
+                continue;
+            };
+            let leads = status.leader_id == status.node_id;
+            best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
+            if leads {
+                break;
+            }
+        }
+        // All may just be slow to answer, and are then tried in turn.
+        let next = (current + usize::from(is_current_dead)) % self.all.len();
+        self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
+        search.insert((Instant::now(), best.is_some())).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_token_that_one_address_would_get_unencrypted_is_set_for_none() {
+        // No call is made, so neither address is ever connected to.
+        let runtime = runtime::Handle::current();
+        let backends =
+            Backends::new("localhost:1,ledger.test:1", &Options::default(), &runtime).unwrap();
+        let refused = backends.reconfigure(|it| it.bearer_token = Some("secret".into()), &runtime);
+        assert!(refused.unwrap_err().to_string().contains("unencrypted"));
+        backends.reconfigure(|_| {}, &runtime).unwrap();
+        assert!(backends.all.iter().all(|backend| backend.link().authorization.is_none()));
+    }
+}

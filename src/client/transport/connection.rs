@@ -1,0 +1,322 @@
+//! One call from start to end: the store check, the deadline, and retries with backoff.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, timeout_at},
+};
+use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
+
+use super::{
+    backends::{Backend, Backends},
+    calls::{Call, Encoded, Received, Reply},
+    link::Link,
+};
+use crate::{
+    client::{Error, ErrorKind, Options, Result, session::Session},
+    proto::*,
+};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+pub const MAX_BACKOFF: Duration = Duration::from_millis(500);
+/// The server remembers a request id for 10 minutes. A later retry could make the change twice.
+pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
+
+/// After this long with no answer, a client that knows several members asks them who leads.
+const SUSPICION: Duration = Duration::from_millis(150);
+/// How long a call waits on a link that has been superseded and answers nothing.
+pub const FIRST_GRACE: Duration = Duration::from_millis(500);
+/// A larger request may be what holds up its link, and would then hold up the next one too.
+const MAX_MOVED_BYTES: usize = 64 << 10;
+/// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
+const MAX_PIPELINES: usize = 256;
+
+/// How a first try by another way ended, if there was one.
+pub type Attempt<Reply> = Option<Result<Reply>>;
+/// How one exchange with a server ended.
+pub type Exchanged<Reply> = std::result::Result<Reply, Status>;
+
+#[derive(Clone, Debug)]
+pub struct Connection {
+    target: Arc<Target>,
+    pub timeout: Duration,
+    /// The incarnation that its calls are made as, which learns of their refusals.
+    pub session: Option<Arc<Session>>,
+}
+
+#[derive(Clone, Debug)]
+struct Target {
+    backends: Arc<Backends>,
+    store_id: Option<AsciiMetadataValue>,
+    runtime: tokio::runtime::Handle,
+    pipelines: Arc<Semaphore>,
+    busy_poll: Duration,
+}
+
+/// Random, so that no other client or earlier run can have used it.
+pub fn new_request_id() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
+fn store_id(id: &str) -> Result<AsciiMetadataValue> {
+    id.parse().map_err(|_| Error::invalid(format!("{id:?} is not a store id; it is 32 hex digits")))
+}
+
+impl Connection {
+    /// Calls nothing yet, and so takes any store unless the options name one.
+    pub fn new(addresses: &str, options: &Options) -> Result<Self> {
+        let runtime = tokio::runtime::Handle::current();
+        let target = Target {
+            backends: Arc::new(Backends::new(addresses, options, &runtime)?),
+            store_id: options.expected_store.as_deref().map(store_id).transpose()?,
+            runtime,
+            pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
+            busy_poll: crate::busy_poll::allowed(options.busy_poll),
+        };
+        Ok(Self { target: Arc::new(target), timeout: options.timeout, session: None })
+    }
+
+    pub async fn open(addresses: &str, options: Options) -> Result<Self> {
+        let first = Self::new(addresses, &options)?;
+        let info = first.greet(GetStoreInfoRequest {}, options.wait_for_server).await?;
+        let target =
+            Target { store_id: Some(store_id(&info.store_id)?), ..Target::clone(&first.target) };
+        Ok(Self { target: Arc::new(target), ..first })
+    }
+
+    /// A first read. Unless it is to wait, it fails at once if no server answers.
+    pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
+        let (deadline, has_answered) = (self.deadline(), self.find_leader().await);
+        let call = Encoded::new(&message);
+        let received = match self.attempt(&call, FIRST_GRACE, deadline).await {
+            Err(error) if waits || has_answered || error.is_refusal() => {
+                self.persist(&call, Some(error), deadline).await
+            }
+            received => received,
+        };
+        received.and_then(Reply::read).map_err(Error::of_read)
+    }
+
+    pub fn reconfigure(&self, change: impl FnOnce(&mut Options)) -> Result<()> {
+        self.target.backends.reconfigure(change, &self.target.runtime)
+    }
+
+    pub fn with_session(&self, session: Option<Arc<Session>>) -> Self {
+        Self { session, ..self.clone() }
+    }
+
+    pub fn address(&self) -> &str {
+        &self.backend().address
+    }
+
+    pub fn busy_poll(&self) -> Duration {
+        self.target.busy_poll
+    }
+
+    pub fn store_id(&self) -> &str {
+        self.target.store_id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default()
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.target.runtime.spawn(Box::pin(task) as BoxFuture<()>);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout.min(RETRY_SPAN)
+    }
+
+    pub fn timed_out(&self) -> Error {
+        let message = format!("{} did not answer within {:?}", self.address(), self.timeout);
+        Error::new(ErrorKind::Timeout, message)
+    }
+
+    pub async fn read<C: Call>(&self, message: C) -> Result<C::Reply> {
+        self.call(&message, None, self.deadline()).await.map_err(Error::of_read)
+    }
+
+    /// `message` must carry a request id.
+    pub async fn change<C: Call>(&self, message: C) -> Result<C::Reply> {
+        self.call(&message, None, self.deadline()).await
+    }
+
+    pub fn backend(&self) -> &Backend {
+        self.target.backends.current()
+    }
+
+    async fn find_leader(&self) -> bool {
+        self.target
+            .backends
+            .find_leader(|link| self.request(link, GetClusterRequest { only_self: true }))
+            .await
+    }
+
+    /// A reply that a follower has forwarded shows that there is a shorter way.
+    pub fn note<T>(&self, reply: &Response<T>) {
+        if reply.metadata().contains_key(FORWARDED_KEY) && self.target.backends.may_look_again() {
+            let this = self.clone();
+            self.spawn(async move {
+                this.find_leader().await;
+            });
+        }
+    }
+
+    /// Gives up an exchange with a member if it takes long and another is found to lead.
+    pub async fn unless_deposed<T>(
+        &self,
+        backend: &Backend,
+        exchange: impl Future<Output = Exchanged<T>>,
+    ) -> Exchanged<T> {
+        if !self.target.backends.are_several() {
+            return exchange.await;
+        }
+        let deposed = async {
+            while self.backend().number == backend.number {
+                sleep(SUSPICION).await;
+                Box::pin(self.find_leader()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = exchange => reply,
+            () = deposed => Err(Status::unavailable("it has stopped answering")),
+        }
+    }
+
+    pub fn stream_place(&self) -> Option<OwnedSemaphorePermit> {
+        self.target.pipelines.clone().try_acquire_owned().ok()
+    }
+
+    /// A request that only the known store will take.
+    pub fn request<T>(&self, link: &Link, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(id) = &self.target.store_id {
+            request.metadata_mut().insert(STORE_ID_KEY, id.clone());
+        }
+        if let Some(value) = &link.authorization {
+            request.metadata_mut().insert("authorization", value.clone());
+        }
+        request
+    }
+
+    /// Sends `call` once, on this link.
+    pub async fn send(&self, link: &Link, call: &Encoded) -> Exchanged<Received> {
+        let reply = call.send(link.channel.clone(), self.request(link, ())).await?;
+        link.count_answer();
+        self.note(&reply);
+        Ok(reply.into_inner())
+    }
+
+    /// Waits for an exchange with `backend` until the deadline, unless that is deposed.
+    pub async fn finish<T>(
+        &self,
+        backend: &Backend,
+        exchange: impl Future<Output = Exchanged<T>>,
+        deadline: Instant,
+    ) -> Result<T> {
+        match timeout_at(deadline, self.unless_deposed(backend, exchange)).await {
+            Ok(reply) => reply.map_err(|status| Error::from_status(&status, &backend.address)),
+            Err(_) => Err(self.timed_out().in_doubt(true)),
+        }
+    }
+
+    async fn attempt(
+        &self,
+        call: &Encoded,
+        grace: Duration,
+        deadline: Instant,
+    ) -> Result<Received> {
+        let backend = self.backend();
+        let link = backend.link();
+        let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
+        self.finish(backend, sent, deadline).await
+    }
+
+    /// Tries until the server answers or the deadline passes.
+    pub async fn call<C: Call>(
+        &self,
+        message: &C,
+        first: Attempt<C::Reply>,
+        deadline: Instant,
+    ) -> Result<C::Reply> {
+        let failed = match first {
+            Some(Ok(reply)) => return Ok(reply),
+            first => first.and_then(Result::err),
+        };
+        let call = Encoded::new(message);
+        let received: BoxFuture<_> = Box::pin(self.persist(&call, failed, deadline));
+        received.await.and_then(Reply::read)
+    }
+
+    async fn persist(
+        &self,
+        call: &Encoded,
+        failed: Option<Error>,
+        deadline: Instant,
+    ) -> Result<Received> {
+        // The grace grows with each link that the call leaves, so that a long reply on a slow
+        // network gets its time in the end.
+        let (mut grace, mut last) = (FIRST_GRACE, None);
+        let attempt = || {
+            let link = self.backend().link();
+            if last.replace(link.clone()).is_some_and(|last| !Arc::ptr_eq(&last, &link)) {
+                grace = RETRY_SPAN.min(grace * 2);
+            }
+            self.attempt(call, grace, deadline)
+        };
+        self.retry(attempt, failed, MAX_BACKOFF, deadline).await
+    }
+
+    /// Makes attempts until the server answers one or the deadline passes.
+    pub async fn retry<T, F: Future<Output = Result<T>>>(
+        &self,
+        mut attempt: impl FnMut() -> F,
+        mut failed: Option<Error>,
+        max_backoff: Duration,
+        deadline: Instant,
+    ) -> Result<T> {
+        let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
+        loop {
+            let mut error = match failed.take() {
+                Some(error) => error,
+                None => match attempt().await {
+                    Ok(reply) => return Ok(reply),
+                    Err(error) => error,
+                },
+            };
+            // Any other refusal by this store shows that it has no reply under the request id.
+            if !error.was_decided() {
+                in_doubt |= error.may_have_applied();
+                error = error.in_doubt(in_doubt);
+            }
+            // Jittered, so that many clients do not all return at the same moment.
+            let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
+            if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
+                if let Some(session) = &self.session {
+                    session.note(&error);
+                }
+                return Err(error);
+            }
+            sleep(pause).await;
+            drop(timeout_at(deadline, Box::pin(self.find_leader())).await);
+            backoff = max_backoff.min(backoff * 2);
+        }
+    }
+}
+
+/// Gives up an exchange whose request has `size` bytes, if that is small and its link is abandoned.
+pub async fn unless_abandoned<T>(
+    link: &Link,
+    size: usize,
+    grace: Duration,
+    exchange: impl Future<Output = Exchanged<T>>,
+) -> Exchanged<T> {
+    tokio::select! {
+        biased;
+        reply = exchange => reply,
+        () = link.abandoned(grace), if size <= MAX_MOVED_BYTES => {
+            Err(Status::unavailable("the connection has gone silent"))
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Getting one call to a server and back: addresses, connections, retries and hedging.
+
+pub mod backends;
+pub mod calls;
+pub mod connection;
+pub mod hedge;
+pub mod link;

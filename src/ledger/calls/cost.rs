@@ -1,0 +1,145 @@
+//! How much work a request is, in the extents and bindings that it would really touch.
+//!
+//! Each estimate counts up to a few hundred, and beyond that takes the most that there can be. So
+//! it is exact for small work, and cheap for any.
+
+use crate::{
+    extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles},
+    ledger::{Action, BindingAction, ImportStep, Ledger, OwnerAction, Request, Selection, State},
+};
+
+const MAX_COUNTED: usize = 256;
+/// This few handles are not worth a look at the lists.
+const FEW_HANDLES: u64 = 16;
+/// Stands for a walk up the parents.
+const ANCESTORS_COST: u64 = 64;
+
+/// How many `items` there are, or `most` if there are too many to count.
+fn count(items: impl Iterator, most: u64) -> u64 {
+    match items.take(MAX_COUNTED + 1).count() {
+        counted @ ..=MAX_COUNTED => counted as u64,
+        _ => most,
+    }
+}
+
+impl State {
+    /// The same for carrying it out and for its dry run.
+    pub fn cost(&self, request: &Request) -> usize {
+        // A new range has to sit out the delay of a deleted ledger of that name.
+        let held_back = match &request.action {
+            Action::Create { .. }
+            | Action::AddRanges(_)
+            | Action::Import(_, ImportStep::Begin { .. }) => {
+                self.deleted.get(&request.ledger).map_or(0, |remains| remains.held.extents())
+            }
+            _ => 0,
+        };
+        let touched = self.ledger(&request.ledger).map_or(0, |ledger| ledger.cost(request));
+        request.size() + touched.saturating_add(held_back).min(u32::MAX.into()) as usize
+    }
+}
+
+impl Ledger {
+    fn cost(&self, request: &Request) -> u64 {
+        let held = || {
+            let owner = request.owner.as_ref().and_then(|actor| self.owners.named(&actor.name));
+            owner.map_or(0, |owner| self.cost_of_all(&owner.handles))
+        };
+        match &request.action {
+            Action::Allocate(selection, signing) => {
+                self.selection_cost(selection) + signing.as_ref().map_or(0, |_| tokens(selection))
+            }
+            Action::Free(handles)
+            | Action::Owner(OwnerAction::Transfer { handles: Some(handles), .. }) => {
+                self.cost_of(handles.iter().map(|named| named.extent))
+            }
+            Action::Claim { extents, adopt: true }
+            | Action::Import(_, ImportStep::Claim(extents)) => {
+                count_handles(extents.iter().copied()).min(self.all_extents())
+            }
+            Action::Owner(OwnerAction::Reconcile { in_use, .. }) if self.header.paused => {
+                count_handles(in_use.iter().map(|named| named.extent)).min(self.all_extents())
+                    + held()
+            }
+            Action::Owner(OwnerAction::Reconcile { in_use, .. }) => {
+                self.cost_of(in_use.iter().map(|named| named.extent)) + held()
+            }
+            Action::Owner(OwnerAction::ReleaseAll) if request.owner.is_none() => self.all_extents(),
+            Action::Owner(OwnerAction::ReleaseAll | OwnerAction::Transfer { .. }) => held(),
+            Action::Delete { .. } | Action::Resume(_) => self.all_extents(),
+            Action::Binding(action) => match **action {
+                BindingAction::GetOrAllocate { parent: Some(_), .. }
+                | BindingAction::Bind { parent: Some(Some(_)), .. } => ANCESTORS_COST,
+                _ => 0,
+            },
+            Action::Create { .. }
+            | Action::Claim { .. }
+            | Action::AddRanges(_)
+            | Action::RemoveRanges(_)
+            | Action::Update { .. }
+            | Action::Owner(_)
+            | Action::Export(..)
+            | Action::Import(..)
+            | Action::RotateKey(_)
+            | Action::RetireKey(_) => 0,
+        }
+    }
+
+    /// How many free extents it takes.
+    pub fn selection_cost(&self, selection: &Selection) -> u64 {
+        let &Selection { count: wanted, ref within, .. } = selection;
+        let most = wanted.min(MAX_EXTENTS as u64).min(self.free.extents());
+        if most <= FEW_HANDLES || within.len() > MAX_COUNTED {
+            return most;
+        }
+        let order = self.header.settings.order;
+        let mut windows = if within.is_empty() { vec![Extent::ALL] } else { within.clone() };
+        windows.sort_unstable();
+        if order == Order::HighestFirst {
+            windows.reverse();
+        }
+        let mut found = 0_u64;
+        let extents = windows.into_iter().flat_map(|window| self.free.walk(window, order));
+        let taken = extents.take_while(|extent| {
+            let is_needed = found < wanted;
+            found = found.saturating_add(extent.count());
+            is_needed
+        });
+        count(taken, most)
+    }
+
+    fn cost_of_all(&self, handles: &ExtentList) -> u64 {
+        let spanned = match handles.extents() > MAX_COUNTED as u64 {
+            true => handles.handles().min(self.allocated_extents()),
+            false => self.cost_of(handles.untagged().collect::<Vec<_>>().into_iter()),
+        };
+        handles.extents() + spanned
+    }
+
+    /// How many generations, owners and bindings there are among allocated handles.
+    fn cost_of(&self, extents: impl ExactSizeIterator<Item = Extent> + Clone) -> u64 {
+        let most = count_handles(extents.clone()).min(self.allocated_extents());
+        if most <= FEW_HANDLES || extents.len() > MAX_COUNTED {
+            return most;
+        }
+        let pieces = extents.flat_map(|extent| {
+            let runs =
+                self.allocated.ascending(extent).chain(self.owners.owned().ascending(extent));
+            runs.map(drop).chain(self.bindings.within(extent).map(drop))
+        });
+        count(pieces, most)
+    }
+
+    fn allocated_extents(&self) -> u64 {
+        self.allocated.extents() + self.owners.owned().extents() + self.bindings.count()
+    }
+
+    fn all_extents(&self) -> u64 {
+        let waiting = self.recently_freed.extents.extents() + self.overflow.extents.extents();
+        self.allocated_extents() + self.free.extents() + waiting + self.owners.count() as u64
+    }
+}
+
+fn tokens(selection: &Selection) -> u64 {
+    selection.count.min(crate::token::MAX_TOKENS as u64)
+}

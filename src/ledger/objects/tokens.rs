@@ -1,0 +1,174 @@
+//! Issuing and judging tokens, and changing the keys that sign them.
+
+use std::net::IpAddr;
+
+use super::bindings::MAX_DEPTH;
+use crate::{
+    extent::{Grant, Named, count_handles},
+    ledger::{Change, Export, Ledger, Link, Refusal, Signing, State, lists::LedgerId},
+    token::{Claims, Denial, Key, Keyring, MAX_KEYS, MAX_TOKENS, Scope, Secret, Token, Verdict},
+};
+
+/// A token as a client presented it.
+pub struct Presented {
+    pub token: Vec<u8>,
+    pub client: Option<IpAddr>,
+    pub write: bool,
+}
+
+/// A verdict, with as much as can still be said of the token.
+pub struct Judgement<'a> {
+    pub verdict: Verdict,
+    pub claims: Option<Claims>,
+    pub ledger: Option<&'a Ledger>,
+    pub export: Option<&'a Export>,
+    /// How many handles were looked up.
+    pub steps: usize,
+}
+
+/// Signs tokens of one scope.
+pub(in crate::ledger) struct Signer<'a>(&'a Keyring, Scope);
+
+impl Signer<'_> {
+    pub fn sign(&self, grants: &[Grant]) -> Vec<Token> {
+        let sign = |one: Grant| {
+            self.0.sign(Claims { scope: self.1, handle: one.first(), generation: one.generation() })
+        };
+        grants.iter().flat_map(|grant| grant.singles()).map(sign).collect()
+    }
+}
+
+impl Ledger {
+    /// Stands for the ledger in tokens.
+    pub fn number(&self) -> u32 {
+        u32::try_from(self.header.id.0).unwrap_or(u32::MAX)
+    }
+
+    pub(in crate::ledger) fn signer<'a>(
+        &self,
+        keys: Option<&'a Keyring>,
+        signing: &Signing,
+        count: u64,
+    ) -> Result<Signer<'a>, Refusal> {
+        if count > MAX_TOKENS as u64 {
+            return Err(Refusal::TooManyTokens(count));
+        }
+        let export = signing.export.as_deref().map(|name| self.export(name)).transpose()?;
+        let scope = Scope::new(self.number(), export.map(|export| export.number));
+        keys.zip(scope).map(|(keys, scope)| Signer(keys, scope)).ok_or(Refusal::NoSigningKey(0))
+    }
+
+    /// A token gives access to its object, so a node that is confined gets none for another's.
+    pub(in crate::ledger) fn check_confinement(
+        &self,
+        grant: Grant,
+        signing: &Signing,
+    ) -> Result<(), Refusal> {
+        let Some(own) = &signing.confined_to else { return Ok(()) };
+        let runs = self.owners.owned().ascending(grant.extent()).map(|run| run.extent.first);
+        let mut holders =
+            runs.filter_map(|handle| Some((handle, &self.owners.of_handle(handle)?.record.name)));
+        holders.find(|&(_, holder)| holder != own).map_or(Ok(()), |(handle, holder)| {
+            Err(Refusal::NotOwner { handle, owner: own.clone(), holder: Some(holder.clone()) })
+        })
+    }
+
+    pub(in crate::ledger) fn export(&self, name: &str) -> Result<&Export, Refusal> {
+        self.exports.named(name).ok_or_else(|| Refusal::NoSuchExport(name.into()))
+    }
+
+    fn denial(&self, export: &Export, object: Link, by: &Presented) -> (Option<Denial>, usize) {
+        let is_allowed = |client| export.networks.iter().any(|network| network.contains(client));
+        if !export.networks.is_empty() && !by.client.is_some_and(is_allowed) {
+            return (Some(Denial::ClientAddress), 0);
+        }
+        if export.read_only && by.write {
+            return (Some(Denial::ReadOnly), 0);
+        }
+        let mut steps = 0;
+        let mut lineage = self.lineage(object).take(MAX_DEPTH + 1).inspect(|_| steps += 1);
+        let is_outside = export.subtree_check && !lineage.any(|link| link == export.root);
+        drop(lineage);
+        (is_outside.then_some(Denial::OutsideSubtree), steps)
+    }
+}
+
+impl State {
+    /// `None` only before the first key is made.
+    pub fn keys(&self) -> Option<&Keyring> {
+        self.keys.as_ref()
+    }
+
+    /// A token for each handle of `grants`.
+    pub fn issue(
+        &self,
+        ledger: &str,
+        grants: &[Grant],
+        signing: &Signing,
+    ) -> Result<Vec<Token>, Refusal> {
+        let ledger = self.ledger(ledger)?;
+        let count = count_handles(grants.iter().copied().map(Grant::extent));
+        let signer = ledger.signer(self.keys(), signing, count)?;
+        grants.iter().try_for_each(|&grant| ledger.check_allocated(Named::from(grant)))?;
+        grants.iter().try_for_each(|&grant| ledger.check_confinement(grant, signing))?;
+        Ok(signer.sign(grants))
+    }
+
+    pub fn judge(&self, presented: &Presented) -> Judgement<'_> {
+        let claims = self.keys().and_then(|keys| keys.verify(&presented.token).ok());
+        let mut judgement =
+            Judgement { verdict: Verdict::Forged, claims, ledger: None, export: None, steps: 1 };
+        let Some(Claims { scope, handle, generation }) = claims else { return judgement };
+
+        judgement.verdict = Verdict::Stale;
+        let Some(ledger) = self.ledgers.get(&LedgerId(scope.ledger().into())) else {
+            return judgement;
+        };
+        let export = scope.export().map(|number| ledger.exports.numbered(number));
+        (judgement.ledger, judgement.export) = (Some(&**ledger), export.flatten());
+        let object = Link { handle: handle.0, generation: generation.0 };
+        if ledger.is_live(object) {
+            let (denial, steps) = match export {
+                None => (None, 0),
+                Some(None) => (Some(Denial::ExportDeleted), 0),
+                Some(Some(export)) => ledger.denial(export, object, presented),
+            };
+            judgement.verdict = denial.map_or(Verdict::Valid, Verdict::Denied);
+            judgement.steps += steps;
+        }
+        judgement
+    }
+
+    fn key_ids(&self) -> Vec<u8> {
+        self.keys().into_iter().flat_map(Keyring::ids).collect()
+    }
+
+    /// Ids go round, so that a retired one comes back as late as can be.
+    pub(in crate::ledger) fn decide_rotation(
+        &self,
+        secret: Secret,
+    ) -> Result<(Change, u8), Refusal> {
+        let ids = self.key_ids();
+        let newest = ids.last().copied().unwrap_or(0);
+        let mut later = (1..=u8::MAX).map(|step| newest.wrapping_add(step));
+        let id = later.find(|id| *id > 0 && !ids.contains(id)).filter(|_| ids.len() < MAX_KEYS);
+        let id = id.ok_or(Refusal::Limit("signing keys", MAX_KEYS as u64, "retire one first"))?;
+        Ok((Change::AddKey(id, secret), id))
+    }
+
+    pub(in crate::ledger) fn decide_retirement(&self, given: u32) -> Result<Change, Refusal> {
+        let ids = self.key_ids();
+        match u8::try_from(given) {
+            Ok(id) if ids.last() == Some(&id) => Err(Refusal::SigningKeyInUse(id)),
+            Ok(id) if ids.contains(&id) => Ok(Change::RetireKey(id)),
+            _ => Err(Refusal::NoSigningKey(given)),
+        }
+    }
+
+    /// Returns false, changing nothing, if the result is no keyring.
+    pub(in crate::ledger) fn alter_keys(&mut self, alter: impl FnOnce(&mut Vec<Key>)) -> bool {
+        let mut keys = self.keys().map_or(&[][..], Keyring::keys).to_vec();
+        alter(&mut keys);
+        Keyring::new(keys).map(|keys| self.keys = Some(keys)).is_some()
+    }
+}

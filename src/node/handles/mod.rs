@@ -1,0 +1,4 @@
+//! A volume's dealings with its ledger: attaching to it, and taking and freeing handles.
+
+pub mod attach;
+pub mod keeper;

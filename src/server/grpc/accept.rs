@@ -1,0 +1,117 @@
+//! Accepting the gRPC port's connections within their limit, and draining them at shutdown.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use prometheus::IntGauge;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use super::router::Router;
+use crate::server::{
+    access::Port,
+    transport::{
+        Budget, Connection,
+        http2::Http2,
+        listener::{HANDSHAKE_LIMIT, accept},
+    },
+};
+
+/// A member takes this many beyond its limit, so that clients cannot keep the other members out.
+/// Each is closed unless it calls as a member in time.
+pub const SPARE_CONNECTIONS: usize = 64;
+const SPARE_LIMIT: Duration = Duration::from_secs(1);
+const DRAIN_LIMIT: Duration = Duration::from_secs(3);
+
+/// `drain` is dropped once `stopped` has completed, which tells the streams to end.
+pub async fn serve(
+    listener: TcpListener,
+    limit: usize,
+    (router, drain): (Router, watch::Sender<()>),
+    stopped: impl Future<Output = ()>,
+) {
+    let (router, budget) = (Arc::new(router), Budget::default());
+    router.set_serving(!router.is_members()).await;
+    let spare = if router.is_members() { SPARE_CONNECTIONS } else { 0 };
+    let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
+        let (router, draining) = (router.clone(), drain.subscribe());
+        let (budget, spare) = (budget.sibling(), (open >= limit).then(Arc::<AtomicBool>::default));
+        let served =
+            Box::pin(connection(stream, address, router, (budget, spare.clone()), draining));
+        async move {
+            tokio::select! {
+                () = served => {}
+                () = until_unwelcome(spare) => {}
+            }
+        }
+    };
+    let mut connections = tokio::select! {
+        connections = accept(listener, limit + spare, &router.context.metrics, stopped, serve) => connections,
+        never = router.track_health() => match never {},
+    };
+
+    tracing::info!("stopping");
+    router.set_serving(false).await;
+    drop(drain);
+    // Dropping the set then cuts off what is left: open streams, and peers that do not answer.
+    let _ = timeout(DRAIN_LIMIT, async { while connections.join_next().await.is_some() {} }).await;
+}
+
+/// Returns only for a spare connection that has not called as a member in time.
+async fn until_unwelcome(spare: Option<Arc<AtomicBool>>) {
+    if let Some(is_members) = spare {
+        sleep(SPARE_LIMIT).await;
+        if !is_members.load(Relaxed) {
+            return;
+        }
+    }
+    std::future::pending().await
+}
+
+struct Counted(IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+async fn connection(
+    stream: TcpStream,
+    address: SocketAddr,
+    router: Arc<Router>,
+    (budget, spare): (Arc<Budget>, Option<Arc<AtomicBool>>),
+    mut draining: watch::Receiver<()>,
+) {
+    let counted = Counted(router.context.metrics.connections.clone());
+    counted.0.inc();
+    let handshake = async {
+        let established = router.context.authenticator.handshake(Port::Grpc, stream, address).await;
+        let note = |error: &_| router.context.note_failed_handshake(address, error);
+        let (stream, peer) = established.inspect_err(note).ok()?;
+        // An error here is the peer's: it left, or does not speak HTTP/2.
+        Some((Http2::handshake(stream).await.ok()?, peer))
+    };
+    let (http2, peer) = tokio::select! {
+        opened = timeout(HANDSHAKE_LIMIT, handshake) => match opened {
+            Ok(Some(opened)) => opened,
+            _ => return,
+        },
+        _ = draining.changed() => return,
+    };
+    let connection = Arc::new(Connection::new(peer, budget, spare));
+    let call = |request| {
+        let (router, connection) = (router.clone(), connection.clone());
+        async move { router.call(request, &connection).await }
+    };
+    http2.serve(call, &connection.budget, draining).await;
+}

@@ -1,0 +1,334 @@
+//! What every call passes before its handler: the checks of its head, routing, authentication, its
+//! deadline, the store check, the size limits and, in a cluster, the way to the leader.
+
+use std::{
+    collections::HashSet,
+    convert::Infallible,
+    io,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use futures_util::TryStreamExt;
+use http::{Request, Response, StatusCode, request::Parts};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep_until, timeout, timeout_at},
+};
+use tonic::{Status, body::Body, codec::CompressionEncoding};
+use tonic_health::{
+    ServingStatus,
+    pb::health_server::{self, HealthServer},
+    server::{HealthReporter, HealthService},
+};
+use tower_service::Service as _;
+
+use super::{
+    members::{self, Members, Mode},
+    service::{Incoming, Payload, Service},
+};
+use crate::{
+    cluster::{
+        Leader,
+        wire::member_service_server::{self, MemberServiceServer},
+    },
+    engine::{Failure, Origin, Queue, Recipient},
+    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY, methods},
+    server::{
+        ServerContext,
+        access::{AuthContext, Caller, Credential, Permission},
+        forward::{CONNECTION_KEY, Forwarder},
+        messages::status::{no_such_call, reason_of, refuse},
+        transport::{Connection, Inbound, Message, grpc},
+    },
+};
+
+/// A member holds a call this long for a leader to appear, and tries again this often.
+const LEADER_WAIT: Duration = Duration::from_secs(3);
+const LEADER_RETRY: Duration = Duration::from_millis(50);
+/// Health and reflection requests hold one name.
+const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
+const REQUEST_ARRIVAL_LIMIT: Duration = Duration::from_secs(30);
+
+type Reply = Response<Body>;
+type Standard =
+    Box<dyn Fn(Request<Body>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
+
+pub struct Router {
+    ledger: Arc<Service>,
+    /// Those of its calls whose replies are streams.
+    streaming_calls: HashSet<String>,
+    /// Health and reflection, by service name.
+    standard: Vec<(&'static str, Standard)>,
+    health: HealthReporter,
+    mode: Mode,
+    store: OnceLock<String>,
+    member: Option<(MemberServiceServer<Members>, Forwarder)>,
+    pub context: ServerContext,
+}
+
+/// The generated servers share their methods, but no trait that has them.
+macro_rules! standard {
+    ($server:expr) => {{
+        fn name<S: tonic::server::NamedService>(_: &S) -> &'static str {
+            S::NAME
+        }
+        let server = $server
+            .accept_compressed(CompressionEncoding::Gzip)
+            .max_decoding_message_size(MAX_STANDARD_MESSAGE_BYTES);
+        (name(&server), Box::new(move |request| server.clone().call(request)) as Standard)
+    }};
+}
+
+impl Router {
+    pub fn new(
+        queue: Queue,
+        mode: Mode,
+        context: ServerContext,
+        draining: watch::Receiver<()>,
+    ) -> io::Result<Self> {
+        let health = HealthReporter::new();
+
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+                .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
+        };
+        let built_in = "the descriptors are built into the program";
+        let standard = vec![
+            standard!(HealthServer::new(HealthService::from_health_reporter(health.clone()))),
+            standard!(reflection().build_v1().expect(built_in)),
+            standard!(reflection().build_v1alpha().expect(built_in)),
+        ];
+        let member = mode
+            .cluster()
+            .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
+        let ledger =
+            Arc::new(Service::new(queue, mode.clone(), context.metrics.clone(), draining)?);
+        let streaming = methods().filter(|method| method.server_streaming());
+        let streaming_calls = streaming.map(|method| method.name().into()).collect();
+        let store = OnceLock::new();
+        Ok(Self { ledger, streaming_calls, standard, health, mode, store, member, context })
+    }
+
+    pub fn is_members(&self) -> bool {
+        self.member.is_some()
+    }
+
+    pub async fn set_serving(&self, is_serving: bool) {
+        let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for name in ["", SERVICE_NAME] {
+            self.health.set_service_status(name, status).await;
+        }
+    }
+
+    /// Keeps a member's health in step with its having a leader.
+    pub async fn track_health(&self) -> Infallible {
+        if let Some(mut leaders) = self.mode.cluster().map(|cluster| cluster.leader()) {
+            leaders.mark_changed();
+            while leaders.changed().await.is_ok() {
+                let has_leader = *leaders.borrow() != Leader::None;
+                self.set_serving(has_leader).await;
+            }
+        }
+        std::future::pending().await
+    }
+
+    pub async fn call(&self, request: Request<Inbound>, connection: &Connection) -> Reply {
+        let (head, body) = request.into_parts();
+        let (code, reply) = match grpc::check_head(&head) {
+            Ok(()) => (StatusCode::OK, self.within_deadline(head, body, connection).await),
+            Err((code, status)) => (code, Err(status)),
+        };
+        let reply = reply.unwrap_or_else(|status| {
+            self.context.metrics.count_refusal(&status, Some(connection.peer.address));
+            status.into_http()
+        });
+        grpc::complete(reply, code)
+    }
+
+    async fn within_deadline(
+        &self,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+    ) -> Result<Reply, Status> {
+        let deadline = grpc::deadline(&head.headers)?;
+        let (service, call) = names(&head);
+        let is_unary = service == SERVICE_NAME && !self.streaming_calls.contains(call);
+        let routed = self.route(head, body, connection, (deadline, is_unary));
+        let Some(deadline) = deadline else { return routed.await };
+        let reply = timeout_at(deadline, routed).await.map_err(|_| Failure::Expired)??;
+        if is_unary {
+            return Ok(reply);
+        }
+        let expired = async move {
+            sleep_until(deadline).await;
+            Failure::Expired.into()
+        };
+        Ok(reply.map(|body| grpc::until(body, expired)))
+    }
+
+    async fn route(
+        &self,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+        (deadline, is_unary): (Option<Instant>, bool),
+    ) -> Result<Reply, Status> {
+        let ((service, name), peer) = (names(&head), &connection.peer);
+        if peer.lacks_tls {
+            let message = "this server speaks only TLS; connect with that, as with --tls-ca";
+            return Err(refuse(ErrorReason::Unauthenticated, message));
+        }
+        // Before any of the request is read. Probes carry no credentials.
+        let authenticator = &self.context.authenticator;
+        let needs_credential =
+            authenticator.authenticates() && service != health_server::SERVICE_NAME;
+        let credential = needs_credential.then(|| Credential::of_call(&head.headers, peer));
+        let caller =
+            credential.as_ref().map(|credential| authenticator.caller(credential)).transpose()?;
+
+        if service == member_service_server::SERVICE_NAME {
+            caller.iter().try_for_each(|caller| caller.require(Permission::Member))?;
+            self.mode.require_cluster()?;
+            connection.admit_member();
+            let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
+            let Ok(reply) = members.call(Request::from_parts(head, body)).await;
+            return Ok(reply);
+        }
+        connection.admit_client()?;
+        if service != SERVICE_NAME {
+            return Box::pin(self.serve_standard(head, body, connection)).await;
+        }
+
+        self.context.metrics.count_call(name);
+        self.check_store(&head)?;
+        if name != "RenewLease" && connection.budget.is_behind() {
+            return Err(Failure::UNREAD.into());
+        }
+        let origin = origin(&head, connection, caller.as_deref(), deadline);
+        let (encoding, mut charge) = (grpc::encoding(&head.headers)?, connection.budget.charge());
+        let payload = if name == "Pipeline" {
+            Payload::Stream(Some(body.buffered(connection.budget.charge())), encoding)
+        } else {
+            let arrival = timeout(REQUEST_ARRIVAL_LIMIT, body.whole(&mut charge));
+            let too_slow = |_| Failure::Overloaded("the request came too slowly");
+            let message = Message::only(arrival.await.map_err(too_slow)??, encoding)?;
+            Payload::Whole(
+                self.ledger
+                    .context
+                    .decoder
+                    .inflate(origin.connection, message, &mut charge)
+                    .await?,
+            )
+        };
+        let (auth, budget) =
+            (AuthContext::new(authenticator, credential.unwrap_or_default()), &connection.budget);
+        let has_streamed_reply = !is_unary;
+        let mut call = Incoming { name, head: &head, payload, has_streamed_reply, origin, budget };
+        match &self.member {
+            // Boxed, so that a single server's calls do not pay for its size.
+            Some((_, forwarder)) if name != "GetCluster" => {
+                Box::pin(self.serve_at_leader(forwarder, call, auth)).await
+            }
+            _ => self.ledger.call(&mut call, auth).await,
+        }
+    }
+
+    async fn serve_standard(
+        &self,
+        head: Parts,
+        body: Inbound,
+        connection: &Connection,
+    ) -> Result<Reply, Status> {
+        let found = self.standard.iter().find(|(name, _)| *name == names(&head).0);
+        let (serve, slot) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
+        let body = StreamBody::new(body.buffered(connection.budget.charge()).map_ok(Frame::data));
+        let Ok(reply) = serve(Request::from_parts(head, Body::new(body))).await;
+        let hold = move |frame| {
+            let _until_the_reply_ends = &slot;
+            frame
+        };
+        Ok(unless_refused(reply)?.map(|body| Body::new(body.map_frame(hold))))
+    }
+
+    /// A forwarded call also names its member's cluster.
+    fn check_store(&self, head: &Parts) -> Result<(), Status> {
+        let Some(own) = self.mode.store_id() else { return Ok(()) };
+        let own = self.store.get_or_init(|| own.to_string());
+        if head.headers.get(FORWARDED_KEY).is_some_and(|cluster| cluster != own) {
+            return Err(Failure::NoLeader.into());
+        }
+        if head.headers.get(STORE_ID_KEY).is_some_and(|expected| expected != own) {
+            let message = format!(
+                "this address now serves store {own}, not the one the client knew; check the \
+                 server's data folder, and connect again only if the change was intended"
+            );
+            return Err(refuse(ErrorReason::WrongStore, message));
+        }
+        Ok(())
+    }
+
+    /// A call is forwarded only once, and it is the first member that holds it through an election.
+    async fn serve_at_leader(
+        &self,
+        forwarder: &Forwarder,
+        mut call: Incoming<'_>,
+        auth: AuthContext,
+    ) -> Result<Reply, Status> {
+        let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
+        let is_forwarded = call.head.headers.contains_key(FORWARDED_KEY);
+        loop {
+            let leader = *leaders.borrow_and_update();
+            let reply = match leader {
+                Leader::Here { .. } => match self.check_store(call.head) {
+                    Ok(()) => self.ledger.call(&mut call, auth.clone()).await,
+                    Err(status) => Err(status),
+                },
+                Leader::There(id) if !is_forwarded => {
+                    forwarder.send(id, &mut call, auth.clone()).await.and_then(unless_refused)
+                }
+                _ => Err(Failure::NoLeader.into()),
+            };
+            let is_unserved =
+                reply.as_ref().is_err_and(|it| reason_of(it) == Some(ErrorReason::NoLeader));
+            let may_repeat =
+                is_unserved && !is_forwarded && !matches!(call.payload, Payload::Stream(None, _));
+            if !may_repeat || start.elapsed() >= LEADER_WAIT || forwarder.is_draining() {
+                return reply;
+            }
+            drop(timeout(LEADER_RETRY, leaders.changed()).await);
+        }
+    }
+}
+
+/// The service and the call that a request's path names.
+fn names(head: &Parts) -> (&str, &str) {
+    head.uri.path().strip_prefix('/').and_then(|path| path.split_once('/')).unwrap_or_default()
+}
+
+fn origin(
+    head: &Parts,
+    connection: &Connection,
+    caller: Option<&Caller>,
+    deadline: Option<Instant>,
+) -> Origin {
+    let id = match (head.headers.contains_key(FORWARDED_KEY), head.headers.get(CONNECTION_KEY)) {
+        (false, _) => (connection.id, None),
+        // A follower's links are many, and each carries many callers.
+        (true, Some(own)) => (0, Some(own.as_bytes())),
+        // A member of release 0.1 does not tell its callers apart.
+        (true, None) => (Connection::new_id(), None),
+    };
+    let caller = caller.and_then(|caller| caller.name.as_deref());
+    Origin::new(id, caller, deadline, connection.budget.clone())
+}
+
+/// A status among the headers is a refusal, and has no body.
+fn unless_refused(reply: Reply) -> Result<Reply, Status> {
+    Status::from_header_map(reply.headers()).map_or(Ok(reply), Err)
+}

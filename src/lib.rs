@@ -44,6 +44,7 @@ pub mod node;
 mod proto;
 #[cfg(feature = "server")]
 pub mod server;
+mod sizes;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "_console")]

@@ -281,7 +281,9 @@ fn promises_hold_with_each_fault_at_every_step() {
         let mut undisturbed = Simulation::new(seed, false);
         let first = undisturbed.disk.machine().steps + 1;
         undisturbed.run(OPERATIONS);
-        assert!(undisturbed.tally.folds >= 2, "{:?}", undisturbed.tally);
+        // So short a run never fills the release's journal, and folds only when it stops.
+        let folds = if crate::sizes::are_shrunk() { 2 } else { 1 };
+        assert!(undisturbed.tally.folds >= folds, "{:?}", undisturbed.tally);
         let last = undisturbed.disk.machine().steps;
         for (step, fault) in itertools::iproduct!(first..=last, FAULTS) {
             let mut simulation = Simulation::new(seed, false);

@@ -4,8 +4,7 @@
 
 use std::sync::Arc;
 
-/// A larger group is split. One this size is quick to shift and to copy.
-const MAX_GROUP_PAGES: usize = if cfg!(test) { 4 } else { 128 };
+use crate::sizes;
 
 pub type Page = Arc<[u8]>;
 
@@ -97,8 +96,8 @@ impl PageIndex {
             Err(slot) => group.insert(slot, key, page),
         }
         top.keys[at] = group.keys[0];
-        if group.keys.len() >= MAX_GROUP_PAGES {
-            let half = MAX_GROUP_PAGES / 2;
+        if group.keys.len() >= sizes::INDEX_GROUP_PAGES.get() {
+            let half = sizes::INDEX_GROUP_PAGES.get() / 2;
             let upper =
                 Level { keys: group.keys.split_off(half), items: group.items.split_off(half) };
             group.keys.shrink_to_fit();

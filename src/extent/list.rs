@@ -13,11 +13,12 @@ use super::{
     index::{Cursor, PageIndex},
     page::{Reader, Run, Writer},
 };
+use crate::sizes;
 
-/// A larger page is split. Look-ups scan a page, so this trades memory against time.
-const MAX_PAGE_BYTES: usize = if cfg!(test) { 12 } else { 160 };
 /// A smaller page takes in the next one.
-const MIN_PAGE_BYTES: usize = MAX_PAGE_BYTES / 3;
+fn min_page_bytes() -> usize {
+    sizes::LIST_PAGE_BYTES.get() / 3
+}
 
 /// Neighbours with the same tag are always one run.
 #[derive(Clone, Default)]
@@ -153,7 +154,7 @@ impl ExtentList {
 
     /// Puts the runs of `out` where the pages with these keys were, in pages of a proper size.
     fn replace_pages(&mut self, mut keys: SmallVec<[u64; 3]>, mut out: Writer) {
-        if (1..MIN_PAGE_BYTES).contains(&out.bytes().len())
+        if (1..min_page_bytes()).contains(&out.bytes().len())
             && let Some(next) =
                 keys.last().and_then(|&last| self.pages.seek(last)).and_then(Cursor::after)
         {
@@ -169,10 +170,10 @@ impl ExtentList {
             }
         };
         let length = out.bytes().len();
-        if length <= MAX_PAGE_BYTES {
+        if length <= sizes::LIST_PAGE_BYTES.get() {
             put(out.bytes());
         } else {
-            let share = length.div_ceil(length.div_ceil(MAX_PAGE_BYTES));
+            let share = length.div_ceil(length.div_ceil(sizes::LIST_PAGE_BYTES.get()));
             let mut part = Writer::default();
             for run in Reader::new(out.bytes()) {
                 part.push(run);
@@ -220,7 +221,7 @@ impl ListBuilder {
         self.list.handles += run.extent.count();
         self.list.extents += 1;
         self.page.push(run);
-        if self.page.bytes().len() >= MAX_PAGE_BYTES * 3 / 4 {
+        if self.page.bytes().len() >= sizes::LIST_PAGE_BYTES.get() * 3 / 4 {
             put_page(&mut self.list.pages, mem::take(&mut self.page).bytes());
         }
         true

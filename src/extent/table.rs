@@ -6,11 +6,13 @@
 use std::{iter, mem, ops::RangeInclusive};
 
 use super::index::{Cursor, PageIndex};
+use crate::sizes;
 
-/// A larger page is split, unless it is one record. An edit copies a page, and a look-up scans it.
-const MAX_PAGE_BYTES: usize = if cfg!(test) { 64 } else { 1024 };
 /// A smaller page takes in the next one.
-const MIN_PAGE_BYTES: usize = MAX_PAGE_BYTES / 4;
+fn min_page_bytes() -> usize {
+    sizes::TABLE_PAGE_BYTES.get() / 4
+}
+
 /// A record's number (8 bytes), then its length (2).
 const HEADER_BYTES: usize = 10;
 
@@ -80,7 +82,7 @@ impl Table {
         append(&mut new, number, record);
         new.extend_from_slice(replaced.map_or(from, |(_, rest)| rest));
 
-        let shrunk = new.len() < old.len().min(MIN_PAGE_BYTES);
+        let shrunk = new.len() < old.len().min(min_page_bytes());
         let next = page.filter(|_| shrunk).and_then(Cursor::after);
         new.extend_from_slice(next.map_or(&[], Cursor::bytes));
         let mut stale = [page, next].map(|page| page.map(Cursor::key));
@@ -95,7 +97,7 @@ impl Table {
             record.clear();
             edit(number, before, &mut record);
             append(&mut page, number, &record);
-            if page.len() >= MAX_PAGE_BYTES * 3 / 4 {
+            if page.len() >= sizes::TABLE_PAGE_BYTES.get() * 3 / 4 {
                 self.put_pages(&mem::take(&mut page), &mut [None; 2]);
             }
         }
@@ -105,7 +107,7 @@ impl Table {
     /// Takes the keys that it writes over out of `stale`.
     fn put_pages(&mut self, records: &[u8], stale: &mut [Option<u64>; 2]) {
         let Some(((key, _), mut upper)) = split_first(records) else { return };
-        if records.len() <= MAX_PAGE_BYTES || upper.is_empty() {
+        if records.len() <= sizes::TABLE_PAGE_BYTES.get() || upper.is_empty() {
             stale.iter_mut().for_each(|old| *old = old.filter(|&old| old != key));
             return self.0.insert(key, records.into());
         }

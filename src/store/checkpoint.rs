@@ -15,11 +15,12 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use super::{Error, StoreId, codec, disk::Pages, error::Context, journal::Position};
-use crate::ledger::{Snapshot, State};
+use crate::{
+    ledger::{Snapshot, State},
+    sizes,
+};
 
 const HEAD_KEY: u64 = 0;
-/// sled puts a node that outgrows a quarter of a segment in a file that it never syncs.
-const MAX_PAGE_BYTES: usize = if cfg!(test) { 64 } else { 3072 };
 
 /// Cryptographic, because callers have a say in what pages hold.
 type Digest = [u8; 32];
@@ -134,7 +135,7 @@ impl Checkpointer {
         let (mut image_bytes, mut whole) = (0, Sha256::new());
         let mut write = |frame: &[u8]| {
             image_bytes += frame.len() as u64;
-            for page in frame.chunks(MAX_PAGE_BYTES) {
+            for page in frame.chunks(sizes::CHECKPOINT_PAGE_BYTES.get()) {
                 let digest: Digest = Sha256::digest(page).into();
                 // Taken out, so that no page is listed twice and loading can free each as it goes.
                 let key = match self.by_content.remove(&digest) {
@@ -152,7 +153,7 @@ impl Checkpointer {
 
         let mut bytes = codec::encoded(&listed);
         let first = self.next_key();
-        for page in bytes.chunks(MAX_PAGE_BYTES) {
+        for page in bytes.chunks(sizes::CHECKPOINT_PAGE_BYTES.get()) {
             listed.push(self.add_page(page, go_on)?);
         }
         self.pages.sync()?;

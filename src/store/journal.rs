@@ -15,12 +15,10 @@ use super::{
     disk::{File, FileReader, JOURNAL_FILES, is_out_of_space},
     error::Context,
 };
+use crate::sizes;
 
 /// The length of the payload (4 bytes), then its checksum (8).
 const HEADER_BYTES: usize = 12;
-const GROWTH_BYTES: u64 = if cfg!(test) { 8 << 10 } else { 256 << 10 };
-/// What a file keeps beyond its expected use: room for a batch of small requests.
-const SLACK_BYTES: u64 = if cfg!(test) { 0 } else { 1 << 20 };
 
 /// The place just after a commit.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -65,7 +63,7 @@ impl Journal {
         let mut journal = Self::at(files, start);
         for position in [start, start.in_other_file()] {
             journal.move_to(position)?;
-            if !journal.reserve(GROWTH_BYTES)? {
+            if !journal.reserve(sizes::JOURNAL_GROWTH_BYTES.get())? {
                 return Err(Error::NoSpace);
             }
         }
@@ -91,8 +89,10 @@ impl Journal {
         if at.offset >= file.size().doing("measure", name)? {
             return Ok(at);
         }
-        let mut reader =
-            BufReader::with_capacity(GROWTH_BYTES as usize, FileReader(file, at.offset));
+        let mut reader = BufReader::with_capacity(
+            sizes::JOURNAL_GROWTH_BYTES.get() as usize,
+            FileReader(file, at.offset),
+        );
         let mut payload = Vec::new();
         while let Some(chain) =
             read_record(&mut reader, at.chain, &mut payload).doing("read", name)?
@@ -121,17 +121,18 @@ impl Journal {
 
     /// Makes sure that `bytes` more fit without the file growing. False if the disk is full.
     pub fn reserve(&mut self, bytes: u64) -> Result<bool, Error> {
-        static ZEROS: [u8; GROWTH_BYTES as usize] = [0; _];
+        static ZEROS: [u8; sizes::JOURNAL_GROWTH_BYTES.release as usize] = [0; _];
+        let zeros = &ZEROS[..sizes::JOURNAL_GROWTH_BYTES.get() as usize];
         while self.capacity < self.position.offset.saturating_add(bytes) {
             let (file, name) = self.file(self.position);
-            match file.write_at(&ZEROS, self.capacity).and_then(|()| file.sync()) {
+            match file.write_at(zeros, self.capacity).and_then(|()| file.sync()) {
                 Err(error) if is_out_of_space(&error) => {
                     file.resize(self.capacity).doing("shorten", name)?;
                     return Ok(false);
                 }
                 grown => grown.doing("extend", name)?,
             }
-            self.capacity += GROWTH_BYTES;
+            self.capacity += sizes::JOURNAL_GROWTH_BYTES.get();
         }
         Ok(true)
     }
@@ -188,7 +189,8 @@ impl Journal {
     /// Gives back what a burst left in the other file, whose commits must all be in the checkpoint.
     pub fn trim_other(&self, expected_bytes: u64) -> Result<(), Error> {
         let (file, name) = self.file(self.position.in_other_file());
-        let keep = (expected_bytes + SLACK_BYTES).next_multiple_of(GROWTH_BYTES);
+        let keep = (expected_bytes + sizes::JOURNAL_SLACK_BYTES.get())
+            .next_multiple_of(sizes::JOURNAL_GROWTH_BYTES.get());
         if file.size().doing("measure", name)? > keep {
             file.resize(keep).doing("shorten", name)?;
         }

@@ -36,16 +36,14 @@ pub use {
 };
 use {disk::Space, journal::Journal};
 
-use crate::ledger::{Snapshot, State};
+use crate::{
+    ledger::{Snapshot, State},
+    sizes,
+};
 
 /// Changes are refused with less free space than this, which leaves a fold room to work.
 pub const MIN_FREE_BYTES: u64 = 4 << 20;
-/// Journal space that callers cannot use, so that time goes on when the disk is full.
-const TICK_RESERVE_BYTES: u64 = if cfg!(test) { 512 } else { 192 << 10 };
-/// A fold is due once the journal holds this much, and half as much as the checkpoint. So the work
-/// of folding is proportional to the commits, and so is a restart to the size of the state.
-const MIN_FOLD_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 1 << 20 };
-/// How far beyond that the journal may get while a fold is still running.
+/// How far beyond a due fold the journal may get while one is still running.
 const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 
 /// Whether the store can take a commit of callers' changes.
@@ -125,7 +123,7 @@ impl Store {
     /// Sets space aside for a commit of callers' changes, so that writing it cannot run out.
     pub fn reserve(&mut self, bytes: u64) -> Result<Room, Error> {
         let has_space = (self.space)()? >= MIN_FREE_BYTES
-            && self.journal.reserve(bytes + TICK_RESERVE_BYTES)?;
+            && self.journal.reserve(bytes + sizes::TICK_RESERVE_BYTES.get())?;
         Ok(if !has_space {
             Room::DiskFull
         } else if self.unfolded_bytes > self.fold_threshold() + MAX_BACKLOG_BYTES {
@@ -147,7 +145,7 @@ impl Store {
     }
 
     fn fold_threshold(&self) -> u64 {
-        MIN_FOLD_BYTES.max(self.checkpoint.image_bytes / 2)
+        sizes::MIN_FOLD_BYTES.get().max(self.checkpoint.image_bytes / 2)
     }
 
     /// Not so after a crash in mid-fold: then both files matter until the next fold ends.

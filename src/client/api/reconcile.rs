@@ -5,10 +5,8 @@ use crate::{
     client::{Error, Owner, Pool, PoolOptions, Result, transport::connection::new_request_id},
     extent::{Extent, Named},
     proto::{self, messages},
+    sizes,
 };
-
-/// Small enough that one window does not hold up the server's other callers for long.
-const EXTENTS_PER_WINDOW: usize = if cfg!(test) { 2 } else { 16_384 };
 
 /// What a reconciliation did, or would do.
 ///
@@ -48,7 +46,9 @@ fn tidy(mut in_use: Vec<Named>) -> Result<Vec<Named>> {
 /// Windows that cover every handle there is, each with its part of `in_use`.
 fn windows(in_use: &[Named]) -> Vec<(Extent, &[Named])> {
     let (mut windows, mut first, mut rest) = (Vec::new(), 1, in_use);
-    while let Some((part, later @ [next, ..])) = rest.split_at_checked(EXTENTS_PER_WINDOW) {
+    while let Some((part, later @ [next, ..])) =
+        rest.split_at_checked(sizes::RECONCILE_WINDOW_EXTENTS.get())
+    {
         windows.push((Extent { first, last: next.extent.first - 1 }, part));
         (first, rest) = (next.extent.first, later);
     }

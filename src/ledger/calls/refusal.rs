@@ -4,10 +4,8 @@ use std::time::Duration;
 
 use crate::{
     extent::{Extent, Generation, List, MAX_EXTENTS},
-    ledger::{
-        MAX_LEDGERS, MAX_NAME_BYTES, OwnerState,
-        objects::bindings::{MAX_DEPTH, MAX_FIELD_BYTES},
-    },
+    ledger::{MAX_LEDGERS, MAX_NAME_BYTES, OwnerState, objects::bindings::MAX_FIELD_BYTES},
+    sizes,
     token::MAX_TOKENS,
 };
 
@@ -118,7 +116,7 @@ pub enum Refusal {
     )]
     Cycle { handle: u64, parent: u64 },
     #[error(
-        "a child of handle {0} would have over {MAX_DEPTH} ancestors; choose a parent nearer the root"
+        "a child of handle {0} would have over {most} ancestors; choose a parent nearer the root", most = sizes::MAX_DEPTH.get()
     )]
     TooDeep(u64),
 

@@ -11,10 +11,9 @@ use crate::{
     ledger::{
         Binding, BindingAction, Found, Ledger, Link, Outcome, Refusal, Selection,
         format::change::Edit,
-        objects::bindings::{
-            MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES, Rebinding,
-        },
+        objects::bindings::{MAX_FIELD_BYTES, Rebinding},
     },
+    sizes,
 };
 
 fn check_length(field: &'static str, bytes: &[u8]) -> Result<(), Refusal> {
@@ -147,7 +146,7 @@ impl Ledger {
                     parent: link.handle.get(),
                 });
             }
-            if depth == MAX_DEPTH {
+            if depth == sizes::MAX_DEPTH.get() {
                 return Err(Refusal::TooDeep(link.handle.get()));
             }
         }
@@ -157,12 +156,14 @@ impl Ledger {
     fn check_room(&self, object: Link, new: Binding<'_>) -> Result<(), Refusal> {
         let advice = "free some, or use another ledger";
         match self.bindings.totals_with(object.handle.get(), new) {
-            (count, _) if count > MAX_BINDINGS => {
-                Err(Refusal::Limit("bindings", MAX_BINDINGS, advice))
+            (count, _) if count > sizes::MAX_BINDINGS.get() => {
+                Err(Refusal::Limit("bindings", sizes::MAX_BINDINGS.get(), advice))
             }
-            (_, bytes) if bytes > MAX_BINDING_BYTES => {
-                Err(Refusal::Limit("bytes of keys and values", MAX_BINDING_BYTES, advice))
-            }
+            (_, bytes) if bytes > sizes::MAX_BINDING_BYTES.get() => Err(Refusal::Limit(
+                "bytes of keys and values",
+                sizes::MAX_BINDING_BYTES.get(),
+                advice,
+            )),
             _ => Ok(()),
         }
     }

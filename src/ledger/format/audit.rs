@@ -10,11 +10,11 @@ use crate::{
         Inconsistency, Ledger, MAX_LEDGERS, OwnerState, State,
         decide::{check_delay, check_name},
         objects::{
-            bindings::{MAX_BINDING_BYTES, MAX_BINDINGS},
             exports::{MAX_EXPORTS, MAX_NETWORKS},
             owners::MAX_OWNERS,
         },
     },
+    sizes,
     token::Scope,
 };
 
@@ -134,7 +134,8 @@ fn is_within(part: &ExtentList, whole: &ExtentList) -> bool {
 
 fn faults_of_bindings(ledger: &Ledger) -> impl Iterator<Item = Fault> {
     let bindings = &ledger.bindings;
-    let is_too_large = bindings.count() > MAX_BINDINGS || bindings.bytes() > MAX_BINDING_BYTES;
+    let is_too_large = bindings.count() > sizes::MAX_BINDINGS.get()
+        || bindings.bytes() > sizes::MAX_BINDING_BYTES.get();
     // Each parent, and the first child whose ancestors it was among.
     let mut reached_from = HashMap::new();
     let of_each = bindings.within(Extent::ALL).flat_map(move |(handle, binding)| {

@@ -20,15 +20,12 @@ use crate::{
         lists::{Header, LedgerId, waiting::Stamps},
         objects::owners::{OwnerId, OwnerRecord},
     },
+    sizes,
     token::{Keyring, Secret},
 };
 
-/// Extents in a part, on average.
-const PART_EXTENTS: u64 = if cfg!(test) { 4 } else { 512 };
 const PART_REPLIES: u8 = 48;
 const PART_OWNERS: u64 = 64;
-/// A part of bindings has at least this many bytes, and ends at about every 32nd handle after that.
-const PART_BINDING_BYTES: u64 = if cfg!(test) { 8 } else { 1024 };
 
 /// Extents come first, then the part that says whose they are.
 #[derive(Debug, Serialize, Deserialize)]
@@ -176,8 +173,9 @@ fn emit_bindings<E>(
         let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));
         part.push(StoredBinding { step: handle - previous, key, value, parent, references });
         (bytes, previous) = (bytes + binding.bytes() + 8, handle);
-        let is_boundary = bytes >= PART_BINDING_BYTES && hash(handle).is_multiple_of(32);
-        if is_boundary || bytes >= PART_BINDING_BYTES * 8 {
+        let is_boundary =
+            bytes >= sizes::PART_BINDING_BYTES.get() && hash(handle).is_multiple_of(32);
+        if is_boundary || bytes >= sizes::PART_BINDING_BYTES.get() * 8 {
             emit(Part::Bindings(mem::take(&mut part)))?;
             (bytes, previous) = (0, 0);
         }
@@ -196,8 +194,9 @@ fn emit_extents<E>(
         part.push(run);
         let length = part.len() as u64;
         let hash = hash(run.extent.first);
-        if length >= PART_EXTENTS * 4
-            || length >= PART_EXTENTS / 2 && hash.is_multiple_of(PART_EXTENTS / 2)
+        if length >= sizes::PART_EXTENTS.get() * 4
+            || length >= sizes::PART_EXTENTS.get() / 2
+                && hash.is_multiple_of(sizes::PART_EXTENTS.get() / 2)
         {
             emit(Part::Extents(mem::take(&mut part)))?;
         }

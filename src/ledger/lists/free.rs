@@ -7,10 +7,11 @@ use std::mem;
 
 use itertools::{Either, Itertools};
 
-use crate::extent::{Extent, ExtentList, Order};
+use crate::{
+    extent::{Extent, ExtentList, Order},
+    sizes,
+};
 
-/// Extents merged between two batches: some tens of microseconds of work.
-const SLICE_EXTENTS: usize = if cfg!(test) { 2 } else { 256 };
 /// Reads slow down with each unmerged list, so one more than this is merged on the spot.
 const MAX_UNMERGED: usize = 8;
 
@@ -67,7 +68,9 @@ impl FreeList {
         if list.extents() > self.merged.extents() {
             mem::swap(&mut list, &mut self.merged);
         }
-        if list.extents() <= SLICE_EXTENTS as u64 || self.unmerged.len() == MAX_UNMERGED {
+        if list.extents() <= sizes::MERGE_SLICE_EXTENTS.get() as u64
+            || self.unmerged.len() == MAX_UNMERGED
+        {
             self.merged.absorb(list);
         } else {
             self.unmerged.push(list);
@@ -77,7 +80,7 @@ impl FreeList {
     pub fn merge_slice(&mut self) {
         let Some(part) = self.unmerged.last_mut() else { return };
         let mut reached = None;
-        for run in part.iter().take(SLICE_EXTENTS) {
+        for run in part.iter().take(sizes::MERGE_SLICE_EXTENTS.get()) {
             self.merged.insert(run.extent);
             reached = Some(run.extent.last);
         }

@@ -9,8 +9,9 @@ use crate::{
     extent::{Extent, Named},
     ledger::{
         Binding, BindingAction, Found, Ledger, LedgerTime, Link, Outcome, Selection, Stats,
-        objects::bindings::{MAX_BINDING_BYTES, MAX_BINDINGS, MAX_DEPTH, MAX_FIELD_BYTES},
+        objects::bindings::MAX_FIELD_BYTES,
     },
+    sizes,
 };
 
 impl Object {
@@ -38,13 +39,14 @@ impl Book {
 
     pub fn bindings_fit(&self) -> bool {
         let (count, bytes) = self.binding_totals();
-        count <= MAX_BINDINGS && bytes <= MAX_BINDING_BYTES
+        count <= sizes::MAX_BINDINGS.get() && bytes <= sizes::MAX_BINDING_BYTES.get()
     }
 
     fn parent_for(&self, child: Option<usize>, parent: Option<Named>) -> Option<Option<Link>> {
         let Some(parent) = parent else { return Some(None) };
         let lineage = self.lineage(self.live(&[parent])?[0]);
-        let is_fit = lineage.len() <= MAX_DEPTH && child.is_none_or(|it| !lineage.contains(&it));
+        let is_fit = lineage.len() <= sizes::MAX_DEPTH.get()
+            && child.is_none_or(|it| !lineage.contains(&it));
         is_fit.then(|| Some(self.link(lineage[0])))
     }
 

@@ -8,8 +8,8 @@ use crate::{
     extent::Grant,
     ledger::{
         Export, ExportAction, Ledger, Link, NewRules, Outcome, Presented, Signing, State, Stats,
-        objects::bindings::MAX_DEPTH,
     },
+    sizes,
     token::{Claims, Denial, Key, Keyring, MAX_KEYS, Scope, Secret, Token, Verdict},
 };
 
@@ -87,7 +87,7 @@ impl Book {
         };
         let is_listed =
             |client: usize| export.networks.contains(&NETWORKS[client].parse().unwrap());
-        let mut lineage = self.lineage(index).into_iter().take(MAX_DEPTH + 1);
+        let mut lineage = self.lineage(index).into_iter().take(sizes::MAX_DEPTH.get() + 1);
         if !export.networks.is_empty() && !client.is_some_and(is_listed) {
             Verdict::Denied(Denial::ClientAddress)
         } else if export.read_only && write {

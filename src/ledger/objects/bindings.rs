@@ -7,18 +7,13 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::extent::{Extent, Generation, Grant, Handle, Table};
+use crate::{
+    extent::{Extent, Generation, Grant, Handle, Table},
+    sizes,
+};
 
 /// The most bytes in a key, and in a value.
 pub const MAX_FIELD_BYTES: usize = 4096;
-/// The most bindings in a ledger, and the most bytes in their keys and values.
-pub const MAX_BINDINGS: u64 = if cfg!(test) { 12 } else { 1 << 24 };
-pub const MAX_BINDING_BYTES: u64 = if cfg!(test) { 40 } else { 2 << 30 };
-/// The most ancestors that are looked at. A path of 4,096 bytes has no more.
-pub const MAX_DEPTH: usize = if cfg!(test) { 4 } else { 2048 };
-
-/// Removing one binding costs about as much as copying this many.
-const BINDINGS_PER_REMOVAL: u64 = if cfg!(test) { 2 } else { 8 };
 
 /// One life of a handle. It leads nowhere once that is freed, even if its number is used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,7 +100,7 @@ pub struct Bindings {
 fn digest(key: &[u8]) -> u64 {
     let whole = Sha256::digest(key);
     let digest = u64::from_le_bytes(std::array::from_fn(|index| whole[index]));
-    if cfg!(test) { digest % 3 } else { digest }
+    sizes::KEY_DIGESTS.get().map_or(digest, |count| digest % count)
 }
 
 impl Bindings {
@@ -191,7 +186,7 @@ impl Bindings {
         let bound = handles.into_iter().flat_map(|extent| self.within(extent));
         let (gone, sizes): (Vec<u64>, Vec<u64>) =
             bound.map(|(handle, it)| (handle, it.bytes())).unzip();
-        if (gone.len() as u64) < self.count / BINDINGS_PER_REMOVAL {
+        if (gone.len() as u64) < self.count / sizes::BINDINGS_PER_REMOVAL.get() {
             return gone.into_iter().for_each(|handle| _ = self.set(handle, Binding::BARE));
         }
         (self.count, self.bytes) =

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::bindings::MAX_DEPTH;
 use crate::{
     extent::{Grant, Named, count_handles},
     ledger::{Change, Export, Ledger, Link, Refusal, Signing, State, lists::LedgerId},
+    sizes,
     token::{Claims, Denial, Key, Keyring, MAX_KEYS, MAX_TOKENS, Scope, Secret, Token, Verdict},
 };
 
@@ -86,7 +86,8 @@ impl Ledger {
             return (Some(Denial::ReadOnly), 0);
         }
         let mut steps = 0;
-        let mut lineage = self.lineage(object).take(MAX_DEPTH + 1).inspect(|_| steps += 1);
+        let mut lineage =
+            self.lineage(object).take(sizes::MAX_DEPTH.get() + 1).inspect(|_| steps += 1);
         let is_outside = export.subtree_check && !lineage.any(|link| link == export.root);
         drop(lineage);
         (is_outside.then_some(Denial::OutsideSubtree), steps)

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::ledger::objects::bindings::MAX_DEPTH;
+use crate::sizes;
 
 pub fn one(handle: u64) -> Named {
     Extent::new(handle, handle).unwrap().into()
@@ -88,7 +88,7 @@ fn only_the_last_release_frees() {
 #[test]
 fn a_cycle_is_refused_and_so_is_too_long_a_line_of_ancestors() {
     let mut bench = Bench::new("1-100", lowest_first(10));
-    let last = MAX_DEPTH as u64 + 1;
+    let last = sizes::MAX_DEPTH.get() as u64 + 1;
     bench.allocate(last + 1).unwrap();
     (2..=last).for_each(|handle| drop(bench.run(bind(handle, "", Some(handle - 1))).unwrap()));
     assert_eq!(bench.run(bind(last + 1, "", Some(last))), Err(Refusal::TooDeep(last)));

@@ -64,9 +64,10 @@ impl Book {
         shared: &mut Shared,
         now: LedgerTime,
     ) -> Option<Outcome> {
+        let fits = |field: &[u8]| field.len() <= MAX_FIELD_BYTES;
         match action {
             BindingAction::GetOrAllocate { key, value, parent, acquire, signing } => {
-                (!key.is_empty() && value.len() <= MAX_FIELD_BYTES).then_some(())?;
+                (!key.is_empty() && fits(key) && fits(value)).then_some(())?;
                 let found = self.objects.slots.iter().position(|object| object.key == key);
                 let index = if let Some(index) = found {
                     self.held(&[self.link(index).grant().into()], owner.filter(|_| *acquire))?;
@@ -90,6 +91,7 @@ impl Book {
                 Some(Outcome::Found(Box::new(Found { object, created: found.is_none(), tokens })))
             }
             BindingAction::Bind { handle, key, value, parent } => {
+                key.iter().chain(value).all(|field| fits(field)).then_some(())?;
                 let index = self.held(&[*handle], owner)?[0];
                 if let Some(parent) = *parent {
                     self.objects.slots[index].parent = self.parent_for(Some(index), parent)?;

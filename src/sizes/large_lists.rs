@@ -20,7 +20,6 @@ use crate::{
 
 const LEDGER: &str = "large";
 const HANDLES: usize = 40_000;
-/// Handles up here take the most bytes in the journal.
 const BASE: u64 = 1 << 62;
 const DELAY: Duration = Duration::from_secs(10);
 const ROUNDS: usize = 24;
@@ -48,6 +47,12 @@ fn extent(index: usize) -> Extent {
 
 fn key(index: usize) -> Bytes {
     format!("object {index}").into()
+}
+
+/// Extents take a few bytes each in the journal, so it is the long values that bring folds due.
+fn value(index: usize) -> Bytes {
+    let is_long = index.is_multiple_of(2) && !are_shrunk();
+    vec![index as u8; if is_long { 4000 } else { 0 }].into()
 }
 
 #[derive(Debug, Default)]
@@ -166,7 +171,7 @@ impl Run {
         let mut actions = Vec::new();
         for index in self.scattered(List::Allocated, count) {
             let (handle, key) = (Named::from(extent(index)), Some(key(index)));
-            let bind = BindingAction::Bind { handle, key, value: None, parent: None };
+            let bind = BindingAction::Bind { handle, key, value: Some(value(index)), parent: None };
             actions.push(Action::Binding(Box::new(bind)));
             self.slots[index].has_key = true;
         }
@@ -204,8 +209,8 @@ impl Run {
         let bindings = ledger.bindings();
         let bound = self.slots.iter().positions(|slot| slot.has_key).collect_vec();
         itertools::assert_equal(
-            bindings.within(Extent::ALL).map(|(handle, it)| (handle, it.key.to_vec())),
-            bound.iter().map(|&index| (extent(index).first, key(index).to_vec())),
+            bindings.within(Extent::ALL).map(|(handle, it)| (handle, [it.key, it.value].concat())),
+            bound.iter().map(|&index| (extent(index).first, [key(index), value(index)].concat())),
         );
         for index in bound {
             assert_eq!(bindings.find(&key(index)), Some(extent(index).first));

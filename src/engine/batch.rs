@@ -32,15 +32,16 @@ impl Batch {
         self.changes
     }
 
-    /// Decides a job's first change, which has this `cost`, and those after it that still fit.
-    pub(super) fn add(&mut self, job: Job, cost: usize, draft: &mut Draft<'_>) {
+    /// Decides a job's first change, which has this `cost`, and those after it while they fit
+    /// and none costs more than `most`.
+    pub(super) fn add(&mut self, job: Job, cost: usize, most: usize, draft: &mut Draft<'_>) {
         self.cost += cost;
         let mut replies = Vec::new();
         if let Work::Changes(requests, _) = &job.work {
             for request in requests {
                 if !replies.is_empty() {
                     let cost = CALL_COST + draft.state().cost(request);
-                    if self.cost + cost > MAX_BATCH_COST {
+                    if cost > most || self.cost + cost > MAX_BATCH_COST {
                         break;
                     }
                     self.cost += cost;

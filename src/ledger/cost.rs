@@ -4,7 +4,10 @@
 //! it is exact for small work, and cheap for any.
 
 use super::{Action, BindingAction, ImportStep, Ledger, OwnerAction, Request, Selection, State};
-use crate::extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles};
+use crate::{
+    extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles},
+    token::MAX_TOKENS,
+};
 
 const MAX_COUNTED: usize = 256;
 /// This few handles are not worth a look at the lists.
@@ -45,7 +48,8 @@ impl Ledger {
         };
         match &request.action {
             Action::Allocate(selection, signing) => {
-                self.selection_cost(selection) + signing.as_ref().map_or(0, |_| tokens(selection))
+                let tokens = selection.count.min(self.free.handles()).min(MAX_TOKENS as u64);
+                self.selection_cost(selection) + signing.as_ref().map_or(0, |_| tokens)
             }
             Action::Free(handles)
             | Action::Owner(OwnerAction::Transfer { handles: Some(handles), .. }) => {
@@ -136,8 +140,4 @@ impl Ledger {
         let waiting = self.recently_freed.extents.extents() + self.overflow.extents.extents();
         self.allocated_extents() + self.free.extents() + waiting + self.owners.count() as u64
     }
-}
-
-fn tokens(selection: &Selection) -> u64 {
-    selection.count.min(crate::token::MAX_TOKENS as u64)
 }

@@ -30,7 +30,7 @@ use super::{
     access::{Caller, Credential, Need, Pass},
     forward::{CONNECTION_KEY, Forwarder},
     members::{self, Members, Standing},
-    service::{Incoming, Payload, Service},
+    service::{Incoming, Payload, RENEWAL, Service},
     status::{no_such_call, reason_of, refuse},
     transport::{Connection, Inbound, Message, grpc},
 };
@@ -202,13 +202,13 @@ impl Routes {
 
         self.edge.meters.count_call(name);
         self.check_store(&head)?;
-        if name != "RenewLease" && connection.budget.is_behind() {
+        if name != RENEWAL && connection.budget.is_behind() {
             return Err(Failure::UNREAD.into());
         }
         let origin = origin(&head, connection, caller.as_deref(), deadline);
         let (encoding, mut charge) = (grpc::encoding(&head.headers)?, connection.budget.charge());
         let payload = if name == "Pipeline" {
-            Payload::Stream(Some(body.buffered(connection.budget.charge())), encoding)
+            Payload::Stream(Some(body.buffered(connection.stream_budget.charge())), encoding)
         } else {
             let arrival = timeout(REQUEST_ARRIVAL_LIMIT, body.whole(&mut charge));
             let too_slow = |_| Failure::Overloaded("the request came too slowly");
@@ -217,7 +217,8 @@ impl Routes {
                 self.ledger.decoder.inflate(origin.connection, message, &mut charge).await?,
             )
         };
-        let (pass, budget) = (Pass::new(guard, credential.unwrap_or_default()), &connection.budget);
+        let (pass, budget) =
+            (Pass::new(guard, credential.unwrap_or_default()), &connection.stream_budget);
         let has_streamed_reply = !is_unary;
         let mut call = Incoming { name, head: &head, payload, has_streamed_reply, origin, budget };
         match &self.member {
@@ -237,7 +238,8 @@ impl Routes {
     ) -> Result<Reply, Status> {
         let found = self.standard.iter().find(|(name, _)| *name == names(&head).0);
         let (serve, place) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
-        let body = StreamBody::new(body.buffered(connection.budget.charge()).map_ok(Frame::data));
+        let body =
+            StreamBody::new(body.buffered(connection.stream_budget.charge()).map_ok(Frame::data));
         let Ok(reply) = serve(Request::from_parts(head, Body::new(body))).await;
         let hold = move |frame| {
             let _until_the_reply_ends = &place;

@@ -33,6 +33,9 @@ use crate::{
     proto::*,
 };
 
+/// The call that nothing but its own flood may keep from the writer.
+pub const RENEWAL: &str = "RenewLease";
+
 /// The messages of a reply. Most have one.
 type Replies = BoxStream<'static, Result<Bytes, Status>>;
 type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Replies, Status>>;
@@ -55,7 +58,14 @@ pub struct Incoming<'a> {
     pub payload: Payload,
     pub has_streamed_reply: bool,
     pub origin: Origin,
+    /// For a stream of requests.
     pub budget: &'a Arc<Budget>,
+}
+
+impl Incoming<'_> {
+    pub fn is_renewal(&self) -> bool {
+        self.name == RENEWAL
+    }
 }
 
 /// A request's messages. Only a whole one can be sent a second time.

@@ -202,3 +202,18 @@ async fn a_pipeline_of_bulk_changes_is_answered_in_order_over_many_commits() {
     assert!(grants.map(|grant| grant.first).eq((1..=160_008).map(|n| 2 * n)));
     assert!(commits(&mut stub).await - before >= 8, "bulk changes shared a turn of the writer");
 }
+
+#[tokio::test]
+async fn many_pipelines_of_large_changes_on_one_connection_are_pushed_back_and_not_refused() {
+    let (server, _folder) = Server::fresh("");
+    let mut raw = Raw::connect(&server.address).await;
+    let grants = (1..=55_000).map(|n| grant(u64::MAX - 2 * n, u64::MAX - 2 * n, 0));
+    let free = frame(&PipelineRequest { change: Some(Change::Free(freeing(grants))) });
+    let mut pipelines = Vec::new();
+    for _ in 0..30 {
+        pipelines.push(Reply::read(raw.send(head("Pipeline"), free.repeat(3).into()).await));
+    }
+    for replies in futures_util::future::join_all(pipelines).await {
+        assert_eq!(replies.result::<PipelineResponse>().unwrap().len(), 3);
+    }
+}

@@ -3,9 +3,10 @@
 //! Each sender has a queue of its own, and senders take turns. Those whose next call is *bulk* take
 //! turns apart from the others, in batches of their own. After such a batch, small calls may have as
 //! much of the writer as it took. So a small call waits for one bulk call at the most, however many
-//! senders have one, and a bulk call is never starved. Renewals go before all others.
+//! senders have one, and a bulk call is never starved. Renewals go before other small calls.
 
 mod order;
+mod round;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +14,7 @@ use std::collections::{HashMap, VecDeque, hash_map::Entry};
 
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use self::order::ConnectionOrder;
+use self::{order::ConnectionOrder, round::Round};
 use super::{
     Batch, Draft, Failure,
     admission::Sender,
@@ -34,8 +35,8 @@ pub struct Jobs {
     /// None is empty, and each sender is in one of the two rounds.
     queues: HashMap<Sender, VecDeque<Job>>,
     /// Also those whose next call has not been weighed yet.
-    small: VecDeque<Sender>,
-    bulk: VecDeque<Sender>,
+    small: Round,
+    bulk: Round,
     /// How much more small calls may take before the next bulk one.
     credit: usize,
 }
@@ -94,7 +95,7 @@ impl Jobs {
         let sender = job.place.sender;
         let queue = self.queues.entry(sender).or_default();
         if queue.is_empty() {
-            self.small.push_back(sender);
+            self.small.push(sender);
         }
         queue.push_back(job);
     }
@@ -106,7 +107,7 @@ impl Jobs {
         if queue.get().is_empty() {
             queue.remove();
         } else {
-            self.small.push_back(sender);
+            self.small.push(sender);
         }
         for next in self.order.leave(&job) {
             self.enqueue(next);
@@ -122,7 +123,7 @@ impl Jobs {
     pub fn take_all(&mut self) -> Vec<Job> {
         self.take_in();
         let mut jobs = std::mem::take(&mut self.renewals);
-        while let Some(sender) = self.small.pop_front().or_else(|| self.bulk.pop_front()) {
+        while let Some(sender) = self.small.pop().or_else(|| self.bulk.pop()) {
             jobs.extend(self.dequeue(sender));
         }
         jobs
@@ -131,11 +132,12 @@ impl Jobs {
     /// Decides the calls whose turn it is.
     pub fn next_batch(&mut self, draft: &mut Draft<'_>) -> Batch {
         let mut batch = Batch::default();
-        // Also one whose caller has given up, since it still shows that the owner lives.
-        for renewal in self.renewals.drain(..) {
-            batch.add(renewal, 0, draft);
-        }
-        if self.credit > 0 || self.bulk.is_empty() {
+        if self.credit > 0 || self.bulk.next().is_none() {
+            // Never with a bulk call, which could outlast the term before the reply had left. Also
+            // one whose caller has given up, since it still shows that the owner lives.
+            for renewal in self.renewals.drain(..) {
+                batch.add(renewal, 0, MAX_SMALL_COST, draft);
+            }
             self.add_small(&mut batch, draft);
             if batch.has_calls() {
                 self.credit = self.credit.saturating_sub(batch.cost + COMMIT_COST);
@@ -147,39 +149,53 @@ impl Jobs {
         batch
     }
 
-    /// The cost of the sender's next call. `None` if that is no longer wanted, and has been dropped.
-    fn weigh(&mut self, sender: Sender, state: &State) -> Option<(usize, usize)> {
-        let job = self.queues.get(&sender)?.front()?;
-        let failure = match job.is_wanted().then(|| cost_of(job, state)) {
-            Some((first, _)) if first > MAX_SMALL_COST && job.origin.is_behind() => Failure::UNREAD,
-            Some(cost) => return Some(cost),
-            None => Failure::Expired,
-        };
-        self.dequeue(sender)?.work.refuse(failure);
-        None
+    /// The cost of the sender's next call, or why that is not to be served.
+    fn weigh(&self, sender: Sender, state: &State) -> Result<(usize, usize), Failure> {
+        let job = self.queues.get(&sender).and_then(VecDeque::front);
+        let job = job.filter(|job| job.is_wanted()).ok_or(Failure::Expired)?;
+        match cost_of(job, state) {
+            (first, _) if first > MAX_SMALL_COST && job.origin.is_behind() => Err(Failure::UNREAD),
+            cost => Ok(cost),
+        }
+    }
+
+    fn refuse(&mut self, sender: Sender, failure: Failure) {
+        if let Some(job) = self.dequeue(sender) {
+            job.work.refuse(failure);
+        }
     }
 
     fn add_small(&mut self, batch: &mut Batch, draft: &mut Draft<'_>) {
         while batch.cost + MAX_SMALL_COST <= MAX_BATCH_COST
-            && let Some(sender) = self.small.pop_front()
+            && let Some(sender) = self.small.pop()
         {
-            let Some((first, rest)) = self.weigh(sender, draft.state()) else { continue };
-            if first + rest > MAX_SMALL_COST {
-                self.bulk.push_back(sender);
-            } else if let Some(job) = self.dequeue(sender) {
-                batch.add(job, first, draft);
+            match self.weigh(sender, draft.state()) {
+                Err(failure) => self.refuse(sender, failure),
+                Ok((first, rest)) if first + rest > MAX_SMALL_COST => self.bulk.push(sender),
+                Ok((first, _)) => {
+                    if let Some(job) = self.dequeue(sender) {
+                        batch.add(job, first, MAX_SMALL_COST, draft);
+                    }
+                }
             }
         }
     }
 
     fn add_bulk(&mut self, batch: &mut Batch, draft: &mut Draft<'_>) {
-        while let Some(sender) = self.bulk.pop_front() {
-            let Some((first, rest)) = self.weigh(sender, draft.state()) else { continue };
-            if batch.cost > 0 && batch.cost + first + rest > MAX_BATCH_COST {
-                return self.bulk.push_front(sender);
+        while let Some(sender) = self.bulk.next() {
+            let weight = self.weigh(sender, draft.state());
+            let overflows = |&(first, rest): &_| batch.cost + first + rest > MAX_BATCH_COST;
+            if batch.has_calls() && weight.as_ref().is_ok_and(overflows) {
+                return;
             }
-            if let Some(job) = self.dequeue(sender) {
-                batch.add(job, first, draft);
+            self.bulk.pop();
+            match weight {
+                Err(failure) => self.refuse(sender, failure),
+                Ok((first, _)) => {
+                    if let Some(job) = self.dequeue(sender) {
+                        batch.add(job, first, MAX_BATCH_COST, draft);
+                    }
+                }
             }
         }
     }

@@ -166,3 +166,23 @@ async fn a_waiting_renewal_keeps_its_lease_and_no_other() {
     assert_eq!(["alive", "dead"].map(has_lease), [true, false]);
     assert_eq!(bench.batch().await, ["renewal"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_renewal_never_shares_a_batch_with_a_bulk_call() {
+    let mut bench = Bench::new();
+    bench.send("bulk", 1, bulk());
+    bench.send("small", 2, allocation("it", 1));
+    assert_eq!(bench.batch().await, ["small"]);
+    bench.send("renewal", 2, by("a", 1, Request::plain("it", Action::Owner(OwnerAction::Renew))));
+    assert_eq!((bench.batch().await, bench.batch().await), (vec!["bulk"], vec!["renewal"]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_gains_no_turns_by_opening_connections() {
+    let mut bench = Bench::new();
+    for connection in 0..10 {
+        bench.send("spread", connection, by("a", 0, bulk()));
+    }
+    bench.send("other", 10, by("b", 0, bulk()));
+    assert_eq!((bench.batch().await, bench.batch().await), (vec!["spread"], vec!["other"]));
+}

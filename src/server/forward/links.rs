@@ -1,23 +1,17 @@
 //! The connections to the leader that a follower's unary calls share.
 //!
 //! A call never waits for room on one, since then the leader could not give it its fair turn. It
-//! takes the first that has room, or a new one. Small requests have links of their own, so that they
-//! are not sent behind megabytes, nor refused for them.
+//! takes the first that has room, or a new one.
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::{
-    cluster::Line,
-    engine::Failure,
-    server::transport::{MAX_CALLS_PER_CONNECTION, UNCOUNTED_BYTES},
-};
+use crate::{cluster::Line, engine::Failure, server::transport::MAX_CALLS_PER_CONNECTION};
 
-/// Those for small requests carry more calls than the leader's queue takes, and the others more
-/// bytes than this member's budget does. So a heavy caller meets those limits first.
-const MAX_LINKS_OF_A_KIND: usize = 40;
-pub const MAX_LINKS: usize = 2 * MAX_LINKS_OF_A_KIND;
+/// They carry more calls than the leader's queue takes, and more bytes than this member's budget
+/// does. So a heavy caller meets those limits first.
+pub const MAX_LINKS: usize = 64;
 /// A request takes one of a link's places for each of these, which makes 8 MiB in all.
 const BYTES_PER_PLACE: usize = 8 << 10;
 
@@ -29,8 +23,7 @@ struct Link {
 #[derive(Default)]
 pub struct Links {
     leader: u64,
-    small: Vec<Link>,
-    large: Vec<Link>,
+    links: Vec<Link>,
 }
 
 impl Links {
@@ -44,14 +37,14 @@ impl Links {
         if self.leader != leader {
             *self = Self { leader, ..Self::default() };
         }
-        let links = if bytes <= UNCOUNTED_BYTES { &mut self.small } else { &mut self.large };
+        let links = &mut self.links;
         let take = |link: &Link| {
             let room =
                 link.places.clone().try_acquire_many_owned((1 + bytes / BYTES_PER_PLACE) as u32);
             Some((link.line.clone(), room.ok()?))
         };
         let mut taken = links.iter().find_map(take);
-        if taken.is_none() && links.len() < MAX_LINKS_OF_A_KIND {
+        if taken.is_none() && links.len() < MAX_LINKS {
             let line = Arc::new(dial().ok_or(Failure::NoLeader)?);
             let places = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
             taken = take(links.push_mut(Link { line, places }));

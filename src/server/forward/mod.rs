@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use http::{HeaderValue, Request, Response, header, request::Parts};
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Frame;
@@ -84,16 +84,27 @@ impl Forwarder {
         message: Bytes,
         pass: &Pass,
     ) -> Result<Response<Body>, Status> {
-        let (line, _room) = {
+        let (line, room) = {
             let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
             links.take(leader, message.len(), || self.cluster.line(leader))?
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;
-        let request = self.request(call, Body::new(Full::new(message)), &open, pass)?;
-        let exchange = async {
+        let mut request = self.request(call, Body::new(Full::new(message)), &open, pass)?;
+        if call.is_renewal() {
+            request.headers_mut().remove(grpc::TIMEOUT_KEY);
+        }
+        let exchange = async move {
+            let _until_the_reply_has_come = room;
             // All of it, so that a caller that does not read leaves nothing on the shared link.
             let (head, body) = exchange(&mut open, request).await?.into_parts();
             Ok((head, body.collect().await.map_err(|_| Failure::LeaderLost)?))
+        };
+        let exchange = match call.is_renewal() {
+            // It reaches the leader even if its caller has given up.
+            true => {
+                tokio::spawn(exchange).map(|it| it.unwrap_or(Err(Failure::Stopping))).left_future()
+            }
+            false => exchange.right_future(),
         };
         let (head, whole) =
             self.unless_deposed(leader, &line, call.origin.deadline, exchange).await?;

@@ -11,16 +11,24 @@ use bytes::Bytes;
 
 use crate::engine::{Failure, Recipient};
 
-/// A connection may hold as much as is left of the server's, within these two bounds.
-const SERVER_BYTES: usize = 256 << 20;
-const CONNECTION_BYTES: usize = 32 << 20;
+/// A connection may hold as much as is left of the server's, up to its own limit.
+#[derive(Clone, Copy)]
+struct Limits {
+    server: usize,
+    connection: usize,
+}
+
+const FOR_CALLS: Limits = Limits { server: 256 << 20, connection: 32 << 20 };
+/// Flow control holds a stream of requests back long before this, unless there are very many.
+const FOR_STREAMS: Limits = Limits { server: 1 << 30, connection: 128 << 20 };
+/// What it may hold however little is left.
 const SQUEEZED_BYTES: usize = 64 << 10;
 /// The limit on calls per connection is bound enough for anything smaller.
 pub const UNCOUNTED_BYTES: usize = 512;
 
 /// One connection's.
-#[derive(Default)]
 pub struct Budget {
+    limits: Limits,
     server: Arc<AtomicUsize>,
     held: AtomicUsize,
     /// The part of `held` that is replies.
@@ -40,14 +48,26 @@ impl Recipient for Budget {
 }
 
 impl Budget {
+    pub fn for_calls() -> Self {
+        Self::new(FOR_CALLS, Arc::default())
+    }
+
+    pub fn for_streams() -> Self {
+        Self::new(FOR_STREAMS, Arc::default())
+    }
+
+    fn new(limits: Limits, server: Arc<AtomicUsize>) -> Self {
+        Self { limits, server, held: 0.into(), unread: 0.into() }
+    }
+
     /// For another connection to the same server.
     pub fn sibling(&self) -> Arc<Self> {
-        Arc::new(Self { server: self.server.clone(), ..Self::default() })
+        Arc::new(Self::new(self.limits, self.server.clone()))
     }
 
     fn allowance(&self) -> usize {
-        let left = SERVER_BYTES.saturating_sub(self.server.load(Relaxed));
-        left.clamp(SQUEEZED_BYTES, CONNECTION_BYTES)
+        let left = self.limits.server.saturating_sub(self.server.load(Relaxed));
+        left.clamp(SQUEEZED_BYTES, self.limits.connection)
     }
 
     fn add(&self, bytes: usize) {
@@ -130,23 +150,23 @@ mod tests {
 
     #[test]
     fn connections_that_fill_the_server_leave_room_for_a_large_call_of_another() {
-        let server = Budget::default();
+        let server = Budget::for_calls();
         let heavy: Vec<Arc<Budget>> = (0..100).map(|_| server.sibling()).collect();
         let mut charges: Vec<Charge> = heavy.iter().map(Budget::charge).collect();
         while charges.iter_mut().filter_map(|it| it.admit(16 << 10).ok()).count() > 0 {}
-        assert!(server.server.load(Relaxed) <= SERVER_BYTES);
+        assert!(server.server.load(Relaxed) <= FOR_CALLS.server);
         let mut quiet = server.sibling().charge();
         assert!((0..64).all(|_| quiet.admit(16 << 10).is_ok()));
     }
 
     #[test]
     fn a_connection_that_holds_too_much_still_makes_small_calls() {
-        let budget = Budget::default().sibling();
+        let budget = Budget::for_calls().sibling();
         let charge = fill(&budget);
-        assert_eq!(charge.bytes, CONNECTION_BYTES + (1 << 20));
+        assert_eq!(charge.bytes, FOR_CALLS.connection + (1 << 20));
         assert!(budget.charge().admit(UNCOUNTED_BYTES).is_ok() && !budget.is_behind());
         drop(charge);
-        let unread = budget.track(vec![0; CONNECTION_BYTES + 1].into());
+        let unread = budget.track(vec![0; FOR_CALLS.connection + 1].into());
         assert!(budget.is_behind());
         drop(unread);
         assert!(!budget.is_behind() && budget.server.load(Relaxed) == 0);

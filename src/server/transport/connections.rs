@@ -43,6 +43,8 @@ pub struct Connection {
     pub id: u64,
     pub peer: Peer,
     pub budget: Arc<Budget>,
+    /// For its streams of requests.
+    pub stream_budget: Arc<Budget>,
     standard_calls: Arc<Semaphore>,
     /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
     spare: Option<Arc<AtomicBool>>,
@@ -80,14 +82,17 @@ pub async fn serve(
     (routes, drain): (Routes, watch::Sender<()>),
     stopped: impl Future<Output = ()>,
 ) {
-    let (routes, budget) = (Arc::new(routes), Budget::default());
+    let (routes, budgets) = (Arc::new(routes), [Budget::for_calls(), Budget::for_streams()]);
     routes.set_serving(!routes.is_members()).await;
     let spare = if routes.is_members() { SPARE_CONNECTIONS } else { 0 };
     let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
         let (routes, draining) = (routes.clone(), drain.subscribe());
-        let (budget, spare) = (budget.sibling(), (open >= limit).then(Arc::<AtomicBool>::default));
+        let (budgets, spare) = (
+            budgets.each_ref().map(Budget::sibling),
+            (open >= limit).then(Arc::<AtomicBool>::default),
+        );
         let served =
-            Box::pin(connection(stream, address, routes, (budget, spare.clone()), draining));
+            Box::pin(connection(stream, address, routes, (budgets, spare.clone()), draining));
         async move {
             tokio::select! {
                 () = served => {}
@@ -130,7 +135,7 @@ async fn connection(
     stream: TcpStream,
     address: SocketAddr,
     routes: Arc<Routes>,
-    (budget, spare): (Arc<Budget>, Option<Arc<AtomicBool>>),
+    ([budget, stream_budget], spare): ([Arc<Budget>; 2], Option<Arc<AtomicBool>>),
     mut draining: watch::Receiver<()>,
 ) {
     let counted = Counted(routes.edge.meters.connections.clone());
@@ -150,7 +155,8 @@ async fn connection(
         _ = draining.changed() => return,
     };
     let (id, standard_calls) = (Connection::new_id(), Arc::new(Semaphore::new(STANDARD_CALLS)));
-    let connection = Arc::new(Connection { id, peer, budget, standard_calls, spare });
+    let connection =
+        Arc::new(Connection { id, peer, budget, stream_budget, standard_calls, spare });
     let call = |request| {
         let (routes, connection) = (routes.clone(), connection.clone());
         async move { routes.call(request, &connection).await }

@@ -14,7 +14,7 @@ use super::{
 use crate::{engine::Failure, server::places::OnePerConnection};
 
 /// A message of up to this size is decoded where it arrives, and so keeps its place in the order of
-/// its connection's calls. Flow control can reorder longer ones anyway.
+/// its connection's calls. HTTP/2 can reorder longer ones anyway.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 /// The same for one that is compressed, of which a connection's turn can hold hundreds.
 const MAX_INLINE_INFLATED_BYTES: usize = 4 << 10;

@@ -33,8 +33,7 @@ use super::{Budget, Inbound};
 /// A client's further calls wait on its side until one of these ends.
 pub const MAX_CALLS_PER_CONNECTION: u32 = 1024;
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
-/// Many streams' worth, so that those that are pushed back hold up no other call. It is below the
-/// connection's budget, so that they are pushed back before they are refused.
+/// Many streams' worth, so that those that are pushed back hold up no other call.
 const CONNECTION_WINDOW_BYTES: u32 = 24 << 20;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// What one connection may read before its calls, and the other connections, get a turn.
@@ -223,7 +222,8 @@ mod tests {
     async fn a_peer_that_answers_no_ping_is_dropped_and_one_that_does_is_kept() {
         let (_drain, draining) = watch::channel(());
         let serve = async |socket| {
-            let (http2, budget) = (Http2::handshake(socket).await.unwrap(), Arc::default());
+            let (http2, budget) =
+                (Http2::handshake(socket).await.unwrap(), Budget::for_calls().into());
             let served = http2.serve(|_| std::future::pending(), &budget, draining.clone());
             timeout(KEEP_ALIVE * 10, served).await.is_ok()
         };

@@ -82,3 +82,31 @@ async fn a_renewal_that_waits_in_a_paused_follower_keeps_the_lease() {
     let mut stub = cluster.running[&leader].stub();
     eventually("the lapse", async || (stats(&mut stub).await.lapses == 1).then_some(())).await;
 }
+
+#[tokio::test]
+async fn a_follower_passes_on_a_renewal_whose_caller_has_given_up() {
+    let cluster = Cluster::formed(3, "").await;
+    let follower = &cluster.running[&cluster.others(cluster.settled().await)[0]];
+    let (mut stub, term) = (follower.stub(), LEASE * 100);
+    let lease = term.try_into().ok();
+    let start = StartOwnerRequest { owner: "hasty".into(), lease, ..Default::default() };
+    let incarnation = stub.start_owner(start).await.unwrap().get_ref().incarnation;
+    let mut expiry = async || {
+        let asked = tokio::time::Instant::now();
+        let owner = stub.get_owner(GetOwnerRequest { owner: "hasty".into(), ..Default::default() });
+        let left = owner.await.unwrap().into_inner().owner.unwrap().lease_left.unwrap();
+        asked + std::time::Duration::try_from(left).unwrap()
+    };
+    let (first, mut raw) = (expiry().await, Raw::connect(&follower.address).await);
+    sleep(LEASE).await;
+
+    follower.freeze();
+    let renewal = RenewLeaseRequest { owner: "hasty".into(), incarnation, ..Default::default() };
+    let (_reply, mut request) = raw.open(head("RenewLease").header("grpc-timeout", "1n")).await;
+    request.send_data(frame(&renewal), true).unwrap();
+    sleep(LEASE / 20).await;
+    request.send_reset(h2::Reason::CANCEL);
+    sleep(LEASE / 20).await;
+    follower.signal(Signal::CONT);
+    eventually("the renewal", async || (expiry().await > first + LEASE / 2).then_some(())).await;
+}

@@ -39,14 +39,17 @@ pub async fn serve(
     (router, drain): (Router, watch::Sender<()>),
     stopped: impl Future<Output = ()>,
 ) {
-    let (router, budget) = (Arc::new(router), Budget::default());
+    let (router, budgets) = (Arc::new(router), [Budget::for_calls(), Budget::for_streams()]);
     router.set_serving(!router.is_members()).await;
     let spare = if router.is_members() { SPARE_CONNECTIONS } else { 0 };
     let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
         let (router, draining) = (router.clone(), drain.subscribe());
-        let (budget, spare) = (budget.sibling(), (open >= limit).then(Arc::<AtomicBool>::default));
+        let (budgets, spare) = (
+            budgets.each_ref().map(Budget::sibling),
+            (open >= limit).then(Arc::<AtomicBool>::default),
+        );
         let served =
-            Box::pin(connection(stream, address, router, (budget, spare.clone()), draining));
+            Box::pin(connection(stream, address, router, (budgets, spare.clone()), draining));
         async move {
             tokio::select! {
                 () = served => {}
@@ -89,7 +92,7 @@ async fn connection(
     stream: TcpStream,
     address: SocketAddr,
     router: Arc<Router>,
-    (budget, spare): (Arc<Budget>, Option<Arc<AtomicBool>>),
+    (budgets, spare): ([Arc<Budget>; 2], Option<Arc<AtomicBool>>),
     mut draining: watch::Receiver<()>,
 ) {
     let counted = Counted(router.context.metrics.connections.clone());
@@ -108,7 +111,7 @@ async fn connection(
         },
         _ = draining.changed() => return,
     };
-    let connection = Arc::new(Connection::new(peer, budget, spare));
+    let connection = Arc::new(Connection::new(peer, budgets, spare));
     let call = |request| {
         let (router, connection) = (router.clone(), connection.clone());
         async move { router.call(request, &connection).await }

@@ -19,15 +19,21 @@ pub struct Connection {
     pub id: u64,
     pub peer: Peer,
     pub budget: Arc<Budget>,
+    /// For its streams of requests.
+    pub stream_budget: Arc<Budget>,
     standard_calls: Arc<Semaphore>,
     /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
     spare: Option<Arc<AtomicBool>>,
 }
 
 impl Connection {
-    pub fn new(peer: Peer, budget: Arc<Budget>, spare: Option<Arc<AtomicBool>>) -> Self {
+    pub fn new(
+        peer: Peer,
+        [budget, stream_budget]: [Arc<Budget>; 2],
+        spare: Option<Arc<AtomicBool>>,
+    ) -> Self {
         let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
-        Self { id: Self::new_id(), peer, budget, standard_calls, spare }
+        Self { id: Self::new_id(), peer, budget, stream_budget, standard_calls, spare }
     }
 
     pub fn new_id() -> u64 {

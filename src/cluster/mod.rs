@@ -1,77 +1,66 @@
 //! Several servers as one, on openraft.
 //!
-//! The leader's [`writer`] decides each batch and commits its changes as one entry of the [`log`],
-//! which every member applies to its [`machine`]. Raft and the calls between members run on the
-//! server's thread. `docs/design.md` has the reasons.
+//! The leader's writer decides each batch, and its [`committer`] makes the changes one entry of the
+//! log, which every member applies to its state machine. Raft and the calls between members run on
+//! the server's thread. `docs/design.md` has the reasons.
 
-mod inbound;
-mod joining;
-mod line;
-mod log;
-mod machine;
-mod opening;
-mod orders;
-mod outbound;
-mod peers;
-mod roster;
+mod bootstrap;
+mod committer;
+mod election;
+mod heartbeat;
+mod leadership;
+mod member;
+mod membership;
+mod startup;
 mod status;
-mod steward;
-mod stored;
-mod writer;
+mod storage;
+mod timers;
+mod transport;
 
+#[cfg(test)]
+pub mod simulated;
 #[cfg(test)]
 mod tests;
 
-/// The calls between members.
-#[allow(clippy::all, dead_code)]
-pub mod wire {
-    tonic::include_proto!("trove.member.v1");
-}
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use std::{
-    collections::BTreeSet,
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
-};
-
-use tokio::{sync::watch, time::Instant};
+use tokio::sync::watch;
 pub use {
-    line::{Dial, Line, Open},
-    machine::{Replayed, replay},
-    opening::{Member, blank_annex},
-    roster::Refused,
+    leadership::Leader,
+    membership::Refused,
+    startup::{Member, blank_hard_state},
+    storage::{Replayed, replay},
+    transport::{Dial, PeerChannel, PeerConnection, wire},
 };
 
-use self::{log::SharedLog, orders::Orders, peers::Peers, stored::Seat};
-use crate::{proto::GetClusterResponse, store::StoreId};
+use self::{
+    member::LocalMember,
+    membership::MembershipChanges,
+    status::StatusCache,
+    storage::{Commands, MemberInfo},
+    transport::RaftServer,
+};
+use crate::store::StoreId;
 
 /// With those that are still joining.
 pub const MAX_MEMBERS: usize = 9;
 const MAX_ADDRESS_BYTES: usize = 260;
 
 openraft::declare_raft_types!(
-    pub Types: D = stored::Commit, R = (), Node = Seat, SnapshotData = machine::Image
+    pub Types: D = storage::Commit, R = (), Node = MemberInfo, SnapshotData = storage::MemberSnapshot
 );
 
 type Raft = openraft::Raft<Types>;
-type Entry = openraft::Entry<Types>;
-type LogId = openraft::LogId<u64>;
+pub type Entry = openraft::Entry<Types>;
+pub type LogId = openraft::LogId<u64>;
 type Vote = openraft::Vote<u64>;
-type Membership = openraft::Membership<u64, Seat>;
+type Membership = openraft::Membership<u64, MemberInfo>;
 /// A membership, and the entry that made it.
-type Roster = openraft::StoredMembership<u64, Seat>;
-type Metrics = openraft::RaftMetrics<u64, Seat>;
+type StoredMembership = openraft::StoredMembership<u64, MemberInfo>;
+type Metrics = openraft::RaftMetrics<u64, MemberInfo>;
 type StorageError = openraft::StorageError<u64>;
 
-/// Where calls can be served, as far as this member knows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leader {
-    None,
-    Here { term: u64 },
-    There(u64),
-}
-
 /// Why a member cannot go on.
-#[derive(Clone)]
 pub enum End {
     Removed,
     Failed(String),
@@ -79,29 +68,11 @@ pub enum End {
 
 /// One running member.
 pub struct Cluster {
-    node: u64,
-    /// Of this member's own store.
-    store: StoreId,
-    /// Whether that was a single server's when it was opened.
-    had_data: bool,
-    id: OnceLock<StoreId>,
-    raft: OnceLock<Raft>,
-    log: SharedLog,
-    orders: Orders,
-    peers: Arc<Peers>,
-    leader: watch::Sender<Leader>,
-    retired: watch::Receiver<BTreeSet<u64>>,
-    ended: watch::Sender<Option<End>>,
-    /// The last word from a leader, or from a candidate that got this member's vote.
-    contact: Mutex<Instant>,
-    /// Notified when a member asks for a report or sends a letter.
-    called: tokio::sync::Notify,
-    installing: tokio::sync::Mutex<()>,
-    /// Held for a change of members.
-    changing: tokio::sync::Mutex<()>,
-    /// With the time that its survey began.
-    latest_status: tokio::sync::Mutex<Option<(Instant, GetClusterResponse)>>,
-    runtime: tokio::runtime::Handle,
+    member: Arc<LocalMember>,
+    commands: Commands,
+    pub raft_server: RaftServer,
+    pub membership: MembershipChanges,
+    pub status: StatusCache,
 }
 
 /// A panic under one of these locks ends the server anyway.
@@ -128,25 +99,25 @@ pub fn check_member(id: u64, address: &str) -> Result<(), String> {
 impl Cluster {
     /// The store id that clients know every member by. `None` until this one has joined.
     pub fn id(&self) -> Option<StoreId> {
-        self.id.get().copied()
+        self.member.cluster_id()
     }
 
     pub fn leader(&self) -> watch::Receiver<Leader> {
-        self.leader.subscribe()
+        self.member.leadership.subscribe()
     }
 
     pub fn log_bytes(&self) -> u64 {
-        self.log.lock().bytes()
+        self.member.log.bytes()
     }
 
     /// Whether this member has any of the cluster's state yet.
     pub fn has_state(&self) -> bool {
-        self.roster().log_id().is_some()
+        self.member.membership().log_id().is_some()
     }
 
     /// A new connection to a member, apart from the one that Raft uses.
-    pub fn line(&self, id: u64) -> Option<Line> {
-        let (_, address) = self.members().into_iter().find(|member| member.0 == id)?;
-        Some(Line::new(address, self.peers.dial.clone()))
+    pub fn connect(&self, id: u64) -> Option<PeerConnection> {
+        let (_, address) = self.member.addresses().into_iter().find(|member| member.0 == id)?;
+        Some(PeerConnection::new(address, self.member.peers.dial.clone()))
     }
 }

@@ -9,10 +9,8 @@ use openraft::{
 };
 
 use super::{
-    machine::Machine,
-    opening::Closed,
-    orders::Order,
-    stored::{Applied, Commit, Identity},
+    startup::{Closed, RaftConsensus},
+    storage::{Applied, Command, Commit, Identity, RaftLog, StateMachine},
     *,
 };
 use crate::{
@@ -28,7 +26,7 @@ struct Running {
 
 fn start(folder: &Folder) -> Running {
     if !folder.has_store().unwrap() {
-        folder.create(&fresh(), blank_annex()).unwrap();
+        folder.create(&fresh(), blank_hard_state()).unwrap();
     }
     let member =
         Member::open(Recovered::read(folder.disk(Access::Write).unwrap()).unwrap(), 1).unwrap();
@@ -40,11 +38,11 @@ fn start(folder: &Folder) -> Running {
 
 struct OnDisk;
 
-impl StoreBuilder<Types, SharedLog, Orders, tempfile::TempDir> for OnDisk {
-    async fn build(&self) -> Result<(tempfile::TempDir, SharedLog, Orders), StorageError> {
+impl StoreBuilder<Types, RaftLog, Commands, tempfile::TempDir> for OnDisk {
+    async fn build(&self) -> Result<(tempfile::TempDir, RaftLog, Commands), StorageError> {
         let folder = tempfile::tempdir().unwrap();
         let cluster = start(&Folder::lock(folder.path()).unwrap()).cluster;
-        Ok((folder, cluster.log.clone(), cluster.orders.clone()))
+        Ok((folder, cluster.member.log.clone(), cluster.commands.clone()))
     }
 }
 
@@ -57,15 +55,16 @@ fn the_store_passes_the_storage_suite_of_openraft() {
 async fn a_member_stops_also_while_it_is_beginning_to_lead() {
     let folder = tempfile::tempdir().unwrap();
     let Running { cluster, closed } = start(&Folder::lock(folder.path()).unwrap());
-    let (peers, sent) = (cluster.peers.clone(), Default::default());
-    let network = outbound::Outbound { peers, cluster: cluster.store, sent };
-    let (log, orders) = (cluster.log.clone(), cluster.orders.clone());
-    let raft = Raft::new(1, steward::config().into(), network, log, orders).await.unwrap();
-    // Raft runs on this thread, so it cannot answer the writer before both orders are queued.
-    cluster.leader.send_replace(Leader::Here { term: 1 });
-    for order in [Order::Start(raft), Order::Close] {
-        assert!(cluster.orders.0.send(order).is_ok());
-    }
+    let LocalMember { peers, log, store, leadership, .. } = &*cluster.member;
+    let (peers, log, sent) = (peers.clone(), log.clone(), Default::default());
+    let network =
+        transport::RaftClients { peers: peers.clone(), log: log.clone(), cluster: *store, sent };
+    let raft = Raft::new(1, timers::raft_config().into(), network, log, cluster.commands.clone());
+    let (raft, sockets) = (raft.await.unwrap(), tokio::runtime::Handle::current());
+    // Raft runs on this thread, so it cannot answer the writer before both commands are queued.
+    leadership.set(Leader::Here { term: 1 });
+    cluster.commands.send(Command::Start(Arc::new(RaftConsensus { raft, peers, sockets })));
+    cluster.commands.send(Command::Close);
     tokio::time::timeout(Duration::from_secs(60), closed).await.unwrap().unwrap().unwrap();
 }
 
@@ -94,7 +93,7 @@ fn allocation(count: u64) -> Request {
     }
 }
 
-fn draft(machine: &mut Machine, seconds: u64, request: &Request) -> (Commit, Outcome) {
+fn draft(machine: &mut StateMachine, seconds: u64, request: &Request) -> (Commit, Outcome) {
     let (state, mut changes) = (machine.draft(), Vec::new());
     state.advance(LedgerTime::START + Duration::from_secs(seconds), &mut changes);
     let outcome = state.execute(request, &mut changes).unwrap();
@@ -109,10 +108,10 @@ fn bytes(state: &crate::ledger::Snapshot) -> Vec<u8> {
 
 #[test]
 fn of_two_drafts_on_one_state_only_the_first_in_the_log_counts_on_every_member() {
-    let mut machines = [(); 3].map(|()| Machine::new(fresh(), Applied::default()));
+    let mut machines = [(); 3].map(|()| StateMachine::new(fresh(), Applied::default()));
     let (lost, _) = draft(&mut machines[0], 9, &allocation(5));
     assert_eq!(
-        bytes(&machines[0].image().state),
+        bytes(&machines[0].snapshot().state),
         bytes(&fresh().snapshot()),
         "a snapshot shows a draft"
     );
@@ -130,7 +129,7 @@ fn of_two_drafts_on_one_state_only_the_first_in_the_log_counts_on_every_member()
 
 #[test]
 fn a_draft_that_was_given_up_is_replayed_if_it_commits_after_all() {
-    let mut machine = Machine::new(fresh(), Applied::default());
+    let mut machine = StateMachine::new(fresh(), Applied::default());
     let (first, remembered) = draft(&mut machine, 1, &allocation(3));
     machine.apply(entry(1, 0, first)).unwrap();
     let (second, outcome) = draft(&mut machine, 2, &allocation(5));
@@ -145,23 +144,23 @@ fn a_draft_that_was_given_up_is_replayed_if_it_commits_after_all() {
 #[tokio::test]
 async fn the_vote_and_every_entry_survive_folds_truncation_and_reopening() {
     let (folder, mut leader) =
-        (tempfile::tempdir().unwrap(), Machine::new(fresh(), Applied::default()));
+        (tempfile::tempdir().unwrap(), StateMachine::new(fresh(), Applied::default()));
     let folder = Folder::lock(folder.path()).unwrap();
     let (mut next, mut unapplied) = (1, Vec::new());
     for term in 1..=6 {
         let Running { cluster, closed } = start(&folder);
-        let (mut log, mut orders) = (cluster.log.clone(), cluster.orders.clone());
+        let (mut log, mut commands) = (cluster.member.log.clone(), cluster.commands.clone());
         if term == 1 {
             let (identity, alone) = (
-                Identity { cluster: cluster.store, node: 1 },
-                BTreeMap::from([(1, Seat::default())]),
+                Identity { cluster: cluster.member.store, node: 1 },
+                BTreeMap::from([(1, MemberInfo::default())]),
             );
-            orders.ask(|done| Order::Enlist(identity, Some(alone.into()), done)).await.unwrap();
+            commands.ask(|done| Command::Join(identity, Some(alone.into()), done)).await.unwrap();
         } else {
             assert_eq!(log.read_vote().await.unwrap(), Some(Vote::new(term - 1, 1)));
-            assert_eq!(log.lock().last(), Some(id(term - 1, next - 1)));
+            assert_eq!(log.last(), Some(id(term - 1, next - 1)));
             assert_eq!(
-                orders.applied_state().await.unwrap().0,
+                commands.applied_state().await.unwrap().0,
                 Some(id(term - 1, next - 3)),
                 "a stop folds"
             );
@@ -174,7 +173,7 @@ async fn the_vote_and_every_entry_survive_folds_truncation_and_reopening() {
             leader.apply(real.clone()).unwrap();
             log.blocking_append([real.clone()]).await.unwrap();
             (next, _) = (next + 1, unapplied.push(real));
-            orders
+            commands
                 .apply(unapplied.drain(..unapplied.len().saturating_sub(2)).collect::<Vec<_>>())
                 .await
                 .unwrap();

@@ -14,7 +14,8 @@ use std::{
 
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::store::{Checkpointer, Error, Fold, Folded, Witness};
+use super::SharedStore;
+use crate::store::{Checkpointer, Error, Fold, Folded, Store};
 
 const WITNESS_SYNC_EVERY: Duration = Duration::from_secs(1);
 const RETRY_FULL_DISK_EVERY: Duration = Duration::from_millis(200);
@@ -29,6 +30,9 @@ pub fn lower_priority() {
     let _ = rustix::process::setpriority_process(None, 10);
 }
 
+#[cfg(test)]
+pub type FoldReports = tokio::sync::mpsc::UnboundedSender<Result<Option<Folded>, Error>>;
+
 /// One thread that folds, and one that syncs the witness.
 pub struct Background {
     folds: mpsc::Sender<Fold>,
@@ -38,15 +42,16 @@ pub struct Background {
     /// Tells a fold not to wait for disk space.
     closing: Arc<AtomicBool>,
     stop_witness: mpsc::Sender<()>,
-    threads: [JoinHandle<()>; 2],
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl Background {
     pub fn start(
         mut checkpointer: Checkpointer,
-        witness: Arc<Witness>,
-        watchdog: Watchdog,
+        store: &Store,
+        watchdog: &Watchdog,
     ) -> Result<Self, Error> {
+        let (witness, watchdog) = (store.witness().clone(), watchdog.clone());
         let (report, events) = unbounded_channel();
         let (folds, fold_queue) = mpsc::channel::<Fold>();
         let (stop_witness, stopped) = mpsc::channel();
@@ -78,7 +83,26 @@ impl Background {
                 }
             }
         })?;
-        Ok(Self { folds, events, folding: false, closing, stop_witness, threads: [folder, syncer] })
+        Ok(Self {
+            folds,
+            events,
+            folding: false,
+            closing,
+            stop_witness,
+            threads: vec![folder, syncer],
+        })
+    }
+
+    /// With no threads. The simulator takes the folds and reports their ends itself.
+    #[cfg(test)]
+    pub fn simulated() -> (Self, mpsc::Receiver<Fold>, FoldReports) {
+        let ((report, events), (folds, begun)) = (unbounded_channel(), mpsc::channel());
+        let (closing, stop_witness) = (Arc::default(), mpsc::channel().0);
+        (
+            Self { folds, events, folding: false, closing, stop_witness, threads: vec![] },
+            begun,
+            report,
+        )
     }
 
     pub fn fold(&mut self, fold: Fold) {
@@ -94,8 +118,17 @@ impl Background {
         self.folding
     }
 
+    /// Before closing: ends the running fold, and returns whether there is more for a last one.
+    pub async fn settle(&mut self, store: &SharedStore) -> Result<bool, Error> {
+        let folded = self.finish().await?;
+        store.write(|store| {
+            folded.map(|folded| store.end_fold(folded)).transpose()?;
+            store.witness().sync().map(|()| store.has_more_to_fold())
+        })
+    }
+
     /// Waits for the running fold, if any. From now on a fold gives up on a full disk.
-    pub async fn finish(&mut self) -> Result<Option<Folded>, Error> {
+    async fn finish(&mut self) -> Result<Option<Folded>, Error> {
         self.closing.store(true, Relaxed);
         if self.folding { self.event().await } else { Ok(None) }
     }
@@ -106,10 +139,14 @@ impl Background {
         event.unwrap_or_else(|| Err(failed("fold", "its thread has ended")))
     }
 
-    /// Returns once the threads have let go of the store's files.
-    pub fn join(self) {
+    /// Returns once the last fold has ended, and the threads have let go of the store's files.
+    pub async fn close(mut self) -> Result<(), Error> {
+        self.finish().await?;
         drop((self.folds, self.stop_witness));
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
+        Ok(())
     }
 }
 

@@ -70,12 +70,12 @@ impl Batch {
 
 /// Each commit is observed in both.
 #[derive(Clone)]
-pub struct BatchMeters {
+pub struct BatchMetrics {
     pub commit_seconds: Histogram,
     pub changes: Histogram,
 }
 
-impl Default for BatchMeters {
+impl Default for BatchMetrics {
     fn default() -> Self {
         let histogram = |name: &str, help: &str, lowest: f64, count: usize| {
             let buckets = exponential_buckets(lowest, 2.0, count).expect("they rise");
@@ -99,7 +99,7 @@ impl Default for BatchMeters {
     }
 }
 
-impl BatchMeters {
+impl BatchMetrics {
     pub fn observe(&self, took: Duration, changes: usize) {
         self.commit_seconds.observe(took.as_secs_f64());
         self.changes.observe(changes as f64);

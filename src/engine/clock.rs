@@ -27,15 +27,11 @@ impl Clock {
         self.1 + self.0.elapsed()
     }
 
-    /// When it will be `time`, for a timer.
-    pub fn instant(&self, time: Option<LedgerTime>) -> Instant {
-        time.map_or_else(|| Instant::now() + IDLE_WAKE, |time| self.0 + time.since(self.1))
+    /// When it will be `time`, for a timer. Far off if there is no clock, or no time.
+    pub fn instant(clock: Option<Self>, time: Option<LedgerTime>) -> Instant {
+        let instant = |(Self(instant, then), time): (Self, LedgerTime)| instant + time.since(then);
+        clock.zip(time).map_or_else(|| Instant::now() + IDLE_WAKE, instant)
     }
-}
-
-/// `None` while nothing waits: an idle store writes nothing.
-pub fn next_tick(state: &State, stored_time: LedgerTime) -> Option<LedgerTime> {
-    state.next_expiry().map(|_| stored_time + TICK)
 }
 
 /// When to run a batch even if no request has come.
@@ -44,7 +40,7 @@ pub fn next_wake(
     stored_time: LedgerTime,
     next_lapse: Option<LedgerTime>,
 ) -> Option<LedgerTime> {
-    let times =
-        [next_tick(state, stored_time), state.next_delay_end(), next_lapse, state.next_tidying()];
-    times.into_iter().flatten().min()
+    // There are no ticks while nothing waits: an idle store writes nothing.
+    let tick = state.next_expiry().map(|_| stored_time + TICK);
+    [tick, state.next_delay_end(), next_lapse, state.next_tidying()].into_iter().flatten().min()
 }

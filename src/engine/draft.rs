@@ -1,6 +1,6 @@
 //! Deciding the requests of one batch, as far as there is room to store their changes.
 
-use super::{Failure, Reply};
+use super::{Failure, Reply, SharedStore};
 use crate::{
     ledger::{Change, Request, State},
     store::{Room, codec},
@@ -26,8 +26,7 @@ pub struct Draft<'a> {
 }
 
 struct Space<'a> {
-    /// Sets aside this many bytes for the whole commit.
-    reserve: &'a mut dyn FnMut(u64) -> Room,
+    store: &'a SharedStore,
     used: u64,
     /// How much was last asked for, and the answer.
     reserved: Option<(u64, Room)>,
@@ -40,7 +39,7 @@ impl Space<'_> {
             Some((reserved, room)) if needed <= reserved || room == Room::DiskFull => room,
             _ => {
                 let wanted = needed + RESERVE_STEP_BYTES;
-                self.reserved.insert((wanted, (self.reserve)(wanted))).1
+                self.reserved.insert((wanted, self.store.reserve(wanted))).1
             }
         }
     }
@@ -58,18 +57,16 @@ impl Space<'_> {
 }
 
 impl<'a> Draft<'a> {
+    /// Unless the store `has_room` for the time at least, nothing may change.
     pub fn new(
         state: &'a mut State,
         changes: &'a mut Vec<Change>,
-        reserve: &'a mut dyn FnMut(u64) -> Room,
+        store: &'a SharedStore,
+        has_room: bool,
     ) -> Self {
-        let space = Space { reserve, used: tick_bytes(state), reserved: None };
-        Self { state, changes, space, stands_still: false }
-    }
-
-    /// Not even the time can be stored, so nothing may change.
-    pub fn stand_still(&mut self) {
-        (self.stands_still, self.space.reserved) = (true, Some((0, Room::DiskFull)));
+        let reserved = (!has_room).then_some((0, Room::DiskFull));
+        let space = Space { store, used: tick_bytes(state), reserved };
+        Self { state, changes, space, stands_still: !has_room }
     }
 
     pub fn state(&self) -> &State {

@@ -47,6 +47,11 @@ impl LeaseWatch {
         state.next_lapse().map(|time| time.max(self.not_before))
     }
 
+    /// Whether the next turn is for lapses.
+    pub fn is_due(&self, state: &State, now: LedgerTime) -> bool {
+        !self.has_just_lapsed && self.next_lapse(state).is_some_and(|time| time <= now)
+    }
+
     /// `hear_all` lets the calls that have arrived reach the queue, and is false if it cannot.
     pub async fn begin(
         &mut self,
@@ -56,12 +61,10 @@ impl LeaseWatch {
         hear_all: impl Future<Output = bool>,
     ) -> Turn {
         let noted = clock.now();
-        let is_due = self.next_lapse(state).is_some_and(|time| time <= noted);
-        if !mem::take(&mut self.has_just_lapsed) && is_due {
-            self.has_just_lapsed = hear_all.await;
-            if !self.has_just_lapsed {
-                self.not_before = noted + RETRY_AFTER;
-            }
+        let is_due = self.is_due(state, noted);
+        self.has_just_lapsed = is_due && hear_all.await;
+        if is_due && !self.has_just_lapsed {
+            self.not_before = noted + RETRY_AFTER;
         }
         jobs.take_in();
         // Read after the calls are taken in, so that no free among them is newer than its stamp.
@@ -79,6 +82,11 @@ impl LeaseWatch {
 }
 
 impl Turn {
+    /// One that ends no lease.
+    pub fn at(now: LedgerTime) -> Self {
+        Self { now, follows_stall: false, lapses: false }
+    }
+
     pub fn decide(self, jobs: &mut Jobs, draft: &mut Draft<'_>) -> Batch {
         if self.follows_stall {
             draft.excuse_leases();

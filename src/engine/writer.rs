@@ -1,124 +1,154 @@
-//! The task that owns the engine: it takes the calls whose turn it is as one batch, and wakes
-//! by itself for rotations and ticks.
-//!
-//! It blocks its thread for each sync. That is deliberate: handing a batch to another thread and
-//! back costs about as much as the sync does, and calls that arrive meanwhile make the next batch.
+//! The one loop that changes the state: gather, decide, commit, reply, and wake by itself for
+//! rotations, lapses and ticks. A single server and a member differ only in their [`Committer`].
 
-use std::{pin::pin, time::Duration};
+use std::{pin::Pin, time::Duration};
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{
-    Background, BatchMeters, Clock, Durable, Engine, Jobs, LeaseWatch, Queue, Watchdog,
-    let_sockets_catch_up,
+    BatchMetrics, Clock, Committer, Draft, Failure, Jobs, TICK, clock,
+    draft::tick_bytes,
+    leases::{LeaseWatch, Turn},
 };
-use crate::store::{self, Checkpointer};
+use crate::{
+    ledger::{Change, LedgerTime},
+    store::Error,
+};
 
 /// Turns of the sockets between two batches while calls are left waiting: enough for the replies
 /// to leave and for a new connection's first call to come in, before the next bulk call begins.
 const TURNS_IN_A_BACKLOG: usize = 8;
 
-pub struct Writer {
-    engine: Engine,
+pub struct Writer<C> {
+    pub(super) committer: C,
     jobs: Jobs,
-    leases: LeaseWatch,
-    background: Background,
-    clock: Clock,
+    pub(super) leases: LeaseWatch,
+    changes: Vec<Change>,
+    /// Set when not even the time could be stored: the disk is full, and time stands still.
+    pub(super) stalled_at: Option<LedgerTime>,
+    timer: Option<Pin<Box<Sleep>>>,
     busy_poll: Duration,
-    meters: BatchMeters,
+    /// Whether changes follow close on replies.
+    in_a_rush: bool,
+    metrics: BatchMetrics,
 }
 
-impl Writer {
-    /// Ledger time starts to run here.
-    pub fn new(
-        mut engine: Engine,
-        checkpointer: Checkpointer,
-        watchdog: Watchdog,
-        busy_poll: Duration,
-        meters: BatchMeters,
-    ) -> Result<(Self, Queue), store::Error> {
-        let (queue, jobs) = Queue::new();
-        let witness = engine.store.witness().clone();
-        engine.pulse = watchdog.commit.clone();
-        let background = Background::start(checkpointer, witness, watchdog)?;
-        let clock = Clock::from(engine.state().now());
-        let leases = LeaseWatch::default();
-        Ok((Self { engine, jobs, leases, background, clock, busy_poll, meters }, queue))
+impl<C: Committer> Writer<C> {
+    pub fn new(committer: C, jobs: Jobs, busy_poll: Duration, metrics: BatchMetrics) -> Self {
+        let (leases, changes, stalled_at, timer, in_a_rush) = Default::default();
+        Self { committer, jobs, leases, changes, stalled_at, timer, busy_poll, in_a_rush, metrics }
     }
 
-    /// Serves until every queue is dropped, then closes the store. An error drops every waiting
-    /// call unanswered.
-    pub async fn run(mut self) -> Result<(), store::Error> {
-        let mut timer = pin!(sleep_until(Instant::now()));
-        let mut in_a_rush = false;
-        loop {
-            // Waking a sleeping processor can cost half as much as a sync. So while calls follow
-            // close on replies, keep polling the sockets for a moment instead of sleeping.
-            let replied = Instant::now();
-            while in_a_rush && self.jobs.is_empty() && replied.elapsed() < self.busy_poll {
-                tokio::task::yield_now().await;
-            }
-            let next_lapse = self.leases.next_lapse(self.engine.state());
-            let wake = self.clock.instant(self.engine.next_wake(next_lapse));
-            // An early wake-up does no harm, and moving the timer for every batch is not free.
-            if wake < timer.deadline() || timer.is_elapsed() {
-                timer.as_mut().reset(wake);
-            }
-            let turns = if self.jobs.has_backlog() { TURNS_IN_A_BACKLOG } else { 1 };
-            tokio::select! {
-                biased;
-                event = self.background.next() => self.engine.end_fold(event?)?,
-                has_come = self.jobs.wait() => if !has_come {
-                    break;
-                },
-                // Work that is due already, such as the next slice of a merge, skips the timer's
-                // tick.
-                () = std::future::ready(()), if wake <= replied => {}
-                () = &mut timer => {}
-            }
-            let came_soon = replied.elapsed() < self.busy_poll * 2;
-            // Lets the replies just made go out, and the calls already received come in.
-            for _ in 0..turns {
-                tokio::task::yield_now().await;
-            }
-            // Not after a read. With no sync to sleep in, this thread can come to share a processor
-            // with a caller on the same machine, and would then only keep it waiting.
-            in_a_rush = self.run_batch().await? > 0 && came_soon;
-        }
+    /// Serves until every queue is dropped or the committer closes, then closes the store. An error
+    /// drops every waiting call unanswered.
+    pub async fn run(mut self) -> Result<(), Error> {
+        while self.step().await? {}
         self.close().await
     }
 
-    /// Returns how many changes it decided.
-    async fn run_batch(&mut self) -> Result<usize, store::Error> {
-        let hear_all = async {
-            let_sockets_catch_up().await;
-            true
+    /// When to run a batch even if no call has come.
+    pub(super) fn next_wake(&self) -> Option<LedgerTime> {
+        let (state, stored_time) = (self.committer.state(), self.committer.stored_time());
+        let stalled = self.stalled_at.map(|stalled_at| stalled_at + TICK);
+        stalled.or_else(|| clock::next_wake(state, stored_time, self.leases.next_lapse(state)))
+    }
+
+    /// Waits for one event or one batch, and deals with it. False if it is time to close.
+    pub(super) async fn step(&mut self) -> Result<bool, Error> {
+        if !self.committer.prepare().await? {
+            return Ok(false);
+        }
+        // Waking a sleeping processor can cost half as much as a sync. So while calls follow close
+        // on replies, keep polling the sockets for a moment instead of sleeping.
+        let replied = Instant::now();
+        while self.in_a_rush && self.jobs.is_empty() && replied.elapsed() < self.busy_poll {
+            tokio::task::yield_now().await;
+        }
+        let wake = Clock::instant(self.committer.clock(), self.next_wake());
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(wake)));
+        // An early wake-up does no harm, and moving the timer for every batch is not free.
+        if wake < timer.deadline() || timer.is_elapsed() {
+            timer.as_mut().reset(wake);
+        }
+        let turns = if self.jobs.has_backlog() { TURNS_IN_A_BACKLOG } else { 1 };
+        tokio::select! {
+            biased;
+            event = self.committer.next_event() => {
+                return self.committer.handle(event).await.map(|()| true);
+            }
+            has_come = self.jobs.wait() => if !has_come {
+                return Ok(false);
+            },
+            // Work that is due already, such as the next slice of a merge, skips the timer's tick.
+            () = std::future::ready(()), if wake <= replied => {}
+            () = timer => {}
+        }
+        let came_soon = replied.elapsed() < self.busy_poll * 2;
+        // Lets the replies just made go out, and the calls already received come in.
+        for _ in 0..turns {
+            tokio::task::yield_now().await;
+        }
+
+        let Some(clock) = self.committer.clock() else {
+            for job in self.jobs.take_all() {
+                job.fail(Failure::NoLeader, &self.committer);
+            }
+            return Ok(true);
         };
-        let turn =
-            self.leases.begin(self.engine.state(), &mut self.jobs, self.clock, hear_all).await;
-        let commits = self.engine.commits();
-        let batch = self.engine.run_batch(turn.now, |draft| turn.decide(&mut self.jobs, draft))?;
+        let hear_all = self.committer.hear_all();
+        let turn = self.leases.begin(self.committer.state(), &mut self.jobs, clock, hear_all).await;
+        // Not after a read. With no sync to sleep in, this thread can come to share a processor with
+        // a caller on the same machine, and would then only keep it waiting.
+        self.in_a_rush = self.run_batch(turn, clock, TICK).await? > 0 && came_soon;
+        Ok(true)
+    }
+
+    /// Returns how many changes it decided. While something waits, the time is stored if that was
+    /// last done a `tick` ago.
+    async fn run_batch(
+        &mut self,
+        turn: Turn,
+        clock: Clock,
+        tick: Duration,
+    ) -> Result<usize, Error> {
+        let (now, stored_time) = (turn.now, self.committer.stored_time());
+        let (state, store) = self.committer.draft();
+        let has_room = store.write(|store| store.reserve_tick(tick_bytes(state)))?;
+        if !has_room || self.stalled_at.is_some() {
+            state.excuse_leases(now);
+        }
+        self.stalled_at = (!has_room).then_some(now);
+
+        let remembered = state.remembered_replies();
+        self.changes.clear();
+        if has_room {
+            state.advance(now, &mut self.changes);
+        }
+        // Followers forget replies only as commits come.
+        let has_tidied = C::HAS_FOLLOWERS && state.remembered_replies() < remembered;
+        let batch =
+            turn.decide(&mut self.jobs, &mut Draft::new(state, &mut self.changes, store, has_room));
+        store.check()?;
+
+        let tick_is_due = has_room && state.next_expiry().is_some() && stored_time + tick <= now;
         let changes = batch.changes();
-        if self.engine.commits() > commits {
-            self.meters.observe(self.clock.now().since(turn.now), changes);
-        }
-        if let Some(fold) = self.engine.begin_due_fold()? {
-            self.background.fold(fold);
-        }
-        batch.answer(Ok(()), &self.engine);
+        let outcome = if !self.changes.is_empty() || tick_is_due || has_tidied {
+            let outcome = self.committer.commit(&self.changes).await?;
+            outcome.inspect(|()| self.metrics.observe(clock.now().since(now), changes))
+        } else if batch.has_calls() {
+            self.committer.confirm().await?
+        } else {
+            Ok(())
+        };
+        batch.answer(outcome, &self.committer);
         Ok(changes)
     }
 
-    /// Folds everything into sled, unless the disk is too full. The journal holds it either way.
-    async fn close(mut self) -> Result<(), store::Error> {
-        if let Some(folded) = self.background.finish().await? {
-            self.engine.end_fold(folded)?;
+    /// Stores the time up to now, so that a clean stop loses none of a delay's progress.
+    pub(super) async fn close(mut self) -> Result<(), Error> {
+        if let Some(clock) = self.committer.clock() {
+            self.run_batch(Turn::at(clock.now()), clock, Duration::from_nanos(1)).await?;
         }
-        if let Some(fold) = self.engine.close(self.clock.now())? {
-            self.background.fold(fold);
-            self.background.finish().await?;
-        }
-        self.background.join();
-        Ok(())
+        self.committer.close().await
     }
 }

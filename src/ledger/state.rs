@@ -34,6 +34,8 @@ pub struct State {
     pub(super) keys: Option<Keyring>,
     /// The last time that a renewal could not have been taken. Not stored.
     excused_at: LedgerTime,
+    /// See `replay_cost`. Not stored.
+    replay_cost: u64,
     // Indexes of `ledgers`, so that no batch has to look at them all.
     ids: BTreeMap<String, LedgerId>,
     rotations: Schedule,
@@ -75,15 +77,30 @@ pub struct Snapshot {
     pub(super) replies_dropped_early: u64,
     pub(super) last_incarnation: u64,
     pub(super) keys: Option<Keyring>,
+    replay_cost: u64,
+}
+
+impl Snapshot {
+    pub fn replay_cost(&self) -> u64 {
+        self.replay_cost
+    }
 }
 
 /// Its cost follows the remembered replies, whose index a snapshot does not have.
 impl From<Snapshot> for State {
     fn from(snapshot: Snapshot) -> Self {
-        let Snapshot { now, next_id, deleted, last_incarnation, keys, .. } = snapshot;
+        let Snapshot { now, next_id, deleted, last_incarnation, keys, replay_cost, .. } = snapshot;
         let replies = Replies::of(snapshot.replies, snapshot.replies_dropped_early);
-        let mut state =
-            Self { now, next_id, deleted, replies, last_incarnation, keys, ..Self::default() };
+        let mut state = Self {
+            now,
+            next_id,
+            deleted,
+            replies,
+            last_incarnation,
+            keys,
+            replay_cost,
+            ..Self::default()
+        };
         for ledger in snapshot.ledgers {
             state.insert(Arc::unwrap_or_clone(ledger));
         }
@@ -118,6 +135,11 @@ impl State {
         self.replies.dropped_early
     }
 
+    /// How many extents the changes so far have touched without listing them. It only rises.
+    pub fn replay_cost(&self) -> u64 {
+        self.replay_cost
+    }
+
     pub fn snapshot(&self) -> Snapshot {
         Snapshot {
             now: self.now,
@@ -128,6 +150,7 @@ impl State {
             replies_dropped_early: self.replies.dropped_early,
             last_incarnation: self.last_incarnation,
             keys: self.keys.clone(),
+            replay_cost: self.replay_cost,
         }
     }
 
@@ -351,6 +374,7 @@ impl State {
             Change::Edit(id, edit @ Edit::AddRanges(_)) => {
                 let ledger = self.ledgers.get(id);
                 let remains = ledger.and_then(|ledger| self.deleted.get(ledger.name())).cloned();
+                self.replay_cost += remains.as_ref().map_or(0, |it| it.held.extents());
                 self.with_ledger(*id, |ledger| {
                     ledger.apply(edit, now);
                     if let Some(remains) = remains {
@@ -362,7 +386,11 @@ impl State {
                 if let &Edit::Start { incarnation, .. } = edit {
                     self.last_incarnation = self.last_incarnation.max(incarnation);
                 }
-                self.with_ledger(*id, |ledger| ledger.apply(edit, now))
+                let mut cost = 0;
+                let exists =
+                    self.with_ledger(*id, |ledger| cost = ledger.apply_counting(edit, now));
+                self.replay_cost += cost;
+                exists
             }
             &Change::AddKey(id, secret) => self.alter_keys(|keys| keys.push(Key::new(id, secret))),
             &Change::RetireKey(id) => self.alter_keys(|keys| keys.retain(|key| key.id != id)),
@@ -390,6 +418,7 @@ impl State {
                 self.rotations.update(*id, ledger.next_rotation(), None);
                 self.lapses.update(*id, ledger.next_lapse(), None);
                 self.merging.remove(id);
+                self.replay_cost += ledger.all_extents();
                 self.deleted.add(Arc::unwrap_or_clone(ledger), now);
                 true
             }

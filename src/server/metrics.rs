@@ -17,7 +17,7 @@ use tonic::Status;
 
 use super::messages::status::reason_of;
 use crate::{
-    engine::BatchMeters,
+    engine::BatchMetrics,
     proto::{ErrorReason, methods},
 };
 
@@ -28,7 +28,7 @@ pub const VALID: &str = "the metrics' names and labels are fixed, and valid";
 
 pub struct Metrics {
     pub registry: Registry,
-    pub batches: BatchMeters,
+    pub batches: BatchMetrics,
     pub connections: IntGauge,
     calls: HashMap<String, IntCounter>,
     refusals: IntCounterVec,
@@ -47,7 +47,7 @@ impl Metrics {
         let started = Gauge::new("start_time_seconds", "When the server started, in Unix time.")
             .expect(VALID);
         started.set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
-        let batches = BatchMeters::default();
+        let batches = BatchMetrics::default();
         let all: [Box<dyn Collector>; _] = [
             Box::new(calls.clone()),
             Box::new(refusals.clone()),

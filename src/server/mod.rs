@@ -57,9 +57,9 @@ use self::{
 use crate::{
     busy_poll,
     cluster::{self, Dial, End, Member},
-    engine::{Durable, Engine, Queue, Watchdog, Writer},
+    engine::{Background, Local, Queue, SharedStore, Watchdog, Writer},
     ledger::State,
-    store::{self, Access, Checkpointer, Folder, Recovered},
+    store::{self, Access, Checkpointer, Folder, Recovered, Store},
 };
 
 /// Descriptors kept for the store, however many clients call.
@@ -115,7 +115,7 @@ impl Reloader {
 }
 
 enum Opened {
-    Single(Box<(Engine, Checkpointer)>),
+    Single(Box<(Store, Checkpointer, State)>),
     Member(Box<Member>),
 }
 
@@ -124,7 +124,7 @@ impl Opened {
         let path = &options.data_dir;
         let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
         if !options.must_exist && !folder.has_store()? {
-            let annex = options.node_id.map(|_| cluster::blank_annex()).unwrap_or_default();
+            let annex = options.node_id.map(|_| cluster::blank_hard_state()).unwrap_or_default();
             let id = folder.create(fresh, annex)?;
             tracing::info!(store = %id, folder = ?path, "created a new store");
         }
@@ -145,7 +145,7 @@ impl Opened {
         }
         Ok(match options.node_id {
             Some(node) => Self::Member(Box::new(Member::open(recovered, node)?)),
-            None => Self::Single(Box::new(Engine::new(recovered)?)),
+            None => Self::Single(Box::new(Store::resume(recovered)?)),
         })
     }
 }
@@ -237,9 +237,12 @@ impl Server {
             let ports = Ports { listener, http, context: context.clone(), max_connections: options.max_connections };
             match opened {
                 Opened::Single(opened) => {
-                    let (engine, checkpointer) = *opened;
-                    let mode = Mode::Single(engine.store_id());
-                    let (writer, queue) = Writer::new(engine, checkpointer, watchdog, busy_poll, metrics).map_err(of_store)?;
+                    let (store, checkpointer, state) = *opened;
+                    let mode = Mode::Single(store.id());
+                    let background = Background::start(checkpointer, &store, &watchdog).map_err(of_store)?;
+                    let committer = Local::new(state, SharedStore::new(store, watchdog.commit), background);
+                    let (queue, jobs) = Queue::new();
+                    let writer = Writer::new(committer, jobs, busy_poll, metrics);
                     let _serving = ports.serve(queue, mode, async { drop(stopped.await) })?;
                     // A task, not this future, so that the runtime's turns fall between its batches.
                     tokio::spawn(writer.run()).await.map_err(|_| panicked())?.map_err(of_store)

@@ -1,7 +1,7 @@
 //! Seeded traffic on lists that are large enough for the release's sizes, against an array.
 //!
 //! The model's 32 handles fit in one of the release's pages, and its journal never fills. Here a
-//! ledger is filled and drained at scattered handles, through the engine and a simulated disk, so
+//! ledger is filled and drained at scattered handles, through the writer and a simulated disk, so
 //! pages and groups split and join, rotated lists merge in slices, and folds come due.
 
 use std::time::Duration;
@@ -12,10 +12,13 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IteratorRandom};
 
 use super::*;
 use crate::{
-    engine::{Durable, Engine},
+    engine::{
+        Local,
+        simulator::{Process, on_paused_clock},
+    },
     extent::{Extent, List, Named, Order},
     ledger::{Action, BindingAction, LedgerTime, Outcome, Request, Selection, Settings, State},
-    store::{Checkpointer, Fold, Recovered, Store, StoreId, simulated::SimulatedDisk},
+    store::{Store, StoreId, simulated::SimulatedDisk},
 };
 
 const LEDGER: &str = "large";
@@ -67,10 +70,7 @@ struct Coverage {
 
 struct Run {
     rng: SmallRng,
-    disk: SimulatedDisk,
-    engine: Engine,
-    checkpointer: Checkpointer,
-    fold: Option<Fold>,
+    process: Process<Local>,
     now: LedgerTime,
     slots: Vec<Slot>,
     generation: u64,
@@ -86,13 +86,9 @@ impl Run {
         let create = Request::plain(LEDGER, Action::Create { ranges, settings, paused: false });
         state.execute(&create, &mut Vec::new()).unwrap();
         Store::create(disk.disk(), StoreId([7; 16]), &state, Vec::new()).unwrap();
-        let (engine, checkpointer) = Engine::new(Recovered::read(disk.disk()).unwrap()).unwrap();
         Self {
             rng: SmallRng::seed_from_u64(seed),
-            disk,
-            engine,
-            checkpointer,
-            fold: None,
+            process: Process::start(&disk).unwrap(),
             now: state.now(),
             slots: vec![Slot::on(List::Free); HANDLES],
             generation: state.ledger(LEDGER).unwrap().generation().get(),
@@ -101,26 +97,24 @@ impl Run {
     }
 
     fn state(&self) -> &State {
-        self.engine.state()
+        self.process.state()
     }
 
     /// A fold is stored one batch after it began, from pages that the batch has since replaced.
     fn batch(&mut self, actions: Vec<Action>) -> Vec<Outcome> {
         let was_merging = self.state().is_merging();
         let requests = actions.into_iter().map(|it| Request::plain(LEDGER, it)).collect_vec();
-        let outcomes = self.engine.run_batch(self.now, |draft| {
-            requests.iter().map(|request| draft.decide(request).unwrap()).collect_vec()
-        });
+        self.process.pass_time_to(self.now);
+        let outcomes = self.process.batches(requests.clone());
         let is_merging = self.state().is_merging();
         self.coverage.calls_during_merges += u32::from(is_merging && !requests.is_empty());
         self.coverage.finished_merges += u32::from(was_merging && !is_merging);
-        if let Some(fold) = self.fold.take() {
-            let folded = self.checkpointer.fold(&fold, |has_room| has_room).unwrap();
-            self.engine.end_fold(folded.unwrap()).unwrap();
+        if self.process.folder.fold().unwrap() && self.process.folder.report() {
+            self.process.step(&mut || ()).unwrap();
             self.coverage.folds += 1;
         }
-        self.fold = self.engine.begin_due_fold().unwrap();
-        outcomes.unwrap()
+        self.process.idle().unwrap();
+        outcomes
     }
 
     fn on(&self, list: List) -> impl Iterator<Item = usize> + use<'_> {
@@ -189,10 +183,8 @@ impl Run {
     }
 
     fn cut_power(&mut self) {
-        self.disk.machine().restart(true);
-        let recovered = Recovered::read(self.disk.disk()).unwrap();
-        (self.engine, self.checkpointer) = Engine::new(recovered).unwrap();
-        self.fold = None;
+        self.process.disk.machine().restart(true);
+        self.process = Process::start(&self.process.disk).unwrap();
     }
 
     fn check(&mut self) {
@@ -223,7 +215,10 @@ impl Run {
 
 #[test]
 fn large_lists_match_an_array_through_splits_merges_folds_and_power_cuts() {
-    let mut run = Run::new(1);
+    on_paused_clock(|| fill_and_drain(Run::new(1)));
+}
+
+fn fill_and_drain(mut run: Run) {
     for round in 0..ROUNDS {
         // Three rounds mostly fill the ledger, and the next three mostly drain it.
         let frees_in_eight = if round % 6 < 3 { 1 } else { 7 };

@@ -67,6 +67,14 @@ pub fn write_pieces<E>(
     out(piece)
 }
 
+#[cfg(test)]
+pub fn through_bytes(snapshot: &Snapshot) -> State {
+    let (origin, mut file) =
+        (Origin { store: StoreId::default(), commits: 0, unix_nanos: 0 }, vec![]);
+    write(origin, snapshot, |bytes| io::Write::write_all(&mut file, bytes)).unwrap();
+    read(&file[..]).unwrap().1
+}
+
 /// Reads a backup and checks all of it.
 pub fn read(input: impl Read) -> Result<(Origin, State), Error> {
     read_checked(HashingReader(input, Sha256::new())).map_err(|error| match error {

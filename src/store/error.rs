@@ -37,6 +37,9 @@ pub enum Error {
     UnfinishedRestore,
     #[error("there is too little free space to write a store; free some, or use another volume")]
     NoSpace,
+    /// A write has failed before, with this error.
+    #[error("{0}")]
+    Failed(String),
     /// The store is sound, but not the one that the server's options describe.
     #[error("{0}")]
     Membership(String),

@@ -43,6 +43,8 @@ use crate::{
 
 /// Changes are refused with less free space than this, which leaves a fold room to work.
 pub const MIN_FREE_BYTES: u64 = 4 << 20;
+/// A short record can move a whole list. Each extent of that counts as it would if it were listed.
+const BYTES_PER_EXTENT: u64 = 3;
 /// How far beyond a due fold the journal may get while one is still running.
 const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 
@@ -65,6 +67,9 @@ pub struct Store {
     folding: bool,
     /// Journal bytes that no fold, finished or running, covers.
     unfolded_bytes: u64,
+    /// The replay cost of the state at the last fold's start.
+    folded_cost: u64,
+    max_backlog_bytes: u64,
 }
 
 impl Store {
@@ -95,6 +100,8 @@ impl Store {
             checkpoint,
             folding: false,
             unfolded_bytes: recovered.unfolded_bytes,
+            folded_cost: 0,
+            max_backlog_bytes: MAX_BACKLOG_BYTES,
         };
         store.journal.fence(store.other_file_is_free())?;
         Ok((store, checkpointer, state))
@@ -126,7 +133,7 @@ impl Store {
             && self.journal.reserve(bytes + sizes::TICK_RESERVE_BYTES.get())?;
         Ok(if !has_space {
             Room::DiskFull
-        } else if self.unfolded_bytes > self.fold_threshold() + MAX_BACKLOG_BYTES {
+        } else if self.unfolded_bytes > self.fold_threshold() + self.max_backlog_bytes {
             Room::Backlog
         } else {
             Room::Enough
@@ -153,8 +160,15 @@ impl Store {
         self.checkpoint.position.file == self.journal.position().file
     }
 
-    pub fn fold_is_due(&self) -> bool {
-        !self.folding && self.unfolded_bytes >= self.fold_threshold()
+    #[cfg(test)]
+    pub fn limit_backlog(&mut self, bytes: u64) {
+        self.max_backlog_bytes = bytes;
+    }
+
+    /// `state` is the one that the journal leads to.
+    pub fn fold_is_due(&self, state: &State) -> bool {
+        let unlisted = state.replay_cost().saturating_sub(self.folded_cost) * BYTES_PER_EXTENT;
+        !self.folding && self.unfolded_bytes + unlisted >= self.fold_threshold()
     }
 
     /// Starts a fold of what the store holds as of its last commit. No other may be running.
@@ -162,7 +176,7 @@ impl Store {
         if self.other_file_is_free() {
             self.journal.switch()?;
         }
-        (self.folding, self.unfolded_bytes) = (true, 0);
+        (self.folding, self.unfolded_bytes, self.folded_cost) = (true, 0, snapshot.replay_cost());
         Ok(Fold { snapshot, annex, position: self.journal.position() })
     }
 

@@ -5,7 +5,10 @@
 
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles},
-    ledger::{Action, BindingAction, ImportStep, Ledger, OwnerAction, Request, Selection, State},
+    ledger::{
+        Action, BindingAction, ImportStep, Ledger, LedgerTime, OwnerAction, Request, Selection,
+        State, format::change::Edit,
+    },
     token::MAX_TOKENS,
 };
 
@@ -136,7 +139,27 @@ impl Ledger {
         self.allocated.extents() + self.owners.owned().extents() + self.bindings.count()
     }
 
-    fn all_extents(&self) -> u64 {
+    /// Applies an edit, and returns how many extents it touched beyond those that it lists.
+    pub(in crate::ledger) fn apply_counting(&mut self, edit: &Edit, now: LedgerTime) -> u64 {
+        let (listed, walked) = match *edit {
+            Edit::Take(ref extents)
+            | Edit::Free(ref extents)
+            | Edit::FreeToOverflow(ref extents)
+            | Edit::Adopt(ref extents)
+            | Edit::Own(_, ref extents) => (extents.len() as u64, 0),
+            Edit::OwnAll { from, .. } => {
+                (0, self.owners.get(from).map_or(0, |it| it.handles.extents()))
+            }
+            Edit::Resume(_) => (0, self.all_extents()),
+            _ => (0, 0),
+        };
+        let before = self.allocated_extents();
+        self.apply(edit, now);
+        // A listed extent is on the allocated list, and on that of the owned.
+        walked + before.abs_diff(self.allocated_extents()).saturating_sub(2 * listed)
+    }
+
+    pub(in crate::ledger) fn all_extents(&self) -> u64 {
         let waiting = self.recently_freed.extents.extents() + self.overflow.extents.extents();
         self.allocated_extents() + self.free.extents() + waiting + self.owners.count() as u64
     }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::{cluster::Line, engine::Failure, server::transport::MAX_CALLS_PER_CONNECTION};
+use crate::{
+    cluster::PeerConnection, engine::Failure, server::transport::MAX_CALLS_PER_CONNECTION,
+};
 
 /// They carry more calls than the leader's queue takes, and more bytes than this member's budget
 /// does. So a heavy caller meets those limits first.
@@ -16,7 +18,7 @@ pub const MAX_LINKS: usize = 64;
 const BYTES_PER_SLOT: usize = 8 << 10;
 
 struct Link {
-    line: Arc<Line>,
+    line: Arc<PeerConnection>,
     slots: Arc<Semaphore>,
 }
 
@@ -32,8 +34,8 @@ impl Links {
         &mut self,
         leader: u64,
         bytes: usize,
-        dial: impl FnOnce() -> Option<Line>,
-    ) -> Result<(Arc<Line>, OwnedSemaphorePermit), Failure> {
+        dial: impl FnOnce() -> Option<PeerConnection>,
+    ) -> Result<(Arc<PeerConnection>, OwnedSemaphorePermit), Failure> {
         if self.leader != leader {
             *self = Self { leader, ..Self::default() };
         }

@@ -26,7 +26,7 @@ use super::{
     transport::{Message, UNCOUNTED_BYTES, grpc},
 };
 use crate::{
-    cluster::{Cluster, Leader, Line, MAX_MEMBERS, Open},
+    cluster::{Cluster, Leader, MAX_MEMBERS, PeerChannel, PeerConnection},
     engine::Failure,
     proto::{ErrorReason, FORWARDED_KEY, STORE_ID_KEY},
 };
@@ -84,7 +84,7 @@ impl Forwarder {
     ) -> Result<Response<Body>, Status> {
         let (line, room) = {
             let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
-            links.take(leader, message.len(), || self.cluster.line(leader))?
+            links.take(leader, message.len(), || self.cluster.connect(leader))?
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;
         let mut request = self.request(call, Body::new(Full::new(message)), &open, auth)?;
@@ -125,7 +125,7 @@ impl Forwarder {
     ) -> Result<Response<Body>, Status> {
         let slot = self.streams.try_take(call.origin.connection);
         let slot = slot.ok_or(Failure::Overloaded("too many streams are being forwarded"))?;
-        let mut line = self.cluster.line(leader).ok_or(Failure::NoLeader)?;
+        let mut line = self.cluster.connect(leader).ok_or(Failure::NoLeader)?;
         let body = match &mut call.payload {
             Payload::Whole(message) => Body::new(Full::new(Message::framed(message))),
             Payload::Stream(bytes, _) => {
@@ -166,7 +166,7 @@ impl Forwarder {
         &self,
         call: &Incoming<'_>,
         body: Body,
-        open: &Open,
+        open: &PeerChannel,
         auth: &AuthContext,
     ) -> Result<Request<Body>, Status> {
         let (mut request, Parts { method, uri, headers: given, .. }) =
@@ -204,7 +204,7 @@ impl Forwarder {
     async fn unless_deposed<T>(
         &self,
         leader: u64,
-        line: &Line,
+        line: &PeerConnection,
         deadline: Option<Instant>,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
@@ -221,7 +221,10 @@ impl Forwarder {
     }
 }
 
-async fn exchange(open: &mut Open, request: Request<Body>) -> Result<Response<Body>, Failure> {
+async fn exchange(
+    open: &mut PeerChannel,
+    request: Request<Body>,
+) -> Result<Response<Body>, Failure> {
     poll_fn(|context| open.channel.poll_ready(context)).await.map_err(|_| Failure::NoLeader)?;
     open.channel.call(request).await.map_err(|error| lost(&error))
 }

@@ -8,7 +8,7 @@ use crate::{
     cluster::{
         Cluster, Refused,
         wire::{
-            Answer, GetReportRequest, Letter, Report,
+            GetReportRequest, RaftRequest, RaftResponse, Report,
             member_service_server::{MemberService, MemberServiceServer},
         },
     },
@@ -50,8 +50,8 @@ impl Mode {
             Self::Single(store) => {
                 GetClusterResponse { store_id: store.to_string(), ..Default::default() }
             }
-            Self::Member(cluster) if only_self => cluster.own_status(),
-            Self::Member(cluster) => cluster.clone().status().await,
+            Self::Member(cluster) if only_self => cluster.status.own(),
+            Self::Member(cluster) => cluster.status.whole().await,
         }
     }
 }
@@ -77,21 +77,24 @@ pub fn service(cluster: Arc<Cluster>) -> MemberServiceServer<Members> {
 #[tonic::async_trait]
 impl MemberService for Members {
     async fn get_report(&self, _: Request<GetReportRequest>) -> Result<Response<Report>, Status> {
-        Ok(Response::new(self.0.answer_report()))
+        Ok(Response::new(self.0.raft_server.report()))
     }
 
-    async fn append(&self, request: Request<Letter>) -> Result<Response<Answer>, Status> {
-        self.0.append(request.into_inner()).await.map(Response::new)
+    async fn append(
+        &self,
+        request: Request<RaftRequest>,
+    ) -> Result<Response<RaftResponse>, Status> {
+        self.0.raft_server.append(request.into_inner()).await.map(Response::new)
     }
 
-    async fn vote(&self, request: Request<Letter>) -> Result<Response<Answer>, Status> {
-        self.0.vote(request.into_inner()).await.map(Response::new)
+    async fn vote(&self, request: Request<RaftRequest>) -> Result<Response<RaftResponse>, Status> {
+        self.0.raft_server.vote(request.into_inner()).await.map(Response::new)
     }
 
     async fn install(
         &self,
-        request: Request<Streaming<Letter>>,
-    ) -> Result<Response<Answer>, Status> {
-        self.0.install(request.into_inner()).await.map(Response::new)
+        request: Request<Streaming<RaftRequest>>,
+    ) -> Result<Response<RaftResponse>, Status> {
+        self.0.raft_server.install(request.into_inner()).await.map(Response::new)
     }
 }

@@ -246,7 +246,12 @@ impl Call {
     }
 
     async fn add_member(self, request: AddMemberRequest) -> Result<Replies, Status> {
-        self.service.mode.require_cluster()?.add(request.node_id, request.address).await?;
+        self.service
+            .mode
+            .require_cluster()?
+            .membership
+            .add(request.node_id, request.address)
+            .await?;
         tracing::info!(
             call = self.name,
             caller = self.caller.name,
@@ -257,7 +262,7 @@ impl Call {
     }
 
     async fn remove_member(self, request: RemoveMemberRequest) -> Result<Replies, Status> {
-        self.service.mode.require_cluster()?.remove(request.node_id).await?;
+        self.service.mode.require_cluster()?.membership.remove(request.node_id).await?;
         tracing::info!(
             call = self.name,
             caller = self.caller.name,

@@ -179,12 +179,14 @@ impl HttpService {
     async fn view(&self, caller: Arc<Caller>) -> Result<View, Status> {
         self.read(move |engine| {
             let ledgers = engine.state().ledgers().filter(|ledger| caller.sees(ledger.name()));
+            let (now, info) = (engine.now(), replies::store_info(engine));
+            let store = engine.store().lock();
             Ok(View {
-                now: engine.now(),
+                now,
                 ledgers: ledgers.cloned().collect(),
-                info: replies::store_info(engine),
-                free_bytes: engine.free_bytes(),
-                unfolded_bytes: engine.unfolded_bytes(),
+                info,
+                free_bytes: store.free_bytes(),
+                unfolded_bytes: store.unfolded_bytes(),
             })
         })
         .await

@@ -101,3 +101,27 @@ async fn a_leader_whose_disk_fills_gives_way_and_comes_back_when_there_is_room()
     cluster.take(leader).kill();
     assert_eq!(ledger.stats().await.unwrap().allocated_total, 10);
 }
+
+#[tokio::test]
+async fn a_clean_restart_of_a_cluster_that_has_caught_up_sends_no_snapshot() {
+    let mut cluster = Cluster::formed(3, "").await;
+    cluster.client().await.default_ledger().allocate(5).await.unwrap();
+    let leader = cluster.settled().await;
+    eventually("no lag", async || {
+        cluster.status(leader).await.members.iter().all(|it| it.lag == Some(0)).then_some(())
+    })
+    .await;
+    // The leader last, so that no other is elected and it resumes its term.
+    for id in cluster.others(leader).into_iter().chain([leader]) {
+        cluster.take(id).stop().await;
+    }
+    cluster.start_all().await;
+    cluster.client().await.default_ledger().allocate(5).await.unwrap();
+    let leader = cluster.settled().await;
+    for id in cluster.others(leader).into_iter().chain([leader]) {
+        let member = cluster.take(id);
+        member.signal(rustix::process::Signal::TERM);
+        let log = tokio::task::spawn_blocking(|| member.wait()).await.unwrap().stderr;
+        assert!(!log.contains("snapshot"), "member {id}:\n{log}");
+    }
+}

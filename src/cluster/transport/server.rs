@@ -1,25 +1,24 @@
 //! Raft's calls from the other members.
 
-use std::{io, pin::pin, time::Duration};
+use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{Buf, Bytes};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
-    sync::mpsc,
+    sync::{Mutex, Notify, SetOnce, mpsc},
     time::{sleep, timeout},
 };
 use tonic::{Status, Streaming};
 
-use super::{
-    Cluster, End, Raft, Types, Vote,
-    log::bytes_of,
-    machine::Image,
-    steward::HEARTBEAT,
-    stored::{self, Applied},
-    wire::{Answer, Letter, Report},
-};
+use super::wire::{RaftRequest, RaftResponse, Report};
 use crate::{
+    cluster::{
+        Raft, Types, Vote,
+        member::LocalMember,
+        storage::{self, Applied, MemberSnapshot, bytes_of},
+        timers::HEARTBEAT,
+    },
     ledger::State,
     store::{FORMAT_VERSION, Room, backup, codec},
 };
@@ -27,32 +26,56 @@ use crate::{
 /// How long the next piece of a snapshot may take.
 const PIECE_LIMIT: Duration = Duration::from_secs(10);
 
-fn answer(response: Result<impl Serialize, impl std::error::Error>) -> Result<Answer, Status> {
+fn answer(
+    response: Result<impl Serialize, impl std::error::Error>,
+) -> Result<RaftResponse, Status> {
     let response = response.map_err(|_| Status::unavailable("it is stopping"))?;
-    Ok(Answer { body: codec::encoded(&response).into() })
+    Ok(RaftResponse { body: codec::encoded(&response).into() })
 }
 
 fn malformed() -> Status {
     Status::invalid_argument("the message is not one that a member would send")
 }
 
-impl Cluster {
-    /// A letter for another store must have no effect: this member has neither that one's log nor
+pub struct RaftServer {
+    member: Arc<LocalMember>,
+    called: Notify,
+    installing: Mutex<()>,
+    data_loss: SetOnce<String>,
+}
+
+impl RaftServer {
+    pub(in crate::cluster) fn new(member: Arc<LocalMember>) -> Self {
+        let (called, installing, data_loss) = Default::default();
+        Self { member, called, installing, data_loss }
+    }
+
+    /// Completes once another member has called this one.
+    pub(in crate::cluster) async fn called(&self) {
+        self.called.notified().await;
+    }
+
+    /// Completes, with what to tell the operator, once a leader has shown that entries were lost.
+    pub(in crate::cluster) async fn data_loss(&self) -> String {
+        self.data_loss.wait().await.clone()
+    }
+
+    /// A request for another store must have no effect: this member has neither that one's log nor
     /// its votes.
-    fn open<T: DeserializeOwned>(&self, letter: &Letter) -> Result<(&Raft, T), Status> {
+    fn open<T: DeserializeOwned>(&self, envelope: &RaftRequest) -> Result<(&Raft, T), Status> {
         self.called.notify_one();
         let refuse = |why: &str| Err(Status::failed_precondition(why));
-        match (self.raft.get(), self.id()) {
-            (_, Some(own)) if letter.cluster_id != own.0[..] => {
+        match (self.member.raft.get(), self.member.cluster_id()) {
+            (_, Some(own)) if envelope.cluster_id != own.0[..] => {
                 refuse("it belongs to another cluster")
             }
-            _ if letter.store_id != self.store.0[..] => {
+            _ if envelope.store_id != self.member.store.0[..] => {
                 refuse("it has lost the data that it joined with")
             }
-            _ if letter.format_version > FORMAT_VERSION => refuse("it is too old a release"),
+            _ if envelope.format_version > FORMAT_VERSION => refuse("it is too old a release"),
             (None, _) => refuse("it has not joined yet"),
             (Some(raft), _) => {
-                Ok((raft, codec::decode(&letter.body, "").map_err(|_| malformed())?))
+                Ok((raft, codec::decode(&envelope.body, "").map_err(|_| malformed())?))
             }
         }
     }
@@ -60,34 +83,34 @@ impl Cluster {
     /// Notes a word from a leader, unless a later one is known.
     fn hear(&self, raft: &Raft, vote: Vote) -> Result<(), Status> {
         if !vote.is_committed()
-            || vote.leader_id.node_id == self.node
+            || vote.leader_id.node_id == self.member.node
             || vote.leader_id.term > u64::MAX / 2
         {
             return Err(malformed());
         }
         if vote >= raft.server_metrics().borrow().vote {
-            self.note_contact();
+            self.member.leadership.note_contact();
         }
         Ok(())
     }
 
     fn reserve(&self, bytes: u64) -> Result<(), Status> {
-        match self.log.lock().reserve(bytes) {
+        match self.member.log.store().reserve(bytes) {
             Room::Enough => Ok(()),
             Room::DiskFull => Err(Status::resource_exhausted("its disk is full")),
             Room::Backlog => Err(Status::unavailable("its disk has fallen behind")),
         }
     }
 
-    pub fn answer_report(&self) -> Report {
+    pub fn report(&self) -> Report {
         self.called.notify_one();
-        self.report()
+        self.member.report()
     }
 
-    pub async fn append(&self, letter: Letter) -> Result<Answer, Status> {
-        let (raft, request): (_, AppendEntriesRequest<Types>) = self.open(&letter)?;
+    pub async fn append(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
+        let (raft, request): (_, AppendEntriesRequest<Types>) = self.open(&envelope)?;
         let (vote, previous) = (request.vote, request.prev_log_id);
-        if !stored::is_sound(previous, &request.entries) {
+        if !storage::is_sound(previous, &request.entries) {
             return Err(malformed());
         }
         self.hear(raft, vote)?;
@@ -98,21 +121,21 @@ impl Cluster {
         // Again, so that a slow sync here is not taken for the leader's silence.
         self.hear(raft, vote)?;
         let was_acknowledged =
-            previous.zip(letter.acknowledged).is_some_and(|(id, last)| id.index <= last);
+            previous.zip(envelope.acknowledged).is_some_and(|(id, last)| id.index <= last);
         if was_acknowledged && matches!(response, Ok(AppendEntriesResponse::Conflict)) {
             // Raft counts on that never happening, and the leader would not survive the news.
             let loss = "entries that it had acknowledged, as if its folder were an old copy";
-            self.end(End::Failed(self.must_rejoin(loss)));
+            drop(self.data_loss.set(self.member.must_rejoin(loss)));
             return Err(Status::data_loss(format!("it has lost {loss}")));
         }
         answer(response)
     }
 
-    pub async fn vote(&self, letter: Letter) -> Result<Answer, Status> {
-        let (raft, request): (_, VoteRequest<u64>) = self.open(&letter)?;
+    pub async fn vote(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
+        let (raft, request): (_, VoteRequest<u64>) = self.open(&envelope)?;
         let candidate = request.vote.leader_id;
         if request.vote.is_committed()
-            || candidate.node_id == self.node
+            || candidate.node_id == self.member.node
             || candidate.term > u64::MAX / 2
         {
             return Err(malformed());
@@ -120,19 +143,22 @@ impl Cluster {
         let response = raft.vote(request).await;
         if response.as_ref().is_ok_and(|it| it.vote_granted) {
             // The candidate gets its turn before this member stands.
-            self.note_contact();
+            self.member.leadership.note_contact();
         }
         answer(response)
     }
 
-    pub async fn install(&self, mut letters: Streaming<Letter>) -> Result<Answer, Status> {
+    pub async fn install(
+        &self,
+        mut envelopes: Streaming<RaftRequest>,
+    ) -> Result<RaftResponse, Status> {
         let _turn = self
             .installing
             .try_lock()
             .map_err(|_| Status::unavailable("it is taking another snapshot"))?;
-        let heading = next(&mut letters).await?.ok_or_else(malformed)?;
+        let heading = next(&mut envelopes).await?.ok_or_else(malformed)?;
         let (raft, (vote, applied)): (_, (Vote, Applied)) = self.open(&heading)?;
-        if applied.entry.is_none() || !stored::is_sound(applied.entry, &[]) {
+        if applied.entry.is_none() || !storage::is_sound(applied.entry, &[]) {
             return Err(malformed());
         }
         self.reserve(0)?;
@@ -141,12 +167,13 @@ impl Cluster {
         let mut changes = raft.server_metrics();
         let superseded = async { drop(changes.wait_for(|it| it.vote > vote).await) };
         let state = tokio::select! {
-            state = receive(letters, || self.hear(raft, vote)) => state?.snapshot(),
+            state = receive(envelopes, || self.hear(raft, vote)) => state?.snapshot(),
             () = superseded => return Err(Status::aborted("another member leads now")),
         };
         let mut installed = pin!(async {
             let index = applied.entry.map(|id| id.index);
-            let response = raft.install_full_snapshot(vote, Image { applied, state }.into()).await;
+            let response =
+                raft.install_full_snapshot(vote, MemberSnapshot { applied, state }.into()).await;
             if response.as_ref().is_ok_and(|it| it.vote == vote) {
                 tracing::info!(index, "took a snapshot from the leader");
             }
@@ -162,22 +189,22 @@ impl Cluster {
     }
 }
 
-async fn next(letters: &mut Streaming<Letter>) -> Result<Option<Letter>, Status> {
-    timeout(PIECE_LIMIT, letters.message())
+async fn next(envelopes: &mut Streaming<RaftRequest>) -> Result<Option<RaftRequest>, Status> {
+    timeout(PIECE_LIMIT, envelopes.message())
         .await
         .map_err(|_| Status::aborted("the snapshot stalled"))?
 }
 
 /// Builds and audits the state as its pieces come, holding only a few of them at a time.
 async fn receive(
-    mut letters: Streaming<Letter>,
+    mut envelopes: Streaming<RaftRequest>,
     hear: impl Fn() -> Result<(), Status>,
 ) -> Result<State, Status> {
     let (pieces, arriving) = mpsc::channel(2);
     let read = tokio::task::spawn_blocking(|| backup::read(Pieces(Bytes::new(), arriving)));
-    while let Some(letter) = next(&mut letters).await? {
+    while let Some(envelope) = next(&mut envelopes).await? {
         hear()?;
-        if pieces.send(letter.body).await.is_err() {
+        if pieces.send(envelope.body).await.is_err() {
             break;
         }
     }

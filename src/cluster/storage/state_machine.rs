@@ -6,23 +6,21 @@
 
 use openraft::EntryPayload;
 
-use super::{
-    Entry, Roster,
-    stored::{self, Applied, Commit},
-};
+use super::format::{self, Applied, Commit};
 use crate::{
+    cluster::{Entry, StoredMembership},
     ledger::{Change, LedgerTime, Snapshot, State},
     store::{Error, MemberData, codec},
 };
 
 /// All that the entries up to one of them amount to: Raft's snapshot.
 #[derive(Clone)]
-pub struct Image {
+pub struct MemberSnapshot {
     pub applied: Applied,
     pub state: Snapshot,
 }
 
-pub struct Machine {
+pub struct StateMachine {
     state: State,
     pub applied: Applied,
     pub stored_time: LedgerTime,
@@ -33,7 +31,7 @@ pub struct Machine {
     pub epoch: u64,
 }
 
-impl Machine {
+impl StateMachine {
     pub fn new(state: State, applied: Applied) -> Self {
         Self { stored_time: state.now(), state, applied, before: None, proposed: None, epoch: 0 }
     }
@@ -44,9 +42,9 @@ impl Machine {
     }
 
     /// Without the draft.
-    pub fn image(&self) -> Image {
+    pub fn snapshot(&self) -> MemberSnapshot {
         let state = self.before.clone().unwrap_or_else(|| self.state.snapshot());
-        Image { applied: self.applied.clone(), state }
+        MemberSnapshot { applied: self.applied.clone(), state }
     }
 
     pub fn draft(&mut self) -> &mut State {
@@ -76,8 +74,9 @@ impl Machine {
         self.state.merge_slice();
     }
 
-    pub fn install(&mut self, image: Image) {
-        *self = Self { epoch: self.epoch + 1, ..Self::new(image.state.into(), image.applied) };
+    pub fn install(&mut self, snapshot: MemberSnapshot) {
+        *self =
+            Self { epoch: self.epoch + 1, ..Self::new(snapshot.state.into(), snapshot.applied) };
     }
 
     pub fn apply(&mut self, entry: Entry) -> Result<(), Error> {
@@ -93,11 +92,11 @@ impl Machine {
                 self.applied.commits = commit.follows.saturating_add(1);
                 self.stored_time = self.state.now();
             }
-            EntryPayload::Membership(membership) => {
-                let Applied { roster, retired, .. } = &mut self.applied;
-                let seated = roster.nodes().map(|(&id, _)| id);
-                retired.extend(seated.filter(|id| membership.get_node(id).is_none()));
-                *roster = Roster::new(Some(entry.log_id), membership);
+            EntryPayload::Membership(next) => {
+                let Applied { membership, retired, .. } = &mut self.applied;
+                let members = membership.nodes().map(|(&id, _)| id);
+                retired.extend(members.filter(|id| next.get_node(id).is_none()));
+                *membership = StoredMembership::new(Some(entry.log_id), next);
             }
             EntryPayload::Normal(_) | EntryPayload::Blank => {}
         }
@@ -110,19 +109,19 @@ pub struct Replayed {
     pub state: State,
     pub commits: u64,
     /// `None` if it never joined.
-    pub identity: Option<stored::Identity>,
+    pub identity: Option<format::Identity>,
 }
 
 pub fn replay(checkpoint: State, data: MemberData) -> Result<Replayed, Error> {
-    let (annex, entries) = stored::read(data)?;
+    let (hard_state, entries) = format::read(data)?;
     // Until a snapshot has come, the image is only what it would have founded a cluster with.
-    let state = if annex.applied.entry.is_some() { checkpoint } else { State::default() };
-    let mut machine = Machine::new(state, annex.applied);
+    let state = if hard_state.applied.entry.is_some() { checkpoint } else { State::default() };
+    let mut machine = StateMachine::new(state, hard_state.applied);
     entries.into_values().try_for_each(|entry| machine.apply(entry))?;
     machine.state.audit()?;
     Ok(Replayed {
         state: machine.state,
         commits: machine.applied.commits,
-        identity: annex.identity,
+        identity: hard_state.identity,
     })
 }

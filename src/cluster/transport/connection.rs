@@ -12,7 +12,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use super::lock;
+use crate::cluster::lock;
 
 /// A connection that fails is given up once it is this old. The next one also has the credentials
 /// as they were last loaded.
@@ -23,13 +23,13 @@ pub type Dial =
     Arc<dyn Fn(&str) -> Result<(Endpoint, Option<AsciiMetadataValue>), String> + Send + Sync>;
 
 #[derive(Clone)]
-pub struct Open {
+pub struct PeerChannel {
     pub channel: Channel,
     pub authorization: Option<AsciiMetadataValue>,
     since: Instant,
 }
 
-impl Open {
+impl PeerChannel {
     pub fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         self.authorization
@@ -39,28 +39,28 @@ impl Open {
     }
 }
 
-pub struct Line {
+pub struct PeerConnection {
     pub address: String,
     /// The HTTP/2 window of its streams, if not the usual one.
     pub window: Option<u32>,
     dial: Dial,
-    open: Mutex<Option<Open>>,
+    open: Mutex<Option<PeerChannel>>,
 }
 
-impl Line {
+impl PeerConnection {
     pub fn new(address: String, dial: Dial) -> Self {
         Self { address, window: None, dial, open: Mutex::default() }
     }
 
     /// The connection runs on the runtime that first calls this.
-    pub fn open(&self) -> Result<Open, String> {
+    pub fn open(&self) -> Result<PeerChannel, String> {
         let mut open = lock(&self.open);
         if let Some(open) = &*open {
             return Ok(open.clone());
         }
         let (endpoint, authorization) = (self.dial)(&self.address)?;
         let channel = endpoint.initial_stream_window_size(self.window).connect_lazy();
-        Ok(open.insert(Open { channel, authorization, since: Instant::now() }).clone())
+        Ok(open.insert(PeerChannel { channel, authorization, since: Instant::now() }).clone())
     }
 
     pub fn failed(&self) {

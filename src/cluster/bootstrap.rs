@@ -1,6 +1,6 @@
 //! How a server that is in no cluster yet comes to be in one.
 //!
-//! It joins when a peer's roster has a seat for its store. A cluster is founded only when every peer
+//! It joins when a peer's membership names its store. A cluster is founded only when every peer
 //! says that it is in none, because a majority of wiped members would otherwise start afresh.
 
 use std::{collections::BTreeMap, time::Duration};
@@ -9,8 +9,11 @@ use itertools::Itertools;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Cluster, Membership, Seat, orders::Order, outbound::CALL_LIMIT, peers::Survey,
-    stored::Identity, wire::Report,
+    MemberInfo, Membership,
+    member::LocalMember,
+    storage::{Command, Commands, Identity},
+    transport::{CALL_LIMIT, Survey},
+    wire::Report,
 };
 use crate::store::StoreId;
 
@@ -96,58 +99,51 @@ fn next_step(own: &Report, survey: &Survey) -> Step {
     Step::Found(all().map(|report| (report.node_id, StoreId::of(&report.store_id))).collect())
 }
 
-impl Cluster {
-    /// What a member that has lost data is told.
-    pub(super) fn must_rejoin(&self, loss: &str) -> String {
-        format!(
-            "member {0} has lost {loss}, so it may not take part under that node id again. Run \
-             `trove-ledger cluster remove {0}`, start it on an empty folder with a new --node-id, and \
-             run `trove-ledger cluster add` for that (see docs/cluster.md)",
-            self.node
-        )
+/// Returns the cluster's id once this member is in it for good. `called` completes when
+/// another member has called this one.
+pub async fn join(
+    member: &LocalMember,
+    commands: &Commands,
+    called: impl Future<Output = ()>,
+) -> Result<StoreId, String> {
+    if member.cluster_id().is_none()
+        && !member.had_data
+        && member.peers.addresses.len() == 1
+        && timeout(LISTEN_FOR, called).await.is_ok()
+    {
+        return Err(member.must_rejoin("its data, or is missing the others in --peers"));
     }
-
-    /// Returns the cluster's id once this member is in it for good.
-    pub(super) async fn join(&self) -> Result<StoreId, String> {
-        if self.id().is_none()
-            && !self.had_data
-            && self.peers.addresses.len() == 1
-            && timeout(LISTEN_FOR, self.called.notified()).await.is_ok()
-        {
-            return Err(self.must_rejoin("its data, or is missing the others in --peers"));
+    let mut logged = String::new();
+    let (cluster, membership) = loop {
+        if let Some(cluster) = member.cluster_id() {
+            return Ok(cluster);
         }
-        let mut logged = String::new();
-        let (cluster, membership) = loop {
-            if let Some(cluster) = self.id() {
-                return Ok(cluster);
+        match next_step(&member.report(), &member.survey(CALL_LIMIT).await) {
+            Step::Join(cluster) => break (cluster, None),
+            Step::Found(stores) => {
+                let info = |(id, store)| {
+                    (id, MemberInfo { address: member.peers.addresses[&id].clone(), store })
+                };
+                let members: BTreeMap<u64, MemberInfo> = stores.into_iter().map(info).collect();
+                break (member.store, Some(Membership::from(members)));
             }
-            match next_step(&self.report(), &self.survey(CALL_LIMIT).await) {
-                Step::Join(cluster) => break (cluster, None),
-                Step::Found(stores) => {
-                    let seat = |(id, store)| {
-                        (id, Seat { address: self.peers.addresses[&id].clone(), store })
-                    };
-                    let seats: BTreeMap<u64, Seat> = stores.into_iter().map(seat).collect();
-                    break (self.store, Some(Membership::from(seats)));
-                }
-                Step::Rejoin => return Err(self.must_rejoin("its data, or has been removed")),
-                Step::Refuse(why) => return Err(why),
-                Step::Wait(what) if what != logged => {
-                    tracing::info!(what, "waiting");
-                    logged = what;
-                }
-                Step::Wait(_) => {}
+            Step::Rejoin => return Err(member.must_rejoin("its data, or has been removed")),
+            Step::Refuse(why) => return Err(why),
+            Step::Wait(what) if what != logged => {
+                tracing::info!(what, "waiting");
+                logged = what;
             }
-            sleep(ASK_EVERY).await;
-        };
-        let (identity, is_founder) = (Identity { cluster, node: self.node }, membership.is_some());
-        self.orders
-            .ask(|done| Order::Enlist(identity, membership, done))
-            .await
-            .map_err(|it| it.to_string())?;
-        tracing::info!(store = %cluster, "{} the cluster", if is_founder { "founded" } else { "joined" });
-        Ok(*self.id.get_or_init(|| cluster))
-    }
+            Step::Wait(_) => {}
+        }
+        sleep(ASK_EVERY).await;
+    };
+    let (identity, is_founder) = (Identity { cluster, node: member.node }, membership.is_some());
+    commands
+        .ask(|done| Command::Join(identity, membership, done))
+        .await
+        .map_err(|it| it.to_string())?;
+    tracing::info!(store = %cluster, "{} the cluster", if is_founder { "founded" } else { "joined" });
+    Ok(*member.cluster.get_or_init(|| cluster))
 }
 
 #[cfg(test)]
@@ -217,7 +213,7 @@ mod tests {
     }
 
     #[test]
-    fn only_the_store_that_has_the_seat_joins() {
+    fn only_the_store_that_the_membership_names_joins() {
         assert_eq!(step(blank(2), &[member(1)]), Step::Join(store(1)));
         assert_eq!(
             step(Report { store_id: store(7).into(), ..blank(1) }, &[blank(2), member(3)]),

@@ -11,11 +11,10 @@ use tokio::{sync::Semaphore, time::timeout};
 use tonic::{Response, Status, transport::Channel};
 
 use super::{
-    Vote,
-    line::{Dial, Line, Open, cause},
-    lock,
+    connection::{Dial, PeerChannel, PeerConnection, cause},
     wire::{GetReportRequest, Report, member_service_client::MemberServiceClient},
 };
+use crate::cluster::{Vote, lock};
 
 /// How long a member may take to say who it is. An election waits this long for a silent leader.
 pub const REPORT_LIMIT: Duration = Duration::from_millis(250);
@@ -35,7 +34,7 @@ pub type Survey = BTreeMap<u64, Result<Report, String>>;
 
 pub struct Peer {
     pub id: u64,
-    pub line: Line,
+    pub connection: PeerConnection,
     pub empty_calls: Semaphore,
     pub progress: Mutex<Progress>,
     is_reached: Mutex<Option<bool>>,
@@ -105,7 +104,7 @@ impl Peer {
     pub fn new(id: u64, address: String, dial: Dial) -> Self {
         Self {
             id,
-            line: Line::new(address, dial),
+            connection: PeerConnection::new(address, dial),
             empty_calls: Semaphore::new(MAX_EMPTY_CALLS),
             progress: Mutex::default(),
             is_reached: Mutex::default(),
@@ -116,18 +115,18 @@ impl Peer {
     pub async fn call<T, F: Future<Output = Result<Response<T>, Status>>>(
         &self,
         limit: Duration,
-        call: impl FnOnce(Stub, Open) -> F,
+        call: impl FnOnce(Stub, PeerChannel) -> F,
     ) -> Result<T, String> {
-        let open = self.line.open()?;
+        let open = self.connection.open()?;
         let reply = match timeout(limit, call(Stub::new(open.channel.clone()), open)).await {
             Ok(reply) => reply.map(Response::into_inner).map_err(|status| cause(&status)),
             Err(_) => Err(format!("no answer within {limit:?}")),
         };
-        reply.inspect_err(|_| self.line.failed())
+        reply.inspect_err(|_| self.connection.failed())
     }
 
     pub async fn report(&self, limit: Duration) -> Result<Report, String> {
-        let ask = async |mut stub: Stub, open: Open| {
+        let ask = async |mut stub: Stub, open: PeerChannel| {
             stub.get_report(open.request(GetReportRequest {})).await
         };
         match self.call(limit, ask).await? {
@@ -142,7 +141,7 @@ impl Peer {
             lock(&self.contact).note_answer(Instant::now());
         }
         let was_reached = lock(&self.is_reached).replace(outcome.is_ok());
-        let (member, address) = (self.id, &self.line.address);
+        let (member, address) = (self.id, &self.connection.address);
         match outcome {
             Ok(_) if was_reached == Some(false) => {
                 tracing::info!(member, address, "replicating again")
@@ -156,7 +155,7 @@ impl Peer {
 }
 
 pub struct Peers {
-    /// From the options. They come before the roster's, so that a member can be moved.
+    /// From the options. They come before the membership's, so that a member can be moved.
     pub addresses: BTreeMap<u64, String>,
     pub dial: Dial,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
@@ -167,7 +166,7 @@ impl Peers {
         Self { addresses, dial, known: Mutex::default() }
     }
 
-    /// `address` is the roster's.
+    /// `address` is the membership's.
     pub fn get(&self, id: u64, address: &str) -> Arc<Peer> {
         let address = self.addresses.get(&id).map_or(address, String::as_str);
         let new = || Arc::new(Peer::new(id, address.into(), self.dial.clone()));

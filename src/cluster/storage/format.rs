@@ -8,8 +8,10 @@ use bytes::Bytes;
 use openraft::{EntryPayload, LogIdOptionExt};
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, LogId, Roster, Vote};
-use crate::store::{Error, MemberData, StoreId, codec};
+use crate::{
+    cluster::{Entry, LogId, StoredMembership, Vote},
+    store::{Error, MemberData, StoreId, codec},
+};
 
 /// What an entry of the log carries: the commit that a single server would have made.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,9 +27,9 @@ impl Commit {
     pub const BARRIER: Self = Self { follows: u64::MAX, record: Bytes::new() };
 }
 
-/// A member's place in the roster. It belongs to one store, so a wiped member cannot take it.
+/// A member as the membership has it. It is identified by its store id, which a wiped folder lacks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
+pub struct MemberInfo {
     pub address: String,
     pub store: StoreId,
 }
@@ -36,7 +38,7 @@ pub struct Seat {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Applied {
     pub entry: Option<LogId>,
-    pub roster: Roster,
+    pub membership: StoredMembership,
     /// The node ids of the members that have been removed.
     pub retired: BTreeSet<u64>,
     pub commits: u64,
@@ -51,7 +53,7 @@ pub struct Identity {
 
 /// Follows the image in a checkpoint. After it come the entries that the image does not cover.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Annex {
+pub struct HardState {
     /// `None` until the member has joined.
     pub identity: Option<Identity>,
     pub vote: Option<Vote>,
@@ -67,39 +69,40 @@ pub enum Record {
     Truncate(u64),
 }
 
-/// The annex with the journal's last vote, and the entries after the image.
-pub fn read(data: MemberData) -> Result<(Annex, BTreeMap<u64, Entry>), Error> {
+/// The hard state with the journal's last vote, and the entries after the image.
+pub fn read(data: MemberData) -> Result<(HardState, BTreeMap<u64, Entry>), Error> {
     let mut rest = &data.annex[..];
-    let mut annex: Annex = codec::decode_next(&mut rest, "the member's part of the checkpoint")?;
+    let mut hard_state: HardState =
+        codec::decode_next(&mut rest, "the member's part of the checkpoint")?;
     let mut entries = Vec::new();
     while !rest.is_empty() {
         entries.push(codec::decode_next::<Entry>(&mut rest, "an entry in the checkpoint")?);
     }
     for record in data.records {
         match codec::decode(&record, "a record of the member's log")? {
-            Record::Vote(vote) => annex.vote = Some(vote),
+            Record::Vote(vote) => hard_state.vote = Some(vote),
             Record::Append(more) => entries.extend(more),
             Record::Truncate(index) => {
                 while entries.pop_if(|it| it.log_id.index >= index).is_some() {}
             }
         }
     }
-    if !is_sound(annex.applied.entry, &entries) {
+    if !is_sound(hard_state.applied.entry, &entries) {
         return Err(Error::Damaged("the member's log has a gap, or is out of order".into()));
     }
-    Ok((annex, entries.into_iter().map(|entry| (entry.log_id.index, entry)).collect()))
+    Ok((hard_state, entries.into_iter().map(|entry| (entry.log_id.index, entry)).collect()))
 }
 
-/// Whether the entries go on from `previous` one by one, and every voter in them has a seat.
+/// Whether the entries go on from `previous` one by one, and every voter in them is a member.
 pub fn is_sound(mut previous: Option<LogId>, entries: &[Entry]) -> bool {
     previous.is_none_or(|id| id.index < u64::MAX / 2)
         && entries.iter().all(|entry| {
             let follows = entry.log_id.index == previous.next_index();
             let is_later = previous.replace(entry.log_id) < Some(entry.log_id);
-            let is_seated = match &entry.payload {
+            let is_whole = match &entry.payload {
                 EntryPayload::Membership(it) => it.voter_ids().all(|id| it.get_node(&id).is_some()),
                 _ => true,
             };
-            follows && is_later && is_seated
+            follows && is_later && is_whole
         })
 }

@@ -1,15 +1,15 @@
 //! Adding and removing members.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
 
 use openraft::{ChangeMembers, error::ClientWriteError};
 use tokio::time::sleep;
 
 use super::{
-    Cluster, End, Leader, MAX_MEMBERS, Raft, Seat, check_member,
-    outbound::CALL_LIMIT,
-    peers::{Peer, REPORT_LIMIT},
-    steward::{HEARTBEAT, is_majority},
+    Leader, MAX_MEMBERS, MemberInfo, Raft, check_member,
+    member::{LocalMember, is_majority},
+    timers::HEARTBEAT,
+    transport::{CALL_LIMIT, Peer, REPORT_LIMIT},
 };
 use crate::{engine::Failure, store::StoreId};
 
@@ -31,15 +31,25 @@ impl From<Failure> for Refused {
     }
 }
 
-impl Cluster {
+pub struct MembershipChanges {
+    member: Arc<LocalMember>,
+    /// Held for a change, since Raft makes one at a time.
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl MembershipChanges {
+    pub(super) fn new(member: Arc<LocalMember>) -> Self {
+        Self { member, changing: Default::default() }
+    }
+
     /// Runs `work` for as long as this member leads.
     async fn leading<'a, F>(&'a self, work: impl FnOnce(&'a Raft) -> F) -> Result<(), Refused>
     where
         F: Future<Output = Result<(), Refused>>,
     {
-        let mut leaders = self.leader.subscribe();
+        let mut leaders = self.member.leadership.subscribe();
         let leader = *leaders.borrow();
-        let (Leader::Here { .. }, Some(raft)) = (leader, self.raft.get()) else {
+        let (Leader::Here { .. }, Some(raft)) = (leader, self.member.raft.get()) else {
             return Err(Failure::NoLeader.into());
         };
         tokio::select! {
@@ -49,7 +59,11 @@ impl Cluster {
         }
     }
 
-    async fn change(&self, raft: &Raft, change: ChangeMembers<u64, Seat>) -> Result<(), Refused> {
+    async fn change(
+        &self,
+        raft: &Raft,
+        change: ChangeMembers<u64, MemberInfo>,
+    ) -> Result<(), Refused> {
         let Err(error) = raft.change_membership(change, false).await else { return Ok(()) };
         Err(match error.api_error() {
             Some(ClientWriteError::ChangeMembershipError(_)) => {
@@ -69,14 +83,14 @@ impl Cluster {
         self.leading(async |raft| {
             let turn = self.changing.lock().await;
             raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
-            let roster = self.roster();
-            if self.retired.borrow().contains(&id) {
+            let membership = self.member.membership();
+            if self.member.retired.borrow().contains(&id) {
                 return refuse(
                     "it has been removed, and a node id is never used twice; give it a new one"
                         .into(),
                 );
             }
-            let report = match Peer::new(id, address.clone(), self.peers.dial.clone())
+            let report = match Peer::new(id, address.clone(), self.member.peers.dial.clone())
                 .report(CALL_LIMIT)
                 .await
             {
@@ -87,39 +101,39 @@ impl Cluster {
                     ));
                 }
             };
-            let seat = Seat { address, store: StoreId::of(&report.store_id) };
-            match roster.membership().get_node(&id) {
-                Some(taken) if taken.store == seat.store => {}
+            let info = MemberInfo { address, store: StoreId::of(&report.store_id) };
+            match membership.membership().get_node(&id) {
+                Some(taken) if taken.store == info.store => {}
                 Some(_) => {
                     return refuse("another server has that node id; give it a new one".into());
                 }
                 // It may have joined on the word of a leader whose entry for it was then lost.
                 None if report.has_data
-                    || !report.cluster_id.is_empty() && !self.is_fellow(&report) =>
+                    || !report.cluster_id.is_empty() && !self.member.is_fellow(&report) =>
                 {
                     return refuse(
                         "it has data, or is in another cluster; start it on an empty folder".into(),
                     );
                 }
-                None if roster.nodes().count() >= MAX_MEMBERS
-                    || self.retired.borrow().len() >= MAX_RETIRED =>
+                None if membership.nodes().count() >= MAX_MEMBERS
+                    || self.member.retired.borrow().len() >= MAX_RETIRED =>
                 {
                     return refuse(format!(
                         "a cluster has at most {MAX_MEMBERS} members, and {MAX_RETIRED} former ones"
                     ));
                 }
-                None => self.change(raft, ChangeMembers::AddNodes([(id, seat)].into())).await?,
+                None => self.change(raft, ChangeMembers::AddNodes([(id, info)].into())).await?,
             }
             drop(turn);
             loop {
                 // The turn waits out a promotion that is under way.
-                let roster = {
+                let membership = {
                     let _turn = self.changing.lock().await;
-                    self.roster()
+                    self.member.membership()
                 };
-                if roster.membership().get_node(&id).is_none() {
+                if membership.membership().get_node(&id).is_none() {
                     return refuse("it was removed while it caught up".into());
-                } else if roster.voter_ids().any(|voter| voter == id) {
+                } else if membership.voter_ids().any(|voter| voter == id) {
                     return Ok(());
                 }
                 sleep(HEARTBEAT).await;
@@ -135,21 +149,24 @@ impl Cluster {
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
             raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
-            let roster = self.roster();
-            let mut voters: BTreeSet<u64> = roster.voter_ids().collect();
-            if self.retired.borrow().contains(&id) {
+            let membership = self.member.membership();
+            let mut voters: BTreeSet<u64> = membership.voter_ids().collect();
+            if self.member.retired.borrow().contains(&id) {
                 return Ok(());
-            } else if roster.membership().get_node(&id).is_none() {
+            } else if membership.membership().get_node(&id).is_none() {
                 return refuse("there is no such member; see `trove-ledger cluster status`");
             } else if !voters.remove(&id) {
                 return self.change(raft, ChangeMembers::RemoveNodes([id].into())).await;
             }
-            let survey = self.survey(REPORT_LIMIT).await;
-            let fit = survey.values().flatten().filter(|it| self.is_fellow(it) && !it.is_full);
+            let survey = self.member.survey(REPORT_LIMIT).await;
+            let fit =
+                survey.values().flatten().filter(|it| self.member.is_fellow(it) && !it.is_full);
             if voters.is_empty() {
                 refuse("it is the last one")
-            } else if !is_majority(&voters, &fit.map(|it| it.node_id).chain([self.node]).collect())
-            {
+            } else if !is_majority(
+                &voters,
+                &fit.map(|it| it.node_id).chain([self.member.node]).collect(),
+            ) {
                 refuse(
                     "too few of the others are up to make a majority; start or remove those first",
                 )
@@ -162,26 +179,30 @@ impl Cluster {
 
     /// Gives each member that has caught up its vote, and finishes a change that its caller or an
     /// earlier leader left half made.
-    pub(super) async fn settle_roster(&self) -> End {
+    pub(super) async fn settle(&self) -> Infallible {
         loop {
             sleep(SETTLE_EVERY).await;
             let settled = self.leading(async |raft| {
                 let _turn = self.changing.lock().await;
-                let (own, roster) = (self.report(), self.roster());
+                let (own, membership) = (self.member.report(), self.member.membership());
                 let mut ready = own
                     .seats
                     .iter()
                     .filter(|it| !it.votes && it.lag.is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES));
-                if roster.membership().get_joint_config().len() > 1 {
+                if membership.membership().get_joint_config().len() > 1 {
                     self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await?;
-                } else if let Some(seat) = ready.next() {
+                } else if let Some(info) = ready.next() {
                     // On an idle cluster, one that died just after catching up lacks nothing either.
-                    let report =
-                        self.peers.get(seat.node_id, &seat.address).report(REPORT_LIMIT).await;
-                    if report.is_ok_and(|it| self.is_fellow(&it) && !it.seats.is_empty()) {
-                        self.change(raft, ChangeMembers::AddVoterIds([seat.node_id].into()))
+                    let report = self
+                        .member
+                        .peers
+                        .get(info.node_id, &info.address)
+                        .report(REPORT_LIMIT)
+                        .await;
+                    if report.is_ok_and(|it| self.member.is_fellow(&it) && !it.seats.is_empty()) {
+                        self.change(raft, ChangeMembers::AddVoterIds([info.node_id].into()))
                             .await?;
-                        tracing::info!(member = seat.node_id, "has caught up, and votes");
+                        tracing::info!(member = info.node_id, "has caught up, and votes");
                     }
                 }
                 Ok(())

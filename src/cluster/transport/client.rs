@@ -21,14 +21,15 @@ use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    LogId, Seat, Types, Vote,
-    line::Open,
-    lock,
-    machine::Image,
-    peers::{Peer, Peers, Stub},
-    wire::{Answer, Letter},
+    connection::PeerChannel,
+    peer::{Peer, Peers, Stub},
+    wire::{RaftRequest, RaftResponse},
 };
 use crate::{
+    cluster::{
+        LogId, MemberInfo, Types, Vote, lock,
+        storage::{MemberSnapshot, RaftLog},
+    },
     engine::lower_priority,
     store::{FORMAT_VERSION, StoreId, backup, codec},
 };
@@ -42,45 +43,48 @@ const RETRY_EVERY: Duration = Duration::from_millis(50);
 const COMMIT_NOTICE_WITHIN: Duration = Duration::from_millis(10);
 const PIECE_BYTES: usize = 64 << 10;
 
-type Failed = RPCError<u64, Seat, RaftError<u64>>;
+type Failed = RPCError<u64, MemberInfo, RaftError<u64>>;
 
-pub struct Outbound {
+pub struct RaftClients {
     pub peers: Arc<Peers>,
+    pub log: RaftLog,
     pub cluster: StoreId,
     /// The highest index that has been sent to any member.
     pub sent: watch::Sender<u64>,
 }
 
-pub struct Sender {
+pub struct RaftClient {
     peer: Arc<Peer>,
+    log: RaftLog,
     sent: watch::Sender<u64>,
     /// Addressed, and otherwise empty.
-    letter: Letter,
-    /// The entries that this very sender last delivered, and when. openraft makes a new sender for
+    envelope: RaftRequest,
+    /// The entries that this very client last delivered, and when. openraft makes a new client for
     /// each confirmation of a read, so none of those is ever answered from here.
     delivered: Option<(Vote, Option<LogId>, Instant)>,
 }
 
-impl RaftNetworkFactory<Types> for Outbound {
-    type Network = Sender;
+impl RaftNetworkFactory<Types> for RaftClients {
+    type Network = RaftClient;
 
-    async fn new_client(&mut self, id: u64, seat: &Seat) -> Sender {
-        let letter = Letter {
+    async fn new_client(&mut self, id: u64, info: &MemberInfo) -> RaftClient {
+        let envelope = RaftRequest {
             cluster_id: self.cluster.into(),
-            store_id: seat.store.into(),
+            store_id: info.store.into(),
             format_version: FORMAT_VERSION,
-            ..Letter::default()
+            ..RaftRequest::default()
         };
-        Sender {
-            peer: self.peers.get(id, &seat.address),
+        RaftClient {
+            peer: self.peers.get(id, &info.address),
+            log: self.log.clone(),
             sent: self.sent.clone(),
-            letter,
+            envelope,
             delivered: None,
         }
     }
 }
 
-fn read<T: DeserializeOwned>(answer: Answer) -> Result<T, String> {
+fn read<T: DeserializeOwned>(answer: RaftResponse) -> Result<T, String> {
     codec::decode(&answer.body, "").map_err(|_| "its answer cannot be decoded".into())
 }
 
@@ -112,43 +116,78 @@ impl Drop for Installing<'_> {
     }
 }
 
-impl Sender {
-    fn letter(&self, body: &impl Serialize) -> Letter {
-        Letter { body: codec::encoded(body).into(), ..self.letter.clone() }
+impl RaftClient {
+    fn envelope(&self, body: &impl Serialize) -> RaftRequest {
+        RaftRequest { body: codec::encoded(body).into(), ..self.envelope.clone() }
     }
 
-    async fn install(&self, vote: Vote, image: Image) -> Result<SnapshotResponse<u64>, String> {
+    /// Whether the follower's log has this entry, and so every one before it.
+    async fn has_entry(&self, vote: Vote, prev_log_id: Option<LogId>) -> Result<bool, String> {
+        let probe = AppendEntriesRequest::<Types> {
+            vote,
+            prev_log_id,
+            entries: vec![],
+            leader_commit: None,
+        };
+        let probe = self.envelope(&probe);
+        let send = async |mut stub: Stub, open: PeerChannel| stub.append(open.request(probe)).await;
+        let response: AppendEntriesResponse<u64> = read(self.peer.call(CALL_LIMIT, send).await?)?;
+        Ok(prev_log_id.is_some() && response.is_success())
+    }
+
+    /// `None` if the follower can catch up from the log instead.
+    async fn install(
+        &self,
+        vote: Vote,
+        snapshot: MemberSnapshot,
+    ) -> Result<Option<SnapshotResponse<u64>>, String> {
         // So that nothing is encoded, again and again, for a member that is down.
         let report = self.peer.report(CALL_LIMIT).await?;
-        if report.store_id != self.letter.store_id || report.cluster_id != self.letter.cluster_id {
+        if report.store_id != self.envelope.store_id
+            || report.cluster_id != self.envelope.cluster_id
+        {
             return Err("it has not joined yet, or has lost its data".into());
         }
-        let index = image.applied.entry.map_or(0, |id| id.index);
+        let index = snapshot.applied.entry.map_or(0, |id| id.index);
+        // openraft asks for a snapshot whenever its log is wholly purged, as it is after a restart,
+        // because it has no entry to probe the follower with.
+        let purged = self.log.purged();
+        if self.has_entry(vote, purged).await? {
+            if snapshot.applied.entry != purged {
+                return Ok(None);
+            }
+            lock(&self.peer.progress).acknowledge(vote, index);
+            return Ok(Some(SnapshotResponse::new(vote)));
+        }
         lock(&self.peer.progress).installing = Some(index);
         let _installing = Installing(&self.peer);
 
-        let heading = self.letter(&(vote, &image.applied));
+        let heading = self.envelope(&(vote, &snapshot.applied));
         let (pieces, written) = mpsc::channel(2);
         tokio::task::spawn_blocking(move || {
             lower_priority();
             let origin = backup::Origin { store: StoreId::default(), commits: 0, unix_nanos: 0 };
-            backup::write_pieces(origin, &image.state, PIECE_BYTES, |piece| {
-                pieces.blocking_send(Letter { body: Bytes::from(piece), ..Letter::default() })
+            backup::write_pieces(origin, &snapshot.state, PIECE_BYTES, |piece| {
+                pieces.blocking_send(RaftRequest {
+                    body: Bytes::from(piece),
+                    ..RaftRequest::default()
+                })
             })
             .is_ok()
         });
-        let letters = stream::iter([heading]).chain(ReceiverStream::new(written));
-        let send = async |mut stub: Stub, open: Open| stub.install(open.request(letters)).await;
+        let envelopes = stream::iter([heading]).chain(ReceiverStream::new(written));
+        let send =
+            async |mut stub: Stub, open: PeerChannel| stub.install(open.request(envelopes)).await;
         let response: SnapshotResponse<u64> = read(self.peer.call(INSTALL_LIMIT, send).await?)?;
         if response.vote == vote {
             tracing::info!(member = self.peer.id, index, "sent a snapshot");
             lock(&self.peer.progress).acknowledge(vote, index);
         }
-        Ok(response)
+        Ok(Some(response))
     }
 }
 
-impl RaftNetwork<Types> for Sender {
+impl RaftNetwork<Types> for RaftClient {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
@@ -168,8 +207,9 @@ impl RaftNetwork<Types> for Sender {
         let place = request.entries.is_empty().then(|| self.peer.empty_calls.try_acquire());
         let _place = place.transpose().map_err(|error| unreachable(error.to_string()))?;
         let acknowledged = lock(&self.peer.progress).acknowledged(request.vote);
-        let letter = Letter { acknowledged, ..self.letter(&request) };
-        let send = async |mut stub: Stub, open: Open| stub.append(open.request(letter)).await;
+        let envelope = RaftRequest { acknowledged, ..self.envelope(&request) };
+        let send =
+            async |mut stub: Stub, open: PeerChannel| stub.append(open.request(envelope)).await;
         let response = self.peer.call(CALL_LIMIT, send).await.and_then(read);
         self.peer.note(&response);
         let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
@@ -186,8 +226,9 @@ impl RaftNetwork<Types> for Sender {
         request: VoteRequest<u64>,
         _: RPCOption,
     ) -> Result<VoteResponse<u64>, Failed> {
-        let letter = self.letter(&request);
-        let send = async |mut stub: Stub, open: Open| stub.vote(open.request(letter)).await;
+        let envelope = self.envelope(&request);
+        let send =
+            async |mut stub: Stub, open: PeerChannel| stub.vote(open.request(envelope)).await;
         Ok(self.peer.call(CALL_LIMIT, send).await.and_then(read).map_err(unreachable)?)
     }
 
@@ -202,6 +243,8 @@ impl RaftNetwork<Types> for Sender {
             closed = cancel => Err(closed.into()),
             response = self.install(vote, *snapshot.snapshot) => {
                 self.peer.note(&response);
+                // After any error openraft thinks again about what to send.
+                let response = response.and_then(|it| it.ok_or("it needs no snapshot".into()));
                 Ok(response.map_err(unreachable)?)
             }
         }

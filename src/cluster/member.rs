@@ -1,0 +1,132 @@
+//! This member: who it is, and what it knows of the others. The jobs of a member all share this.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use openraft::{CommittedLeaderId, LogIdOptionExt};
+use tokio::sync::watch;
+
+use super::{
+    LogId, Raft, StoredMembership,
+    leadership::Leadership,
+    storage::RaftLog,
+    timers::LEADER_LEASE,
+    transport::{Peers, Survey},
+    wire::{self, EntryId, Report},
+};
+use crate::store::{Room, StoreId};
+
+pub struct LocalMember {
+    pub node: u64,
+    /// Of this member's own store.
+    pub store: StoreId,
+    /// Whether that was a single server's when it was opened.
+    pub had_data: bool,
+    /// The store id that clients know every member by, once this one has joined.
+    pub cluster: OnceLock<StoreId>,
+    pub raft: OnceLock<Raft>,
+    pub log: RaftLog,
+    pub peers: Arc<Peers>,
+    pub leadership: Leadership,
+    /// The node ids of the members that have been removed.
+    pub retired: watch::Receiver<BTreeSet<u64>>,
+}
+
+impl From<EntryId> for LogId {
+    fn from(id: EntryId) -> Self {
+        Self::new(CommittedLeaderId::new(id.term, id.leader), id.index)
+    }
+}
+
+pub fn is_majority(voters: &BTreeSet<u64>, some: &BTreeSet<u64>) -> bool {
+    voters.intersection(some).count() * 2 > voters.len()
+}
+
+impl LocalMember {
+    pub fn cluster_id(&self) -> Option<StoreId> {
+        self.cluster.get().copied()
+    }
+
+    /// The latest in this member's log. Empty until it has had a snapshot.
+    pub fn membership(&self) -> Arc<StoredMembership> {
+        let latest = |raft: &Raft| raft.server_metrics().borrow().membership_config.clone();
+        self.raft.get().map(latest).unwrap_or_default()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.log.store().reserve(0) == Room::DiskFull
+    }
+
+    pub fn report(&self) -> Report {
+        let metrics = self.raft.get().map(|raft| raft.metrics().borrow().clone());
+        let (membership, last, room) =
+            (self.membership(), self.log.last(), self.log.store().reserve(0));
+        let lag = |id: u64| {
+            let matched = metrics.as_ref()?.replication.as_ref()?.get(&id)?;
+            Some(last.next_index().saturating_sub(matched.next_index()))
+        };
+        let seats = membership.nodes().map(|(&id, info)| wire::Seat {
+            node_id: id,
+            address: info.address.clone(),
+            store_id: info.store.into(),
+            votes: membership.voter_ids().any(|voter| voter == id),
+            lag: lag(id),
+        });
+        Report {
+            node_id: self.node,
+            store_id: self.store.into(),
+            cluster_id: self.cluster_id().map(Into::into).unwrap_or_default(),
+            server_version: env!("CARGO_PKG_VERSION").into(),
+            has_data: self.had_data && self.cluster_id().is_none(),
+            peers: self.peers.addresses.keys().copied().collect(),
+            is_full: room == Room::DiskFull,
+            is_behind: room == Room::Backlog,
+            leads: self.leadership.is_here(),
+            hears_leader: self.leadership.last_contact().elapsed() < LEADER_LEASE,
+            term: metrics.as_ref().map_or(0, |it| it.current_term),
+            last_entry: last.map(|id| EntryId {
+                term: id.leader_id.term,
+                leader: id.leader_id.node_id,
+                index: id.index,
+            }),
+            seats: seats.collect(),
+            retired: self.retired.borrow().iter().copied().collect(),
+        }
+    }
+
+    /// Every member's node id and address: by the membership or, while there is none, by the options.
+    pub fn addresses(&self) -> Vec<(u64, String)> {
+        let address =
+            |id: &u64, own: &String| (*id, self.peers.addresses.get(id).unwrap_or(own).clone());
+        match self.membership() {
+            none if none.log_id().is_none() => self.peers.addresses.clone().into_iter().collect(),
+            known => known.nodes().map(|(id, info)| address(id, &info.address)).collect(),
+        }
+    }
+
+    /// Asks all the others for their reports.
+    pub async fn survey(&self, limit: Duration) -> Survey {
+        let others = self.addresses().into_iter().filter(|&(id, _)| id != self.node);
+        self.peers.survey(others.collect(), limit).await
+    }
+
+    /// Whether it comes from the store that has that node id in this cluster.
+    pub fn is_fellow(&self, report: &Report) -> bool {
+        let store = self.membership().membership().get_node(&report.node_id).map(|info| info.store);
+        self.cluster_id().is_some_and(|id| report.cluster_id == id.0[..])
+            && store.is_none_or(|store| store == StoreId::of(&report.store_id))
+    }
+
+    /// What a member that has lost data is told.
+    pub fn must_rejoin(&self, loss: &str) -> String {
+        format!(
+            "member {0} has lost {loss}, so it may not take part under that node id again. Run \
+             `trove-ledger cluster remove {0}`, start it on an empty folder with a new --node-id, and \
+             run `trove-ledger cluster add` for that (see docs/cluster.md)",
+            self.node
+        )
+    }
+}

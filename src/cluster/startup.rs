@@ -1,0 +1,210 @@
+//! From a member's store to a running member, and back.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+    thread,
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use tokio::{
+    runtime::Handle,
+    sync::{mpsc, oneshot, watch},
+};
+
+use super::{
+    Cluster, End, Entry, Leader, LogId, Raft, bootstrap,
+    committer::{Channels, Consensus, Replicated},
+    election, heartbeat,
+    leadership::Leadership,
+    member::LocalMember,
+    membership::MembershipChanges,
+    status::StatusCache,
+    storage::{self, Applied, Command, Commands, Commit, HardState, RaftLog, StateMachine},
+    timers,
+    transport::{Dial, Peers, RaftClients, RaftServer, poll_in_a_rush},
+};
+use crate::{
+    engine::{
+        Background, BatchMetrics, Queue, SharedStore, Watchdog, Writer, let_sockets_catch_up,
+    },
+    ledger::State,
+    store::{Checkpointer, Error, Recovered, Store, codec},
+};
+
+/// That of a store which is made to be a member, and has nothing of its own to lose.
+pub fn blank_hard_state() -> Vec<u8> {
+    codec::encoded(&HardState::default())
+}
+
+/// A store that has been read, and may be served as this member.
+pub struct Member {
+    node: u64,
+    store: Store,
+    checkpointer: Checkpointer,
+    state: State,
+    hard_state: HardState,
+    entries: BTreeMap<u64, Entry>,
+    had_data: bool,
+}
+
+/// Tells how the writer's thread ended.
+pub type Closed = oneshot::Receiver<Result<(), Error>>;
+
+impl Member {
+    /// A single server's store is left as it is until it founds a cluster.
+    pub fn open(mut recovered: Recovered, node: u64) -> Result<Self, Error> {
+        let (commits, had_data) = (recovered.commits(), recovered.member.is_none());
+        let (hard_state, entries) = match recovered.member.take() {
+            Some(data) => storage::read(data)?,
+            None => {
+                let applied = Applied { commits, ..Applied::default() };
+                (HardState { applied, ..HardState::default() }, BTreeMap::new())
+            }
+        };
+        if let Some(identity) = hard_state.identity.filter(|identity| identity.node != node) {
+            let own = identity.node;
+            return Err(Error::Membership(format!(
+                "it belongs to member {own}, not {node}; start it with --node-id {own}"
+            )));
+        }
+        let (store, checkpointer, state) = Store::resume(recovered)?;
+        Ok(Self { node, store, checkpointer, state, hard_state, entries, had_data })
+    }
+
+    /// The member and its committer, of which nothing runs yet but `background`.
+    pub fn assemble(
+        self,
+        peers: Peers,
+        watchdog: &Watchdog,
+        background: impl FnOnce(Checkpointer, &Store) -> Result<Background, Error>,
+    ) -> Result<(Cluster, Replicated), Error> {
+        let Self { node, store, checkpointer, state, hard_state, entries, had_data } = self;
+        let (background, store_id) = (background(checkpointer, &store)?, store.id());
+        let log =
+            RaftLog::new(SharedStore::new(store, watchdog.commit.clone()), &hard_state, entries);
+        let HardState { identity, applied, .. } = hard_state;
+        let (retired, (sender, commands)) =
+            (watch::Sender::new(applied.retired.clone()), mpsc::unbounded_channel());
+        let member = Arc::new(LocalMember {
+            node,
+            store: store_id,
+            had_data,
+            cluster: identity.map_or_else(OnceLock::new, |it| it.cluster.into()),
+            raft: OnceLock::new(),
+            log: log.clone(),
+            peers: Arc::new(peers),
+            leadership: Leadership::new(),
+            retired: retired.subscribe(),
+        });
+        let channels = Channels { commands, leader: member.leadership.subscribe(), retired };
+        let cluster = Cluster {
+            raft_server: RaftServer::new(member.clone()),
+            membership: MembershipChanges::new(member.clone()),
+            status: StatusCache::new(member.clone()),
+            commands: Commands(sender),
+            member,
+        };
+        let machine = StateMachine::new(state, applied);
+        Ok((cluster, Replicated::new(machine, (log, identity), background, channels)))
+    }
+
+    /// Starts the writer. Must be called on the runtime that will [`run`](Cluster::run) the cluster.
+    pub fn start(
+        self,
+        peers: BTreeMap<u64, String>,
+        dial: Dial,
+        watchdog: Watchdog,
+        metrics: BatchMetrics,
+    ) -> Result<(Arc<Cluster>, Queue, Closed), Error> {
+        let background =
+            |checkpointer, store: &Store| Background::start(checkpointer, store, &watchdog);
+        let (cluster, committer) = self.assemble(Peers::new(peers, dial), &watchdog, background)?;
+        let ((queue, jobs), (report, closed)) = (Queue::new(), oneshot::channel());
+        // The thread that polls is the one with the sockets.
+        let writer = Writer::new(committer, jobs, Duration::ZERO, metrics);
+        // It applies entries after the last caller has gone, until Raft has stopped.
+        let keep_open = queue.clone();
+
+        let failed = |cause| Error::Io { action: "start the writer's thread".into(), cause };
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(failed)?;
+        let write = move || drop((report.send(runtime.block_on(writer.run())), keep_open));
+        thread::Builder::new().name("writer".into()).spawn(write).map_err(failed)?;
+        Ok((Arc::new(cluster), queue, closed))
+    }
+}
+
+pub(super) struct RaftConsensus {
+    pub raft: Raft,
+    pub peers: Arc<Peers>,
+    /// The runtime that serves the sockets.
+    pub sockets: Handle,
+}
+
+impl Consensus for RaftConsensus {
+    fn propose(self: Arc<Self>, commit: Commit) -> BoxFuture<'static, bool> {
+        Box::pin(async move { self.raft.client_write(commit).await.is_ok() })
+    }
+
+    fn confirm(self: Arc<Self>, term: u64) -> BoxFuture<'static, bool> {
+        let is_of_term = move |id: LogId| id.leader_id.term == term;
+        Box::pin(async move {
+            self.raft.get_read_log_id().await.is_ok_and(|(id, _)| id.is_some_and(is_of_term))
+        })
+    }
+
+    fn hear_all(self: Arc<Self>) -> BoxFuture<'static, bool> {
+        Box::pin(async move {
+            self.peers.are_all_in_touch()
+                && self.sockets.spawn(let_sockets_catch_up()).await.is_ok()
+        })
+    }
+}
+
+impl Cluster {
+    /// Joins the cluster and takes part in it, until this member no longer can.
+    pub async fn run(&self, busy_poll: Duration) -> End {
+        let take_part = async {
+            let raft = match self.start_raft(busy_poll).await {
+                Ok(raft) => raft,
+                Err(why) => return End::Failed(why),
+            };
+            tokio::select! {
+                end = heartbeat::run(&self.member, raft) => end,
+                end = election::run(&self.member, raft) => end,
+                never = self.membership.settle() => match never {},
+            }
+        };
+        let end = tokio::select! {
+            end = take_part => end,
+            why = self.raft_server.data_loss() => End::Failed(why),
+        };
+        self.member.leadership.set(Leader::None);
+        end
+    }
+
+    async fn start_raft(&self, busy_poll: Duration) -> Result<&Raft, String> {
+        let Self { member, commands, raft_server, .. } = self;
+        let cluster = bootstrap::join(member, commands, raft_server.called()).await?;
+        let (sent, sendings) = watch::channel(0);
+        tokio::spawn(poll_in_a_rush(sendings, busy_poll));
+        let (peers, log) = (member.peers.clone(), member.log.clone());
+        let network = RaftClients { peers: peers.clone(), log: log.clone(), cluster, sent };
+        let raft =
+            Raft::new(member.node, timers::raft_config().into(), network, log, commands.clone());
+        let raft = raft.await.map_err(|fatal| format!("Raft cannot start: {fatal}"))?;
+        let consensus = RaftConsensus { raft: raft.clone(), peers, sockets: Handle::current() };
+        commands.send(Command::Start(Arc::new(consensus)));
+        Ok(member.raft.get_or_init(|| raft))
+    }
+
+    /// Stops Raft, and has the writer close the store.
+    pub async fn close(&self) {
+        if let Some(raft) = self.member.raft.get() {
+            drop(raft.shutdown().await);
+        }
+        self.commands.send(Command::Close);
+    }
+}

@@ -1,0 +1,220 @@
+//! Raft's log and vote, on the same store as a single server has.
+//!
+//! Each append is one synced record of the journal. A fold puts the state into sled, with the vote
+//! and the entries that it does not cover, and that is what trims the log on disk. Memory holds
+//! older entries too, for followers that are behind, so Raft's purge touches only memory.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Debug,
+    mem,
+    ops::RangeBounds,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use openraft::{
+    AnyError, EntryPayload, LogIdOptionExt, LogState, RaftLogReader, StorageIOError,
+    storage::{LogFlushed, RaftLogStorage},
+};
+
+use super::{
+    format::{HardState, Identity, Record},
+    state_machine::MemberSnapshot,
+};
+use crate::{
+    cluster::{Entry, LogId, StorageError, Types, Vote, lock},
+    engine::SharedStore,
+    store::{Error, Fold, codec},
+};
+
+/// One append holds this much, or a single entry.
+const MAX_APPEND_BYTES: u64 = 1 << 20;
+
+/// More than an entry takes, in memory or in a record.
+pub fn bytes_of(entry: &Entry) -> u64 {
+    128 + match &entry.payload {
+        EntryPayload::Blank => 0,
+        EntryPayload::Normal(commit) => commit.record.len() as u64,
+        EntryPayload::Membership(membership) => codec::encoded(membership).len() as u64,
+    }
+}
+
+/// The log as memory has it. It is altered only under the store's lock, but for a purge.
+struct Memory {
+    vote: Option<Vote>,
+    purged: Option<LogId>,
+    entries: BTreeMap<u64, Entry>,
+    bytes: u64,
+}
+
+/// Raft writes it on the server's thread, which blocks for each sync as a single server's does.
+#[derive(Clone)]
+pub struct RaftLog {
+    store: SharedStore,
+    memory: Arc<Mutex<Memory>>,
+}
+
+impl RaftLog {
+    pub fn new(store: SharedStore, stored: &HardState, entries: BTreeMap<u64, Entry>) -> Self {
+        let (bytes, purged) = (entries.values().map(bytes_of).sum(), stored.applied.entry);
+        let memory = Memory { vote: stored.vote, purged, entries, bytes };
+        Self { store, memory: Arc::new(Mutex::new(memory)) }
+    }
+
+    pub fn store(&self) -> &SharedStore {
+        &self.store
+    }
+
+    fn memory(&self) -> MutexGuard<'_, Memory> {
+        lock(&self.memory)
+    }
+
+    pub fn last(&self) -> Option<LogId> {
+        let memory = self.memory();
+        memory.entries.last_key_value().map(|(_, entry)| entry.log_id).or(memory.purged)
+    }
+
+    pub fn purged(&self) -> Option<LogId> {
+        self.memory().purged
+    }
+
+    /// Of the entries in memory.
+    pub fn bytes(&self) -> u64 {
+        self.memory().bytes
+    }
+
+    /// The last index to purge, so that at most `bytes` are left.
+    pub fn purge_point(&self, bytes: u64) -> Option<u64> {
+        let (memory, mut kept) = (self.memory(), 0);
+        let last = memory.entries.values().rev().find(|entry| {
+            kept += bytes_of(entry);
+            kept > bytes
+        });
+        last.map(|entry| entry.log_id.index)
+    }
+
+    pub fn purge_to(&self, last: LogId) {
+        let memory = &mut *self.memory();
+        let kept = memory.entries.split_off(&last.index.saturating_add(1));
+        memory.bytes -= mem::replace(&mut memory.entries, kept).values().map(bytes_of).sum::<u64>();
+        memory.purged = memory.purged.max(Some(last));
+    }
+
+    /// `None` if entries that the snapshot does not cover have been purged, as they are just before
+    /// a later one is installed. Only the journal has them then.
+    pub fn begin_fold(
+        &self,
+        identity: Option<Identity>,
+        MemberSnapshot { applied, state }: MemberSnapshot,
+    ) -> Result<Option<Fold>, Error> {
+        self.store.write(|store| {
+            let (memory, uncovered) = (self.memory(), applied.entry.next_index());
+            if uncovered < memory.purged.next_index() {
+                return Ok(None);
+            }
+            let mut raft_state =
+                codec::encoded(&HardState { identity, vote: memory.vote, applied });
+            for (_, entry) in memory.entries.range(uncovered..) {
+                codec::encode(entry, &mut raft_state);
+            }
+            store.begin_fold(state, raft_state).map(Some)
+        })
+    }
+
+    /// Returns once the record is on stable storage.
+    pub fn write(&self, record: Record) -> Result<(), Error> {
+        let bytes = match &record {
+            Record::Append(entries) => entries.iter().map(bytes_of).sum(),
+            Record::Vote(_) | Record::Truncate(_) => 0,
+        };
+        self.store.write(|store| {
+            if !store.reserve_tick(bytes + 64)? {
+                return Err(Error::NoSpace);
+            }
+            store.commit(&record)?;
+            let memory = &mut *self.memory();
+            match record {
+                Record::Vote(vote) => memory.vote = Some(vote),
+                Record::Append(entries) => {
+                    memory.bytes += bytes;
+                    memory.entries.extend(entries.into_iter().map(|it| (it.log_id.index, it)));
+                }
+                Record::Truncate(first) => {
+                    memory.bytes -=
+                        memory.entries.split_off(&first).values().map(bytes_of).sum::<u64>();
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+fn write_failed(error: Error) -> StorageError {
+    StorageIOError::write_logs(AnyError::error(error)).into()
+}
+
+impl RaftLogReader<Types> for RaftLog {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> Result<Vec<Entry>, StorageError> {
+        Ok(self.memory().entries.range(range).map(|(_, entry)| entry.clone()).collect())
+    }
+
+    async fn limited_get_log_entries(
+        &mut self,
+        start: u64,
+        end: u64,
+    ) -> Result<Vec<Entry>, StorageError> {
+        let (log, mut bytes) = (self.memory(), 0);
+        // A gap would be a purge that has overtaken the reader.
+        let entries = (start..end).map_while(|index| log.entries.get(&index));
+        let fitting = entries.take_while(|entry| {
+            bytes += bytes_of(entry);
+            entry.log_id.index == start || bytes <= MAX_APPEND_BYTES
+        });
+        Ok(fitting.cloned().collect())
+    }
+}
+
+impl RaftLogStorage<Types> for RaftLog {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Result<LogState<Types>, StorageError> {
+        Ok(LogState { last_purged_log_id: self.purged(), last_log_id: self.last() })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
+        self.write(Record::Vote(*vote)).map_err(write_failed)
+    }
+
+    async fn read_vote(&mut self) -> Result<Option<Vote>, StorageError> {
+        Ok(self.memory().vote)
+    }
+
+    async fn append<I>(
+        &mut self,
+        entries: I,
+        flushed: LogFlushed<Types>,
+    ) -> Result<(), StorageError>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        self.write(Record::Append(Vec::from_iter(entries))).map_err(write_failed)?;
+        flushed.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, first: LogId) -> Result<(), StorageError> {
+        self.write(Record::Truncate(first.index)).map_err(write_failed)
+    }
+
+    async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {
+        self.purge_to(last);
+        Ok(())
+    }
+}

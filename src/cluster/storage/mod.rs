@@ -1,0 +1,16 @@
+//! What a member stores: Raft's log and vote, and the state machine that the log is applied to.
+
+mod commands;
+mod format;
+mod log;
+mod state_machine;
+
+pub use {
+    commands::{Command, Commands},
+    format::{Applied, Commit, HardState, Identity, MemberInfo, is_sound, read},
+    log::{RaftLog, bytes_of},
+    state_machine::{MemberSnapshot, Replayed, StateMachine, replay},
+};
+
+#[cfg(test)]
+pub use format::Record;

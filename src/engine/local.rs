@@ -1,0 +1,107 @@
+//! A single server's way to commit: one synced record of its own journal.
+//!
+//! It blocks its thread for each sync. That is deliberate: handing a batch to another thread and
+//! back costs about as much as the sync does, and calls that arrive meanwhile make the next batch.
+
+use super::{Background, Clock, Committed, Committer, Durable, SharedStore, let_sockets_catch_up};
+use crate::{
+    ledger::{Change, LedgerTime, State},
+    store::{Error, Folded, StoreId},
+};
+
+pub struct Local {
+    state: State,
+    store: SharedStore,
+    background: Background,
+    stored_time: LedgerTime,
+    clock: Clock,
+}
+
+impl Local {
+    /// Ledger time starts to run here.
+    pub fn new(mut state: State, store: SharedStore, background: Background) -> Self {
+        let stored_time = state.now();
+        // Owners need a while to find the server again.
+        state.excuse_leases(stored_time);
+        Self { state, store, background, stored_time, clock: stored_time.into() }
+    }
+
+    fn begin_fold(&mut self) -> Result<(), Error> {
+        let fold = self.store.write(|store| store.begin_fold(self.state.snapshot(), Vec::new()))?;
+        self.background.fold(fold);
+        Ok(())
+    }
+
+    fn fold_if_due(&mut self) -> Result<(), Error> {
+        let is_due = self.store.lock().fold_is_due(&self.state);
+        if is_due { self.begin_fold() } else { Ok(()) }
+    }
+}
+
+impl Durable for Local {
+    fn state(&self) -> &State {
+        &self.state
+    }
+
+    fn store(&self) -> &SharedStore {
+        &self.store
+    }
+
+    fn store_id(&self) -> StoreId {
+        self.store.lock().id()
+    }
+
+    fn commits(&self) -> u64 {
+        self.store.lock().commits()
+    }
+
+    fn stored_time(&self) -> LedgerTime {
+        self.stored_time
+    }
+}
+
+impl Committer for Local {
+    type Event = Result<Folded, Error>;
+    const HAS_FOLLOWERS: bool = false;
+
+    async fn prepare(&mut self) -> Result<bool, Error> {
+        self.fold_if_due().map(|()| true)
+    }
+
+    fn clock(&self) -> Option<Clock> {
+        Some(self.clock)
+    }
+
+    async fn next_event(&mut self) -> Self::Event {
+        self.background.next().await
+    }
+
+    async fn handle(&mut self, folded: Self::Event) -> Result<(), Error> {
+        self.store.write(|store| store.end_fold(folded?))
+    }
+
+    fn hear_all(&self) -> impl Future<Output = bool> + Send + use<> {
+        futures_util::FutureExt::map(let_sockets_catch_up(), |()| true)
+    }
+
+    fn draft(&mut self) -> (&mut State, &SharedStore) {
+        (&mut self.state, &self.store)
+    }
+
+    async fn commit(&mut self, changes: &[Change]) -> Committed {
+        self.store.write(|store| store.commit(&(self.state.now(), changes)))?;
+        self.stored_time = self.state.now();
+        Ok(Ok(()))
+    }
+
+    async fn confirm(&mut self) -> Committed {
+        Ok(Ok(()))
+    }
+
+    async fn close(mut self) -> Result<(), Error> {
+        if self.background.settle(&self.store).await? {
+            self.begin_fold()?;
+        }
+        self.background.close().await
+    }
+}

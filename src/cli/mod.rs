@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod files;
 mod import;
+mod limits;
 mod output;
 mod recovery;
 mod remote;
@@ -22,7 +23,7 @@ use self::{
     commands::{bindings, cluster, exports, handles, ledgers, owners, stats, tokens},
     recovery::{adopt, dump},
 };
-use crate::{ErrorKind, console};
+use crate::{ErrorKind, console, store::shortage::Shortage};
 
 /// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.
 ///
@@ -167,6 +168,7 @@ impl Command {
 
 /// Exits by itself on a usage error, and after `--help`.
 fn run() -> Result {
+    limits::prepare();
     let mut options = Arguments::command();
     if let Some(path) = config::path(&options) {
         options = config::apply(&path, options)?;
@@ -175,7 +177,7 @@ fn run() -> Result {
         Arguments::from_arg_matches(&options.get_matches()).unwrap_or_else(|it| it.exit());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime
-        .map_err(|error| Failure::Other(format!("cannot start: {error}")))?
+        .map_err(|error| Failure::Other(format!("cannot start: {}", Shortage::explain(&error))))?
         .block_on(arguments.command.run())
 }
 

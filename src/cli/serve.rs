@@ -15,6 +15,7 @@ use crate::{
     Extent,
     console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},
     server::{Options, Server},
+    store::shortage::{Shortage, return_freed_memory},
 };
 
 #[derive(Args)]
@@ -90,7 +91,11 @@ pub struct Serve {
 /// An address that is not allowed is never bound, not even for a moment.
 fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, SocketAddr)> {
     let failed = |error: std::io::Error| {
-        Failure::Other(format!("cannot listen on {address:?}: {error}; choose another {flag}"))
+        let advice = match Shortage::of(&error) {
+            Some(lack @ (Shortage::Descriptors | Shortage::Memory)) => lack.to_string(),
+            _ => format!("choose another {flag}"),
+        };
+        Failure::Other(format!("cannot listen on {address:?}: {error}; {advice}"))
     };
     let candidates: Vec<SocketAddr> = address.to_socket_addrs().map_err(failed)?.collect();
     for &candidate in &candidates {
@@ -109,7 +114,7 @@ fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, So
 impl Serve {
     pub async fn run(self) -> Result {
         return_large_buffers();
-        self.log.start().map_err(|error| Failure::Other(error.to_string()))?;
+        self.log.start().map_err(|error| Failure::Other(Shortage::explain(&error)))?;
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
         let (interrupted, mut hangups) = (interrupted()?, signal(SignalKind::hangup())?);
         let files = getrlimit(Resource::Nofile);
@@ -179,17 +184,5 @@ fn return_large_buffers() {
     // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
-    }
-}
-
-/// Makes glibc give back what reading the store took: sled's copy of it, and the raw pages.
-///
-/// It would otherwise keep 160 MB of them at a million bindings.
-#[allow(unsafe_code)]
-fn return_freed_memory() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: `malloc_trim` takes an integer, and locks each arena that it works on.
-    unsafe {
-        libc::malloc_trim(0);
     }
 }

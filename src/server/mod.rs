@@ -76,7 +76,7 @@ impl Error {
     }
 
     fn of_system(error: io::Error) -> Self {
-        Self(format!("cannot start serving: {error}"))
+        Self(format!("cannot start serving: {}", store::shortage::Shortage::explain(&error)))
     }
 }
 

@@ -6,21 +6,29 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    io::{self, Cursor, Read},
+    io::Read,
     ops::Range,
-    vec,
 };
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::{Error, StoreId, codec, disk::Pages, error::Context, journal::Position};
+use super::{
+    Error, StoreId, codec,
+    disk::{Pages, StoredPages},
+    error::Context,
+    image_buffer::ImageBuffer,
+    journal::Position,
+};
 use crate::{
     ledger::{Snapshot, State},
     sizes,
 };
 
 const HEAD_KEY: u64 = 0;
+/// Pages are read on another thread, and this many make the hand-over cheap.
+const PAGES_PER_READ: usize = 64;
 
 /// Cryptographic, because callers have a say in what pages hold.
 type Digest = [u8; 32];
@@ -79,36 +87,36 @@ impl Checkpointer {
     }
 
     /// Also returns the annex.
+    ///
+    /// sled is closed before the image is decoded, and the image is freed as that goes on. So at no
+    /// time are two of sled's cache, the image and the state in memory whole.
     pub(super) fn load(mut pages: Box<dyn Pages>) -> Result<(Self, Folded, State, Vec<u8>), Error> {
-        let mut stored = pages.read_all()?;
-        let head: Head =
-            codec::decode(&take_page(&mut stored, HEAD_KEY)?, "the checkpoint's head")?;
-        let mut this = Self::blank(pages, head.store);
-        this.keys = stored.keys().copied().collect();
-        if this.keys.last() > Some(&(u64::MAX / 2)) {
+        let mut unread = pages.stored()?;
+        let keys = unread.keys.clone();
+        if keys.last() > Some(&(u64::MAX / 2)) {
             return Err(Error::Damaged("the checkpoint has an impossible page number".into()));
         }
+        let head: Head =
+            codec::decode(&take_joined(&mut unread, [HEAD_KEY])?, "the checkpoint's head")?;
+        let manifest = take_joined(&mut unread, head.manifest)?;
+        let listed: Vec<u64> = codec::decode(&manifest, "the checkpoint's manifest")?;
+        let mut this = Self { keys, ..Self::blank(pages, head.store) };
+        this.keys.remove(&HEAD_KEY);
 
-        let mut manifest = Vec::new();
-        for key in head.manifest {
-            manifest.extend(take_page(&mut stored, key)?);
-        }
-        let (mut image, mut image_bytes, mut whole) = (Vec::new(), 0, Sha256::new());
-        for key in codec::decode::<Vec<u64>>(&manifest, "the checkpoint's manifest")? {
-            let page = take_page(&mut stored, key)?;
-            let digest = Sha256::digest(&page);
+        let (mut image, mut image_bytes, mut whole) = (ImageBuffer::default(), 0, Sha256::new());
+        take_pages(&mut unread, listed, |key, page| {
+            let digest = Sha256::digest(page);
             whole.update(digest);
             this.by_content.insert(digest.into(), key);
             image_bytes += page.len() as u64;
-            image.push(page);
-        }
+            image.append(page).doing("read", "the checkpoint")
+        })?;
+        drop(unread);
         if Digest::from(whole.finalize()) != head.digest {
             return Err(Error::Damaged("the checkpoint's pages are not the ones written".into()));
         }
-        let (mut reader, mut annex) =
-            (PageReader(Cursor::default(), image.into_iter()), Vec::new());
-        let state = codec::read_image(&mut reader)?;
-        reader.read_to_end(&mut annex).doing("read", "the checkpoint")?;
+        let (state, mut annex) = (codec::read_image(&mut image)?, Vec::new());
+        image.read_to_end(&mut annex).doing("read", "the checkpoint")?;
         Ok((this, Folded { position: head.position, image_bytes }, state, annex))
     }
 
@@ -137,7 +145,7 @@ impl Checkpointer {
             image_bytes += frame.len() as u64;
             for page in frame.chunks(sizes::CHECKPOINT_PAGE_BYTES.get()) {
                 let digest: Digest = Sha256::digest(page).into();
-                // Taken out, so that no page is listed twice and loading can free each as it goes.
+                // Taken out, because loading refuses a manifest that lists a page twice.
                 let key = match self.by_content.remove(&digest) {
                     Some(key) => key,
                     None => self.add_page(page, go_on)?,
@@ -202,27 +210,36 @@ impl Checkpointer {
     }
 }
 
-fn take_page(stored: &mut HashMap<u64, Vec<u8>>, key: u64) -> Result<Vec<u8>, Error> {
-    let damaged =
-        |how: &str| Error::Damaged(format!("page {key} of the checkpoint in \"db\" {how}"));
-    let mut page = stored.remove(&key).ok_or_else(|| damaged("is missing"))?;
-    let length = codec::unseal(&page, key).ok_or_else(|| damaged("fails its checksum"))?.len();
-    page.truncate(length);
-    Ok(page)
-}
-
-/// Reads pages one after another, freeing each when it is done.
-struct PageReader(Cursor<Vec<u8>>, vec::IntoIter<Vec<u8>>);
-
-impl Read for PageReader {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let count = self.0.read(buffer)?;
-            if count > 0 || buffer.is_empty() {
-                return Ok(count);
+/// Passes each of these pages to `take`, checked, and strikes it from those that can be read.
+fn take_pages(
+    unread: &mut StoredPages,
+    keys: impl IntoIterator<Item = u64>,
+    mut take: impl FnMut(u64, &[u8]) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let damaged = |key: u64, how: &str| {
+        Error::Damaged(format!("page {key} of the checkpoint in \"db\" {how}"))
+    };
+    for keys in &keys.into_iter().chunks(PAGES_PER_READ) {
+        let keys: Vec<u64> = keys.collect();
+        for (&key, sealed) in keys.iter().zip((unread.read)(&keys)?) {
+            if !unread.keys.remove(&key) {
+                return Err(damaged(key, "is missing"));
             }
-            let Some(page) = self.1.next() else { return Ok(0) };
-            self.0 = Cursor::new(page);
+            let page = codec::unseal(&sealed, key);
+            take(key, page.ok_or_else(|| damaged(key, "fails its checksum"))?)?;
         }
     }
+    Ok(())
+}
+
+fn take_joined(
+    unread: &mut StoredPages,
+    keys: impl IntoIterator<Item = u64>,
+) -> Result<Vec<u8>, Error> {
+    let mut joined = Vec::new();
+    take_pages(unread, keys, |_, page| {
+        joined.extend_from_slice(page);
+        Ok(())
+    })?;
+    Ok(joined)
 }

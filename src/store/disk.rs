@@ -1,6 +1,6 @@
 //! What the store asks of a disk. The simulator supplies another one behind the same traits.
 
-use std::{collections::HashMap, fs, io, os::unix::fs::FileExt};
+use std::{collections::BTreeSet, fs, io, os::unix::fs::FileExt};
 
 use super::Error;
 
@@ -34,13 +34,22 @@ pub trait File: Send + Sync {
 /// Numbered pages. Until `sync` returns, a power cut may undo the latest writes.
 pub trait Pages: Send {
     /// Everything that is on stable storage. Alters nothing, however damaged the pages are.
-    fn read_all(&mut self) -> Result<HashMap<u64, Vec<u8>>, Error>;
+    fn stored(&mut self) -> Result<StoredPages, Error>;
     /// Sets aside space for the next `put` or `remove`. False if the disk is too full.
     fn reserve(&mut self) -> Result<bool, Error>;
     fn put(&mut self, key: u64, bytes: &[u8]) -> Result<(), Error>;
     fn remove(&mut self, key: u64) -> Result<(), Error>;
     fn sync(&mut self) -> Result<(), Error>;
 }
+
+/// Holds memory and disk space until it is dropped.
+pub struct StoredPages {
+    pub keys: BTreeSet<u64>,
+    pub read: ReadPages,
+}
+
+/// Returns one page for each key, in order. One that is not there is empty.
+pub type ReadPages = Box<dyn FnMut(&[u64]) -> Result<Vec<Vec<u8>>, Error>>;
 
 impl File for fs::File {
     fn size(&self) -> io::Result<u64> {
@@ -72,6 +81,35 @@ impl File for fs::File {
         }
         #[cfg(target_os = "linux")]
         rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed)?;
+        Ok(())
+    }
+}
+
+/// Stands in for a file that a salvaged store lacks. It reads as empty.
+pub struct Missing;
+
+impl File for Missing {
+    fn size(&self) -> io::Result<u64> {
+        Ok(0)
+    }
+
+    fn resize(&self, _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<usize> {
+        Ok(0)
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn settle(&self) -> io::Result<()> {
         Ok(())
     }
 }

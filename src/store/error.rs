@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::FORMAT_VERSION;
+use super::{FORMAT_VERSION, shortage::Shortage};
 use crate::ledger::Inconsistency;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot {action}: {cause}")]
+    #[error("cannot {action}: {}", Shortage::explain(.cause))]
     Io { action: String, cause: io::Error },
     #[error(
         "the store is damaged: {0}. It has been left as it is. Restore into an empty folder: \
@@ -40,9 +40,25 @@ pub enum Error {
     /// A write has failed before, with this error.
     #[error("{0}")]
     Failed(String),
+    #[error(
+        "the store is read from a copy that takes {} KiB, and no place can take it: tried {}; make \
+         room in one of those, or set TMPDIR to a folder that this user can write to",
+        .bytes.div_ceil(1024),
+        .tried.join(", then ")
+    )]
+    NoPlaceForCopy { bytes: u64, tried: Vec<String> },
     /// The store is sound, but not the one that the server's options describe.
     #[error("{0}")]
     Membership(String),
+}
+
+impl Error {
+    pub(super) fn shortage(&self) -> Option<Shortage> {
+        match self {
+            Self::Io { cause, .. } => Shortage::of(cause),
+            _ => None,
+        }
+    }
 }
 
 impl From<Inconsistency> for Error {

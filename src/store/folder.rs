@@ -9,9 +9,10 @@ use std::{
 
 use super::{
     Disk, Error, Store, StoreId, Witness,
-    disk::{self, JOURNAL_FILES, WITNESS_FILE},
+    disk::{self, JOURNAL_FILES, Missing, WITNESS_FILE},
     error::Context,
-    sled_pages::{DB_FILE, SledPages, TRIAL_FOLDER, is_sled_file},
+    files::{available, entry_names, remove, sync_path},
+    sled_pages::{DB_FILE, Place, SledPages, TRIAL_PREFIX, is_sled_file},
 };
 use crate::ledger::State;
 
@@ -23,11 +24,26 @@ const RESTORING: &str = "unfinished-restore";
 const REQUIRED_FILES: [&str; 4] = [WITNESS_FILE, JOURNAL_FILES[0], JOURNAL_FILES[1], DB_FILE];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
+pub enum Access<'a> {
     Write,
     Read,
-    /// Like `Read`, and a missing file counts as an empty one.
-    Salvage,
+    /// Like `Read`, and a missing file counts as an empty one. The restore will write `into`.
+    Salvage {
+        into: &'a Path,
+    },
+}
+
+impl Access<'_> {
+    /// Where the copy that sled reads may go, best first. Only a server starts with the folder.
+    fn places(self) -> Vec<Place> {
+        match self {
+            Self::Write => vec![Place::Folder, Place::Temporary],
+            Self::Read => vec![Place::Temporary, Place::Folder],
+            Self::Salvage { into } => {
+                vec![Place::Temporary, Place::Destination(into.into()), Place::Folder]
+            }
+        }
+    }
 }
 
 /// A folder that no other trove-ledger can use while this value lives.
@@ -61,19 +77,28 @@ impl Folder {
     pub fn has_store(&self) -> Result<bool, Error> {
         let names = entry_names(&self.path)?;
         let has = |name: &str| names.iter().any(|entry| entry == name);
-        if self.has_commits() {
+        if !has(CREATING) && !has(RESTORING) {
+            Ok(names.iter().any(|name| is_ours(name)))
+        } else if self.has_commits()? {
             Ok(true)
         } else if has(RESTORING) {
             Err(Error::UnfinishedRestore)
         } else {
-            Ok(!has(CREATING) && names.iter().any(|name| is_ours(name)))
+            Ok(false)
         }
     }
 
-    /// A stray marker must never cost a store that has been used.
-    fn has_commits(&self) -> bool {
-        let witness = File::open(self.path.join(WITNESS_FILE));
-        witness.is_ok_and(|file| Witness::read(&file).is_ok_and(|label| label.commit > 0))
+    /// A stray marker must never cost a store that has been used, so a witness that cannot be read
+    /// is an error. One that is absent or not whole is how an unfinished store looks.
+    fn has_commits(&self) -> Result<bool, Error> {
+        let witness = match File::open(self.path.join(WITNESS_FILE)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            opened => opened.doing("open", WITNESS_FILE)?,
+        };
+        match Witness::read(&witness) {
+            Err(Error::Damaged(_)) => Ok(false),
+            label => Ok(label?.commit > 0),
+        }
     }
 
     pub fn create(&self, state: &State, annex: Vec<u8>) -> Result<StoreId, Error> {
@@ -87,22 +112,26 @@ impl Folder {
     fn write_store(&self, state: &State, annex: Vec<u8>, marker: &str) -> Result<StoreId, Error> {
         let mut names = entry_names(&self.path)?;
         let is_marker = |name: &String| name == CREATING || name == marker;
-        let unfinished = names.iter().any(is_marker) && !self.has_commits();
+        let unfinished = names.iter().any(is_marker) && !self.has_commits()?;
         names.retain(|name| name != "lost+found" && name != marker);
-        if let Some(name) =
-            names.iter().find(|name| !(unfinished && (is_ours(name) || is_marker(name))))
-        {
+        // A salvage that was killed leaves its copy of sled's files.
+        let is_leftover = |name: &String| {
+            name.starts_with(TRIAL_PREFIX) || unfinished && (is_ours(name) || is_marker(name))
+        };
+        if let Some(name) = names.iter().find(|name| !is_leftover(name)) {
             return Err(Error::NotEmpty(name.clone()));
         }
         self.make_file(marker)?;
         self.sync()?;
-        names.iter().try_for_each(|name| self.remove(name))?;
+        for name in &names {
+            remove(&self.path, name)?;
+        }
 
         REQUIRED_FILES.into_iter().try_for_each(|name| self.make_file(name))?;
         let id = StoreId::random();
         Store::create(self.open_files(Access::Write)?, id, state, annex)?;
         self.sync()?;
-        self.remove(marker)?;
+        remove(&self.path, marker)?;
         self.sync().map(|()| id)
     }
 
@@ -121,19 +150,18 @@ impl Folder {
     }
 
     /// The files of the store that is here.
-    pub fn disk(&self, access: Access) -> Result<Disk, Error> {
+    pub fn disk(&self, access: Access<'_>) -> Result<Disk, Error> {
         if !self.has_store()? {
             return Err(Error::Absent);
         }
         if access == Access::Write {
-            self.remove(TRIAL_FOLDER)?;
             // A killed predecessor may not have synced the removal of its marker.
             self.sync()?;
         }
         self.open_files(access)
     }
 
-    fn open_files(&self, access: Access) -> Result<Disk, Error> {
+    fn open_files(&self, access: Access<'_>) -> Result<Disk, Error> {
         let open = |name: &str| -> Result<Box<dyn disk::File>, Error> {
             let mut options = File::options();
             let file = match options
@@ -142,7 +170,7 @@ impl Folder {
                 .open(self.path.join(name))
             {
                 Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-                Err(_) if access == Access::Salvage => tempfile::tempfile(),
+                Err(_) if matches!(access, Access::Salvage { .. }) => return Ok(Box::new(Missing)),
                 Err(_) => return Err(Error::Damaged(format!("the file {name:?} is missing"))),
                 Ok(file) => Ok(file),
             };
@@ -160,7 +188,7 @@ impl Folder {
         Ok(Disk {
             witness,
             journals: [open(JOURNAL_FILES[0])?, open(JOURNAL_FILES[1])?],
-            pages: Box::new(SledPages::new(&self.path, lock()?, access == Access::Write)),
+            pages: Box::new(SledPages::new(&self.path, lock()?, access.places())),
             space: Box::new(move || available(rustix::fs::fstatvfs(&folder))),
         })
     }
@@ -171,14 +199,6 @@ impl Folder {
         options.open(self.path.join(name)).map(drop).doing("create", name)
     }
 
-    fn remove(&self, name: &str) -> Result<(), Error> {
-        let path = self.path.join(name);
-        match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.doing("remove", name),
-        }
-    }
-
     fn sync(&self) -> Result<(), Error> {
         self.lock.sync_all().doing("sync", "the folder")
     }
@@ -186,28 +206,4 @@ impl Folder {
 
 fn is_ours(name: &str) -> bool {
     REQUIRED_FILES.contains(&name) || is_sled_file(name)
-}
-
-pub(super) fn entry_names(folder: &Path) -> Result<Vec<String>, Error> {
-    let entries = fs::read_dir(folder).doing("list", "the folder")?;
-    let names = entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
-    names.collect::<std::io::Result<_>>().doing("list", "the folder")
-}
-
-pub(super) fn sync_path(path: &Path) -> Result<(), Error> {
-    File::open(path).and_then(|file| file.sync_all()).doing("sync", &format!("{path:?}"))
-}
-
-pub(super) fn free_bytes(folder: &Path) -> Result<u64, Error> {
-    available(rustix::fs::statvfs(folder))
-}
-
-fn available(volume: rustix::io::Result<rustix::fs::StatVfs>) -> Result<u64, Error> {
-    let volume = volume.doing("measure", "the free space")?;
-    // Some file systems report no size at all.
-    Ok(if volume.f_blocks == 0 {
-        u64::MAX
-    } else {
-        volume.f_bavail.saturating_mul(volume.f_frsize)
-    })
 }

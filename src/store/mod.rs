@@ -9,10 +9,13 @@ mod checkpoint;
 pub mod codec;
 mod disk;
 mod error;
+mod files;
 mod folder;
+mod image_buffer;
 mod journal;
 mod label;
 mod recovery;
+pub mod shortage;
 mod sled_pages;
 mod witness;
 

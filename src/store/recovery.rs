@@ -3,6 +3,8 @@
 use super::{
     Checkpointer, Disk, Error, Folded, StoreId, Witness, codec,
     disk::{JOURNAL_FILES, Space},
+    error::Context,
+    image_buffer::Headroom,
     journal::Journal,
 };
 use crate::ledger::State;
@@ -57,12 +59,14 @@ impl Recovered {
         let Disk { witness, journals, pages, space } = disk;
         let (checkpointer, checkpoint, mut state, annex) = Checkpointer::load(pages)?;
         let mut member = (!annex.is_empty()).then(|| MemberData { annex, records: Vec::new() });
-        let mut replay = |record: &[u8]| match &mut member {
-            Some(member) => {
-                member.records.push(record.into());
-                Ok(())
+        let mut headroom = Headroom::default();
+        let mut replay = |record: &[u8]| {
+            headroom.require_for(record.len()).doing("replay", "the journal")?;
+            match &mut member {
+                Some(member) => member.records.push(record.into()),
+                None => codec::replay(&mut state, record)?,
             }
-            None => codec::replay(&mut state, record),
+            Ok(())
         };
         let (journal, unfolded_bytes) =
             Journal::replay(journals, checkpoint.position, &mut replay)?;

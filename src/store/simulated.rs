@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use super::{
     Disk, Error,
-    disk::{File, Pages},
+    disk::{File, Pages, StoredPages},
     error::Context,
 };
 
@@ -141,9 +141,15 @@ impl SimulatedDisk {
 }
 
 impl Pages for SimulatedDisk {
-    fn read_all(&mut self) -> Result<HashMap<u64, Vec<u8>>, Error> {
+    fn stored(&mut self) -> Result<StoredPages, Error> {
         let mut machine = self.machine();
-        machine.step().doing("read", "the pages").map(|()| machine.pages.clone())
+        machine.step().doing("read", "the pages")?;
+        let pages = machine.pages.clone();
+        let keys = pages.keys().copied().collect();
+        let read = move |keys: &[u64]| {
+            Ok(keys.iter().map(|key| pages.get(key).cloned().unwrap_or_default()).collect())
+        };
+        Ok(StoredPages { keys, read: Box::new(read) })
     }
 
     fn reserve(&mut self) -> Result<bool, Error> {

@@ -92,7 +92,8 @@ impl Restore {
             (contents.state, contents.commits, None, contents.unix_nanos)
         } else if let Some(path) = &self.from_store {
             let _bar = progress("salvaging", "the store", None);
-            let disk = Folder::lock(path).and_then(|folder| folder.disk(Access::Salvage));
+            let access = Access::Salvage { into: &self.data_dir };
+            let disk = Folder::lock(path).and_then(|folder| folder.disk(access));
             let (recovered, lost) = disk.and_then(store::salvage).map_err(in_folder(path))?;
             let contents = Contents::of_recovered(recovered).map_err(in_folder(path))?;
             (contents.state, contents.commits, lost, None)

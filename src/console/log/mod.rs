@@ -63,7 +63,9 @@ impl Log {
         thread::Builder::new()
             .name("log".into())
             .spawn(move || QUEUE.write_to(io::stderr(), notice))
-            .map_err(|error| io::Error::other(format!("cannot start the log: {error}")))?;
+            .map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot start the log: {error}"))
+            })?;
         IS_STARTED.store(true, Relaxed);
 
         // tracing would write its own errors straight to standard error.

@@ -7,5 +7,6 @@ mod kill;
 mod node;
 mod overload;
 mod power_cut;
+mod shortage;
 pub mod volume;
 pub mod workload;

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use super::{End, Metrics, Raft, member::LocalMember, timers::HEARTBEAT};
 
 /// The log that memory keeps for followers that are behind, and the most for one that is catching up.
-const KEPT_BYTES: u64 = 8 << 20;
+pub const KEPT_BYTES: u64 = 8 << 20;
 const MAX_KEPT_BYTES: u64 = 256 << 20;
 
 /// Returns only if the member cannot go on.

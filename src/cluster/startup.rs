@@ -29,7 +29,6 @@ use crate::{
     engine::{
         Background, BatchMetrics, Queue, SharedStore, Watchdog, Writer, let_sockets_catch_up,
     },
-    ledger::State,
     store::{Checkpointer, Error, Recovered, Store, codec},
 };
 
@@ -43,7 +42,7 @@ pub struct Member {
     node: u64,
     store: Store,
     checkpointer: Checkpointer,
-    state: State,
+    machine: StateMachine,
     hard_state: HardState,
     entries: BTreeMap<u64, Entry>,
     had_data: bool,
@@ -56,7 +55,7 @@ impl Member {
     /// A single server's store is left as it is until it founds a cluster.
     pub fn open(mut recovered: Recovered, node: u64) -> Result<Self, Error> {
         let (commits, had_data) = (recovered.commits(), recovered.member.is_none());
-        let (hard_state, entries) = match recovered.member.take() {
+        let (mut hard_state, mut entries) = match recovered.member.take() {
             Some(data) => storage::read(data)?,
             None => {
                 let applied = Applied { commits, ..Applied::default() };
@@ -70,7 +69,10 @@ impl Member {
             )));
         }
         let (store, checkpointer, state) = Store::resume(recovered)?;
-        Ok(Self { node, store, checkpointer, state, hard_state, entries, had_data })
+        let mut machine = StateMachine::new(state, hard_state.applied);
+        storage::apply_committed(&mut machine, &mut entries, heartbeat::KEPT_BYTES)?;
+        hard_state.applied = machine.applied.clone();
+        Ok(Self { node, store, checkpointer, machine, hard_state, entries, had_data })
     }
 
     /// The member and its committer, of which nothing runs yet but `background`.
@@ -80,7 +82,7 @@ impl Member {
         watchdog: &Watchdog,
         background: impl FnOnce(Checkpointer, &Store) -> Result<Background, Error>,
     ) -> Result<(Cluster, Replicated), Error> {
-        let Self { node, store, checkpointer, state, hard_state, entries, had_data } = self;
+        let Self { node, store, checkpointer, machine, hard_state, entries, had_data } = self;
         let (background, store_id) = (background(checkpointer, &store)?, store.id());
         let log =
             RaftLog::new(SharedStore::new(store, watchdog.commit.clone()), &hard_state, entries);
@@ -106,7 +108,6 @@ impl Member {
             commands: Commands(sender),
             member,
         };
-        let machine = StateMachine::new(state, applied);
         Ok((cluster, Replicated::new(machine, (log, identity), background, channels)))
     }
 

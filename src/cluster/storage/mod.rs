@@ -3,12 +3,14 @@
 mod commands;
 mod format;
 mod log;
+mod recovery;
 mod state_machine;
 
 pub use {
     commands::{Command, Commands},
     format::{Applied, Commit, HardState, Identity, MemberInfo, is_sound, read},
     log::{RaftLog, bytes_of},
+    recovery::apply_committed,
     state_machine::{MemberSnapshot, Replayed, StateMachine, replay},
 };
 

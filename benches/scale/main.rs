@@ -1,11 +1,12 @@
 //! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | import]`. All take
-//! about 25 minutes.
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | restart | import]`.
+//! All take about 25 minutes.
 
 mod import;
 mod objects;
 mod purgatory;
+mod restart;
 mod sizes;
 #[path = "../support/mod.rs"]
 mod support;
@@ -34,6 +35,9 @@ fn main() -> client::Result<()> {
         }
         if wants("objects") {
             objects::run().await?;
+        }
+        if wants("restart") {
+            restart::run().await?;
         }
         if wants("import") {
             import::run();

@@ -101,19 +101,17 @@ async fn sizes(with_ids: bool) -> Result<(Server, TempDir, Grant)> {
     let start = Instant::now();
     server = Server::start(folder.path(), "");
     let (seconds, disk) = (start.elapsed().as_secs_f64(), each(disk_bytes(folder.path())));
-    let [restarted, starting] = ["VmRSS", "VmHWM"].map(|field| each(server.memory_bytes(field)));
+    let restarted = each(server.memory_bytes("VmRSS"));
     let ids = if with_ids { "with" } else { "without" };
     println!(
-        "| {ids} | {rate:.0} | {memory:.0} | {peak:.0} | {restarted:.0} | {starting:.0} | {disk:.0} | {seconds:.1} |"
+        "| {ids} | {rate:.0} | {memory:.0} | {peak:.0} | {restarted:.0} | {disk:.0} | {seconds:.1} |"
     );
     Ok((server, folder, highest))
 }
 
 pub async fn run() -> Result<()> {
-    println!(
-        "| request ids | made/s | memory | peak | after restart | peak in restart | disk | restart s |"
-    );
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    println!("| request ids | made/s | memory | peak | after restart | disk | restart s |");
+    println!("|---|--:|--:|--:|--:|--:|--:|");
     sizes(true).await?;
     let (server, _folder, highest) = sizes(false).await?;
     let client = server.client().await;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{
     Error, ErrorKind, Ledger, OwnerInfo, OwnerState, Result,
     api::reports::read_duration,
-    session::{LeaseTiming, Session},
+    liveness::{LeaseTiming, Liveness},
     transport::{
         connection::{Connection, RETRY_SPAN},
         hedge::Answer,
@@ -23,10 +23,10 @@ const RENEWALS_PER_TERM: u32 = 3;
 /// After a call that the server refused for now, as on a full disk, and between two looks.
 const MIN_PAUSE: Duration = Duration::from_millis(25);
 
-/// The lease of one incarnation. It does not keep the incarnation's session alive.
+/// The lease of one incarnation. It does not keep the incarnation in use.
 pub struct Lease {
     connection: Connection,
-    session: Weak<Session>,
+    liveness: Weak<Liveness>,
     request: RenewLeaseRequest,
 }
 
@@ -34,19 +34,19 @@ impl Lease {
     pub fn of(ledger: &Ledger) -> Result<Self> {
         let (owner, incarnation) = ledger.actor()?;
         Ok(Self {
-            connection: ledger.connection.with_session(None),
-            session: ledger.connection.session.as_ref().map_or_else(Weak::new, Arc::downgrade),
+            connection: ledger.connection.with_liveness(None),
+            liveness: ledger.connection.liveness.as_ref().map_or_else(Weak::new, Arc::downgrade),
             request: RenewLeaseRequest { ledger: ledger.name().into(), owner, incarnation },
         })
     }
 
     fn timing(&self) -> Option<LeaseTiming> {
-        self.session.upgrade()?.timing()
+        self.liveness.upgrade()?.timing()
     }
 
-    fn tell(&self, news: impl FnOnce(&Session)) {
-        if let Some(session) = self.session.upgrade() {
-            news(&session);
+    fn tell(&self, news: impl FnOnce(&Liveness)) {
+        if let Some(liveness) = self.liveness.upgrade() {
+            news(&liveness);
         }
     }
 
@@ -62,9 +62,9 @@ impl Lease {
         };
         let Answer { reply, asked } = answer.inspect_err(|error| self.tell(|it| it.note(error)))?;
         let term = read_duration(reply.lease);
-        self.tell(|session| match term {
-            Some(term) => session.leased(asked, term, term),
-            None => session.unleased(),
+        self.tell(|liveness| match term {
+            Some(term) => liveness.leased(asked, term, term),
+            None => liveness.unleased(),
         });
         Ok(Answer { reply: term, asked })
     }
@@ -86,11 +86,11 @@ impl Lease {
         };
         let (info, asked) = running.inspect_err(|error| self.tell(|it| it.note(error)))?;
         let Some(term) = info.lease else {
-            self.tell(Session::unleased);
+            self.tell(Liveness::unleased);
             return Ok(None);
         };
         let left = info.lease_left.unwrap_or_default();
-        self.tell(|session| session.leased(asked, left, term));
+        self.tell(|liveness| liveness.leased(asked, left, term));
         Ok(Some(asked + MIN_PAUSE.max(left / 2)))
     }
 
@@ -148,7 +148,7 @@ impl Lease {
 
     /// Stops `work` when the incarnation is refused, or nothing is left that could use its handles.
     async fn while_wanted(&self, work: impl Future<Output = ()>) {
-        let Some(ended) = self.session.upgrade().map(|session| session.ended()) else { return };
+        let Some(ended) = self.liveness.upgrade().map(|liveness| liveness.ended()) else { return };
         tokio::select! {
             biased;
             () = ended => {}

@@ -12,9 +12,9 @@ pub mod blocking;
 mod dispatch;
 mod error;
 mod lease;
+mod liveness;
 mod options;
 mod pool;
-mod session;
 mod transport;
 
 use std::{
@@ -38,9 +38,9 @@ pub use {
         tokens::{Presented, Verification},
     },
     error::{Error, ErrorKind},
+    liveness::Standing,
     options::{Options, Tls},
     pool::{Pool, PoolOptions},
-    session::Standing,
 };
 
 #[cfg(feature = "server")]

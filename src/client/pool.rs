@@ -95,14 +95,14 @@ struct Stock {
 impl Shared {
     #[inline]
     fn objection(&self) -> Option<Error> {
-        self.ledger.connection.session.as_ref()?.objection()
+        self.ledger.connection.liveness.as_ref()?.objection()
     }
 
     /// The lease of an incarnation from elsewhere may be about to lapse, so no stock is taken
     /// before it is known.
     async fn learn_lease(&self) -> Result<()> {
         let connection = &self.ledger.connection;
-        if connection.session.as_ref().is_some_and(|session| session.is_assumed()) {
+        if connection.liveness.as_ref().is_some_and(|liveness| liveness.is_assumed()) {
             Box::pin(Lease::of(&self.ledger)?.look(connection.deadline())).await?;
         }
         Ok(())

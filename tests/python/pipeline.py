@@ -22,7 +22,8 @@ changes = (
 )
 handles = set()
 with grpc.insecure_channel(address, compression=compression) as channel:
-    for reply in ledger_pb2_grpc.LedgerServiceStub(channel).Pipeline(changes, timeout=3600):
+    stub = ledger_pb2_grpc.LedgerServiceStub(channel)
+    for reply in stub.Pipeline(changes, timeout=3600):
         if not handles:
             print("started", flush=True)
         handles.add(reply.allocate.grants[0].first)

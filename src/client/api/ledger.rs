@@ -48,7 +48,7 @@ impl Ledger {
     }
 
     pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
-        let connection = self.connection.with_session((incarnation > 0).then(Arc::default));
+        let connection = self.connection.with_liveness((incarnation > 0).then(Arc::default));
         let dispatcher = Dispatcher::new(connection.clone(), self.name(), Some(owner), incarnation);
         Self { connection, coalescer: Arc::new(Coalescer::new(dispatcher)), ..self.clone() }
     }

@@ -8,7 +8,7 @@ use super::requests::{duration_message, required};
 use crate::{
     client::{
         BindingStream, Error, ErrorKind, ExtentStream, Ledger, OwnerInfo, Result, Standing,
-        lease::Lease, session::Session,
+        lease::Lease, liveness::Liveness,
     },
     extent::{List, Named},
     proto,
@@ -145,16 +145,16 @@ impl Owner {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
         let message = lease.map(duration_message);
         let request = proto::StartOwnerRequest { ledger, owner, lease: message, request_id };
-        let (asked, connection) = (Instant::now(), self.ledger.connection.with_session(None));
+        let (asked, connection) = (Instant::now(), self.ledger.connection.with_liveness(None));
         let incarnation = connection.change(request).await?.incarnation;
         let started =
             Self { ledger: self.ledger.under_id(None).acting_as(self.name(), incarnation) };
 
-        if let Some((term, session)) = lease.zip(started.session()) {
+        if let Some((term, liveness)) = lease.zip(started.liveness()) {
             // The reply to an id of the caller's may be an old one.
             match self.ledger.request_id {
                 Some(_) => drop(started.renew().await?),
-                None => session.leased(asked, term, term),
+                None => liveness.leased(asked, term, term),
             }
             connection.spawn(Lease::of(&started.ledger)?.keep_renewing(asked, term));
         }
@@ -168,15 +168,15 @@ impl Owner {
     #[must_use]
     pub fn with_incarnation(&self, incarnation: u64) -> Self {
         let owner = Self { ledger: self.ledger.acting_as(self.name(), incarnation) };
-        if let (Some(session), Ok(lease)) = (owner.session(), Lease::of(&owner.ledger)) {
-            session.assume_lease();
+        if let (Some(liveness), Ok(lease)) = (owner.liveness(), Lease::of(&owner.ledger)) {
+            liveness.assume_lease();
             owner.ledger.connection.spawn(lease.keep_watching());
         }
         owner
     }
 
-    fn session(&self) -> Option<&Arc<Session>> {
-        self.ledger.connection.session.as_ref()
+    fn liveness(&self) -> Option<&Arc<Liveness>> {
+        self.ledger.connection.liveness.as_ref()
     }
 
     /// Renews the lease now, and returns its term. With no lease, this only checks that the
@@ -187,12 +187,12 @@ impl Owner {
 
     /// Whether this incarnation may use its handles, as far as is known here. It makes no call.
     pub fn standing(&self) -> Standing {
-        self.session().map_or(Standing::Good, |session| session.standing())
+        self.liveness().map_or(Standing::Good, |liveness| liveness.standing())
     }
 
     /// Waits until the standing is other than `from`, and returns it.
     pub async fn changed(&self, from: Standing) -> Standing {
-        self.session().unwrap_or(&Arc::default()).changed(from).await
+        self.liveness().unwrap_or(&Arc::default()).changed(from).await
     }
 
     /// Waits until the standing is not [`Standing::Good`], and returns why. With a lease, that is
@@ -201,7 +201,7 @@ impl Owner {
     pub async fn lost(&self) -> Error {
         loop {
             self.changed(Standing::Good).await;
-            if let Some(error) = self.session().and_then(|session| session.objection()) {
+            if let Some(error) = self.liveness().and_then(|liveness| liveness.objection()) {
                 return error;
             }
         }
@@ -256,11 +256,11 @@ impl Owner {
 
     /// Stops the pools of this incarnation, unless they surely still have their stock.
     fn ended(&self, taken: Result<u64>) -> Result<u64> {
-        if let Some(session) =
-            self.session().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
+        if let Some(liveness) =
+            self.liveness().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
         {
             let message = "this incarnation has given up all its handles; start the owner again";
-            session.note(&Error::new(ErrorKind::StaleIncarnation, message));
+            liveness.note(&Error::new(ErrorKind::StaleIncarnation, message));
         }
         taken
     }

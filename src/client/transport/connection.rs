@@ -15,7 +15,7 @@ use super::{
     link::Link,
 };
 use crate::{
-    client::{Error, ErrorKind, Options, Result, session::Session},
+    client::{Error, ErrorKind, Options, Result, liveness::Liveness},
     proto::*,
 };
 
@@ -43,7 +43,7 @@ pub struct Connection {
     target: Arc<Target>,
     pub timeout: Duration,
     /// The incarnation that its calls are made as, which learns of their refusals.
-    pub session: Option<Arc<Session>>,
+    pub liveness: Option<Arc<Liveness>>,
 }
 
 #[derive(Clone, Debug)]
@@ -75,7 +75,7 @@ impl Connection {
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
         };
-        Ok(Self { target: Arc::new(target), timeout: options.timeout, session: None })
+        Ok(Self { target: Arc::new(target), timeout: options.timeout, liveness: None })
     }
 
     pub async fn open(addresses: &str, options: Options) -> Result<Self> {
@@ -103,8 +103,8 @@ impl Connection {
         self.target.backends.reconfigure(change, &self.target.runtime)
     }
 
-    pub fn with_session(&self, session: Option<Arc<Session>>) -> Self {
-        Self { session, ..self.clone() }
+    pub fn with_liveness(&self, liveness: Option<Arc<Liveness>>) -> Self {
+        Self { liveness, ..self.clone() }
     }
 
     pub fn address(&self) -> &str {
@@ -293,8 +293,8 @@ impl Connection {
             // Jittered, so that many clients do not all return at the same moment.
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
             if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
-                if let Some(session) = &self.session {
-                    session.note(&error);
+                if let Some(liveness) = &self.liveness {
+                    liveness.note(&error);
                 }
                 return Err(error);
             }

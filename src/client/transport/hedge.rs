@@ -14,7 +14,7 @@ use super::{
     calls::{Call, Encoded, Received, Reply},
     connection::{Connection, Exchanged, MAX_BACKOFF},
 };
-use crate::client::{Error, Result, session::LeaseTiming};
+use crate::client::{Error, Result, liveness::LeaseTiming};
 
 /// The most tries that are open beside the first.
 const MAX_HEDGES: usize = 2;

@@ -34,7 +34,7 @@ pub struct LeaseTiming {
 }
 
 #[derive(Debug, Default)]
-struct SessionState {
+struct LivenessState {
     /// The lease lasts at least until then, since the server starts a term after it is asked to.
     leased_until: Option<Instant>,
     /// `None` if it has no lease.
@@ -46,9 +46,9 @@ struct SessionState {
 
 /// What this client knows of one incarnation: its lease, and whether it has been refused.
 #[derive(Debug, Default)]
-pub struct Session(watch::Sender<SessionState>);
+pub struct Liveness(watch::Sender<LivenessState>);
 
-impl Session {
+impl Liveness {
     /// Until the server says otherwise, takes it to have the shortest lease from now.
     pub fn assume_lease(&self) {
         self.0.send_modify(|state| {
@@ -130,7 +130,7 @@ impl Session {
     /// The server has said that it has no lease.
     pub fn unleased(&self) {
         self.0.send_modify(|state| {
-            *state = SessionState { refusal: state.refusal.take(), ..SessionState::default() }
+            *state = LivenessState { refusal: state.refusal.take(), ..LivenessState::default() }
         });
     }
 }
@@ -141,10 +141,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_assumed_lease_gives_way_to_a_shorter_real_one() {
-        let session = Session::default();
-        session.assume_lease();
-        session.leased(Instant::now(), MIN_TERM / 10, MIN_TERM);
+        let liveness = Liveness::default();
+        liveness.assume_lease();
+        liveness.leased(Instant::now(), MIN_TERM / 10, MIN_TERM);
         tokio::time::sleep(MIN_TERM / 5).await;
-        assert_eq!(session.standing(), Standing::InDoubt);
+        assert_eq!(liveness.standing(), Standing::InDoubt);
     }
 }

@@ -62,6 +62,8 @@ pub struct RaftClient {
     /// The entries that this very client last delivered, and when. openraft makes a new client for
     /// each confirmation of a read, so none of those is ever answered from here.
     delivered: Option<(Vote, Option<LogId>, Instant)>,
+    /// Whether it has told openraft to use the log instead of a snapshot.
+    has_declined: bool,
 }
 
 impl RaftNetworkFactory<Types> for RaftClients {
@@ -80,6 +82,7 @@ impl RaftNetworkFactory<Types> for RaftClients {
             sent: self.sent.clone(),
             envelope,
             delivered: None,
+            has_declined: false,
         }
     }
 }
@@ -137,7 +140,7 @@ impl RaftClient {
 
     /// `None` if the follower can catch up from the log instead.
     async fn install(
-        &self,
+        &mut self,
         vote: Vote,
         snapshot: MemberSnapshot,
     ) -> Result<Option<SnapshotResponse<u64>>, String> {
@@ -151,13 +154,14 @@ impl RaftClient {
         let index = snapshot.applied.entry.map_or(0, |id| id.index);
         // openraft asks for a snapshot whenever its log is wholly purged, as it is after a restart,
         // because it has no entry to probe the follower with.
-        let purged = self.log.purged();
-        if self.has_entry(vote, purged).await? {
-            if snapshot.applied.entry != purged {
-                return Ok(None);
-            }
+        if self.has_entry(vote, snapshot.applied.entry).await? {
             lock(&self.peer.progress).acknowledge(vote, index);
             return Ok(Some(SnapshotResponse::new(vote)));
+        }
+        // The log has grown since it asked. Only once, since it may go on asking for other reasons.
+        if !self.has_declined && self.has_entry(vote, self.log.purged()).await? {
+            self.has_declined = true;
+            return Ok(None);
         }
         lock(&self.peer.progress).installing = Some(index);
         let _installing = Installing(&self.peer);

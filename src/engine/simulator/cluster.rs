@@ -186,7 +186,10 @@ impl Simulation {
     fn catch_up(&mut self, id: usize, leader: &mut Running) -> Result<(), Error> {
         let mut follower = match self.take(id) {
             Ok(follower) => follower,
-            Err(error) => return Ok(self.clients.crash(&self.disks[id], Some(error))),
+            Err(error) => {
+                self.clients.crash(&self.disks[id], Some(error));
+                return Ok(());
+            }
         };
         let (next, is_by_snapshot) = (self.raft.next_index(), self.clients.chance(8));
         let mut caught_up = if is_by_snapshot && follower.1.last().index + 1 < next {

@@ -7,13 +7,13 @@ mod watch;
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
 use tonic::Status;
 
 use self::streams::Streams;
 use super::{
     access::Caller,
     messages::{fields, replies},
-    slots::Slots,
 };
 use crate::{
     engine::{Failure, Origin, Queue},
@@ -31,12 +31,16 @@ type Reply<T> = Result<T, Status>;
 pub struct Sources {
     queue: Queue,
     streams: Streams,
-    watches: Slots,
+    watches: Arc<Semaphore>,
 }
 
 impl Sources {
     pub fn new(queue: Queue) -> Self {
-        Self { queue, streams: Streams::new(), watches: Slots::new(watch::MAX_WATCHES) }
+        Self {
+            queue,
+            streams: Streams::new(),
+            watches: Arc::new(Semaphore::new(watch::MAX_WATCHES)),
+        }
     }
 }
 

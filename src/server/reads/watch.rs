@@ -35,7 +35,7 @@ impl Reads {
                 "an interval of {interval:?} is not allowed; use 100ms to 1h"
             )));
         }
-        let slot = self.sources.watches.try_take(self.origin.connection);
+        let slot = self.sources.watches.clone().try_acquire_owned().ok();
         let slot = slot.ok_or(Failure::Overloaded("too many statistics are being watched"))?;
         let request = GetStatsRequest { ledger: request.ledger };
         // So that a wrong name is the call's refusal rather than the stream's end.

@@ -124,8 +124,9 @@ impl Opened {
         let path = &options.data_dir;
         let folder = if options.must_exist { Folder::lock(path) } else { Folder::make(path) }?;
         if !options.must_exist && !folder.has_store()? {
-            let annex = options.node_id.map(|_| cluster::blank_hard_state()).unwrap_or_default();
-            let id = folder.create(fresh, annex)?;
+            let raft_state =
+                options.node_id.map(|_| cluster::blank_hard_state()).unwrap_or_default();
+            let id = folder.create(fresh, raft_state)?;
             tracing::info!(store = %id, folder = ?path, "created a new store");
         }
         let recovered = Recovered::read(folder.disk(Access::Write)?)?;

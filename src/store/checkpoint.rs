@@ -46,7 +46,7 @@ struct Head {
 pub struct Fold {
     pub(super) snapshot: Snapshot,
     /// What a cluster's member keeps after the image. Empty for a single server.
-    pub(super) annex: Vec<u8>,
+    pub(super) raft_state: Vec<u8>,
     pub(super) position: Position,
 }
 
@@ -86,7 +86,7 @@ impl Checkpointer {
         self.store
     }
 
-    /// Also returns the annex.
+    /// Also returns the Raft state.
     ///
     /// sled is closed before the image is decoded, and the image is freed as that goes on. So at no
     /// time are two of sled's cache, the image and the state in memory whole.
@@ -115,9 +115,9 @@ impl Checkpointer {
         if Digest::from(whole.finalize()) != head.digest {
             return Err(Error::Damaged("the checkpoint's pages are not the ones written".into()));
         }
-        let (state, mut annex) = (codec::read_image(&mut image)?, Vec::new());
-        image.read_to_end(&mut annex).doing("read", "the checkpoint")?;
-        Ok((this, Folded { position: head.position, image_bytes }, state, annex))
+        let (state, mut raft_state) = (codec::read_image(&mut image)?, Vec::new());
+        image.read_to_end(&mut raft_state).doing("read", "the checkpoint")?;
+        Ok((this, Folded { position: head.position, image_bytes }, state, raft_state))
     }
 
     /// Stores `fold`. Before each write it calls `go_on` with whether the disk has room, again and
@@ -157,7 +157,7 @@ impl Checkpointer {
             Ok::<(), Stop>(())
         };
         codec::write_image(&fold.snapshot, &mut write)?;
-        write(&fold.annex)?;
+        write(&fold.raft_state)?;
 
         let mut bytes = codec::encoded(&listed);
         let first = self.next_key();

@@ -101,15 +101,20 @@ impl Folder {
         }
     }
 
-    pub fn create(&self, state: &State, annex: Vec<u8>) -> Result<StoreId, Error> {
-        self.write_store(state, annex, CREATING)
+    pub fn create(&self, state: &State, raft_state: Vec<u8>) -> Result<StoreId, Error> {
+        self.write_store(state, raft_state, CREATING)
     }
 
     pub fn restore(&self, state: &State) -> Result<StoreId, Error> {
         self.write_store(state, Vec::new(), RESTORING)
     }
 
-    fn write_store(&self, state: &State, annex: Vec<u8>, marker: &str) -> Result<StoreId, Error> {
+    fn write_store(
+        &self,
+        state: &State,
+        raft_state: Vec<u8>,
+        marker: &str,
+    ) -> Result<StoreId, Error> {
         let mut names = entry_names(&self.path)?;
         let is_marker = |name: &String| name == CREATING || name == marker;
         let unfinished = names.iter().any(is_marker) && !self.has_commits()?;
@@ -129,7 +134,7 @@ impl Folder {
 
         REQUIRED_FILES.into_iter().try_for_each(|name| self.make_file(name))?;
         let id = StoreId::random();
-        Store::create(self.open_files(Access::Write)?, id, state, annex)?;
+        Store::create(self.open_files(Access::Write)?, id, state, raft_state)?;
         self.sync()?;
         remove(&self.path, marker)?;
         self.sync().map(|()| id)

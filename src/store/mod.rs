@@ -76,11 +76,16 @@ pub struct Store {
 }
 
 impl Store {
-    /// Writes a new store holding `state` to a blank disk. Only a cluster's member has an `annex`.
-    pub fn create(disk: Disk, id: StoreId, state: &State, annex: Vec<u8>) -> Result<(), Error> {
+    /// Writes a new store holding `state` to a blank disk. Only a cluster's member has a `raft_state`.
+    pub fn create(
+        disk: Disk,
+        id: StoreId,
+        state: &State,
+        raft_state: Vec<u8>,
+    ) -> Result<(), Error> {
         let position = Journal::create(disk.journals, id)?;
         let mut checkpointer = Checkpointer::blank(disk.pages, id);
-        let fold = Fold { snapshot: state.snapshot(), annex, position };
+        let fold = Fold { snapshot: state.snapshot(), raft_state, position };
         checkpointer.fold(&fold, |has_room| has_room)?.ok_or(Error::NoSpace)?;
         let witness = Witness::new(disk.witness, id);
         witness.record(0)?;
@@ -175,12 +180,12 @@ impl Store {
     }
 
     /// Starts a fold of what the store holds as of its last commit. No other may be running.
-    pub fn begin_fold(&mut self, snapshot: Snapshot, annex: Vec<u8>) -> Result<Fold, Error> {
+    pub fn begin_fold(&mut self, snapshot: Snapshot, raft_state: Vec<u8>) -> Result<Fold, Error> {
         if self.other_file_is_free() {
             self.journal.switch()?;
         }
         (self.folding, self.unfolded_bytes, self.folded_cost) = (true, 0, snapshot.replay_cost());
-        Ok(Fold { snapshot, annex, position: self.journal.position() })
+        Ok(Fold { snapshot, raft_state, position: self.journal.position() })
     }
 
     /// Whether a last fold, before closing, can start and has anything to do.

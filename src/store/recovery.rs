@@ -11,7 +11,7 @@ use crate::ledger::State;
 
 /// What a cluster's member has stored, for `cluster` to read.
 pub struct MemberData {
-    pub annex: Vec<u8>,
+    pub raft_state: Vec<u8>,
     /// The journal since the checkpoint.
     pub records: Vec<Vec<u8>>,
 }
@@ -57,8 +57,9 @@ impl Recovered {
 
     fn read_unwitnessed(disk: Disk, witnessed: u64) -> Result<Self, Error> {
         let Disk { witness, journals, pages, space } = disk;
-        let (checkpointer, checkpoint, mut state, annex) = Checkpointer::load(pages)?;
-        let mut member = (!annex.is_empty()).then(|| MemberData { annex, records: Vec::new() });
+        let (checkpointer, checkpoint, mut state, raft_state) = Checkpointer::load(pages)?;
+        let mut member =
+            (!raft_state.is_empty()).then(|| MemberData { raft_state, records: Vec::new() });
         let mut headroom = Headroom::default();
         let mut replay = |record: &[u8]| {
             headroom.require_for(record.len()).doing("replay", "the journal")?;

@@ -71,7 +71,7 @@ pub enum Record {
 
 /// The hard state with the journal's last vote, and the entries after the image.
 pub fn read(data: MemberData) -> Result<(HardState, BTreeMap<u64, Entry>), Error> {
-    let mut rest = &data.annex[..];
+    let mut rest = &data.raft_state[..];
     let mut hard_state: HardState =
         codec::decode_next(&mut rest, "the member's part of the checkpoint")?;
     let mut entries = Vec::new();

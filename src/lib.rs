@@ -47,6 +47,7 @@ pub mod server;
 mod sizes;
 #[cfg(feature = "server")]
 mod store;
+mod sync;
 #[cfg(feature = "_console")]
 mod text;
 pub mod token;

@@ -19,7 +19,7 @@ mod transport;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Mutex, Weak},
 };
 
 pub use {
@@ -49,7 +49,7 @@ use self::{
     dispatch::{coalesce::Coalescer, dispatcher::Dispatcher},
     transport::connection::Connection,
 };
-use crate::proto;
+use crate::{proto, sync::lock};
 
 /// The result of a call.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -62,11 +62,6 @@ pub struct Client {
     connection: Connection,
     /// The coalescers of the ledgers in use, so that all callers of one ledger are merged.
     coalescers: Arc<Mutex<HashMap<String, Weak<Coalescer>>>>,
-}
-
-/// No caller's code runs under these locks, so a poisoned one still holds a sound value.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Client {

@@ -22,7 +22,7 @@ pub mod simulated;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use tokio::sync::watch;
 pub use {
@@ -40,7 +40,7 @@ use self::{
     storage::{Commands, MemberInfo},
     transport::RaftServer,
 };
-use crate::store::StoreId;
+use crate::{store::StoreId, sync::lock};
 
 /// With those that are still joining.
 pub const MAX_MEMBERS: usize = 9;
@@ -73,11 +73,6 @@ pub struct Cluster {
     pub raft_server: RaftServer,
     pub membership: MembershipChanges,
     pub status: StatusCache,
-}
-
-/// A panic under one of these locks ends the server anyway.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn check_member(id: u64, address: &str) -> Result<(), String> {

@@ -7,8 +7,10 @@
 use std::{
     collections::HashMap,
     hash::Hash,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
 };
+
+use crate::sync::lock;
 
 /// The most extents that waiting calls may hold together.
 const MAX_SIZE: usize = 1 << 22;
@@ -90,7 +92,7 @@ impl Admission {
     /// `size` is the call's memory, in extents.
     pub fn admit(&self, sender: Sender, size: usize) -> Option<Place> {
         let size = size.clamp(MIN_SIZE, MAX_SIZE);
-        let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut held = lock(&self.0);
         if !held.has_room(sender, size) {
             return None;
         }
@@ -101,7 +103,7 @@ impl Admission {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut held = self.admission.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut held = lock(&self.admission.0);
         held.add(self.sender, -(self.size as isize));
     }
 }

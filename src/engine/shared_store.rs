@@ -1,9 +1,12 @@
 //! The open store, for the threads that write to it, under the watchdog.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::Pulse;
-use crate::store::{Error, Room, Store};
+use crate::{
+    store::{Error, Room, Store},
+    sync::lock,
+};
 
 /// In a cluster Raft writes to it on one thread, and the writer folds it on another.
 #[derive(Clone)]
@@ -25,7 +28,7 @@ impl SharedStore {
     /// For what writes nothing.
     pub fn lock(&self) -> MutexGuard<'_, Store> {
         // A panic under this lock ends the server anyway.
-        self.0.store.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.store)
     }
 
     /// An error once any write has failed.

@@ -46,11 +46,9 @@ mod nfs;
 mod storage;
 mod volume;
 
-use std::{
-    io,
-    path::Path,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::{io, path::Path};
+
+use crate::sync::lock;
 
 pub use {
     fs::{
@@ -82,9 +80,4 @@ fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
 
 fn between(from: &Path, to: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), About(format!("{from:?} to {to:?}"), error))
-}
-
-/// A panic under one of these locks aborts its transaction, and leaves a sound value.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

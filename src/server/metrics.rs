@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     net::SocketAddr,
-    sync::{Mutex, PoisonError},
+    sync::Mutex,
     time::{Duration, Instant, SystemTime},
 };
 
@@ -19,6 +19,7 @@ use super::messages::status::reason_of;
 use crate::{
     engine::BatchMetrics,
     proto::{ErrorReason, methods},
+    sync::lock,
 };
 
 /// A warning of one kind is logged no more often than this.
@@ -95,7 +96,7 @@ impl Metrics {
 
     /// Keeps a flood of one kind of trouble from flooding the log.
     pub fn may_warn(&self, kind: &'static str) -> bool {
-        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut warned = lock(&self.warned);
         let is_due = warned.get(kind).is_none_or(|last| last.elapsed() >= WARN_EVERY);
         warned.extend(is_due.then(|| (kind, Instant::now())));
         is_due

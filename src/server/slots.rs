@@ -2,10 +2,12 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, PoisonError, Weak},
+    sync::{Arc, Mutex, Weak},
 };
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::sync::lock;
 
 /// One permit for each connection, which takes memory only while it is held or awaited.
 #[derive(Default)]
@@ -13,7 +15,7 @@ pub struct OnePerConnection(Mutex<HashMap<u64, Weak<Semaphore>>>);
 
 impl OnePerConnection {
     pub fn of(&self, connection: u64) -> Arc<Semaphore> {
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = lock(&self.0);
         if let Some(own) = all.get(&connection).and_then(Weak::upgrade) {
             return own;
         }

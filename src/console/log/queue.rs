@@ -8,6 +8,8 @@ use std::{
     time::Duration,
 };
 
+use crate::sync::lock;
+
 const MAX_LINES: usize = 16_384;
 const MAX_BYTES: usize = 4 << 20;
 /// A flush gives up on a reader that takes nothing for this long.
@@ -45,7 +47,7 @@ pub struct Queue {
 
 impl Queue {
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// The lines that found the queue full, or could not be written.

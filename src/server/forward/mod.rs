@@ -4,7 +4,7 @@ mod links;
 
 use std::{
     future::poll_fn,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -29,6 +29,7 @@ use crate::{
     cluster::{Cluster, Leader, MAX_MEMBERS, PeerChannel, PeerConnection},
     engine::Failure,
     proto::{ErrorReason, FORWARDED_KEY, STORE_ID_KEY},
+    sync::lock,
 };
 
 /// The metadata key under which a member tells a caller's connection from its others.
@@ -83,7 +84,7 @@ impl Forwarder {
         auth: &AuthContext,
     ) -> Result<Response<Body>, Status> {
         let (line, room) = {
-            let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut links = lock(&self.links);
             links.take(leader, message.len(), || self.cluster.connect(leader))?
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;

@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -28,6 +28,7 @@ use crate::{
         grpc::members::Mode,
         messages::{fields, replies},
     },
+    sync::lock,
 };
 
 /// How long the writer, or the map before this one, may take.
@@ -65,7 +66,7 @@ impl HttpService {
     }
 
     pub fn stop_reading(&self) {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner).take();
+        lock(&self.queue).take();
     }
 
     pub(super) async fn answer(&self, request: Parts, peer: &Peer) -> Response<Full<Bytes>> {
@@ -170,7 +171,7 @@ impl HttpService {
                 "this member has yet to join its cluster and catch up",
             ));
         }
-        let queue = self.queue.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let queue = lock(&self.queue).clone();
         let queue = queue.ok_or_else(|| Status::unavailable("the server is stopping"))?;
         let answered = timeout(WAIT_LIMIT, queue.read(&Origin::default(), "", read)).await;
         Ok(answered.unwrap_or(Err(Failure::Overloaded("its writer does not answer")))?)

@@ -3,7 +3,7 @@
 use std::{
     collections::VecDeque,
     pin::Pin,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     task::{Context, Poll, ready},
 };
 
@@ -16,6 +16,7 @@ use tokio::task::JoinHandle;
 use tonic::Status;
 
 use super::{Charge, grpc::MAX_FRAMED_BYTES};
+use crate::sync::lock;
 
 /// Small frames are joined into pieces of about this size.
 const PIECE_BYTES: usize = 16 << 10;
@@ -88,7 +89,7 @@ struct Buffer {
 
 impl Shared {
     fn lock(&self) -> MutexGuard<'_, Buffer> {
-        self.buffer.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.buffer)
     }
 }
 

@@ -73,6 +73,7 @@ pub fn store_info(info: &StoreInfo) -> Value {
         "store_id": info.store_id,
         "server_version": info.server_version,
         "format_version": info.format_version,
+        "newest_format_version": info.newest_format_version,
         "commits": wide(info.commits),
         "ledger_time_seconds": info.ledger_time.as_secs_f64(),
         "remembered_replies": wide(info.remembered_replies),
@@ -90,6 +91,7 @@ pub fn cluster(status: &ClusterStatus) -> Value {
             "lag": it.lag.map(wide),
             "problem": it.problem,
             "server_version": it.server_version,
+            "newest_format_version": it.newest_format_version,
         })
     };
     json!({
@@ -98,6 +100,8 @@ pub fn cluster(status: &ClusterStatus) -> Value {
         "leader_id": status.leader_id.map(wide),
         "term": wide(status.term),
         "members": status.members.iter().map(member).collect::<Value>(),
+        "format_version": status.format_version,
+        "upgrade_available": status.upgrade_available,
     })
 }
 

@@ -20,7 +20,7 @@ use std::{
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::{
-    commands::{bindings, cluster, exports, handles, ledgers, owners, stats, tokens},
+    commands::{bindings, cluster, exports, handles, ledgers, owners, stats, store, tokens},
     recovery::{adopt, dump},
 };
 use crate::{ErrorKind, console, store::shortage::Shortage};
@@ -63,7 +63,7 @@ enum Command {
     /// Show a ledger's statistics
     Stats(stats::ShowStats),
     /// Show the store's identity and counters
-    Info(stats::ShowInfo),
+    Info(store::ShowInfo),
     /// Create, list, change and delete ledgers
     #[command(subcommand)]
     Ledger(ledgers::LedgerCommand),
@@ -85,6 +85,8 @@ enum Command {
     /// Show, add and remove the members of a cluster
     #[command(subcommand)]
     Cluster(cluster::ClusterCommand),
+    /// Raise the store's format to the newest. No older release can open it afterwards
+    Upgrade(store::Upgrade),
     /// Save a running server's store to a file
     Backup(recovery::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
@@ -144,6 +146,7 @@ impl Command {
             Self::Key(command) => command.run().await,
             Self::Export(command) => command.run().await,
             Self::Cluster(command) => command.run().await,
+            Self::Upgrade(command) => command.run().await,
             Self::Backup(command) => command.run().await,
             Self::Restore(command) => command.run(),
             Self::Adopt(command) => command.run().await,

@@ -14,6 +14,7 @@ use super::{Failure, Result, commands::cluster, remote::OrderName};
 use crate::{
     Extent,
     console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},
+    ledger::FormatVersion,
     server::{Options, Server},
     store::shortage::{Shortage, return_freed_memory},
 };
@@ -46,6 +47,9 @@ pub struct Serve {
     /// The order of a new store's default ledger [default: highest-first]
     #[arg(long, env = "TROVE_LEDGER_ORDER", ignore_case = true)]
     order: Option<OrderName>,
+    /// The format of a new store; 1 lets release 0.1 open it [default: the newest]
+    #[arg(long, value_name = "N", env = "TROVE_LEDGER_FORMAT_VERSION", value_parser = clap::value_parser!(u32).range(1..=i64::from(FormatVersion::NEWEST.0)))]
+    format_version: Option<u32>,
     /// Close connections beyond this many
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_MAX_CONNECTIONS", default_value_t = Options::DEFAULT_MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
@@ -127,6 +131,7 @@ impl Serve {
             ranges: self.ranges,
             reuse_delay: self.reuse_delay,
             order: self.order.map(Into::into),
+            format_version: self.format_version,
             max_connections: self.max_connections as usize,
             busy_poll: self.busy_poll,
             tls_cert: self.tls_cert,

@@ -17,8 +17,8 @@ pub struct Error {
     message: String,
     retry_after: Option<Duration>,
     in_doubt: bool,
-    /// It came from a ledger, rather than from the way there.
-    is_refusal: bool,
+    /// Set if it came from a ledger, rather than from the way there.
+    reason: Option<ErrorReason>,
     /// It is only ever read, so a panic cannot leave it half changed.
     source: Option<Arc<AssertUnwindSafe<Box<dyn StdError + Send + Sync>>>>,
 }
@@ -111,6 +111,9 @@ pub enum ErrorKind {
     MembershipRefused,
     /// Anything else, such as a refusal that is newer than this client.
     Other,
+    // New kinds come last, so that each keeps its number.
+    /// The format cannot be raised while a server is down, or runs too old a release.
+    UpgradeRefused,
 }
 
 impl Error {
@@ -120,7 +123,7 @@ impl Error {
             message: message.into(),
             retry_after: None,
             in_doubt: false,
-            is_refusal: false,
+            reason: None,
             source: None,
         }
     }
@@ -153,7 +156,12 @@ impl Error {
     }
 
     pub(super) fn is_refusal(&self) -> bool {
-        self.is_refusal
+        self.reason.is_some()
+    }
+
+    /// Whether the server is of a release that has no such call.
+    pub(super) fn is_unknown_call(&self) -> bool {
+        self.reason == Some(ErrorReason::NotImplemented)
     }
 
     /// Whether the store weighed the request itself. If not, another try may fare otherwise.
@@ -196,7 +204,7 @@ impl Error {
         let kind = if code == Code::Unavailable { ErrorKind::Unavailable } else { kind_of(reason) };
         let in_doubt = matches!(kind, ErrorKind::Unavailable | ErrorKind::Timeout)
             && !matches!(reason, ErrorReason::Overloaded | ErrorReason::NoLeader);
-        Self { in_doubt, is_refusal: true, ..Self::new(kind, message) }
+        Self { in_doubt, reason: Some(reason), ..Self::new(kind, message) }
     }
 
     /// Whatever ended a stream, its unanswered changes are in doubt and worth sending again.
@@ -273,6 +281,7 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         SigningKeyNotFound => ErrorKind::SigningKeyNotFound,
         SigningKeyInUse => ErrorKind::SigningKeyInUse,
         MembershipRefused => ErrorKind::MembershipRefused,
+        UpgradeRefused => ErrorKind::UpgradeRefused,
         Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => ErrorKind::Unavailable,
         DeadlineExceeded => ErrorKind::Timeout,
         Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,

@@ -132,6 +132,20 @@ impl Client {
         self.connection.read(proto::GetStoreInfoRequest {}).await.map(StoreInfo::read)
     }
 
+    /// Raises the store's format to the newest, after which no older release can open it. Returns the
+    /// versions before and after, which are the same if nothing was left to do. A repeat is safe.
+    pub async fn upgrade(&self) -> Result<(u32, u32)> {
+        match self.connection.change(proto::UpgradeRequest {}).await {
+            Ok(reply) => Ok((reply.previous_format_version, reply.format_version)),
+            Err(error) if error.is_unknown_call() => Err(Error::new(
+                ErrorKind::UpgradeRefused,
+                "the format cannot be raised: the server, or its cluster's leader, runs release \
+                 0.1; restart every server with this release first",
+            )),
+            Err(error) => Err(error),
+        }
+    }
+
     /// One step of an import. Returns whether that is whole.
     #[cfg(feature = "server")]
     pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {

@@ -9,13 +9,13 @@ use itertools::Itertools;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    MemberInfo, Membership,
+    MemberInfo,
     member::LocalMember,
-    storage::{Command, Commands, Identity},
+    storage::{Command, Commands, Founding, Identity},
     transport::{CALL_LIMIT, Survey},
     wire::Report,
 };
-use crate::store::StoreId;
+use crate::{ledger::FormatVersion, store::StoreId};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 /// With no peer to ask, a new server waits this long before it founds a cluster. If it is a wiped
@@ -75,7 +75,11 @@ fn next_step(own: &Report, survey: &Survey) -> Step {
             Ok(report) if !report.cluster_id.is_empty() => {
                 return Step::Wait(format!("for member {id} to catch up"));
             }
-            Ok(_) => {}
+            Ok(report) => {
+                if let Some(why) = report.too_old_for(FormatVersion::stated(own.format_version)) {
+                    return Step::Wait(format!("for member {id} to be replaced: {why}"));
+                }
+            }
         }
     }
     let all = || reports().chain([own]);
@@ -99,6 +103,12 @@ fn next_step(own: &Report, survey: &Survey) -> Step {
     Step::Found(all().map(|report| (report.node_id, StoreId::of(&report.store_id))).collect())
 }
 
+/// A new cluster gets the newest format that all its members can read. A store with data keeps its own.
+fn founding_format(member: &LocalMember, survey: &Survey) -> FormatVersion {
+    let wanted = if member.had_data { member.format() } else { member.founding_format };
+    survey.values().flatten().map(Report::newest_format).fold(wanted, Ord::min)
+}
+
 /// Returns the cluster's id once this member is in it for good. `called` completes when
 /// another member has called this one.
 pub async fn join(
@@ -114,18 +124,20 @@ pub async fn join(
         return Err(member.must_rejoin("its data, or is missing the others in --peers"));
     }
     let mut logged = String::new();
-    let (cluster, membership) = loop {
+    let (cluster, founding) = loop {
         if let Some(cluster) = member.cluster_id() {
             return Ok(cluster);
         }
-        match next_step(&member.report(), &member.survey(CALL_LIMIT).await) {
+        let survey = member.survey(CALL_LIMIT).await;
+        match next_step(&member.report(), &survey) {
             Step::Join(cluster) => break (cluster, None),
             Step::Found(stores) => {
                 let info = |(id, store)| {
                     (id, MemberInfo { address: member.peers.addresses[&id].clone(), store })
                 };
                 let members: BTreeMap<u64, MemberInfo> = stores.into_iter().map(info).collect();
-                break (member.store, Some(Membership::from(members)));
+                let (membership, format) = (members.into(), founding_format(member, &survey));
+                break (member.store, Some(Founding { membership, format }));
             }
             Step::Rejoin => return Err(member.must_rejoin("its data, or has been removed")),
             Step::Refuse(why) => return Err(why),
@@ -137,9 +149,9 @@ pub async fn join(
         }
         sleep(ASK_EVERY).await;
     };
-    let (identity, is_founder) = (Identity { cluster, node: member.node }, membership.is_some());
+    let (identity, is_founder) = (Identity { cluster, node: member.node }, founding.is_some());
     commands
-        .ask(|done| Command::Join(identity, membership, done))
+        .ask(|done| Command::Join(identity, founding, done))
         .await
         .map_err(|it| it.to_string())?;
     tracing::info!(store = %cluster, "{} the cluster", if is_founder { "founded" } else { "joined" });
@@ -201,6 +213,10 @@ mod tests {
         assert_says(
             step(blank(1), &[blank(2), Report { peers: vec![1, 3], ..blank(3) }]),
             "the same node ids",
+        );
+        assert_says(
+            step(Report { format_version: 2, ..with_data(1) }, &[blank(2), blank(3)]),
+            "cannot read format version 2",
         );
         assert_says(
             step(with_data(1), &[blank(2), with_data(3)]),

@@ -4,18 +4,18 @@
 //! Its writer has a thread of its own, so that a long change delays no heartbeat. One entry is in
 //! flight at a time, and the calls that arrive meanwhile make the next.
 
-use std::{collections::BTreeSet, pin::pin, sync::Arc};
+use std::{collections::BTreeSet, mem, pin::pin, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{
-    Leader, LogId, StoredMembership,
+    Leader,
     storage::{Command, Commit, Identity, RaftLog, StateMachine},
 };
 use crate::{
     engine::{Background, Clock, Committed, Committer, Durable, Failure, SharedStore},
-    ledger::{Change, LedgerTime, State},
+    ledger::{Change, FormatVersion, LedgerTime, State},
     store::{Error, Folded, StoreId},
 };
 
@@ -41,6 +41,7 @@ pub struct Channels {
     pub commands: mpsc::UnboundedReceiver<Command>,
     pub leader: watch::Receiver<Leader>,
     pub retired: watch::Sender<BTreeSet<u64>>,
+    pub format: watch::Sender<FormatVersion>,
 }
 
 pub struct Replicated {
@@ -265,15 +266,11 @@ impl Replicated {
                 self.publish(epoch);
                 self.fold_now(done).await?;
             }
-            Some(Command::Join(identity, membership, done)) => {
+            Some(Command::Join(identity, founding, done)) => {
                 self.identity = Some(identity);
-                if let Some(membership) = membership {
-                    // As if entry 0 had made this state, so that the others get it as a snapshot.
-                    let first = LogId::default();
-                    self.machine.applied.entry = Some(first);
-                    self.machine.applied.membership =
-                        StoredMembership::new(Some(first), membership);
-                    self.log.purge_to(first);
+                if let Some(founding) = founding {
+                    self.log.purge_to(self.machine.found(founding)?);
+                    self.publish(epoch);
                 }
                 self.fold_now(done).await?;
             }
@@ -292,6 +289,8 @@ impl Replicated {
         if self.channels.retired.borrow().len() != retired.len() {
             self.channels.retired.send_replace(retired.clone());
         }
+        let format = self.machine.applied_format();
+        self.channels.format.send_if_modified(|known| mem::replace(known, format) != format);
     }
 
     fn fold_if_due(&mut self) -> Result<(), Error> {

@@ -17,7 +17,10 @@ use super::{
     transport::{Peers, Survey},
     wire::{self, EntryId, Report},
 };
-use crate::store::{Room, StoreId};
+use crate::{
+    ledger::{FormatVersion, RELEASE},
+    store::{Room, StoreId},
+};
 
 pub struct LocalMember {
     pub node: u64,
@@ -25,6 +28,8 @@ pub struct LocalMember {
     pub store: StoreId,
     /// Whether that was a single server's when it was opened.
     pub had_data: bool,
+    /// What a cluster gets that this member founds on a blank store, if the others can read it.
+    pub founding_format: FormatVersion,
     /// The store id that clients know every member by, once this one has joined.
     pub cluster: OnceLock<StoreId>,
     pub raft: OnceLock<Raft>,
@@ -33,6 +38,21 @@ pub struct LocalMember {
     pub leadership: Leadership,
     /// The node ids of the members that have been removed.
     pub retired: watch::Receiver<BTreeSet<u64>>,
+    /// Of the state, as far as this member has applied the log.
+    pub format: watch::Receiver<FormatVersion>,
+}
+
+impl Report {
+    /// Why the member takes no entries, although it answers.
+    pub fn problem(&self) -> Option<&'static str> {
+        if self.is_full {
+            Some("its disk is full")
+        } else if self.is_behind {
+            Some("its disk has fallen behind, so it takes no entries until a fold has ended")
+        } else {
+            None
+        }
+    }
 }
 
 impl From<EntryId> for LogId {
@@ -54,6 +74,14 @@ impl LocalMember {
     pub fn membership(&self) -> Arc<StoredMembership> {
         let latest = |raft: &Raft| raft.server_metrics().borrow().membership_config.clone();
         self.raft.get().map(latest).unwrap_or_default()
+    }
+
+    pub fn has_state(&self) -> bool {
+        self.membership().log_id().is_some()
+    }
+
+    pub fn format(&self) -> FormatVersion {
+        *self.format.borrow()
     }
 
     pub fn is_full(&self) -> bool {
@@ -79,7 +107,9 @@ impl LocalMember {
             node_id: self.node,
             store_id: self.store.into(),
             cluster_id: self.cluster_id().map(Into::into).unwrap_or_default(),
-            server_version: env!("CARGO_PKG_VERSION").into(),
+            server_version: RELEASE.into(),
+            format_version: self.log.format().0,
+            newest_format_version: FormatVersion::NEWEST.0,
             has_data: self.had_data && self.cluster_id().is_none(),
             peers: self.peers.addresses.keys().copied().collect(),
             is_full: room == Room::DiskFull,

@@ -1,4 +1,4 @@
-//! Adding and removing members.
+//! Adding and removing members, and raising the format, which depends on who they are.
 
 use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
 
@@ -10,8 +10,9 @@ use super::{
     member::{LocalMember, is_majority},
     timers::HEARTBEAT,
     transport::{CALL_LIMIT, Peer, REPORT_LIMIT},
+    upgrade,
 };
-use crate::{engine::Failure, store::StoreId};
+use crate::{engine::Failure, ledger::FormatVersion, store::StoreId};
 
 /// Their ids are kept for good.
 const MAX_RETIRED: usize = 4096;
@@ -22,6 +23,8 @@ const SETTLE_EVERY: Duration = Duration::from_millis(100);
 pub enum Refused {
     Invalid(String),
     AsThingsStand(String),
+    /// The format cannot be raised, because of these members.
+    Upgrade(String),
     Failed(Failure),
 }
 
@@ -43,9 +46,9 @@ impl MembershipChanges {
     }
 
     /// Runs `work` for as long as this member leads.
-    async fn leading<'a, F>(&'a self, work: impl FnOnce(&'a Raft) -> F) -> Result<(), Refused>
+    async fn leading<'a, T, F>(&'a self, work: impl FnOnce(&'a Raft) -> F) -> Result<T, Refused>
     where
-        F: Future<Output = Result<(), Refused>>,
+        F: Future<Output = Result<T, Refused>>,
     {
         let mut leaders = self.member.leadership.subscribe();
         let leader = *leaders.borrow();
@@ -101,6 +104,9 @@ impl MembershipChanges {
                     ));
                 }
             };
+            if let Some(why) = report.too_old_for(self.member.log.format()) {
+                return refuse(format!("{why}; start it with the release that the others run"));
+            }
             let info = MemberInfo { address, store: StoreId::of(&report.store_id) };
             match membership.membership().get_node(&id) {
                 Some(taken) if taken.store == info.store => {}
@@ -173,6 +179,24 @@ impl MembershipChanges {
             } else {
                 self.change(raft, ChangeMembers::RemoveVoters([id].into())).await
             }
+        })
+        .await
+    }
+
+    /// Runs `raise` if every member can take the newest format. None is added meanwhile.
+    pub async fn upgrade<T>(
+        &self,
+        raise: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Refused> {
+        self.leading(async |raft| {
+            let _turn = self.changing.lock().await;
+            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            if self.member.format() < FormatVersion::NEWEST {
+                let survey = self.member.survey(CALL_LIMIT).await;
+                upgrade::obstacles(&self.member, &survey)
+                    .map_or(Ok(()), |it| Err(Refused::Upgrade(it)))?;
+            }
+            Ok(raise.await?)
         })
         .await
     }

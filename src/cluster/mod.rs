@@ -16,6 +16,7 @@ mod status;
 mod storage;
 mod timers;
 mod transport;
+mod upgrade;
 
 #[cfg(test)]
 pub mod simulated;
@@ -31,6 +32,7 @@ pub use {
     startup::{Member, blank_hard_state},
     storage::{Replayed, replay},
     transport::{Dial, PeerChannel, PeerConnection, wire},
+    upgrade::log_available,
 };
 
 use self::{
@@ -107,7 +109,7 @@ impl Cluster {
 
     /// Whether this member has any of the cluster's state yet.
     pub fn has_state(&self) -> bool {
-        self.member.membership().log_id().is_some()
+        self.member.has_state()
     }
 
     /// A new connection to a member, apart from the one that Raft uses.

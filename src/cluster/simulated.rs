@@ -12,12 +12,12 @@ use super::{
     Cluster, Entry, Leader, LogId, Member, MemberInfo, blank_hard_state,
     committer::Consensus,
     lock,
-    storage::{Command, Commit, Identity, Record},
+    storage::{Command, Commit, Founding, Identity, Record},
     transport::Peers,
 };
 use crate::{
     engine::simulator::{Folder, Process},
-    ledger::State,
+    ledger::{FormatVersion, State},
     store::{Error, Recovered, Store, StoreId, backup, simulated::SimulatedDisk},
 };
 
@@ -73,7 +73,8 @@ pub fn entry(term: u64, index: u64, commit: Commit) -> Entry {
 
 /// Every blank member starts as the founder does, from the same empty state at entry 0.
 pub fn start(disk: &SimulatedDisk) -> Result<(Process<Replicated>, Controls), Error> {
-    let (member, mut folder) = (Member::open(Recovered::read(disk.disk())?, 1)?, None);
+    let (member, mut folder) =
+        (Member::open(Recovered::read(disk.disk())?, 1, FormatVersion::FIRST)?, None);
     let peers = Peers::new(Default::default(), Arc::new(|_| Err("it has no network".into())));
     let (cluster, committer) = member.assemble(peers, &Default::default(), |checkpointer, _| {
         let (own, background) = Folder::new(checkpointer);
@@ -84,7 +85,8 @@ pub fn start(disk: &SimulatedDisk) -> Result<(Process<Replicated>, Controls), Er
     if cluster.id().is_none() {
         let identity = Identity { cluster: StoreId::default(), node: 1 };
         let alone = std::collections::BTreeMap::from([(1, MemberInfo::default())]);
-        cluster.commands.send(Command::Join(identity, Some(alone.into()), oneshot::channel().0));
+        let founding = Founding { membership: alone.into(), format: FormatVersion::FIRST };
+        cluster.commands.send(Command::Join(identity, Some(founding), oneshot::channel().0));
         process.step(&mut || ())?;
     }
     cluster.commands.send(Command::Start(Arc::<Scripted>::clone(&consensus)));

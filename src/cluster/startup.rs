@@ -24,11 +24,13 @@ use super::{
     storage::{self, Applied, Command, Commands, Commit, HardState, RaftLog, StateMachine},
     timers,
     transport::{Dial, Peers, RaftClients, RaftServer, poll_in_a_rush},
+    upgrade,
 };
 use crate::{
     engine::{
         Background, BatchMetrics, Queue, SharedStore, Watchdog, Writer, let_sockets_catch_up,
     },
+    ledger::FormatVersion,
     store::{Checkpointer, Error, Recovered, Store, codec},
 };
 
@@ -46,6 +48,7 @@ pub struct Member {
     hard_state: HardState,
     entries: BTreeMap<u64, Entry>,
     had_data: bool,
+    founding_format: FormatVersion,
 }
 
 /// Tells how the writer's thread ended.
@@ -53,7 +56,11 @@ pub type Closed = oneshot::Receiver<Result<(), Error>>;
 
 impl Member {
     /// A single server's store is left as it is until it founds a cluster.
-    pub fn open(mut recovered: Recovered, node: u64) -> Result<Self, Error> {
+    pub fn open(
+        mut recovered: Recovered,
+        node: u64,
+        founding_format: FormatVersion,
+    ) -> Result<Self, Error> {
         let (commits, had_data) = (recovered.commits(), recovered.member.is_none());
         let (mut hard_state, mut entries) = match recovered.member.take() {
             Some(data) => storage::read(data)?,
@@ -72,7 +79,16 @@ impl Member {
         let mut machine = StateMachine::new(state, hard_state.applied);
         storage::apply_committed(&mut machine, &mut entries, heartbeat::KEPT_BYTES)?;
         hard_state.applied = machine.applied.clone();
-        Ok(Self { node, store, checkpointer, machine, hard_state, entries, had_data })
+        Ok(Self {
+            node,
+            store,
+            checkpointer,
+            machine,
+            hard_state,
+            entries,
+            had_data,
+            founding_format,
+        })
     }
 
     /// The member and its committer, of which nothing runs yet but `background`.
@@ -82,25 +98,38 @@ impl Member {
         watchdog: &Watchdog,
         background: impl FnOnce(Checkpointer, &Store) -> Result<Background, Error>,
     ) -> Result<(Cluster, Replicated), Error> {
-        let Self { node, store, checkpointer, machine, hard_state, entries, had_data } = self;
+        let Self {
+            node,
+            store,
+            checkpointer,
+            machine,
+            hard_state,
+            entries,
+            had_data,
+            founding_format,
+        } = self;
         let (background, store_id) = (background(checkpointer, &store)?, store.id());
         let log =
             RaftLog::new(SharedStore::new(store, watchdog.commit.clone()), &hard_state, entries);
         let HardState { identity, applied, .. } = hard_state;
         let (retired, (sender, commands)) =
             (watch::Sender::new(applied.retired.clone()), mpsc::unbounded_channel());
+        let format = watch::Sender::new(machine.applied_format());
         let member = Arc::new(LocalMember {
             node,
             store: store_id,
             had_data,
+            founding_format,
             cluster: identity.map_or_else(OnceLock::new, |it| it.cluster.into()),
             raft: OnceLock::new(),
             log: log.clone(),
             peers: Arc::new(peers),
             leadership: Leadership::new(),
             retired: retired.subscribe(),
+            format: format.subscribe(),
         });
-        let channels = Channels { commands, leader: member.leadership.subscribe(), retired };
+        let channels =
+            Channels { commands, leader: member.leadership.subscribe(), retired, format };
         let cluster = Cluster {
             raft_server: RaftServer::new(member.clone()),
             membership: MembershipChanges::new(member.clone()),
@@ -176,6 +205,7 @@ impl Cluster {
                 end = heartbeat::run(&self.member, raft) => end,
                 end = election::run(&self.member, raft) => end,
                 never = self.membership.settle() => match never {},
+                never = upgrade::log_releases(&self.member) => match never {},
             }
         };
         let end = tokio::select! {

@@ -8,8 +8,12 @@ use super::{
     Leader,
     member::LocalMember,
     transport::{REPORT_LIMIT, Survey},
+    upgrade,
 };
-use crate::proto::{GetClusterResponse, Member, MemberState};
+use crate::{
+    ledger::FormatVersion,
+    proto::{GetClusterResponse, Member, MemberState},
+};
 
 /// Callers that come together share one survey, so they cannot flood the other members.
 pub struct StatusCache {
@@ -37,7 +41,7 @@ impl StatusCache {
                 Leader::None => 0,
             },
             term: raft.get().map_or(0, |raft| raft.metrics().borrow().current_term),
-            members: Vec::new(),
+            ..GetClusterResponse::default()
         }
     }
 
@@ -52,21 +56,26 @@ impl StatusCache {
         survey.insert(self.member.node, Ok(self.member.report()));
         let addresses = self.member.addresses().into_iter();
         let members = addresses.map(|(id, address)| self.describe(id, address, &survey)).collect();
-        latest.insert((begun, GetClusterResponse { members, ..self.own() })).1.clone()
+        let status = GetClusterResponse {
+            members,
+            format_version: if self.member.has_state() { self.member.format().0 } else { 0 },
+            upgrade_available: upgrade::is_available(&self.member, &survey),
+            ..self.own()
+        };
+        latest.insert((begun, status)).1.clone()
     }
 
     fn describe(&self, node_id: u64, address: String, survey: &Survey) -> Member {
         let leading = survey.values().flatten().filter(|it| it.leads && self.member.is_fellow(it));
         let leader = leading.max_by_key(|report| report.term);
         let (membership, report) = (self.member.membership(), survey.get(&node_id));
+        let format = FormatVersion::stated(leader.map_or(0, |leader| leader.format_version));
         let down = |problem: &str| (MemberState::Down, problem.to_owned());
         let (state, problem) = match report {
             None => down("it has not been asked yet"),
             Some(Err(cause)) => down(cause),
-            Some(Ok(it)) if it.is_full => down("its disk is full"),
-            Some(Ok(it)) if it.is_behind => {
-                down("its disk has fallen behind, so it takes no entries until a fold has ended")
-            }
+            Some(Ok(it)) if let Some(problem) = it.problem() => down(problem),
+            Some(Ok(it)) if let Some(problem) = it.too_old_for(format) => down(&problem),
             Some(Ok(it)) if it.cluster_id.is_empty() || self.member.cluster_id().is_none() => {
                 (MemberState::Joining, String::new())
             }
@@ -81,8 +90,15 @@ impl StatusCache {
         };
         let seat =
             leader.and_then(|leader| leader.seats.iter().find(|seat| seat.node_id == node_id));
-        let version = report.and_then(|it| it.as_ref().ok()).map(|it| it.server_version.clone());
-        let (lag, server_version) = (seat.and_then(|seat| seat.lag), version.unwrap_or_default());
-        Member { node_id, address, state: state.into(), lag, problem, server_version }
+        let report = report.and_then(|it| it.as_ref().ok());
+        Member {
+            node_id,
+            address,
+            state: state.into(),
+            lag: seat.and_then(|seat| seat.lag),
+            problem,
+            server_version: report.map(|it| it.server_version.clone()).unwrap_or_default(),
+            newest_format_version: report.map_or(0, |it| it.newest_format().0),
+        }
     }
 }

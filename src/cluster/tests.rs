@@ -10,12 +10,14 @@ use openraft::{
 
 use super::{
     startup::{Closed, RaftConsensus},
-    storage::{Applied, Command, Commit, Identity, RaftLog, StateMachine},
+    storage::{Applied, Command, Commit, Founding, Identity, RaftLog, StateMachine},
     *,
 };
 use crate::{
     extent::Extent,
-    ledger::{Action, LedgerTime, Outcome, Request, RequestId, Selection, Settings, State},
+    ledger::{
+        Action, FormatVersion, LedgerTime, Outcome, Request, RequestId, Selection, Settings, State,
+    },
     store::{Access, Folder, Recovered, codec},
 };
 
@@ -28,8 +30,12 @@ fn start(folder: &Folder) -> Running {
     if !folder.has_store().unwrap() {
         folder.create(&fresh(), blank_hard_state()).unwrap();
     }
-    let member =
-        Member::open(Recovered::read(folder.disk(Access::Write).unwrap()).unwrap(), 1).unwrap();
+    let member = Member::open(
+        Recovered::read(folder.disk(Access::Write).unwrap()).unwrap(),
+        1,
+        FormatVersion::FIRST,
+    )
+    .unwrap();
     let dial: Dial = Arc::new(|_| Err("it has no peers".into()));
     let (cluster, _, closed) =
         member.start(BTreeMap::new(), dial, Default::default(), Default::default()).unwrap();
@@ -155,7 +161,8 @@ async fn the_vote_and_every_entry_survive_folds_truncation_and_reopening() {
                 Identity { cluster: cluster.member.store, node: 1 },
                 BTreeMap::from([(1, MemberInfo::default())]),
             );
-            commands.ask(|done| Command::Join(identity, Some(alone.into()), done)).await.unwrap();
+            let founding = Founding { membership: alone.into(), format: FormatVersion::FIRST };
+            commands.ask(|done| Command::Join(identity, Some(founding), done)).await.unwrap();
         } else {
             assert_eq!(log.read_vote().await.unwrap(), Some(Vote::new(term - 1, 1)));
             assert_eq!(log.last(), Some(id(term - 1, next - 1)));

@@ -29,7 +29,12 @@ pub use {
         },
     },
     decide::{check_delay, check_name, check_visible},
-    format::{builder::StateBuilder, change::Change, inconsistency::Inconsistency},
+    format::{
+        builder::StateBuilder,
+        change::Change,
+        inconsistency::Inconsistency,
+        version::{FormatVersion, RELEASE},
+    },
     lists::{
         Ledger, Settings,
         stats::{ListSize, Purgatory, Stats},

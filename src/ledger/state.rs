@@ -10,8 +10,8 @@ use std::{
 use imbl::Vector;
 
 use super::{
-    Action, Change, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS, Outcome, Refusal,
-    Request, Settings,
+    Action, Change, FormatVersion, ImportStep, Inconsistency, Ledger, LedgerTime, MAX_LEDGERS,
+    Outcome, Refusal, Request, Settings,
     calls::replies::{PackedReply, Replies},
     decide::{Context, check_delay, check_name, check_visible, distinct},
     deleted::DeletedLedgers,
@@ -25,6 +25,7 @@ use crate::{
 
 #[derive(Default)]
 pub struct State {
+    pub(super) format: FormatVersion,
     pub(super) now: LedgerTime,
     pub(super) next_id: LedgerId,
     pub(super) ledgers: BTreeMap<LedgerId, Arc<Ledger>>,
@@ -69,6 +70,7 @@ impl Schedule {
 /// The state at one moment. It shares memory with the live state until that changes.
 #[derive(Clone)]
 pub struct Snapshot {
+    pub(super) format: FormatVersion,
     pub(super) now: LedgerTime,
     pub(super) next_id: LedgerId,
     pub(super) ledgers: Vec<Arc<Ledger>>,
@@ -81,6 +83,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub fn format(&self) -> FormatVersion {
+        self.format
+    }
+
     pub fn replay_cost(&self) -> u64 {
         self.replay_cost
     }
@@ -89,9 +95,11 @@ impl Snapshot {
 /// Its cost follows the remembered replies, whose index a snapshot does not have.
 impl From<Snapshot> for State {
     fn from(snapshot: Snapshot) -> Self {
-        let Snapshot { now, next_id, deleted, last_incarnation, keys, replay_cost, .. } = snapshot;
+        let Snapshot { format, now, next_id, deleted, last_incarnation, keys, replay_cost, .. } =
+            snapshot;
         let replies = Replies::of(snapshot.replies, snapshot.replies_dropped_early);
         let mut state = Self {
+            format,
             now,
             next_id,
             deleted,
@@ -109,6 +117,15 @@ impl From<Snapshot> for State {
 }
 
 impl State {
+    /// With no ledger and no key.
+    pub fn empty(format: FormatVersion) -> Self {
+        Self { format, ..Self::default() }
+    }
+
+    pub fn format(&self) -> FormatVersion {
+        self.format
+    }
+
     pub fn now(&self) -> LedgerTime {
         self.now
     }
@@ -142,6 +159,7 @@ impl State {
 
     pub fn snapshot(&self) -> Snapshot {
         Snapshot {
+            format: self.format,
             now: self.now,
             next_id: self.next_id,
             ledgers: self.ledgers.values().cloned().collect(),
@@ -251,6 +269,7 @@ impl State {
             return Err(Inconsistency::new("a commit is older than the one before it"));
         }
         self.pass_time(time);
+        changes.iter().filter_map(Change::upgrade).try_for_each(Inconsistency::check_version)?;
         if changes.iter().all(|change| self.apply(change)) {
             Ok(())
         } else {
@@ -308,6 +327,10 @@ impl State {
             Action::RetireKey(id) => {
                 changes.push(self.decide_retirement(id)?);
                 return Ok(Outcome::Done);
+            }
+            Action::Upgrade(version) => {
+                changes.extend((version > self.format).then_some(Change::Upgrade(version)));
+                return Ok(Outcome::Number(self.format.0.into()));
             }
             Action::Create { ref ranges, settings, paused } => {
                 let made = self.decide_creation(name, ranges, settings, paused)?;
@@ -394,6 +417,10 @@ impl State {
             }
             &Change::AddKey(id, secret) => self.alter_keys(|keys| keys.push(Key::new(id, secret))),
             &Change::RetireKey(id) => self.alter_keys(|keys| keys.retain(|key| key.id != id)),
+            &Change::Upgrade(version) => {
+                self.format = self.format.max(version);
+                true
+            }
             Change::Remember(id, outcome) => {
                 self.replies.remember(*id, now, outcome);
                 true

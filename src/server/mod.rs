@@ -58,7 +58,7 @@ use crate::{
     busy_poll,
     cluster::{self, Dial, End, Member},
     engine::{Background, Local, Queue, SharedStore, Watchdog, Writer},
-    ledger::State,
+    ledger::{FormatVersion, RELEASE, State},
     store::{self, Access, Checkpointer, Folder, Recovered, Store},
 };
 
@@ -139,13 +139,19 @@ impl Opened {
                        single server's store of it with `trove-ledger restore --from-store`";
             return Err(store::Error::Membership(why.into()));
         }
-        tracing::info!(%store, commits, ledgers = state.ledger_count(), "opened the store");
+        let (ledgers, format) = (state.ledger_count(), state.format());
+        tracing::info!(%store, commits, ledgers, %format, release = RELEASE, "opened the store");
+        if options.node_id.is_none() && format < FormatVersion::NEWEST {
+            cluster::log_available(format);
+        }
         options.warn_if_unused(state);
         for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
             tracing::warn!(ledger = ledger.name(), "paused: it allocates nothing until resumed");
         }
         Ok(match options.node_id {
-            Some(node) => Self::Member(Box::new(Member::open(recovered, node)?)),
+            Some(node) => {
+                Self::Member(Box::new(Member::open(recovered, node, options.new_format())?))
+            }
             None => Self::Single(Box::new(Store::resume(recovered)?)),
         })
     }

@@ -8,7 +8,7 @@ use super::Error;
 use crate::{
     cluster::{MAX_MEMBERS, check_member},
     extent::{Extent, ExtentList, MAX_EXTENTS, Order},
-    ledger::{Action, DEFAULT_LEDGER, Request, Settings, State},
+    ledger::{Action, DEFAULT_LEDGER, FormatVersion, Request, Settings, State},
     token::Secret,
 };
 
@@ -29,6 +29,8 @@ pub struct Options {
     pub reuse_delay: Option<Duration>,
     /// The order of a new store's `default` ledger. `None` for highest first.
     pub order: Option<Order>,
+    /// The format of a new store, so that an older release can open it. `None` for the newest.
+    pub format_version: Option<u32>,
     /// Connections beyond this many are closed at once. The limit on open files may lower it.
     pub max_connections: usize,
     /// While calls follow close on replies, how long to poll for the next before sleeping. This
@@ -68,6 +70,7 @@ impl Options {
             ranges: Vec::new(),
             reuse_delay: None,
             order: None,
+            format_version: None,
             max_connections: Self::DEFAULT_MAX_CONNECTIONS,
             busy_poll: Duration::from_micros(250),
             tls_cert: None,
@@ -134,12 +137,20 @@ impl Options {
         }
     }
 
+    pub(super) fn new_format(&self) -> FormatVersion {
+        self.format_version.map_or(FormatVersion::NEWEST, FormatVersion)
+    }
+
     pub(super) fn fresh_state(&self) -> Result<State, Error> {
         let refused = |why: String| Error(format!("cannot set up the default ledger: {why}"));
         if self.ranges.len() > MAX_EXTENTS {
             return Err(refused(format!("{} ranges is over the limit", self.ranges.len())));
         }
-        let defaults = Settings::default();
+        let (defaults, format) = (Settings::default(), self.new_format());
+        if !format.is_known() {
+            let newest = FormatVersion::NEWEST;
+            return Err(Error(format!("there is no format version {format}; use 1 to {newest}")));
+        }
         let action = Action::Create {
             ranges: if self.ranges.is_empty() { vec![DEFAULT_RANGE] } else { self.ranges.clone() },
             settings: Settings {
@@ -149,7 +160,8 @@ impl Options {
             },
             paused: false,
         };
-        let mut state = State::default();
+        // A member may be about to join older ones. Whoever founds a cluster raises its format.
+        let mut state = State::empty(self.node_id.map_or(format, |_| FormatVersion::FIRST));
         for action in [action, Action::RotateKey(Secret(rand::random()))] {
             let made = state.execute(&Request::plain(DEFAULT_LEDGER, action), &mut Vec::new());
             made.map_err(|refusal| refused(refusal.to_string()))?;
@@ -159,6 +171,9 @@ impl Options {
 
     /// An operator who edits these options on an existing store must learn that nothing changed.
     pub(super) fn warn_if_unused(&self, state: &State) {
+        if self.format_version.is_some_and(|version| version < state.format().0) {
+            tracing::warn!("--format-version only sets up a new store, and this one keeps its own");
+        }
         let Ok(ledger) = state.ledger(DEFAULT_LEDGER) else { return };
         let settings = ledger.stats(state.now()).settings;
         let mut ranges = ExtentList::default();

@@ -42,7 +42,8 @@ pub fn write<E>(
         hasher.update(bytes);
         out(bytes)
     };
-    hashed(&Label { store: origin.store, commit: origin.commits }.encode(MAGIC))?;
+    let label = Label { format: snapshot.format(), store: origin.store, commit: origin.commits };
+    hashed(&label.encode(MAGIC))?;
     hashed(&origin.unix_nanos.to_le_bytes())?;
     codec::write_image(snapshot, hashed)?;
     out(&hasher.finalize())
@@ -96,6 +97,9 @@ fn read_checked(mut input: HashingReader<impl Read>) -> Result<(Origin, State), 
     rest.take(33).read_to_end(&mut trailer).doing("read", "the backup")?;
     if trailer != hasher.finalize()[..] {
         return Err(Error::Damaged("it fails its checksum".into()));
+    }
+    if state.format() != label.format {
+        return Err(Error::Damaged("its label and its content are of different formats".into()));
     }
     state.audit()?;
     let unix_nanos = u64::from_le_bytes(time);

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use super::{FORMAT_VERSION, shortage::Shortage};
-use crate::ledger::Inconsistency;
+use super::shortage::Shortage;
+use crate::ledger::{FormatVersion, Inconsistency};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -23,10 +23,11 @@ pub enum Error {
     #[error("the backup is damaged: {0}; use another copy or an older backup")]
     DamagedBackup(String),
     #[error(
-        "it has format version {0}, and this trove-ledger reads up to version {FORMAT_VERSION}; \
-         use a newer trove-ledger"
+        "it has format version {0}, and this trove-ledger reads up to version {newest}; \
+         use a newer trove-ledger",
+        newest = FormatVersion::NEWEST
     )]
-    NewerFormat(u32),
+    NewerFormat(FormatVersion),
     #[error("another trove-ledger is using this folder; stop it first, or use another folder")]
     InUse,
     #[error("there is no store here; check the path, and that its volume is mounted")]
@@ -63,7 +64,10 @@ impl Error {
 
 impl From<Inconsistency> for Error {
     fn from(inconsistency: Inconsistency) -> Self {
-        Self::Damaged(inconsistency.to_string())
+        match inconsistency {
+            Inconsistency::Broken(what) => Self::Damaged(what),
+            Inconsistency::NewerFormat(version) => Self::NewerFormat(version),
+        }
     }
 }
 

@@ -7,8 +7,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, codec};
+use crate::ledger::FormatVersion;
 
-pub const FORMAT_VERSION: u32 = 1;
 pub const LABEL_BYTES: usize = 44;
 
 /// Drawn at random when a store is made or restored.
@@ -40,6 +40,7 @@ impl fmt::Display for StoreId {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Label {
+    pub format: FormatVersion,
     pub store: StoreId,
     pub commit: u64,
 }
@@ -48,7 +49,7 @@ impl Label {
     pub fn encode(self, magic: &[u8; 8]) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(LABEL_BYTES);
         bytes.extend(magic);
-        bytes.extend(FORMAT_VERSION.to_le_bytes());
+        bytes.extend(self.format.0.to_le_bytes());
         bytes.extend(self.store.0);
         bytes.extend(self.commit.to_le_bytes());
         codec::seal(bytes, 0)
@@ -61,12 +62,14 @@ impl Label {
             let (version, rest) = rest.split_first_chunk()?;
             let (store, commit) = rest.split_first_chunk()?;
             let commit = u64::from_le_bytes(commit.try_into().ok()?);
-            Some((u32::from_le_bytes(*version), Self { store: StoreId(*store), commit }))
+            let format = FormatVersion(u32::from_le_bytes(*version));
+            Some(Self { format, store: StoreId(*store), commit })
         };
         match fields() {
-            Some((version, _)) if version > FORMAT_VERSION => Err(Error::NewerFormat(version)),
-            Some((FORMAT_VERSION, label)) => Ok(Some(label)),
-            _ => Ok(None),
+            Some(Self { format, .. }) if format > FormatVersion::NEWEST => {
+                Err(Error::NewerFormat(format))
+            }
+            label => Ok(label.filter(|label| label.format.is_known())),
         }
     }
 }

@@ -33,14 +33,14 @@ pub use {
     disk::Disk,
     error::Error,
     folder::{Access, Folder},
-    label::{FORMAT_VERSION, StoreId},
+    label::StoreId,
     recovery::{MemberData, Recovered, salvage},
     witness::Witness,
 };
 use {disk::Space, journal::Journal};
 
 use crate::{
-    ledger::{Snapshot, State},
+    ledger::{FormatVersion, Snapshot, State},
     sizes,
 };
 
@@ -87,7 +87,7 @@ impl Store {
         let mut checkpointer = Checkpointer::blank(disk.pages, id);
         let fold = Fold { snapshot: state.snapshot(), raft_state, position };
         checkpointer.fold(&fold, |has_room| has_room)?.ok_or(Error::NoSpace)?;
-        let witness = Witness::new(disk.witness, id);
+        let witness = Witness::new(disk.witness, id, state.format());
         witness.record(0)?;
         witness.sync()
     }
@@ -111,6 +111,8 @@ impl Store {
             folded_cost: 0,
             max_backlog_bytes: MAX_BACKLOG_BYTES,
         };
+        // The witness may be an old copy.
+        store.allow_format(state.format())?;
         store.journal.fence(store.other_file_is_free())?;
         Ok((store, checkpointer, state))
     }
@@ -133,6 +135,12 @@ impl Store {
 
     pub fn witness(&self) -> &Arc<Witness> {
         &self.witness
+    }
+
+    /// Must come before anything of this format is written. From then on no older release opens
+    /// the store.
+    pub fn allow_format(&self, format: FormatVersion) -> Result<(), Error> {
+        self.witness.raise_format(format, self.commits())
     }
 
     /// Sets space aside for a commit of callers' changes, so that writing it cannot run out.
@@ -181,6 +189,7 @@ impl Store {
 
     /// Starts a fold of what the store holds as of its last commit. No other may be running.
     pub fn begin_fold(&mut self, snapshot: Snapshot, raft_state: Vec<u8>) -> Result<Fold, Error> {
+        self.allow_format(snapshot.format())?;
         if self.other_file_is_free() {
             self.journal.switch()?;
         }

@@ -7,7 +7,7 @@ use super::{
     image_buffer::Headroom,
     journal::Journal,
 };
-use crate::ledger::State;
+use crate::ledger::{FormatVersion, State};
 
 /// What a cluster's member has stored, for `cluster` to read.
 pub struct MemberData {
@@ -35,7 +35,7 @@ impl Recovered {
     pub fn read(disk: Disk) -> Result<Self, Error> {
         // First, because it names the format version.
         let label = Witness::read(&*disk.witness)?;
-        let recovered = Self::read_unwitnessed(disk, label.commit)?;
+        let recovered = Self::read_unwitnessed(disk, label.format, label.commit)?;
         if recovered.id != label.store {
             return Err(Error::Damaged(format!(
                 "the witness is of store {}, but \"db\" is of store {}",
@@ -55,7 +55,7 @@ impl Recovered {
         Ok(recovered)
     }
 
-    fn read_unwitnessed(disk: Disk, witnessed: u64) -> Result<Self, Error> {
+    fn read_unwitnessed(disk: Disk, format: FormatVersion, witnessed: u64) -> Result<Self, Error> {
         let Disk { witness, journals, pages, space } = disk;
         let (checkpointer, checkpoint, mut state, raft_state) = Checkpointer::load(pages)?;
         let mut member =
@@ -73,7 +73,7 @@ impl Recovered {
             Journal::replay(journals, checkpoint.position, &mut replay)?;
         state.audit()?;
         let id = checkpointer.store();
-        let witness = Witness::new(witness, id);
+        let witness = Witness::new(witness, id, format);
         Ok(Self {
             id,
             state,
@@ -92,6 +92,11 @@ impl Recovered {
         self.journal.position().commit
     }
 
+    #[cfg(test)]
+    pub fn witnessed_format(&self) -> FormatVersion {
+        self.witness.format()
+    }
+
     pub fn unfolded_commits(&self) -> u64 {
         self.commits() - self.checkpoint.position.commit
     }
@@ -104,10 +109,12 @@ pub fn salvage(disk: Disk) -> Result<(Recovered, Option<u64>), Error> {
         Err(error @ Error::NewerFormat(_)) => return Err(error),
         label => label.ok().map(|label| label.commit),
     };
-    let recovered = Recovered::read_unwitnessed(disk, 0).map_err(|error| match error {
-        Error::Damaged(cause) => Error::BeyondSalvage(cause),
-        other => other,
-    })?;
+    let recovered = Recovered::read_unwitnessed(disk, FormatVersion::FIRST, 0).map_err(
+        |error| match error {
+            Error::Damaged(cause) => Error::BeyondSalvage(cause),
+            other => other,
+        },
+    )?;
     let lost = witnessed.map(|witnessed| witnessed.saturating_sub(recovered.commits()));
     Ok((recovered, lost))
 }

@@ -3,10 +3,13 @@
 //! A journal that has lost its tail looks like one that ends there, and sled opens a damaged log as
 //! an older one. Only a record kept elsewhere can tell. It is written after each commit's sync, so
 //! it is never ahead of the truth, and synced about once a second.
+//!
+//! It also names the format version, and is read first. That is raised, and synced, *before* anything
+//! of a newer format is written, so an older release never meets what it would take for damage.
 
 use std::{
     io::Read,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::atomic::{AtomicBool, AtomicU32, Ordering},
 };
 
 use super::{
@@ -15,18 +18,35 @@ use super::{
     error::Context,
     label::{LABEL_BYTES, Label},
 };
+use crate::ledger::FormatVersion;
 
 const MAGIC: &[u8; 8] = b"TROVEWIT";
 
 pub struct Witness {
     file: Box<dyn File>,
     store: StoreId,
+    format: AtomicU32,
     unsynced: AtomicBool,
 }
 
 impl Witness {
-    pub(super) fn new(file: Box<dyn File>, store: StoreId) -> Self {
-        Self { file, store, unsynced: AtomicBool::new(false) }
+    pub(super) fn new(file: Box<dyn File>, store: StoreId, format: FormatVersion) -> Self {
+        Self { file, store, format: format.0.into(), unsynced: AtomicBool::new(false) }
+    }
+
+    /// The newest that anything in the store can be of.
+    pub fn format(&self) -> FormatVersion {
+        FormatVersion(self.format.load(Ordering::Acquire))
+    }
+
+    /// Returns once the version is on stable storage.
+    pub(super) fn raise_format(&self, format: FormatVersion, commit: u64) -> Result<(), Error> {
+        if self.format.fetch_max(format.0, Ordering::AcqRel) >= format.0 {
+            return Ok(());
+        }
+        self.record(commit)?;
+        // Not `sync`, which would not wait for one that another thread has begun.
+        self.file.sync().doing("sync", WITNESS_FILE)
     }
 
     pub(super) fn read(file: &dyn File) -> Result<Label, Error> {
@@ -40,7 +60,7 @@ impl Witness {
     }
 
     pub(super) fn record(&self, commit: u64) -> Result<(), Error> {
-        let bytes = Label { store: self.store, commit }.encode(MAGIC);
+        let bytes = Label { format: self.format(), store: self.store, commit }.encode(MAGIC);
         self.file.write_at(&bytes, 0).doing("write", WITNESS_FILE)?;
         self.unsynced.store(true, Ordering::Release);
         Ok(())

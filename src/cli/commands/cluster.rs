@@ -3,6 +3,7 @@
 use clap::Subcommand;
 use serde_json::json;
 
+use super::store::format_text;
 use crate::{
     ErrorKind,
     cli::{Result, remote::Remote},
@@ -103,5 +104,9 @@ fn status_text(status: &ClusterStatus) -> String {
         ]
     };
     let titles = ["member", "address", "state", "lag", "version", ""].map(String::from);
-    format!("{heading}\n{}", table(6, [titles].into_iter().chain(status.members.iter().map(row))))
+    let members = table(6, [titles].into_iter().chain(status.members.iter().map(row)));
+    let format = status.format_version.map(|version| {
+        format!("\nformat version {}", format_text(version, status.upgrade_available))
+    });
+    format!("{heading}\n{members}{}", format.unwrap_or_default())
 }

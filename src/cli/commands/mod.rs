@@ -7,4 +7,5 @@ pub mod handles;
 pub mod ledgers;
 pub mod owners;
 pub mod stats;
+pub mod store;
 pub mod tokens;

@@ -1,4 +1,4 @@
-//! `stats` and `info`.
+//! `stats`.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -6,7 +6,6 @@ use std::{
 };
 
 use clap::Args;
-use itertools::Itertools;
 
 use super::ledgers::state_text;
 use crate::{
@@ -14,7 +13,7 @@ use crate::{
     cli::{
         Failure, Result,
         output::{exact, roughly},
-        remote::{Remote, Target},
+        remote::Target,
     },
     client::{Purgatory, Stats},
     console::{counted, duration, facts, interrupted, plain, table},
@@ -149,28 +148,4 @@ fn stats_text(name: &str, stats: &Stats) -> String {
         }),
     ];
     format!("{overview}\n\n{lists}\n\n{}", table(1, sizing))
-}
-
-#[derive(Args)]
-pub struct ShowInfo {
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl ShowInfo {
-    pub async fn run(self) -> Result {
-        let info = self.remote.connect().await?.store_info().await?;
-        let json = json::store_info(&info);
-        let text = facts([
-            ("store id", info.store_id),
-            ("server version", info.server_version),
-            ("format version", info.format_version.to_string()),
-            ("commits", info.commits.to_string()),
-            ("ledger time", roughly(info.ledger_time.as_secs_f64())),
-            ("remembered replies", info.remembered_replies.to_string()),
-            ("replies dropped early", info.replies_dropped_early.to_string()),
-            ("signing keys", info.key_ids.iter().join(", ")),
-        ]);
-        self.remote.format.print(json, text)
-    }
 }

@@ -96,6 +96,7 @@ impl Contents {
         let key_ids = self.state.keys().into_iter().flat_map(Keyring::ids).collect_vec();
         let json = json!({
             "store_id": self.store.to_string(),
+            "format_version": self.state.format().0,
             "node_id": self.node.map(wide),
             "taken_at": self.taken_at(),
             "commits": wide(self.commits),
@@ -109,6 +110,7 @@ impl Contents {
         });
         let lines = [
             ("store id", Some(self.store.to_string())),
+            ("format version", Some(self.state.format().to_string())),
             ("member", self.node.map(|node| node.to_string())),
             ("taken at", self.taken_at()),
             ("commits", Some(self.commits.to_string())),

@@ -17,7 +17,7 @@ use super::{Result, files::new_file::Destination, remote::Remote};
 use crate::{
     console::{Format, counted, plain, progress},
     json::wide,
-    ledger::State,
+    ledger::{FormatVersion, State},
     store::{self, Access, Folder, backup},
     token::Secret,
 };
@@ -98,7 +98,7 @@ impl Restore {
             let contents = Contents::of_recovered(recovered).map_err(in_folder(path))?;
             (contents.state, contents.commits, lost, None)
         } else {
-            (State::default(), 0, None, None)
+            (State::empty(FormatVersion::NEWEST), 0, None, None)
         };
         let taken = taken.unwrap_or_default();
         if now <= taken {

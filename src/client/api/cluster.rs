@@ -21,6 +21,10 @@ pub struct ClusterStatus {
     pub term: u64,
     /// In the order of their node ids.
     pub members: Vec<Member>,
+    /// The store's. `None` from a single server, a member that has not joined, and release 0.1.
+    pub format_version: Option<u32>,
+    /// Whether every member is up and can write a newer format. See [`Client::upgrade`].
+    pub upgrade_available: bool,
 }
 
 /// One member of a cluster.
@@ -39,6 +43,8 @@ pub struct Member {
     pub problem: Option<String>,
     /// `None` if it does not answer.
     pub server_version: Option<String>,
+    /// The newest that it can write. `None` if it does not answer, or release 0.1 was asked.
+    pub newest_format_version: Option<u32>,
 }
 
 /// A member's part in its cluster.
@@ -98,6 +104,7 @@ impl ClusterStatus {
             lag: it.lag,
             problem: unless_empty(it.problem),
             server_version: unless_empty(it.server_version),
+            newest_format_version: unless_empty(it.newest_format_version),
         };
         Self {
             store_id: unless_empty(message.store_id),
@@ -105,6 +112,8 @@ impl ClusterStatus {
             leader_id: unless_empty(message.leader_id),
             term: message.term,
             members: message.members.into_iter().map(member).collect(),
+            format_version: unless_empty(message.format_version),
+            upgrade_available: message.upgrade_available,
         }
     }
 }

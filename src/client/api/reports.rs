@@ -159,6 +159,8 @@ pub struct StoreInfo {
     pub server_version: String,
     /// The version of its files' format.
     pub format_version: u32,
+    /// The newest that the server can write. See [`Client::upgrade`](crate::Client::upgrade).
+    pub newest_format_version: u32,
     /// How many commits it has made.
     pub commits: u64,
     /// The running time stored with the last commit.
@@ -308,6 +310,7 @@ impl StoreInfo {
             store_id: message.store_id,
             server_version: message.server_version,
             format_version: message.format_version,
+            newest_format_version: message.newest_format_version.max(message.format_version),
             commits: message.commits,
             ledger_time: read_duration(message.ledger_time).unwrap_or_default(),
             remembered_replies: message.remembered_replies,

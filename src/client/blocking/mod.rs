@@ -114,6 +114,7 @@ impl Client {
     blocking! { Client:
         fn ledgers() -> Vec<LedgerSummary>;
         fn store_info() -> StoreInfo;
+        fn upgrade() -> (u32, u32);
         fn cluster_status() -> ClusterStatus;
         fn add_member(node_id: u64, address: &str) -> ();
         fn remove_member(node_id: u64) -> ();

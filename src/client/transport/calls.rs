@@ -128,6 +128,7 @@ calls! {
     GetCluster(GetClusterRequest) -> GetClusterResponse;
     AddMember(AddMemberRequest) -> AddMemberResponse;
     RemoveMember(RemoveMemberRequest) -> RemoveMemberResponse;
+    Upgrade(UpgradeRequest) -> UpgradeResponse;
     Backup(BackupRequest) -> Many<BackupResponse>;
     StartOwner(StartOwnerRequest) -> StartOwnerResponse;
     Reconcile(ReconcileRequest) -> ReconcileResponse;

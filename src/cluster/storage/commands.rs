@@ -16,18 +16,24 @@ use crate::{
     cluster::{
         Entry, LogId, Membership, StorageError, StoredMembership, Types, committer::Consensus,
     },
-    ledger::State,
+    ledger::{FormatVersion, State},
 };
 
 type Done<T = ()> = oneshot::Sender<T>;
+
+/// How this member's state founds the cluster.
+pub struct Founding {
+    pub membership: Membership,
+    /// What the state's format is raised to.
+    pub format: FormatVersion,
+}
 
 pub enum Command {
     Apply(Vec<Entry>, Done),
     GetSnapshot(Done<MemberSnapshot>),
     /// Done once it is on stable storage, as the next is.
     Install(Box<MemberSnapshot>, Done),
-    /// With a membership, this member's state founds the cluster.
-    Join(Identity, Option<Membership>, Done),
+    Join(Identity, Option<Founding>, Done),
     Start(Arc<dyn Consensus>),
     Close,
 }

@@ -24,7 +24,8 @@ use super::{
 use crate::{
     cluster::{Entry, LogId, StorageError, Types, Vote, lock},
     engine::SharedStore,
-    store::{Error, Fold, codec},
+    ledger::FormatVersion,
+    store::{Error, Fold, Witness, codec},
 };
 
 /// One append holds this much, or a single entry.
@@ -51,6 +52,7 @@ struct Memory {
 #[derive(Clone)]
 pub struct RaftLog {
     store: SharedStore,
+    witness: Arc<Witness>,
     memory: Arc<Mutex<Memory>>,
 }
 
@@ -58,11 +60,17 @@ impl RaftLog {
     pub fn new(store: SharedStore, stored: &HardState, entries: BTreeMap<u64, Entry>) -> Self {
         let (bytes, purged) = (entries.values().map(bytes_of).sum(), stored.applied.entry);
         let memory = Memory { vote: stored.vote, purged, entries, bytes };
-        Self { store, memory: Arc::new(Mutex::new(memory)) }
+        let witness = store.lock().witness().clone();
+        Self { store, witness, memory: Arc::new(Mutex::new(memory)) }
     }
 
     pub fn store(&self) -> &SharedStore {
         &self.store
+    }
+
+    /// The newest that any entry in it can be of.
+    pub fn format(&self) -> FormatVersion {
+        self.witness.format()
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {

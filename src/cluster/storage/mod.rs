@@ -7,7 +7,7 @@ mod recovery;
 mod state_machine;
 
 pub use {
-    commands::{Command, Commands},
+    commands::{Command, Commands, Founding},
     format::{Applied, Commit, HardState, Identity, MemberInfo, is_sound, read},
     log::{RaftLog, bytes_of},
     recovery::apply_committed,

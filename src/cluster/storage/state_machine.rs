@@ -6,10 +6,13 @@
 
 use openraft::EntryPayload;
 
-use super::format::{self, Applied, Commit};
+use super::{
+    Founding,
+    format::{self, Applied, Commit},
+};
 use crate::{
-    cluster::{Entry, StoredMembership},
-    ledger::{Change, LedgerTime, Snapshot, State},
+    cluster::{Entry, LogId, StoredMembership},
+    ledger::{Change, FormatVersion, LedgerTime, Snapshot, State},
     store::{Error, MemberData, codec},
 };
 
@@ -47,6 +50,10 @@ impl StateMachine {
         MemberSnapshot { applied: self.applied.clone(), state }
     }
 
+    pub fn applied_format(&self) -> FormatVersion {
+        self.before.as_ref().map_or(self.state.format(), Snapshot::format)
+    }
+
     pub fn draft(&mut self) -> &mut State {
         self.before.get_or_insert_with(|| self.state.snapshot());
         &mut self.state
@@ -77,6 +84,15 @@ impl StateMachine {
     pub fn install(&mut self, snapshot: MemberSnapshot) {
         *self =
             Self { epoch: self.epoch + 1, ..Self::new(snapshot.state.into(), snapshot.applied) };
+    }
+
+    /// As if entry 0 had made this state, so that the others get it as a snapshot.
+    pub fn found(&mut self, Founding { membership, format }: Founding) -> Result<LogId, Error> {
+        self.state.replay(self.state.now(), &[Change::Upgrade(format)])?;
+        let first = LogId::default();
+        self.applied.entry = Some(first);
+        self.applied.membership = StoredMembership::new(Some(first), membership);
+        Ok(first)
     }
 
     pub fn apply(&mut self, entry: Entry) -> Result<(), Error> {

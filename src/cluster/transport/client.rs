@@ -31,7 +31,7 @@ use crate::{
         storage::{MemberSnapshot, RaftLog},
     },
     engine::lower_priority,
-    store::{FORMAT_VERSION, StoreId, backup, codec},
+    store::{StoreId, backup, codec},
 };
 
 pub const CALL_LIMIT: Duration = Duration::from_secs(2);
@@ -73,7 +73,6 @@ impl RaftNetworkFactory<Types> for RaftClients {
         let envelope = RaftRequest {
             cluster_id: self.cluster.into(),
             store_id: info.store.into(),
-            format_version: FORMAT_VERSION,
             ..RaftRequest::default()
         };
         RaftClient {
@@ -121,7 +120,8 @@ impl Drop for Installing<'_> {
 
 impl RaftClient {
     fn envelope(&self, body: &impl Serialize) -> RaftRequest {
-        RaftRequest { body: codec::encoded(body).into(), ..self.envelope.clone() }
+        let (body, format_version) = (codec::encoded(body).into(), self.log.format().0);
+        RaftRequest { body, format_version, ..self.envelope.clone() }
     }
 
     /// Whether the follower's log has this entry, and so every one before it.
@@ -151,6 +151,7 @@ impl RaftClient {
         {
             return Err("it has not joined yet, or has lost its data".into());
         }
+        report.too_old_for(self.log.format()).map_or(Ok(()), Err)?;
         let index = snapshot.applied.entry.map_or(0, |id| id.index);
         // openraft asks for a snapshot whenever its log is wholly purged, as it is after a restart,
         // because it has no entry to probe the follower with.

@@ -19,8 +19,8 @@ use crate::{
         storage::{self, Applied, MemberSnapshot, bytes_of},
         timers::HEARTBEAT,
     },
-    ledger::State,
-    store::{FORMAT_VERSION, Room, backup, codec},
+    ledger::{FormatVersion, State},
+    store::{Room, backup, codec},
 };
 
 /// How long the next piece of a snapshot may take.
@@ -72,7 +72,9 @@ impl RaftServer {
             _ if envelope.store_id != self.member.store.0[..] => {
                 refuse("it has lost the data that it joined with")
             }
-            _ if envelope.format_version > FORMAT_VERSION => refuse("it is too old a release"),
+            _ if envelope.format_version > FormatVersion::NEWEST.0 => {
+                refuse("it is too old a release")
+            }
             (None, _) => refuse("it has not joined yet"),
             (Some(raft), _) => {
                 Ok((raft, codec::decode(&envelope.body, "").map_err(|_| malformed())?))
@@ -116,6 +118,9 @@ impl RaftServer {
         self.hear(raft, vote)?;
         if !request.entries.is_empty() {
             self.reserve(request.entries.iter().map(bytes_of).sum())?;
+            let format = FormatVersion::stated(envelope.format_version);
+            let allowed = self.member.log.store().allow_format(format);
+            allowed.map_err(|_| Status::unavailable("it is stopping"))?;
         }
         let response = raft.append_entries(request).await;
         // Again, so that a slow sync here is not taken for the leader's silence.

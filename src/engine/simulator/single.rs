@@ -16,7 +16,10 @@ impl Process<Local> {
     }
 
     pub fn start(disk: &SimulatedDisk) -> Result<Self, Error> {
-        let (store, checkpointer, state) = Store::resume(Recovered::read(disk.disk())?)?;
+        let recovered = Recovered::read(disk.disk())?;
+        // Or an older release would read on, and take the store for damaged.
+        assert!(recovered.witnessed_format() >= recovered.state.format(), "promise 9");
+        let (store, checkpointer, state) = Store::resume(recovered)?;
         let (folder, background) = Folder::new(checkpointer);
         let store = SharedStore::new(store, Default::default());
         Ok(Self::new(Local::new(state, store, background), folder, disk))

@@ -86,7 +86,8 @@ impl Ledger {
             | Action::Export(..)
             | Action::Import(..)
             | Action::RotateKey(_)
-            | Action::RetireKey(_) => 0,
+            | Action::RetireKey(_)
+            | Action::Upgrade(_) => 0,
         }
     }
 

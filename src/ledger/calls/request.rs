@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::{
     extent::{Extent, Grant, Named},
-    ledger::{Link, Network, Settings, format::stored},
+    ledger::{FormatVersion, Link, Network, Settings, format::stored},
     token::{Secret, Token},
 };
 
@@ -19,7 +19,7 @@ const BYTES_PER_EXTENT: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Request {
-    /// Unused by an action on the store's keys.
+    /// Unused by an action on the whole store.
     pub ledger: String,
     /// The owner that the action is made as, or is about.
     pub owner: Option<Actor>,
@@ -72,6 +72,8 @@ pub enum Action {
     Export(String, ExportAction),
     RotateKey(Secret),
     RetireKey(u32),
+    /// Gives the version that the store had before.
+    Upgrade(FormatVersion),
     /// With the import's fingerprint.
     Import(u64, ImportStep),
 }
@@ -280,7 +282,8 @@ impl Request {
             | Action::Export(..)
             | Action::Import(..)
             | Action::RotateKey(_)
-            | Action::RetireKey(_) => 0,
+            | Action::RetireKey(_)
+            | Action::Upgrade(_) => 0,
         }
     }
 }

@@ -127,9 +127,10 @@ impl Ledger {
             Action::Delete { force: false } if !self.allocated.is_empty() => {
                 Err(Refusal::InUse(self.allocated.handles()))
             }
-            Action::Delete { .. } | Action::RotateKey(_) | Action::RetireKey(_) => {
-                Ok((Edits::new(), Outcome::Done))
-            }
+            Action::Delete { .. }
+            | Action::RotateKey(_)
+            | Action::RetireKey(_)
+            | Action::Upgrade(_) => Ok((Edits::new(), Outcome::Done)),
         }
     }
 

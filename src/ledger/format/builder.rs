@@ -58,6 +58,10 @@ impl StateBuilder {
                 state.deleted.generation_floor = generation_floor;
                 state.replies.dropped_early = replies_dropped_early;
             }
+            Part::Format(version) => {
+                Inconsistency::check_version(version)?;
+                state.format = version;
+            }
             Part::Extents(runs) => {
                 self.tagged |= runs.iter().any(|run| run.tag != 0);
                 let ascend = runs.into_iter().all(|run| self.extents.push(run));

@@ -11,7 +11,7 @@ use super::stored;
 use crate::{
     extent::{Extent, Named},
     ledger::{
-        Basis, Export, LedgerTime, Outcome, RequestId, Settings,
+        Basis, Export, FormatVersion, LedgerTime, Outcome, RequestId, Settings,
         lists::LedgerId,
         objects::{bindings::Rebinding, owners::OwnerId},
     },
@@ -34,6 +34,15 @@ pub enum Change {
     /// This key signs from now on.
     AddKey(u8, Secret),
     RetireKey(u8),
+    /// Raises the format version. This and the variants after it are of format 2.
+    Upgrade(FormatVersion),
+}
+
+impl Change {
+    /// The version that it raises the format to, if it does.
+    pub fn upgrade(&self) -> Option<FormatVersion> {
+        if let &Self::Upgrade(version) = self { Some(version) } else { None }
+    }
 }
 
 /// A step within one ledger.

@@ -14,7 +14,7 @@ use super::stored::{self, StoredList};
 use crate::{
     extent::{Extent, List, Run},
     ledger::{
-        Binding, Export, Ledger, LedgerTime, Link, Snapshot,
+        Binding, Export, FormatVersion, Ledger, LedgerTime, Link, Snapshot,
         calls::replies::Reply,
         deleted::Remains,
         lists::{Header, LedgerId, waiting::Stamps},
@@ -68,6 +68,8 @@ pub enum Part {
     Unconfirmed(OwnerId, Totals),
     Bindings(Vec<StoredBinding>),
     Export(Export),
+    /// Follows `Start`, from format 2 on. This and the variants after it are of format 2.
+    Format(FormatVersion),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -101,6 +103,9 @@ impl Snapshot {
                 .map(|key| (key.id, key.secret))
                 .collect(),
         })?;
+        if self.format > FormatVersion::FIRST {
+            emit(Part::Format(self.format))?;
+        }
         for ledger in &self.ledgers {
             emit_lists(ledger, &mut emit)?;
             emit_owners(ledger, &mut emit)?;

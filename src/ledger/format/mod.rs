@@ -7,3 +7,4 @@ pub mod image;
 pub mod inconsistency;
 pub mod restored;
 pub mod stored;
+pub mod version;

@@ -266,7 +266,8 @@ impl Book {
             | Action::Export(..)
             | Action::Import(..)
             | Action::RotateKey(_)
-            | Action::RetireKey(_) => unreachable!(),
+            | Action::RetireKey(_)
+            | Action::Upgrade(_) => unreachable!(),
             Action::AddRanges(ranges) => self.add(self.named(ranges, |list| list.is_none())?, now),
             Action::RemoveRanges(ranges) => {
                 let indexes = self.named(ranges, |list| list == Some(List::Free))?;

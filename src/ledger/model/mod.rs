@@ -18,7 +18,7 @@ use itertools::Itertools;
 pub use traffic::Traffic;
 
 use self::{book::Book, tokens::Signer};
-use super::{Action, LedgerTime, Outcome, Request, RequestId, State};
+use super::{Action, FormatVersion, LedgerTime, Outcome, Request, RequestId, State};
 use crate::extent::{Extent, List};
 
 const HANDLES: usize = 32;
@@ -27,6 +27,7 @@ const NAMES: [&str; 2] = ["a", "b"];
 /// What belongs to no one ledger.
 #[derive(Clone, Default)]
 struct Shared {
+    format: FormatVersion,
     ledgers_made: u32,
     last_incarnation: u64,
     signer: Signer,
@@ -91,6 +92,11 @@ impl Model {
         let outcome = match request.action {
             Action::RotateKey(secret) => self.shared.signer.rotate(secret)?,
             Action::RetireKey(id) => self.shared.signer.retire(id)?,
+            Action::Upgrade(version) => {
+                let before = self.shared.format;
+                self.shared.format = before.max(version);
+                Outcome::Number(before.0.into())
+            }
             _ => {
                 // On copies, so that a refusal may come at any point.
                 let which = NAMES.iter().position(|name| *name == request.ledger)?;
@@ -109,6 +115,7 @@ impl Model {
     }
 
     pub fn assert_matches(&self, state: &State) {
+        assert_eq!(state.format(), self.shared.format);
         for (name, book) in NAMES.into_iter().zip(&self.books) {
             let ledger = state.ledger(name).ok();
             assert_eq!(ledger.is_some(), book.settings.is_some(), "whether {name} exists");

@@ -61,6 +61,13 @@ impl From<Refused> for Status {
         match refused {
             Refused::Invalid(message) => invalid(message),
             Refused::AsThingsStand(message) => refuse(ErrorReason::MembershipRefused, message),
+            Refused::Upgrade(why) => refuse(
+                ErrorReason::UpgradeRefused,
+                format!(
+                    "the format cannot be raised until every member is up and runs this release \
+                     ({why}); start, replace or remove those first"
+                ),
+            ),
             Refused::Failed(failure) => failure.into(),
         }
     }

@@ -17,7 +17,7 @@ use tonic_prost::ProstEncoder;
 use super::{call_context::CallContext, members::Mode, pipeline::Pipeline};
 use crate::{
     engine::{Failure, Origin, Queue},
-    ledger::{self, Action, ImportStep, Outcome, OwnerAction},
+    ledger::{self, Action, FormatVersion, ImportStep, Outcome, OwnerAction},
     proto::*,
     server::{
         access::{AuthContext, Caller, Permission},
@@ -158,6 +158,7 @@ calls! {
         Admin: Backup = |call, it| call.reads().backup(grpc::decode(it)?).await.map(many);
         Reader: WatchStats = |call, it| call.watch_stats(grpc::decode(it)?).await;
         Reader: GetCluster = |call, it| call.get_cluster(grpc::decode(it)?).await;
+        Admin: Upgrade = |call, it| call.upgrade(grpc::decode(it)?).await;
         Admin: AddMember = |call, it| call.add_member(grpc::decode(it)?).await;
         Admin: RemoveMember = |call, it| call.remove_member(grpc::decode(it)?).await;
     }
@@ -243,6 +244,20 @@ impl Call {
 
     async fn get_cluster(self, request: GetClusterRequest) -> Result<Replies, Status> {
         Ok(one(self.service.mode.status(request.only_self).await))
+    }
+
+    async fn upgrade(self, UpgradeRequest {}: UpgradeRequest) -> Result<Replies, Status> {
+        let newest = FormatVersion::NEWEST;
+        let request = ledger::Request::plain("", Action::Upgrade(newest));
+        let raise = self.service.context.queue.change(&self.origin, request);
+        let reply = UpgradeResponse::from(match self.service.mode.cluster() {
+            Some(cluster) => cluster.membership.upgrade(raise).await?,
+            None => raise.await?,
+        });
+        if reply.previous_format_version < newest.0 {
+            tracing::info!(call = self.name, caller = self.caller.name, format = %newest, "changed");
+        }
+        Ok(one(reply))
     }
 
     async fn add_member(self, request: AddMemberRequest) -> Result<Replies, Status> {

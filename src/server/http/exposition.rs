@@ -71,7 +71,9 @@ pub fn encode(
     view: Option<&View>,
     cluster: Option<(ClusterStatus, u64)>,
 ) -> String {
-    let mut all = view.map_or(Vec::new(), |view| of_state(view).gather());
+    let mut all = view.map_or(Vec::new(), |view| {
+        of_state(view, cluster.as_ref().map(|(status, _)| status)).gather()
+    });
     all.extend(
         cluster.iter().flat_map(|(status, log_bytes)| of_cluster(status, *log_bytes).gather()),
     );
@@ -118,10 +120,16 @@ fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {
         ["member"],
         each(|it| it.lag),
     );
+    let release = |it: &Member| Some(([it.node_id.to_string(), it.server_version.clone()?], 1.0));
+    families.add(
+        ("cluster_member_info", "The release of each member that answers."),
+        ["member", "version"],
+        cluster.members.iter().filter_map(release),
+    );
     families.0
 }
 
-fn of_state(view: &View) -> Registry {
+fn of_state(view: &View, cluster: Option<&ClusterStatus>) -> Registry {
     let (families, info) = (Families(Registry::new()), &view.info);
     let ledgers: Vec<(&str, Stats)> =
         view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();
@@ -147,7 +155,15 @@ fn of_state(view: &View) -> Registry {
         lists().map(|(labels, it)| (labels, it.extents as f64)),
     );
 
+    let upgrade_available =
+        cluster.map_or(info.format_version < info.newest_format_version, |it| it.upgrade_available);
     for (name, help, value) in [
+        ("format_version", "The store's format version.", Some(info.format_version.into())),
+        (
+            "upgrade_available",
+            "1 if `trove-ledger upgrade` would raise the format now.",
+            Some(upgrade_available.into()),
+        ),
         ("commits_total", "Commits over the store's life.", Some(info.commits)),
         ("remembered_replies", "Replies held under request ids.", Some(info.remembered_replies)),
         (

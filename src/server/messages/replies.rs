@@ -5,11 +5,10 @@ use std::time::{Duration, SystemTime};
 use crate::{
     engine::Durable,
     ledger::{
-        Export, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome, Owner, OwnerState,
-        Purgatory, Stats,
+        Export, FormatVersion, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome,
+        Owner, OwnerState, Purgatory, RELEASE, Stats,
     },
     proto::{self, messages},
-    store::FORMAT_VERSION,
     token::{Denial, Keyring, Token, Verdict},
 };
 
@@ -51,6 +50,12 @@ from_outcome! {
     ReleaseResponse { Outcome::Number(references) => Self { references } }
     ImportResponse { Outcome::Number(whole) => Self { whole: whole > 0 } }
     RotateKeyResponse { Outcome::Number(id) => Self { key_id: id as u32 } }
+    UpgradeResponse {
+        Outcome::Number(previous) => Self {
+            format_version: FormatVersion::NEWEST.0,
+            previous_format_version: previous as u32,
+        }
+    }
 
     CreateLedgerResponse {} AddRangesResponse {} RemoveRangesResponse {} UpdateLedgerResponse {}
     DeleteLedgerResponse {} ResumeLedgerResponse {} SetQuotaResponse {} DeleteOwnerResponse {}
@@ -136,8 +141,9 @@ pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
 pub fn store_info(engine: &dyn Durable) -> proto::GetStoreInfoResponse {
     proto::GetStoreInfoResponse {
         store_id: engine.store_id().to_string(),
-        server_version: env!("CARGO_PKG_VERSION").into(),
-        format_version: FORMAT_VERSION,
+        server_version: RELEASE.into(),
+        format_version: engine.state().format().0,
+        newest_format_version: FormatVersion::NEWEST.0,
         commits: engine.commits(),
         ledger_time: duration(engine.stored_time().since(LedgerTime::START)),
         remembered_replies: engine.state().remembered_replies(),

@@ -53,9 +53,8 @@ fn code(reason: ErrorReason) -> Code {
         }
         NotAllocated | StaleGeneration | NotFree | AlreadyCovered | LastRange | LedgerInUse
         | LedgerPaused | LedgerNotPaused | WrongStore | NotOwner | StaleIncarnation | LeaseLost
-        | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse | MembershipRefused => {
-            Code::FailedPrecondition
-        }
+        | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse | MembershipRefused
+        | UpgradeRefused => Code::FailedPrecondition,
         Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => Code::Unavailable,
         DeadlineExceeded => Code::DeadlineExceeded,
         Unauthenticated => Code::Unauthenticated,

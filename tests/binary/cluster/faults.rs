@@ -47,7 +47,7 @@ const FAULTS: [Fault; 10] = [
     ReplaceLeader,
 ];
 /// More than the clients can have had under way when a fault came.
-const REPLIES: u64 = 60;
+pub const REPLIES: u64 = 60;
 
 /// Returns once the cluster has served in spite of it, if it can, and the fault has been mended.
 async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &mut StdRng) {
@@ -76,11 +76,7 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
         CatchUpBySnapshot => {
             cluster.take(follower).kill();
             workload.progress(REPLIES).await;
-            // A stop folds the log away.
-            for id in cluster.others(follower) {
-                cluster.take(id).stop().await;
-                cluster.start(id);
-            }
+            cluster.fold_log_away(follower).await;
             cluster.start(follower);
             cluster.running.get_mut(&follower).unwrap().wait_for_log("took a snapshot");
             cluster.take(follower).kill();
@@ -111,9 +107,8 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
     cluster.start_all().await;
 }
 
-async fn suffer_each_fault(seed: u64) {
-    let (mut cluster, mut workload) =
-        (Cluster::formed(3, FLAGS).await, Workload::with_requests_of(1000));
+pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
+    let mut workload = Workload::with_requests_of(1000);
     let (mut rng, mut faults, mut calls) = (StdRng::seed_from_u64(seed), FAULTS, 0);
     faults.shuffle(&mut rng);
     for (round, fault) in (0..).zip(faults) {
@@ -154,7 +149,7 @@ async fn suffer_each_fault(seed: u64) {
 /// In two halves, which can run side by side.
 async fn suffer_half(half: u64) {
     for seed in (0..rounds(20).div_ceil(FAULTS.len() as u64)).filter(|seed| seed % 2 == half) {
-        suffer_each_fault(seed).await;
+        suffer_each_fault(Cluster::formed(3, FLAGS).await, seed).await;
     }
 }
 

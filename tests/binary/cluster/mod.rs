@@ -5,7 +5,9 @@ mod calls;
 mod faults;
 mod forming;
 mod history;
+mod last_release;
 mod members;
+mod upgrade;
 
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -28,6 +30,8 @@ pub struct Cluster {
     options: Options,
     pub ids: Vec<u64>,
     pub running: BTreeMap<u64, Server>,
+    /// What each is started as, if not this release.
+    releases: BTreeMap<u64, Release>,
     /// From one member, or the clients, to another.
     links: BTreeMap<(u64, u64), Proxy>,
 }
@@ -42,6 +46,7 @@ impl Cluster {
             options,
             ids: Vec::new(),
             running: BTreeMap::new(),
+            releases: BTreeMap::new(),
             links: BTreeMap::new(),
         };
         for id in 1..=size {
@@ -78,6 +83,10 @@ impl Cluster {
         self.ids.iter().map(|&id| self.address(id)).collect()
     }
 
+    fn release(&self, id: u64) -> Release {
+        self.releases.get(&id).copied().unwrap_or_default()
+    }
+
     pub fn try_start(&mut self, id: u64) -> Result<(), Ended> {
         let from = |to| if to == id { CLIENTS } else { id };
         let peers = self
@@ -86,10 +95,9 @@ impl Cluster {
             .map(|&to| format!("{to}={}", self.links[&(from(to), to)].address))
             .join(",");
         let flags = self.files.flags(&self.flags).replace('#', &id.to_string());
-        let server = Server::try_start(
-            &self.folder(id),
-            &format!("{flags} --node-id {id} --peers {peers}"),
-        )?;
+        let server = self
+            .release(id)
+            .try_start(&self.folder(id), &format!("{flags} --node-id {id} --peers {peers}"))?;
         self.links_to(id).for_each(|link| link.lead_to(&server));
         self.running.insert(id, server);
         Ok(())
@@ -179,6 +187,19 @@ impl Cluster {
         .await
     }
 
+    /// Leaves the member, which is stopped, with no way to catch up but a snapshot.
+    pub async fn fold_log_away(&mut self, behind: u64) {
+        for id in self.others(behind) {
+            self.take(id).stop().await;
+            self.start(id);
+        }
+    }
+
+    /// The format that each member's witness names.
+    pub fn formats(&self) -> Vec<u32> {
+        self.ids.iter().map(|&id| labelled_format(&self.folder(id).join("witness"))).collect()
+    }
+
     pub fn others(&self, id: u64) -> Vec<u64> {
         self.ids.iter().copied().filter(|&other| other != id).collect()
     }
@@ -188,8 +209,7 @@ impl Cluster {
     }
 
     pub fn cli(&self, arguments: &str) -> Ended {
-        run(command(&self.files.flags(arguments))
-            .env("TROVE_LEDGER_SERVER", self.addresses().join(",")))
+        Release::This.cli(&self.addresses().join(","), &self.files.flags(arguments))
     }
 
     /// Starts a member under the next node id, and adds it.

@@ -18,7 +18,7 @@ pub use process::command_of;
 use tonic::{Code, Status, transport::Channel};
 use tonic_types::StatusExt;
 pub use {
-    process::{Ended, Server, channel, command, run},
+    process::{Ended, Release, Server, channel, command, run},
     proxy::Proxy,
 };
 
@@ -146,4 +146,9 @@ pub fn copy_folder(from: &Path) -> tempfile::TempDir {
         bytes.map_or_else(|| fs::create_dir(&path), |bytes| fs::write(&path, bytes)).unwrap();
     }
     copy
+}
+
+/// The format version in the label that a witness or a backup begins with.
+pub fn labelled_format(file: &Path) -> u32 {
+    u32::from_le_bytes(fs::read(file).unwrap()[8..12].try_into().unwrap())
 }

@@ -16,8 +16,41 @@ use trove_ledger::Client;
 
 use super::{PATIENCE, Stub};
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Release {
+    #[default]
+    This,
+    /// The binary that `LAST_RELEASE` names.
+    Last,
+}
+
+impl Release {
+    pub fn command(self, arguments: &str) -> Command {
+        let unset = "LAST_RELEASE must be the path of the last release's binary";
+        match self {
+            Self::This => command_of(env!("CARGO_BIN_EXE_trove-ledger"), arguments),
+            Self::Last => command_of(&std::env::var("LAST_RELEASE").expect(unset), arguments),
+        }
+    }
+
+    fn serve(self, folder: &Path, flags: &str) -> Command {
+        let mut command = self.command(&format!("serve --listen 127.0.0.1:0 {flags}"));
+        command.arg("--data-dir").arg(folder);
+        command
+    }
+
+    pub fn try_start(self, folder: &Path, flags: &str) -> Result<Server, Ended> {
+        Server::spawn(self.serve(folder, flags)).listening()
+    }
+
+    /// Runs a command of its CLI against these addresses.
+    pub fn cli(self, addresses: &str, arguments: &str) -> Ended {
+        run(self.command(arguments).env("TROVE_LEDGER_SERVER", addresses))
+    }
+}
+
 pub fn command(arguments: &str) -> Command {
-    command_of(env!("CARGO_BIN_EXE_trove-ledger"), arguments)
+    Release::This.command(arguments)
 }
 
 /// A binary, untouched by the environment of whoever runs the tests.
@@ -77,9 +110,7 @@ pub struct Server {
 
 impl Server {
     pub fn command(folder: &Path, flags: &str) -> Command {
-        let mut command = command(&format!("serve --listen 127.0.0.1:0 {flags}"));
-        command.arg("--data-dir").arg(folder);
-        command
+        Release::This.serve(folder, flags)
     }
 
     /// Does not wait for it to listen.
@@ -104,7 +135,7 @@ impl Server {
     }
 
     pub fn try_start(folder: &Path, flags: &str) -> Result<Self, Ended> {
-        Self::spawn(Self::command(folder, flags)).listening()
+        Release::This.try_start(folder, flags)
     }
 
     #[track_caller]
@@ -155,7 +186,7 @@ impl Server {
 
     /// Runs a command of the CLI against this server.
     pub fn cli(&self, arguments: &str) -> Ended {
-        run(command(arguments).env("TROVE_LEDGER_SERVER", &self.address))
+        Release::This.cli(&self.address, arguments)
     }
 
     pub fn resident_bytes(&self) -> u64 {

@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use super::{Book, HANDLES, Model, NAMES};
 use crate::{
     extent::{Extent, Generation, List, Named, Order},
-    ledger::{Action, Basis, LedgerTime, Request, RequestId, Selection, Settings},
+    ledger::{Action, Basis, FormatVersion, LedgerTime, Request, RequestId, Selection, Settings},
 };
 
 /// How many of the latest requests may be sent again.
@@ -23,6 +23,8 @@ pub struct Traffic {
     object_share: u32,
     /// The usual longest pause. Some runs are bursts, and some a slow trickle.
     pace_millis: u64,
+    /// One request in this many raises the format: at once, part of the way through, or hardly ever.
+    upgrade_one_in: u32,
     sent: VecDeque<(LedgerTime, Request)>,
 }
 
@@ -32,7 +34,8 @@ impl Traffic {
         let admin_share = *[0, 2, 15].choose(&mut rng).unwrap();
         let pace_millis = *[5, 100, 900].choose(&mut rng).unwrap();
         let object_share = *[0, 30, 70].choose(&mut rng).unwrap();
-        Self { rng, admin_share, object_share, pace_millis, sent: VecDeque::new() }
+        let upgrade_one_in = *[20, 20, 300, 10_000].choose(&mut rng).unwrap();
+        Self { rng, admin_share, object_share, pace_millis, upgrade_one_in, sent: VecDeque::new() }
     }
 
     /// Now and then a long silence, which also outlasts the remembered replies.
@@ -60,6 +63,10 @@ impl Traffic {
                 request.id.as_mut().unwrap().fingerprint = self.rng.random();
             }
             return request;
+        }
+        let is_upgraded = model.shared.format == FormatVersion::NEWEST;
+        if self.rng.random_ratio(1, if is_upgraded { 1000 } else { self.upgrade_one_in }) {
+            return Request::plain("", Action::Upgrade(FormatVersion::NEWEST));
         }
         let which = self.rng.random_range(0..NAMES.len());
         let id = RequestId { key: self.rng.random(), fingerprint: self.rng.random() };

@@ -207,7 +207,7 @@ async function refresh() {
   if (!isSingle) await refreshCluster();
   const { store, ledgers } = await get("stats");
   const time = performance.now();
-  element("store").textContent = `version ${store.server_version} · store ${store.store_id} · ${counted(store.commits, "commit")}`;
+  element("store").textContent = `version ${store.server_version} · format ${store.format_version} · store ${store.store_id} · ${counted(store.commits, "commit")}`;
   const wanted = element("filter").value.toLowerCase();
   element("filter").hidden = ledgers.length <= 3 && !wanted;
   const matching = ledgers.filter((stats) => stats.ledger.toLowerCase().includes(wanted));

@@ -178,8 +178,8 @@ fn run() -> Result {
     }
     let arguments =
         Arguments::from_arg_matches(&options.get_matches()).unwrap_or_else(|it| it.exit());
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime
+    limits::require_descriptors()
+        .and_then(|()| tokio::runtime::Builder::new_current_thread().enable_all().build())
         .map_err(|error| Failure::Other(format!("cannot start: {}", Shortage::explain(&error))))?
         .block_on(arguments.command.run())
 }

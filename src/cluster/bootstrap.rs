@@ -103,10 +103,11 @@ fn next_step(own: &Report, survey: &Survey) -> Step {
     Step::Found(all().map(|report| (report.node_id, StoreId::of(&report.store_id))).collect())
 }
 
-/// A new cluster gets the newest format that all its members can read. A store with data keeps its own.
+/// A new cluster gets the newest format that all its members allow. A store with data keeps its own.
 fn founding_format(member: &LocalMember, survey: &Survey) -> FormatVersion {
     let wanted = if member.had_data { member.format() } else { member.founding_format };
-    survey.values().flatten().map(Report::newest_format).fold(wanted, Ord::min)
+    let reports = survey.values().flatten();
+    reports.map(|it| FormatVersion::stated(it.founding_format_version)).fold(wanted, Ord::min)
 }
 
 /// Returns the cluster's id once this member is in it for good. `called` completes when

@@ -4,7 +4,7 @@
 //! Its writer has a thread of its own, so that a long change delays no heartbeat. One entry is in
 //! flight at a time, and the calls that arrive meanwhile make the next.
 
-use std::{collections::BTreeSet, mem, pin::pin, sync::Arc};
+use std::{collections::BTreeSet, pin::pin, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     engine::{Background, Clock, Committed, Committer, Durable, Failure, SharedStore},
-    ledger::{Change, FormatVersion, LedgerTime, State},
+    ledger::{Change, LedgerTime, State},
     store::{Error, Folded, StoreId},
 };
 
@@ -41,7 +41,6 @@ pub struct Channels {
     pub commands: mpsc::UnboundedReceiver<Command>,
     pub leader: watch::Receiver<Leader>,
     pub retired: watch::Sender<BTreeSet<u64>>,
-    pub format: watch::Sender<FormatVersion>,
 }
 
 pub struct Replicated {
@@ -270,7 +269,6 @@ impl Replicated {
                 self.identity = Some(identity);
                 if let Some(founding) = founding {
                     self.log.purge_to(self.machine.found(founding)?);
-                    self.publish(epoch);
                 }
                 self.fold_now(done).await?;
             }
@@ -289,8 +287,6 @@ impl Replicated {
         if self.channels.retired.borrow().len() != retired.len() {
             self.channels.retired.send_replace(retired.clone());
         }
-        let format = self.machine.applied_format();
-        self.channels.format.send_if_modified(|known| mem::replace(known, format) != format);
     }
 
     fn fold_if_due(&mut self) -> Result<(), Error> {

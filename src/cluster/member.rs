@@ -28,7 +28,7 @@ pub struct LocalMember {
     pub store: StoreId,
     /// Whether that was a single server's when it was opened.
     pub had_data: bool,
-    /// What a cluster gets that this member founds on a blank store, if the others can read it.
+    /// The newest that its options allow a new cluster.
     pub founding_format: FormatVersion,
     /// The store id that clients know every member by, once this one has joined.
     pub cluster: OnceLock<StoreId>,
@@ -38,8 +38,6 @@ pub struct LocalMember {
     pub leadership: Leadership,
     /// The node ids of the members that have been removed.
     pub retired: watch::Receiver<BTreeSet<u64>>,
-    /// Of the state, as far as this member has applied the log.
-    pub format: watch::Receiver<FormatVersion>,
 }
 
 impl Report {
@@ -81,7 +79,7 @@ impl LocalMember {
     }
 
     pub fn format(&self) -> FormatVersion {
-        *self.format.borrow()
+        self.log.format()
     }
 
     pub fn is_full(&self) -> bool {
@@ -108,8 +106,9 @@ impl LocalMember {
             store_id: self.store.into(),
             cluster_id: self.cluster_id().map(Into::into).unwrap_or_default(),
             server_version: RELEASE.into(),
-            format_version: self.log.format().0,
+            format_version: self.format().0,
             newest_format_version: FormatVersion::NEWEST.0,
+            founding_format_version: self.founding_format.0,
             has_data: self.had_data && self.cluster_id().is_none(),
             peers: self.peers.addresses.keys().copied().collect(),
             is_full: room == Room::DiskFull,

@@ -104,7 +104,7 @@ impl MembershipChanges {
                     ));
                 }
             };
-            if let Some(why) = report.too_old_for(self.member.log.format()) {
+            if let Some(why) = report.too_old_for(self.member.format()) {
                 return refuse(format!("{why}; start it with the release that the others run"));
             }
             let info = MemberInfo { address, store: StoreId::of(&report.store_id) };

@@ -32,7 +32,7 @@ pub use {
     startup::{Member, blank_hard_state},
     storage::{Replayed, replay},
     transport::{Dial, PeerChannel, PeerConnection, wire},
-    upgrade::log_available,
+    upgrade::{log_available, log_unused_option},
 };
 
 use self::{

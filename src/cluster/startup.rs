@@ -109,12 +109,11 @@ impl Member {
             founding_format,
         } = self;
         let (background, store_id) = (background(checkpointer, &store)?, store.id());
-        let log =
-            RaftLog::new(SharedStore::new(store, watchdog.commit.clone()), &hard_state, entries);
+        let store = SharedStore::new(store, watchdog.commit.clone());
+        let log = RaftLog::open(store, &hard_state, entries, machine.state().format())?;
         let HardState { identity, applied, .. } = hard_state;
         let (retired, (sender, commands)) =
             (watch::Sender::new(applied.retired.clone()), mpsc::unbounded_channel());
-        let format = watch::Sender::new(machine.applied_format());
         let member = Arc::new(LocalMember {
             node,
             store: store_id,
@@ -126,10 +125,8 @@ impl Member {
             peers: Arc::new(peers),
             leadership: Leadership::new(),
             retired: retired.subscribe(),
-            format: format.subscribe(),
         });
-        let channels =
-            Channels { commands, leader: member.leadership.subscribe(), retired, format };
+        let channels = Channels { commands, leader: member.leadership.subscribe(), retired };
         let cluster = Cluster {
             raft_server: RaftServer::new(member.clone()),
             membership: MembershipChanges::new(member.clone()),

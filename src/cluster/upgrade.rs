@@ -53,10 +53,14 @@ pub fn log_available(format: FormatVersion) {
     tracing::info!(%format, %newest, "an upgrade is available: run `trove-ledger upgrade`");
 }
 
+pub fn log_unused_option(wanted: FormatVersion, format: FormatVersion) {
+    tracing::warn!(%wanted, %format, "--format-version only sets up a new store, and is not used");
+}
+
 /// Logs each member's release when it is first seen or changes, and when an upgrade becomes possible.
 pub async fn log_releases(member: &LocalMember) -> Infallible {
     let (mut releases, mut was_available) = (BTreeMap::new(), false);
-    let mut leaders = member.leadership.subscribe();
+    let (mut leaders, mut wanted) = (member.leadership.subscribe(), Some(member.founding_format));
     loop {
         let survey = member.survey(CALL_LIMIT).await;
         releases.retain(|id, _| survey.contains_key(id));
@@ -70,6 +74,9 @@ pub async fn log_releases(member: &LocalMember) -> Infallible {
             log_available(member.format());
         }
         was_available = is_available;
+        if let Some(wanted) = wanted.take_if(|wanted| *wanted < member.format()) {
+            log_unused_option(wanted, member.format());
+        }
         drop(timeout(ASK_EVERY, leaders.changed()).await);
     }
 }

@@ -80,10 +80,7 @@ impl<'a> Draft<'a> {
                 let bytes = codec::encoded_len(&made) as u64 + ROTATION_BYTES;
                 space.check(request, bytes)?;
                 space.used += bytes;
-                made.iter().filter_map(Change::upgrade).try_for_each(|format| {
-                    // The writer stops at this failure, and answers nobody.
-                    space.store.allow_format(format).map_err(|_| Failure::Stopping)
-                })
+                Ok(())
             }),
             // A change that was made must not be reported as refused on a retry.
             Err(failure) => state.recall(request).map_or(Err(failure), |reply| Ok(reply?)),

@@ -19,11 +19,17 @@ pub struct Local {
 
 impl Local {
     /// Ledger time starts to run here.
-    pub fn new(mut state: State, store: SharedStore, background: Background) -> Self {
+    pub fn new(
+        mut state: State,
+        store: SharedStore,
+        background: Background,
+    ) -> Result<Self, Error> {
+        // A crash may have come between the witness's upgrade and the commit's.
+        store.write(|store| store.set_format(state.format()))?;
         let stored_time = state.now();
         // Owners need a while to find the server again.
         state.excuse_leases(stored_time);
-        Self { state, store, background, stored_time, clock: stored_time.into() }
+        Ok(Self { state, store, background, stored_time, clock: stored_time.into() })
     }
 
     fn begin_fold(&mut self) -> Result<(), Error> {
@@ -89,7 +95,10 @@ impl Committer for Local {
     }
 
     async fn commit(&mut self, changes: &[Change]) -> Committed {
-        self.store.write(|store| store.commit(&(self.state.now(), changes)))?;
+        self.store.write(|store| {
+            store.allow_format(self.state.format())?;
+            store.commit(&(self.state.now(), changes))
+        })?;
         self.stored_time = self.state.now();
         Ok(Ok(()))
     }

@@ -4,7 +4,6 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::Pulse;
 use crate::{
-    ledger::FormatVersion,
     store::{Error, Room, Store},
     sync::lock,
 };
@@ -42,10 +41,6 @@ impl SharedStore {
         self.check()?;
         let _busy = self.0.pulse.busy();
         write(&mut store).inspect_err(|error| drop(self.0.failure.set(error.to_string())))
-    }
-
-    pub fn allow_format(&self, format: FormatVersion) -> Result<(), Error> {
-        self.write(|store| store.allow_format(format))
     }
 
     /// Sets space aside for callers' changes. A disk that cannot even be asked has none.

@@ -139,10 +139,12 @@ impl Opened {
                        single server's store of it with `trove-ledger restore --from-store`";
             return Err(store::Error::Membership(why.into()));
         }
-        let (ledgers, format) = (state.ledger_count(), state.format());
+        let (ledgers, format) = (state.ledger_count(), recovered.format());
         tracing::info!(%store, commits, ledgers, %format, release = RELEASE, "opened the store");
         if options.node_id.is_none() && format < FormatVersion::NEWEST {
             cluster::log_available(format);
+        } else if options.node_id.is_none() && options.new_format() < format {
+            cluster::log_unused_option(options.new_format(), format);
         }
         options.warn_if_unused(state);
         for ledger in state.ledgers().filter(|ledger| ledger.stats(state.now()).paused) {
@@ -245,9 +247,9 @@ impl Server {
             match opened {
                 Opened::Single(opened) => {
                     let (store, checkpointer, state) = *opened;
-                    let mode = Mode::Single(store.id());
+                    let mode = Mode::Single(store.id(), store.witness().clone());
                     let background = Background::start(checkpointer, &store, &watchdog).map_err(of_store)?;
-                    let committer = Local::new(state, SharedStore::new(store, watchdog.commit), background);
+                    let committer = Local::new(state, SharedStore::new(store, watchdog.commit), background).map_err(of_store)?;
                     let (queue, jobs) = Queue::new();
                     let writer = Writer::new(committer, jobs, busy_poll, metrics);
                     let _serving = ports.serve(queue, mode, async { drop(stopped.await) })?;

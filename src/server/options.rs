@@ -171,9 +171,6 @@ impl Options {
 
     /// An operator who edits these options on an existing store must learn that nothing changed.
     pub(super) fn warn_if_unused(&self, state: &State) {
-        if self.format_version.is_some_and(|version| version < state.format().0) {
-            tracing::warn!("--format-version only sets up a new store, and this one keeps its own");
-        }
         let Ok(ledger) = state.ledger(DEFAULT_LEDGER) else { return };
         let settings = ledger.stats(state.now()).settings;
         let mut ranges = ExtentList::default();

@@ -10,7 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Error, error::Context};
-use crate::ledger::{Change, LedgerTime, Snapshot, State, StateBuilder};
+use crate::ledger::{Change, FormatVersion, LedgerTime, Snapshot, State, StateBuilder};
 
 /// The most that one commit record or one part of an image may take. The writer's batches and the
 /// image's parts stay far below it.
@@ -61,6 +61,12 @@ pub fn decode_next<T: DeserializeOwned>(bytes: &mut &[u8], what: &str) -> Result
 pub fn replay(state: &mut State, commit: &[u8]) -> Result<(), Error> {
     let (time, changes): (LedgerTime, Vec<Change>) = decode(commit, "a commit")?;
     Ok(state.replay(time, &changes)?)
+}
+
+/// The version that a commit raises the format to, if it does.
+pub fn upgrade_in(commit: &[u8]) -> Option<FormatVersion> {
+    let (_, changes): (LedgerTime, Vec<Change>) = decode(commit, "").ok()?;
+    changes.iter().find_map(Change::upgrade)
 }
 
 /// Appends a checksum. The seed ties the bytes to the place they belong in.

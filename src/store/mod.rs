@@ -111,8 +111,6 @@ impl Store {
             folded_cost: 0,
             max_backlog_bytes: MAX_BACKLOG_BYTES,
         };
-        // The witness may be an old copy.
-        store.allow_format(state.format())?;
         store.journal.fence(store.other_file_is_free())?;
         Ok((store, checkpointer, state))
     }
@@ -140,7 +138,13 @@ impl Store {
     /// Must come before anything of this format is written. From then on no older release opens
     /// the store.
     pub fn allow_format(&self, format: FormatVersion) -> Result<(), Error> {
-        self.witness.raise_format(format, self.commits())
+        self.set_format(format.max(self.witness.format()))
+    }
+
+    /// Like `allow_format`, and also takes back an upgrade that came to nothing. The store must hold
+    /// nothing of a newer format that would be read.
+    pub fn set_format(&self, format: FormatVersion) -> Result<(), Error> {
+        self.witness.set_format(format, self.commits())
     }
 
     /// Sets space aside for a commit of callers' changes, so that writing it cannot run out.

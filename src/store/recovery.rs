@@ -92,6 +92,12 @@ impl Recovered {
         self.journal.position().commit
     }
 
+    /// A member's log may raise it beyond that of its checkpoint.
+    pub fn format(&self) -> FormatVersion {
+        let of_log = self.member.as_ref().map(|_| self.witness.format());
+        self.state.format().max(of_log.unwrap_or_default())
+    }
+
     #[cfg(test)]
     pub fn witnessed_format(&self) -> FormatVersion {
         self.witness.format()

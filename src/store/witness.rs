@@ -40,8 +40,8 @@ impl Witness {
     }
 
     /// Returns once the version is on stable storage.
-    pub(super) fn raise_format(&self, format: FormatVersion, commit: u64) -> Result<(), Error> {
-        if self.format.fetch_max(format.0, Ordering::AcqRel) >= format.0 {
+    pub(super) fn set_format(&self, format: FormatVersion, commit: u64) -> Result<(), Error> {
+        if self.format.swap(format.0, Ordering::AcqRel) == format.0 {
             return Ok(());
         }
         self.record(commit)?;

@@ -229,20 +229,13 @@ async fn a_members_store_of_format_1_opens_whole() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let relabel = |path: &Path| {
-        let mut bytes = fs::read(path).unwrap();
-        bytes[8..12].copy_from_slice(&99_u32.to_le_bytes());
-        let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[..36]);
-        bytes[36..44].copy_from_slice(&checksum.to_le_bytes());
-        fs::write(path, bytes).unwrap();
-    };
     let (folder, scratch) = (copy_folder(&fixture("store")), tempfile::tempdir().unwrap());
-    relabel(&folder.path().join("witness"));
+    relabel(&folder.path().join("witness"), 99);
     fs::remove_file(folder.path().join("journal-a")).unwrap();
     Server::try_start(folder.path(), "").unwrap_err().fails(1, "format version 99");
     restore("--from-store", folder.path(), scratch.path()).fails(1, "format version 99");
     let file = scratch.path().join("backup");
     fs::write(&file, fs::read(fixture("backup")).unwrap()).unwrap();
-    relabel(&file);
+    relabel(&file, 99);
     run(command("check --backup").arg(&file)).fails(1, "format version 99");
 }

@@ -22,6 +22,7 @@ async fn a_store_keeps_its_format_until_it_is_upgraded() {
         assert!(server.log.contains("run `trove-ledger upgrade`"), "{}", server.log);
         server.cli("alloc 3").ok();
         assert!(server.cli("info").ok().contains("1; an upgrade is available"));
+        assert_eq!(server.get("/cluster").await.json()["upgrade_available"], true);
         let metrics = server.get("/metrics").await.body;
         assert!(metrics.contains("\ntrove_ledger_format_version 1\n"));
         assert!(metrics.contains("\ntrove_ledger_upgrade_available 1\n"));

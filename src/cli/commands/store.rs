@@ -33,10 +33,7 @@ impl ShowInfo {
     pub async fn run(self) -> Result {
         let client = self.remote.connect().await?;
         let (info, cluster) = tokio::try_join!(client.store_info(), client.cluster_status())?;
-        let upgrade_available = match cluster.node_id {
-            Some(_) => cluster.upgrade_available,
-            None => info.format_version < info.newest_format_version,
-        };
+        let upgrade_available = cluster.upgrade_available;
         let mut json = json::store_info(&info);
         json["upgrade_available"] = upgrade_available.into();
         json["members"] = json::cluster(&cluster)["members"].take();

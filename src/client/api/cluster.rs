@@ -21,9 +21,9 @@ pub struct ClusterStatus {
     pub term: u64,
     /// In the order of their node ids.
     pub members: Vec<Member>,
-    /// The store's. `None` from a single server, a member that has not joined, and release 0.1.
+    /// The store's. `None` from a member that has not joined, and from release 0.1.
     pub format_version: Option<u32>,
-    /// Whether every member is up and can write a newer format. See [`Client::upgrade`].
+    /// Whether every server is up and can write a newer format. See [`Client::upgrade`].
     pub upgrade_available: bool,
 }
 

@@ -46,6 +46,22 @@ struct Memory {
     purged: Option<LogId>,
     entries: BTreeMap<u64, Entry>,
     bytes: u64,
+    /// The index of an entry that raises the format, and the format before it.
+    upgrade: Option<(u64, FormatVersion)>,
+}
+
+/// The first of `entries` that raises the format from `format`, and what to.
+fn find_upgrade<'a>(
+    entries: impl IntoIterator<Item = &'a Entry>,
+    format: FormatVersion,
+) -> Option<(u64, FormatVersion)> {
+    if format == FormatVersion::NEWEST {
+        return None;
+    }
+    entries.into_iter().find_map(|entry| match &entry.payload {
+        EntryPayload::Normal(it) => Some((entry.log_id.index, codec::upgrade_in(&it.record)?)),
+        _ => None,
+    })
 }
 
 /// Raft writes it on the server's thread, which blocks for each sync as a single server's does.
@@ -57,18 +73,27 @@ pub struct RaftLog {
 }
 
 impl RaftLog {
-    pub fn new(store: SharedStore, stored: &HardState, entries: BTreeMap<u64, Entry>) -> Self {
+    /// `format` is that of the state which the entries follow.
+    pub fn open(
+        store: SharedStore,
+        stored: &HardState,
+        entries: BTreeMap<u64, Entry>,
+        format: FormatVersion,
+    ) -> Result<Self, Error> {
+        let found = find_upgrade(entries.values(), format);
+        store.write(|store| store.set_format(found.map_or(format, |(_, raised)| raised)))?;
+        let upgrade = found.map(|(index, _)| (index, format));
         let (bytes, purged) = (entries.values().map(bytes_of).sum(), stored.applied.entry);
-        let memory = Memory { vote: stored.vote, purged, entries, bytes };
+        let memory = Memory { vote: stored.vote, purged, entries, bytes, upgrade };
         let witness = store.lock().witness().clone();
-        Self { store, witness, memory: Arc::new(Mutex::new(memory)) }
+        Ok(Self { store, witness, memory: Arc::new(Mutex::new(memory)) })
     }
 
     pub fn store(&self) -> &SharedStore {
         &self.store
     }
 
-    /// The newest that any entry in it can be of.
+    /// The store's, as of the last entry, whether or not that has been committed.
     pub fn format(&self) -> FormatVersion {
         self.witness.format()
     }
@@ -139,6 +164,12 @@ impl RaftLog {
             if !store.reserve_tick(bytes + 64)? {
                 return Err(Error::NoSpace);
             }
+            if let Record::Append(entries) = &record
+                && let Some((index, raised)) = find_upgrade(entries, self.format())
+            {
+                self.memory().upgrade = Some((index, self.format()));
+                store.allow_format(raised)?;
+            }
             store.commit(&record)?;
             let memory = &mut *self.memory();
             match record {
@@ -150,6 +181,11 @@ impl RaftLog {
                 Record::Truncate(first) => {
                     memory.bytes -=
                         memory.entries.split_off(&first).values().map(bytes_of).sum::<u64>();
+                    // A snapshot may have brought the upgrade since, and then has purged its entry.
+                    let is_void = |it: &mut (u64, _)| it.0 >= first.max(memory.purged.next_index());
+                    if let Some((_, before)) = memory.upgrade.take_if(is_void) {
+                        store.set_format(before)?;
+                    }
                 }
             }
             Ok(())

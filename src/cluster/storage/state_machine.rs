@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     cluster::{Entry, LogId, StoredMembership},
-    ledger::{Change, FormatVersion, LedgerTime, Snapshot, State},
+    ledger::{Change, LedgerTime, Snapshot, State},
     store::{Error, MemberData, codec},
 };
 
@@ -48,10 +48,6 @@ impl StateMachine {
     pub fn snapshot(&self) -> MemberSnapshot {
         let state = self.before.clone().unwrap_or_else(|| self.state.snapshot());
         MemberSnapshot { applied: self.applied.clone(), state }
-    }
-
-    pub fn applied_format(&self) -> FormatVersion {
-        self.before.as_ref().map_or(self.state.format(), Snapshot::format)
     }
 
     pub fn draft(&mut self) -> &mut State {

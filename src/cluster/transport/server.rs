@@ -118,9 +118,6 @@ impl RaftServer {
         self.hear(raft, vote)?;
         if !request.entries.is_empty() {
             self.reserve(request.entries.iter().map(bytes_of).sum())?;
-            let format = FormatVersion::stated(envelope.format_version);
-            let allowed = self.member.log.store().allow_format(format);
-            allowed.map_err(|_| Status::unavailable("it is stopping"))?;
         }
         let response = raft.append_entries(request).await;
         // Again, so that a slow sync here is not taken for the leader's silence.

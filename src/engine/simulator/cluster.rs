@@ -156,6 +156,8 @@ impl Simulation {
         process.prepare(&mut || self.raft.serve(controls, Fate::Succeeds))?;
         self.raft.failure.take().map_or(Ok(()), Err)?;
         self.clients.reconnect(process);
+        // An upgrade that was lost with its entry has left no trace.
+        assert_eq!(controls.report().format_version, process.state().format().0, "promise 9");
         self.clients.count("leaders", 1);
 
         while self.clients.counted("operations") < operations && !self.clients.chance(60) {
@@ -207,6 +209,7 @@ impl Simulation {
         if caught_up.is_ok() && follower.1.applied == next {
             self.clients.told.assert_matches(follower.0.state());
             assert_eq!(follower.0.commits(), self.clients.commits);
+            assert_eq!(follower.1.report().format_version, follower.0.state().format().0);
         }
         caught_up = caught_up.and_then(|()| self.clients.background(&mut follower.0));
         match caught_up {

@@ -12,15 +12,16 @@ use crate::{
             member_service_server::{MemberService, MemberServiceServer},
         },
     },
+    ledger::FormatVersion,
     proto::{ErrorReason, GetClusterResponse},
     server::messages::{fields::invalid, status::refuse},
-    store::{StoreId, codec::MAX_RECORD_BYTES},
+    store::{StoreId, Witness, codec::MAX_RECORD_BYTES},
 };
 
 /// What a server is to its clients.
 #[derive(Clone)]
 pub enum Mode {
-    Single(StoreId),
+    Single(StoreId, Arc<Witness>),
     Member(Arc<Cluster>),
 }
 
@@ -28,14 +29,14 @@ impl Mode {
     /// `None` for a member that has not joined yet.
     pub fn store_id(&self) -> Option<StoreId> {
         match self {
-            Self::Single(store) => Some(*store),
+            Self::Single(store, _) => Some(*store),
             Self::Member(cluster) => cluster.id(),
         }
     }
 
     pub fn cluster(&self) -> Option<&Arc<Cluster>> {
         match self {
-            Self::Single(_) => None,
+            Self::Single(..) => None,
             Self::Member(cluster) => Some(cluster),
         }
     }
@@ -47,9 +48,12 @@ impl Mode {
 
     pub async fn status(&self, only_self: bool) -> GetClusterResponse {
         match self {
-            Self::Single(store) => {
-                GetClusterResponse { store_id: store.to_string(), ..Default::default() }
-            }
+            Self::Single(store, witness) => GetClusterResponse {
+                store_id: store.to_string(),
+                format_version: witness.format().0,
+                upgrade_available: witness.format() < FormatVersion::NEWEST,
+                ..Default::default()
+            },
             Self::Member(cluster) if only_self => cluster.status.own(),
             Self::Member(cluster) => cluster.status.whole().await,
         }

@@ -66,17 +66,15 @@ impl Families {
     }
 }
 
+/// Only a member has `log_bytes`.
 pub fn encode(
     metrics: &Metrics,
     view: Option<&View>,
-    cluster: Option<(ClusterStatus, u64)>,
+    cluster: &ClusterStatus,
+    log_bytes: Option<u64>,
 ) -> String {
-    let mut all = view.map_or(Vec::new(), |view| {
-        of_state(view, cluster.as_ref().map(|(status, _)| status)).gather()
-    });
-    all.extend(
-        cluster.iter().flat_map(|(status, log_bytes)| of_cluster(status, *log_bytes).gather()),
-    );
+    let mut all = view.map_or(Vec::new(), |view| of_state(view, cluster).gather());
+    all.extend(log_bytes.iter().flat_map(|&bytes| of_cluster(cluster, bytes).gather()));
     all.extend(metrics.registry.gather());
     TextEncoder::new().encode_to_string(&all).expect(VALID)
 }
@@ -129,7 +127,7 @@ fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {
     families.0
 }
 
-fn of_state(view: &View, cluster: Option<&ClusterStatus>) -> Registry {
+fn of_state(view: &View, cluster: &ClusterStatus) -> Registry {
     let (families, info) = (Families(Registry::new()), &view.info);
     let ledgers: Vec<(&str, Stats)> =
         view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();
@@ -155,14 +153,12 @@ fn of_state(view: &View, cluster: Option<&ClusterStatus>) -> Registry {
         lists().map(|(labels, it)| (labels, it.extents as f64)),
     );
 
-    let upgrade_available =
-        cluster.map_or(info.format_version < info.newest_format_version, |it| it.upgrade_available);
     for (name, help, value) in [
-        ("format_version", "The store's format version.", Some(info.format_version.into())),
+        ("format_version", "The store's format version.", cluster.format_version.map(Into::into)),
         (
             "upgrade_available",
             "1 if `trove-ledger upgrade` would raise the format now.",
-            Some(upgrade_available.into()),
+            Some(cluster.upgrade_available.into()),
         ),
         ("commits_total", "Commits over the store's life.", Some(info.commits)),
         ("remembered_replies", "Replies held under request ids.", Some(info.remembered_replies)),

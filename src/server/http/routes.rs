@@ -141,8 +141,9 @@ impl HttpService {
             "/metrics" => {
                 // Under overload there is no view, and the counts matter most.
                 let (view, cluster) = tokio::join!(self.view(caller), self.cluster());
-                let cluster = self.mode.cluster().map(|it| (cluster, it.log_bytes()));
-                let text = exposition::encode(&self.context.metrics, view.ok().as_ref(), cluster);
+                let (view, log_bytes) = (view.ok(), self.mode.cluster().map(|it| it.log_bytes()));
+                let text =
+                    exposition::encode(&self.context.metrics, view.as_ref(), &cluster, log_bytes);
                 ("text/plain; version=0.0.4; charset=utf-8", text.into())
             }
             "/cluster" => json_content(&json::cluster(&self.cluster().await)),

@@ -25,6 +25,8 @@ pub enum Place {
     /// The store's own.
     Folder,
     Temporary,
+    /// The last resort, since it takes memory while the store is read.
+    SharedMemory,
     /// Where a restore will write. It need not exist yet.
     Destination(PathBuf),
 }
@@ -34,6 +36,7 @@ impl Place {
         match self {
             Self::Folder => store.into(),
             Self::Temporary => env::temp_dir(),
+            Self::SharedMemory => "/dev/shm".into(),
             Self::Destination(path) => {
                 path.ancestors().find(|path| path.exists()).unwrap_or(Path::new(".")).into()
             }
@@ -44,6 +47,7 @@ impl Place {
         match self {
             Self::Folder => "the data folder",
             Self::Temporary => "TMPDIR",
+            Self::SharedMemory => "shared memory",
             Self::Destination(_) => "the destination",
         }
     }
@@ -70,7 +74,7 @@ pub fn open_copy<T>(
 ) -> Result<T, Error> {
     let originals = Originals::open(store)?;
     let mut tried = Vec::new();
-    for place in places {
+    for place in places.iter().chain([&Place::SharedMemory]) {
         let path = place.path(store);
         let refusal = match place.make_folder(&path) {
             Ok(copy) => match originals.copy_to(copy.path()).and_then(|()| open(copy)) {

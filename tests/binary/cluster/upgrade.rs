@@ -54,3 +54,33 @@ async fn the_format_is_raised_only_with_every_member_up() {
     assert_eq!(cluster.status(added).await.format_version, Some(2));
     assert_eq!(cluster.formats(), [2; 3]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_witness_that_was_raised_for_an_entry_that_was_never_written_is_lowered_again() {
+    let mut cluster = Cluster::formed(3, "--format-version 1").await;
+    let leader = cluster.settled().await;
+    cluster.take(leader).kill();
+    relabel(&cluster.folder(leader).join("witness"), 2);
+    cluster.start_all().await;
+    cluster.cli("alloc").ok();
+    cluster.settled().await;
+    assert_eq!(cluster.formats(), [1; 3]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_member_can_keep_a_new_cluster_at_the_older_format() {
+    let mut cluster = Cluster::planned(3, "--format-version 1").await;
+    cluster.start(3);
+    cluster.flags.clear();
+    cluster.start_all().await;
+    assert_eq!(cluster.formats(), [1; 3]);
+
+    cluster.cli("upgrade").ok();
+    cluster.running.get_mut(&3).unwrap().wait_for_log("--format-version only sets up a new store");
+    // With no leader to apply the log for it.
+    (1..=3).for_each(|id| cluster.take(id).kill());
+    cluster.start(3);
+    assert!(cluster.running[&3].log.contains("format=2"));
+    let known = async || cluster.status(3).await.format_version;
+    assert_eq!(eventually("its state", known).await, 2);
+}

@@ -1,6 +1,7 @@
 //! A sound store, and a process that lacks memory, threads, descriptors, space or permission.
 
 use std::{
+    ffi::CStr,
     fs, io,
     os::unix::{fs::PermissionsExt, process::CommandExt},
     path::Path,
@@ -45,6 +46,25 @@ fn as_a_user_of_its_own(command: Command) -> Command {
     let (mut command, user) = (unprivileged(command), 2_000_000 + std::process::id());
     // SAFETY: the closure makes one system call on integers, and allocates nothing.
     unsafe { command.pre_exec(move || checked(libc::setresuid(user, 0, 0))) };
+    command
+}
+
+/// Leaves it no place in memory for a copy of the store. This needs root.
+#[allow(unsafe_code)]
+fn without_shared_memory(mut command: Command) -> Command {
+    let mount = |target: &CStr, flags| {
+        let (kind, no_data) = (c"tmpfs".as_ptr(), std::ptr::null());
+        // SAFETY: the strings are terminated, and outlive the call.
+        checked(unsafe { libc::mount(kind, target.as_ptr(), kind, flags, no_data) })
+    };
+    let hide = move || {
+        // SAFETY: it takes one integer.
+        checked(unsafe { libc::unshare(libc::CLONE_NEWNS) })?;
+        mount(c"/", libc::MS_REC | libc::MS_PRIVATE)?;
+        mount(c"/dev/shm", libc::MS_RDONLY)
+    };
+    // SAFETY: the closure makes three system calls, and allocates nothing.
+    unsafe { command.pre_exec(hide) };
     command
 }
 
@@ -251,15 +271,17 @@ async fn a_salvage_needs_to_write_nowhere_but_its_destination() {
 }
 
 #[tokio::test]
+#[ignore = "needs root, for a mount namespace"]
 async fn a_check_uses_the_folder_if_it_must_and_names_the_places_that_failed() {
     let (folder, temporary) = (stopped_store(3).await, read_only_folder());
     let evidence = contents(folder.path());
-    let attempt = || run(unprivileged(check(folder.path())).env("TMPDIR", temporary.path()));
-    attempt().ok();
+    let attempt = |check| run(unprivileged(check).env("TMPDIR", temporary.path()));
+    attempt(without_shared_memory(check(folder.path()))).ok();
     assert!(contents(folder.path()) == evidence);
 
     set_mode(folder.path(), 0o500);
-    let refused = attempt();
+    attempt(check(folder.path())).ok();
+    let refused = attempt(without_shared_memory(check(folder.path())));
     refused.fails(1, &format!("TMPDIR {:?} (Permission denied", temporary.path()));
     refused.fails(1, &format!("the data folder {:?} (Permission denied", folder.path()));
     set_mode(folder.path(), 0o700);
@@ -281,11 +303,12 @@ async fn a_start_needs_room_for_one_copy_and_says_when_there_is_none() {
         fs::write(&path, filler).unwrap();
         fs::File::open(path).unwrap().sync_all().unwrap();
     };
-    let start = || {
-        let mut command = unprivileged(Server::command(&folder, ""));
+    let start_as = |hide: fn(Command) -> Command| {
+        let mut command = unprivileged(hide(Server::command(&folder, "")));
         command.env("TMPDIR", temporary.path());
         start_and_stop(command)
     };
+    let start = || start_as(without_shared_memory);
     let stored = fs::metadata(folder.join("db")).unwrap().len();
     leave_free(stored + 3 * MIB / 2);
     start().ok();
@@ -293,4 +316,13 @@ async fn a_start_needs_room_for_one_copy_and_says_when_there_is_none() {
     let refused = start();
     refused.fails(1, &format!("the data folder {folder:?} (too little free space"));
     refused.fails(1, "TMPDIR");
+    start_as(|command| command).ok();
+}
+
+#[test]
+fn too_few_descriptors_even_for_a_runtime_are_named() {
+    for most in 4..8 {
+        let ended = run(&mut limited(command("info"), Resource::Nofile, most));
+        ended.fails(1, "too few file descriptors");
+    }
 }

@@ -152,3 +152,12 @@ pub fn copy_folder(from: &Path) -> tempfile::TempDir {
 pub fn labelled_format(file: &Path) -> u32 {
     u32::from_le_bytes(fs::read(file).unwrap()[8..12].try_into().unwrap())
 }
+
+/// Changes that version, and makes the label's checksum good.
+pub fn relabel(file: &Path, format: u32) {
+    let mut bytes = fs::read(file).unwrap();
+    bytes[8..12].copy_from_slice(&format.to_le_bytes());
+    let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[..36]);
+    bytes[36..44].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(file, bytes).unwrap();
+}

@@ -127,7 +127,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: "Request ids are forgotten within a minute, so retries may leak handles. Use pools."
+              summary: "Request ids are forgotten within a minute, so retries may leak handles. Use sessions."
 
   - interval: 1m
     input_series:

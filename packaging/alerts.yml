@@ -69,7 +69,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "Request ids are forgotten within a minute, so retries may leak handles. Use pools."
+          summary: "Request ids are forgotten within a minute, so retries may leak handles. Use sessions."
 
       - alert: TroveLedgerCallersRefused
         expr: rate(trove_ledger_refusals_total{reason=~"UNAUTHENTICATED|PERMISSION_DENIED|WRONG_STORE"}[5m]) > 0

@@ -54,6 +54,8 @@ pub fn stats(name: &str, stats: &Stats) -> Value {
         "predicted": purgatory(stats.predicted),
         "observed": purgatory(stats.observed),
         "total": wide(stats.total),
+        "reserved": size(stats.reserved),
+        "largest_free_block": stats.largest_free_block.map(wide),
         "owners": wide(stats.owners),
         "owned": size(stats.owned),
         "leases": wide(stats.leases),
@@ -78,6 +80,8 @@ pub fn store_info(info: &StoreInfo) -> Value {
         "ledger_time_seconds": info.ledger_time.as_secs_f64(),
         "remembered_replies": wide(info.remembered_replies),
         "replies_dropped_early": wide(info.replies_dropped_early),
+        "sessions": wide(info.sessions),
+        "session_replies": wide(info.session_replies),
         "key_ids": info.key_ids,
     })
 }
@@ -115,5 +119,6 @@ pub fn owner(info: &OwnerInfo) -> Value {
         "quota": info.quota.map(wide),
         "lease_seconds": info.lease.map(|term| term.as_secs_f64()),
         "lease_left_seconds": info.lease_left.map(|left| left.as_secs_f64()),
+        "last_heard_at": info.last_heard_at.and_then(timestamp),
     })
 }

@@ -25,6 +25,13 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 pub const STORE_ID_KEY: &str = "trove-store-id";
 /// The metadata key of a call that a member has passed to its leader, and of the reply.
 pub const FORWARDED_KEY: &str = "trove-forwarded";
+/// The key in an `ErrorInfo`'s metadata of what a contiguous allocation could have had.
+pub const LARGEST_BLOCK_KEY: &str = "largest_free_block";
+
+/// The value under that key.
+pub fn largest_block(info: &tonic_types::ErrorInfo) -> Option<u64> {
+    info.metadata.get(LARGEST_BLOCK_KEY)?.parse().ok()
+}
 
 /// Every call of the API.
 #[cfg(feature = "server")]

@@ -68,6 +68,29 @@ pub const BINDINGS_PER_REMOVAL: Size<u64> = Size { release: 8, test: 2 };
 /// How many digests of keys there are, if not all 2^64. Real keys hardly ever share one.
 pub const KEY_DIGESTS: Size<Option<u64>> = Size { release: None, test: Some(3) };
 
+// Retries. In tests, the model's traffic fills each table all the time.
+
+/// The most short replies that are remembered under request ids.
+pub const MAX_SHORT_REPLIES: Size<u64> = Size { release: 500_000, test: 24 };
+/// The most grants and tokens in the long ones.
+pub const MAX_LONG_GRANTS: Size<u64> = Size { release: 1 << 20, test: 160 };
+/// The room for replies that are never forgotten early, of which one sender can take half.
+pub const SHARED_PINNED_REPLIES: Size<u64> = Size { release: 1_000_000, test: 48 };
+/// More room for those, for the senders that hold few.
+pub const SPARE_PINNED_REPLIES: Size<u64> = Size { release: 250_000, test: 6 };
+/// How few that is.
+pub const FEW_PINNED_REPLIES: Size<u64> = Size { release: 64, test: 2 };
+/// Remembered replies in one allocation, which is copied when a snapshot shares it.
+pub const CHUNK_REPLIES: Size<u64> = Size { release: 32, test: 4 };
+/// The most sessions, of which one sender can have half.
+pub const MAX_SESSIONS: Size<u64> = Size { release: 1 << 17, test: 6 };
+/// The weight of replies that sessions share. A unit takes at most 32 bytes.
+pub const SHARED_SESSION_WEIGHT: Size<u64> = Size { release: 1 << 22, test: 200 };
+/// The weight that a session may have whatever the others do.
+pub const OWN_SESSION_WEIGHT: Size<u64> = Size { release: 16, test: 8 };
+/// The most separate ranges of numbers that a session keeps as acknowledged.
+pub const MAX_SESSION_RANGES: Size<usize> = Size { release: 256, test: 2 };
+
 // Checkpoints and backups. In tests, a small state has many parts, and a part several pages.
 
 /// Extents in a part of an image, on average. An edit makes a fold write its whole part again.

@@ -1,8 +1,9 @@
 //! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | restart | import]`.
+//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | restart | import | blocks]`.
 //! All take about 25 minutes.
 
+mod blocks;
 mod import;
 mod objects;
 mod purgatory;
@@ -38,6 +39,9 @@ fn main() -> client::Result<()> {
         }
         if wants("restart") {
             restart::run().await?;
+        }
+        if wants("blocks") {
+            blocks::run().await?;
         }
         if wants("import") {
             import::run();

@@ -62,7 +62,8 @@ pub async fn steady() -> Result<()> {
             counts.map(|it| format!("{:.2}%", it / total as f64 * 100.0)).join(" | "),
         );
     }
-    println!();
+    let dropped = server.client().await.store_info().await?.replies_dropped_early;
+    println!("\n{dropped} replies were dropped early.\n");
     Ok(())
 }
 

@@ -171,6 +171,24 @@ impl From<ListName> for List {
     }
 }
 
-pub fn scoped(ledger: &Ledger, export: Option<&str>) -> Ledger {
-    export.map_or_else(|| ledger.clone(), |name| ledger.for_export(name))
+/// How tokens are made. Either option asks for them.
+#[derive(Args)]
+pub struct Signing {
+    /// Print tokens for this export
+    #[arg(long, value_name = "NAME")]
+    export: Option<String>,
+    /// Print tokens that are signed with this key, rather than the newest
+    #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u8).range(1..))]
+    key_id: Option<u8>,
+}
+
+impl Signing {
+    pub fn is_given(&self) -> bool {
+        self.export.is_some() || self.key_id.is_some()
+    }
+
+    pub fn of(&self, ledger: &Ledger) -> Ledger {
+        let ledger = self.export.iter().fold(ledger.clone(), |it, name| it.for_export(name));
+        self.key_id.into_iter().fold(ledger, |it, id| it.with_key(id))
+    }
 }

@@ -5,7 +5,7 @@ use std::{error::Error as StdError, fmt, panic::AssertUnwindSafe, sync::Arc, tim
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
-use crate::proto::{ErrorReason, ItemError};
+use crate::proto::{ErrorReason, ItemError, largest_block};
 
 /// A failed call. Its text says what was refused and what to do next.
 ///
@@ -16,6 +16,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     retry_after: Option<Duration>,
+    largest_free_block: Option<u64>,
     in_doubt: bool,
     /// Set if it came from a ledger, rather than from the way there.
     reason: Option<ErrorReason>,
@@ -114,6 +115,10 @@ pub enum ErrorKind {
     // New kinds come last, so that each keeps its number.
     /// The format cannot be raised while a server is down, or runs too old a release.
     UpgradeRefused,
+    /// The store's format, or the server's release, is too old for this.
+    UpgradeNeeded,
+    /// The client's session ended while the change was unanswered, so its outcome cannot be learned.
+    SessionEnded,
 }
 
 impl Error {
@@ -122,6 +127,7 @@ impl Error {
             kind,
             message: message.into(),
             retry_after: None,
+            largest_free_block: None,
             in_doubt: false,
             reason: None,
             source: None,
@@ -141,9 +147,16 @@ impl Error {
         self.kind
     }
 
-    /// For [`ErrorKind::Exhausted`]: when freed handles come back. `None` if none are waiting.
+    /// For [`ErrorKind::Exhausted`]: when freed handles come back. `None` if none are waiting. For
+    /// [`ErrorKind::LimitReached`]: when there is room for another request id, if that is the limit.
     pub fn retry_after(&self) -> Option<Duration> {
         self.retry_after
+    }
+
+    /// For a contiguous allocation that found no block: the most adjacent handles that are free in
+    /// its ranges, whatever their alignment.
+    pub fn largest_free_block(&self) -> Option<u64> {
+        self.largest_free_block
     }
 
     /// Whether the change may have been made although no reply came. If not, nothing changed.
@@ -159,15 +172,26 @@ impl Error {
         self.reason.is_some()
     }
 
-    /// Whether the server is of a release that has no such call.
-    pub(super) fn is_unknown_call(&self) -> bool {
-        self.reason == Some(ErrorReason::NotImplemented)
+    pub(super) fn reason(&self) -> Option<ErrorReason> {
+        self.reason
+    }
+
+    /// Of a server that has ignored, or does not know, something that release 0.2 added.
+    pub(super) fn old_server(what: &str) -> Self {
+        let message = format!(
+            "the server runs release 0.1, which has no {what}; restart it with this release \
+             (see docs/upgrading.md)"
+        );
+        Self::new(ErrorKind::UpgradeNeeded, message)
     }
 
     /// Whether the store weighed the request itself. If not, another try may fare otherwise.
     pub(super) fn was_decided(&self) -> bool {
-        use ErrorKind::{PermissionDenied, Unauthenticated, Unavailable, WrongStore};
-        !matches!(self.kind, Unavailable | WrongStore | Unauthenticated | PermissionDenied)
+        use ErrorKind::{PermissionDenied, SessionEnded, Unauthenticated, Unavailable, WrongStore};
+        !matches!(
+            self.kind,
+            Unavailable | WrongStore | Unauthenticated | PermissionDenied | SessionEnded
+        )
     }
 
     /// A read changes nothing, however it ends.
@@ -192,12 +216,22 @@ impl Error {
         };
         let reason = ErrorReason::from_str_name(&info.reason).unwrap_or_default();
         let retry_after = details.retry_info().and_then(|info| info.retry_delay);
-        Self { retry_after, ..Self::refusal(status.code(), reason, status.message()) }
+        let largest_free_block = largest_block(info);
+        Self {
+            retry_after,
+            largest_free_block,
+            ..Self::refusal(status.code(), reason, status.message())
+        }
     }
 
     pub(super) fn from_item(item: ItemError) -> Self {
         let retry_after = item.retry_after.and_then(|wait| wait.try_into().ok());
-        Self { retry_after, ..Self::refusal(item.code.into(), item.reason(), &item.message) }
+        let largest_free_block = item.largest_free_block;
+        Self {
+            retry_after,
+            largest_free_block,
+            ..Self::refusal(item.code.into(), item.reason(), &item.message)
+        }
     }
 
     fn refusal(code: Code, reason: ErrorReason, message: &str) -> Self {
@@ -255,7 +289,7 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         LedgerNotFound => ErrorKind::LedgerNotFound,
         LedgerExists => ErrorKind::LedgerExists,
         HandlesExhausted => ErrorKind::Exhausted,
-        RequestTooLarge | ReplyTooLarge | LimitReached => ErrorKind::LimitReached,
+        RequestTooLarge | ReplyTooLarge | LimitReached | TooManyReplies => ErrorKind::LimitReached,
         DiskFull => ErrorKind::DiskFull,
         NotAllocated => ErrorKind::NotAllocated,
         StaleGeneration => ErrorKind::StaleGeneration,
@@ -282,9 +316,11 @@ fn kind_of(reason: ErrorReason) -> ErrorKind {
         SigningKeyInUse => ErrorKind::SigningKeyInUse,
         MembershipRefused => ErrorKind::MembershipRefused,
         UpgradeRefused => ErrorKind::UpgradeRefused,
+        UpgradeNeeded => ErrorKind::UpgradeNeeded,
+        SessionEnded => ErrorKind::SessionEnded,
         Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => ErrorKind::Unavailable,
         DeadlineExceeded => ErrorKind::Timeout,
-        Unspecified | ReaderTooSlow | NotImplemented => ErrorKind::Other,
+        Unspecified | AlreadyAcknowledged | ReaderTooSlow | NotImplemented => ErrorKind::Other,
     }
 }
 

@@ -1,8 +1,8 @@
 //! The client that a storage node links.
 //!
 //! Every call has a deadline, and is retried with backoff until then if the server cannot be
-//! reached. Every change carries a request id, so a retry does not make it twice for as long as
-//! the server remembers the id: 10 minutes, or less under heavy load (see [`StoreInfo`]).
+//! reached. Changes are numbered in a session, so that no retry makes one twice. Where the server or
+//! its store's format is too old for that, each carries a request id instead.
 //!
 //! Small allocations and frees that many tasks make at once are merged into one call. If an
 //! allocation or a claim is cancelled or times out, its handles are freed in the background.
@@ -44,7 +44,7 @@ pub use {
 };
 
 #[cfg(feature = "server")]
-pub(crate) use self::{api::requests::duration_message, transport::connection::new_request_id};
+pub(crate) use self::{api::requests::duration_message, transport::change::new_request_id};
 use self::{
     dispatch::{coalesce::Coalescer, dispatcher::Dispatcher},
     transport::connection::Connection,
@@ -135,13 +135,15 @@ impl Client {
     /// Raises the store's format to the newest, after which no older release can open it. Returns the
     /// versions before and after, which are the same if nothing was left to do. A repeat is safe.
     pub async fn upgrade(&self) -> Result<(u32, u32)> {
-        match self.connection.change(proto::UpgradeRequest {}).await {
+        match self.connection.repeatable(proto::UpgradeRequest {}).await {
             Ok(reply) => Ok((reply.previous_format_version, reply.format_version)),
-            Err(error) if error.is_unknown_call() => Err(Error::new(
-                ErrorKind::UpgradeRefused,
-                "the format cannot be raised: the server, or its cluster's leader, runs release \
+            Err(error) if error.reason() == Some(proto::ErrorReason::NotImplemented) => {
+                Err(Error::new(
+                    ErrorKind::UpgradeRefused,
+                    "the format cannot be raised: the server, or its cluster's leader, runs release \
                  0.1; restart every server with this release first",
-            )),
+                ))
+            }
             Err(error) => Err(error),
         }
     }
@@ -149,7 +151,7 @@ impl Client {
     /// One step of an import. Returns whether that is whole.
     #[cfg(feature = "server")]
     pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {
-        Ok(self.connection.change(request).await?.whole)
+        Ok(self.connection.repeatable(request).await?.whole)
     }
 
     /// The bytes of a backup file of the whole store, as it stands now.

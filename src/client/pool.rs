@@ -15,12 +15,12 @@ use super::{
     lease::Lease,
     lock,
 };
-use crate::extent::{Grant, MAX_EXTENTS, Order, count_handles};
+use crate::extent::{Extent, Grant, MAX_EXTENTS, Order, count_handles};
 
 /// How fast the block size may change from one refill to the next.
 const MAX_GROWTH: f64 = 8.0;
 
-/// How a [`Pool`] sizes its blocks.
+/// Where a [`Pool`] takes its blocks from, and how it sizes them.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PoolOptions {
@@ -31,11 +31,13 @@ pub struct PoolOptions {
     pub max_block: u64,
     /// A block is sized to last this long at the recent rate. 1 s by default.
     pub lasts: Duration,
+    /// Takes handles only from these ranges. Empty, the default, for anywhere.
+    pub within: Vec<Extent>,
 }
 
 impl Default for PoolOptions {
     fn default() -> Self {
-        Self { min_block: 16, max_block: 65_536, lasts: Duration::from_secs(1) }
+        Self { min_block: 16, max_block: 65_536, lasts: Duration::from_secs(1), within: Vec::new() }
     }
 }
 
@@ -93,6 +95,10 @@ struct Stock {
 }
 
 impl Shared {
+    fn allocation(&self, count: u64) -> Allocation {
+        Allocation::new(count).within(self.options.within.iter().copied())
+    }
+
     #[inline]
     fn objection(&self) -> Option<Error> {
         self.ledger.connection.liveness.as_ref()?.objection()
@@ -207,7 +213,7 @@ impl Pool {
             };
             match exactly {
                 Some(count) => {
-                    let grants = Box::pin(self.0.ledger.allocate(count)).await?;
+                    let grants = Box::pin(self.0.ledger.allocate(self.0.allocation(count))).await?;
                     lock(&self.0.stock).failure = None;
                     self.put_back(&grants);
                 }
@@ -324,7 +330,7 @@ struct Refill {
 impl Refill {
     async fn fetch(mut self, block: u64) {
         self.outcome = match self.shared.learn_lease().await {
-            Ok(()) => self.shared.ledger.allocate(Allocation::new(block).partial()).await,
+            Ok(()) => self.shared.ledger.allocate(self.shared.allocation(block).partial()).await,
             Err(error) => Err(error),
         };
     }

@@ -75,10 +75,16 @@ async fn a_member_stops_also_while_it_is_beginning_to_lead() {
 }
 
 fn fresh() -> State {
-    let (mut state, settings) =
-        (State::default(), Settings { delay: Duration::from_secs(10), ..Settings::default() });
-    let create =
-        Action::Create { ranges: vec![Extent { first: 1, last: 1000 }], settings, paused: false };
+    let (mut state, settings) = (
+        State::empty(FormatVersion::NEWEST),
+        Settings { delay: Duration::from_secs(10), ..Settings::default() },
+    );
+    let create = Action::Create {
+        ranges: vec![Extent { first: 1, last: 1000 }],
+        reserved: vec![],
+        settings,
+        paused: false,
+    };
     state.execute(&Request::plain("a", create), &mut Vec::new()).unwrap();
     state
 }
@@ -92,7 +98,7 @@ fn entry(term: u64, index: u64, commit: Commit) -> Entry {
 }
 
 fn allocation(count: u64) -> Request {
-    let action = Action::Allocate(Selection { count, within: Vec::new(), partial: false }, None);
+    let action = Action::Allocate(Selection::any(count), None);
     Request {
         id: Some(RequestId { key: [count as u8; 16], fingerprint: [0; 8] }),
         ..Request::plain("a", action)

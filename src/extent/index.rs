@@ -1,8 +1,11 @@
 //! The pages of a list by key, in two levels of sorted vectors that are copied on write.
 //!
 //! A general persistent B-tree took a third of the time of an edit, mostly to find a neighbour.
+//!
+//! Each page has a *length*, which for a list is that of its longest extent, and each group has the
+//! greatest of its pages'. So a search for a long extent passes over the short ones unread.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use crate::sizes;
 
@@ -12,12 +15,13 @@ pub type Page = Arc<[u8]>;
 #[derive(Clone)]
 struct Level<T> {
     keys: Vec<u64>,
+    lengths: Vec<u64>,
     items: Vec<T>,
 }
 
 impl<T> Default for Level<T> {
     fn default() -> Self {
-        Self { keys: Vec::new(), items: Vec::new() }
+        Self { keys: Vec::new(), lengths: Vec::new(), items: Vec::new() }
     }
 }
 
@@ -27,14 +31,34 @@ impl<T> Level<T> {
         self.keys.partition_point(|&other| other <= key).saturating_sub(1)
     }
 
-    fn insert(&mut self, at: usize, key: u64, item: T) {
+    fn longest(&self) -> u64 {
+        self.lengths.iter().copied().max().unwrap_or(0)
+    }
+
+    /// Those of at least this length that may have something from `first` to `last`.
+    fn long(&self, first: u64, last: u64, length: u64) -> impl DoubleEndedIterator<Item = &T> {
+        let places = self.seek(first)..self.keys.len().min(self.seek(last) + 1);
+        let all = self.lengths[places.clone()].iter().zip(&self.items[places]);
+        all.filter(move |&(&own, _)| own >= length).map(|(_, item)| item)
+    }
+
+    fn shrink_to_fit(&mut self) {
+        self.keys.shrink_to_fit();
+        self.lengths.shrink_to_fit();
+        self.items.shrink_to_fit();
+    }
+
+    fn insert(&mut self, at: usize, key: u64, length: u64, item: T) {
         self.keys.insert(at, key);
+        self.lengths.insert(at, length);
         self.items.insert(at, item);
     }
 
-    fn remove(&mut self, at: usize) -> T {
+    /// Returns its length.
+    fn remove(&mut self, at: usize) -> u64 {
         self.keys.remove(at);
-        self.items.remove(at)
+        self.items.remove(at);
+        self.lengths.remove(at)
     }
 }
 
@@ -83,26 +107,48 @@ impl PageIndex {
         Some(Cursor { index: self, group, slot: self.0.items.get(group)?.seek(key) })
     }
 
+    pub fn longest(&self) -> u64 {
+        self.0.longest()
+    }
+
+    /// The pages of at least this length that may have something from `first` to `last`.
+    pub fn long(
+        &self,
+        first: u64,
+        last: u64,
+        length: u64,
+    ) -> impl DoubleEndedIterator<Item = &Page> {
+        self.0.long(first, last, length).flat_map(move |group| group.long(first, last, length))
+    }
+
     /// Replaces the page with this key, if there is one.
-    pub fn insert(&mut self, key: u64, page: Page) {
+    pub fn insert(&mut self, key: u64, length: u64, page: Page) {
         let top = Arc::make_mut(&mut self.0);
         if top.keys.is_empty() {
-            top.insert(0, key, Arc::default());
+            top.insert(0, key, 0, Arc::default());
         }
         let at = top.seek(key);
         let group = Arc::make_mut(&mut top.items[at]);
+        let mut has_shrunk = false;
         match group.keys.binary_search(&key) {
-            Ok(slot) => group.items[slot] = page,
-            Err(slot) => group.insert(slot, key, page),
+            Ok(slot) => {
+                group.items[slot] = page;
+                has_shrunk = mem::replace(&mut group.lengths[slot], length) > length;
+            }
+            Err(slot) => group.insert(slot, key, length, page),
         }
         top.keys[at] = group.keys[0];
+        top.lengths[at] = if has_shrunk { group.longest() } else { top.lengths[at].max(length) };
         if group.keys.len() >= sizes::INDEX_GROUP_PAGES.get() {
             let half = sizes::INDEX_GROUP_PAGES.get() / 2;
-            let upper =
-                Level { keys: group.keys.split_off(half), items: group.items.split_off(half) };
-            group.keys.shrink_to_fit();
-            group.items.shrink_to_fit();
-            top.insert(at + 1, upper.keys[0], Arc::new(upper));
+            let upper = Level {
+                keys: group.keys.split_off(half),
+                lengths: group.lengths.split_off(half),
+                items: group.items.split_off(half),
+            };
+            group.shrink_to_fit();
+            top.lengths[at] = group.longest();
+            top.insert(at + 1, upper.keys[0], upper.longest(), Arc::new(upper));
         }
     }
 
@@ -111,13 +157,18 @@ impl PageIndex {
         let at = top.seek(key);
         let Some(group) = top.items.get_mut(at).map(Arc::make_mut) else { return };
         let Ok(slot) = group.keys.binary_search(&key) else { return };
-        group.remove(slot);
-        let Some(&lowest) = group.keys.first() else { return drop(top.remove(at)) };
+        let length = group.remove(slot);
+        let Some(&lowest) = group.keys.first() else {
+            top.remove(at);
+            return;
+        };
         top.keys[at] = lowest;
+        if length == top.lengths[at] {
+            top.lengths[at] = group.longest();
+        }
         // A list that has shrunk must not keep the memory of its larger days.
         if group.keys.len() * 4 < group.keys.capacity() {
-            group.keys.shrink_to_fit();
-            group.items.shrink_to_fit();
+            group.shrink_to_fit();
         }
     }
 }

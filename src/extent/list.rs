@@ -105,6 +105,40 @@ impl ExtentList {
         }))
     }
 
+    /// How many handles its longest run has.
+    pub fn longest(&self) -> u64 {
+        self.pages.longest()
+    }
+
+    /// Like `walk`, for the runs that have at least `length` handles. Its cost follows those.
+    pub fn walk_long(
+        &self,
+        window: Extent,
+        order: Order,
+        length: u64,
+    ) -> impl Iterator<Item = Extent> {
+        let runs = self.pages.long(window.first, window.last, length).flat_map(move |page| {
+            let runs = Reader::new(page).filter_map(|run| clip(run, window)).map(|run| run.extent);
+            SmallVec::<[Extent; 4]>::from_iter(runs.filter(|extent| extent.count() >= length))
+        });
+        if order == Order::LowestFirst { Either::Left(runs) } else { Either::Right(runs.rev()) }
+    }
+
+    /// How many handles the longest run has that is cut to fit `window`.
+    pub fn longest_in(&self, window: Extent) -> u64 {
+        let (mut longest, most) = (0, self.longest().min(window.count()));
+        // Each step at least halves the range that the answer is in.
+        let mut too_long = u128::from(most) + 1;
+        while u128::from(longest) + 1 < too_long {
+            let length = u128::from(longest).midpoint(too_long) as u64;
+            match self.walk_long(window, Order::LowestFirst, length).next() {
+                Some(extent) => longest = extent.count(),
+                None => too_long = length.into(),
+            }
+        }
+        longest
+    }
+
     /// Gives every handle of `extent` this tag, or takes them out.
     fn assign(&mut self, extent: Extent, tag: Option<u64>) {
         // An insertion also reaches the handle on either side, to join its neighbours.
@@ -191,7 +225,7 @@ impl ExtentList {
 
 fn put_page(pages: &mut PageIndex, bytes: &[u8]) -> Option<u64> {
     let key = Reader::new(bytes).next()?.extent.first;
-    pages.insert(key, bytes.into());
+    pages.insert(key, Reader::new(bytes).longest(), bytes.into());
     Some(key)
 }
 

@@ -75,6 +75,20 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// How many handles the longest run has.
+    pub fn longest(mut self) -> u64 {
+        let mut longest = 0;
+        loop {
+            while let [..0x80, span @ ..0x80, ..0x80, ref rest @ ..] = *self.bytes {
+                (longest, self.bytes) = (longest.max(u64::from(span) + 1), rest);
+            }
+            let [Some(_), Some(span), Some(_)] = [(); 3].map(|()| self.varint()) else {
+                return longest;
+            };
+            longest = longest.max(span + 1);
+        }
+    }
+
     #[inline]
     fn varint(&mut self) -> Option<u64> {
         let (mut value, mut shift) = (0, 0);

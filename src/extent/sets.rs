@@ -53,6 +53,13 @@ impl ExtentList {
         self.ascending(extent).next().map(|run| run.tag)
     }
 
+    /// The handles that both have, at a cost that follows the shorter list.
+    pub fn common<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Extent> {
+        let (few, many) =
+            if self.extents() < other.extents() { (self, other) } else { (other, self) };
+        few.untagged().flat_map(|extent| many.ascending(extent)).map(|run| run.extent)
+    }
+
     /// Removes whichever handles of `other` are here.
     pub fn subtract(&mut self, other: &Self) {
         if other.extents() < self.extents() / EXTENTS_PER_EDIT {

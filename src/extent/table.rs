@@ -109,7 +109,7 @@ impl Table {
         let Some(((key, _), mut upper)) = split_first(records) else { return };
         if records.len() <= sizes::TABLE_PAGE_BYTES.get() || upper.is_empty() {
             stale.iter_mut().for_each(|old| *old = old.filter(|&old| old != key));
-            return self.0.insert(key, records.into());
+            return self.0.insert(key, 0, records.into());
         }
         while let Some((_, rest)) = split_first(upper).filter(|it| it.1.len() * 2 >= records.len())
         {

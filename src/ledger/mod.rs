@@ -11,6 +11,7 @@ mod deleted;
 mod format;
 mod lists;
 mod objects;
+mod retries;
 mod state;
 mod time;
 
@@ -24,8 +25,8 @@ pub use {
         refusal::Refusal,
         request::{
             Action, Actor, Basis, BindingAction, ExportAction, Found, Grants, ImportStep, NewRules,
-            Outcome, OwnerAction, Reconciled, Request, RequestId, Sample, Selection, Signed,
-            Signing,
+            Outcome, OwnerAction, Reconciled, Request, RequestId, Sample, Selection, SessionAction,
+            Shape, Signed, Signing,
         },
     },
     decide::{check_delay, check_name, check_visible},
@@ -45,8 +46,12 @@ pub use {
         owners::{Owner, OwnerState},
         tokens::{Judgement, Presented},
     },
+    retries::{
+        CallerId,
+        sessions::{MAX_RECEIVED_RANGES, SESSION_TIMEOUT, Sequence, SessionId},
+    },
     state::{Snapshot, State},
-    time::LedgerTime,
+    time::{LedgerTime, UnixSeconds},
 };
 
 /// The ledger that a new store starts with, and that an empty name stands for.

@@ -24,3 +24,7 @@ impl Add<Duration> for LedgerTime {
         Self(self.0.saturating_add(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
     }
 }
+
+/// The wall clock of the server that took a call. It is only ever shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UnixSeconds(pub u64);

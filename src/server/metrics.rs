@@ -84,8 +84,10 @@ impl Metrics {
         let Some(reason) = reason_of(status) else { return };
         let name = reason.as_str_name();
         self.refusals.with_label_values(&[name]).inc();
-        let is_trouble =
-            matches!(reason, DiskFull | Overloaded | HandlesExhausted | WrongStore | LeaseLost);
+        let is_trouble = matches!(
+            reason,
+            DiskFull | Overloaded | HandlesExhausted | TooManyReplies | WrongStore | LeaseLost
+        );
         if (is_trouble || matches!(reason, Unauthenticated | PermissionDenied))
             && self.may_warn(name)
         {

@@ -153,6 +153,7 @@ impl Options {
         }
         let action = Action::Create {
             ranges: if self.ranges.is_empty() { vec![DEFAULT_RANGE] } else { self.ranges.clone() },
+            reserved: Vec::new(),
             settings: Settings {
                 delay: self.reuse_delay.unwrap_or(defaults.delay),
                 order: self.order.unwrap_or(defaults.order),

@@ -83,7 +83,10 @@ impl Run {
         let mut state = State::default();
         let ranges = vec![Extent { first: BASE, last: extent(HANDLES - 1).last }];
         let settings = Settings { delay: DELAY, order: Order::LowestFirst, cutoff: u64::MAX };
-        let create = Request::plain(LEDGER, Action::Create { ranges, settings, paused: false });
+        let create = Request::plain(
+            LEDGER,
+            Action::Create { ranges, reserved: vec![], settings, paused: false },
+        );
         state.execute(&create, &mut Vec::new()).unwrap();
         Store::create(disk.disk(), StoreId([7; 16]), &state, Vec::new()).unwrap();
         Self {
@@ -133,7 +136,7 @@ impl Run {
 
     fn allocate(&mut self) {
         let lowest = self.on(List::Free).take(HANDLES_PER_CALL / 10).collect_vec();
-        let selection = Selection { count: lowest.len() as u64, within: vec![], partial: false };
+        let selection = Selection::any(lowest.len() as u64);
         let outcomes = self.batch(vec![Action::Allocate(selection, None)]);
         let [Outcome::Granted(grants)] = &outcomes[..] else { panic!("{outcomes:?}") };
         let granted = grants.iter().flat_map(|grant| grant.extent().first..=grant.extent().last);

@@ -36,6 +36,14 @@ impl Key {
         Self { id, secret, primed }
     }
 
+    pub fn sign(&self, claims: Claims) -> Token {
+        let (signed, mut token) = (claims.encode(self.id), [0; TOKEN_BYTES]);
+        let mac = self.mac(&signed).finalize().into_bytes();
+        token[..SIGNED_BYTES].copy_from_slice(&signed);
+        token[SIGNED_BYTES..].copy_from_slice(&mac[..TOKEN_BYTES - SIGNED_BYTES]);
+        Token(token)
+    }
+
     fn mac(&self, signed: &[u8; SIGNED_BYTES]) -> Hmac<Sha256> {
         self.primed.clone().chain_update(signed)
     }
@@ -70,12 +78,23 @@ impl Keyring {
 
     /// The same bytes that the server issues for these claims, as long as it signs with this key.
     pub fn sign(&self, claims: Claims) -> Token {
-        let key = self.0.last().expect("a keyring is never empty");
-        let (signed, mut token) = (claims.encode(key.id), [0; TOKEN_BYTES]);
-        let mac = key.mac(&signed).finalize().into_bytes();
-        token[..SIGNED_BYTES].copy_from_slice(&signed);
-        token[SIGNED_BYTES..].copy_from_slice(&mac[..TOKEN_BYTES - SIGNED_BYTES]);
-        Token(token)
+        self.newest().sign(claims)
+    }
+
+    /// Like [`sign`](Self::sign), with the key of this id. `None` if it is not on the ring.
+    ///
+    /// A file server answers with the [key](Token::key_id) of the token that its client presented,
+    /// so that the client sees one token for each object across a rotation.
+    pub fn sign_with(&self, key_id: u8, claims: Claims) -> Option<Token> {
+        self.key(key_id).map(|key| key.sign(claims))
+    }
+
+    pub(crate) fn newest(&self) -> &Key {
+        self.0.last().expect("a keyring is never empty")
+    }
+
+    pub(crate) fn key(&self, id: u8) -> Option<&Key> {
+        self.0.iter().find(|key| key.id == id)
     }
 
     /// What `token` says, if one of these keys signed it. The MAC is compared in constant time.
@@ -86,7 +105,7 @@ impl Keyring {
         let parts = token.split_first_chunk().filter(|_| token.len() == TOKEN_BYTES);
         let (signed, mac) = parts.ok_or(Rejection::Forged)?;
         let (claims, id) = Claims::decode(signed).ok_or(Rejection::Forged)?;
-        let key = self.0.iter().find(|key| key.id == id).ok_or(Rejection::UnknownKey)?;
+        let key = self.key(id).ok_or(Rejection::UnknownKey)?;
         key.mac(signed).verify_truncated_left(mac).map(|()| claims).map_err(|_| Rejection::Forged)
     }
 

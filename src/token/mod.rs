@@ -167,6 +167,11 @@ impl Token {
     pub fn as_bytes(&self) -> &[u8; TOKEN_BYTES] {
         &self.0
     }
+
+    /// The id of the key that signed it, if it is authentic.
+    pub fn key_id(&self) -> u8 {
+        self.0[1]
+    }
 }
 
 impl From<[u8; TOKEN_BYTES]> for Token {

@@ -25,14 +25,14 @@ const ALLOWED: [(&str, &str); 4] = [
     (
         "node",
         "Allocate Free Claim Pipeline StartOwner Reconcile RenewLease Transfer \
-         GetOrAllocate Bind Acquire Release IssueToken IssueTokens",
+         GetOrAllocate Bind Acquire Release IssueToken IssueTokens OpenSession CloseSession",
     ),
     ("trusted", "GetKeys"),
     (
         "admin",
         "CreateLedger AddRanges RemoveRanges UpdateLedger DeleteLedger ResumeLedger Import Backup \
          ReleaseAll SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport \
-         AddMember RemoveMember Upgrade",
+         AddMember RemoveMember Upgrade Reserve Unreserve",
     ),
 ];
 
@@ -104,7 +104,7 @@ fn plausible(request: &DescriptorProto) -> Raw {
     for field in &request.field {
         let number = field.number() as u32;
         match (field.r#type(), field.name()) {
-            (Type::Uint64, "parent" | "parent_generation") => {}
+            (Type::Uint64, "parent" | "parent_generation" | "align") => {}
             (Type::Uint64, _) => encoding::uint64::encode(number, &1, &mut bytes),
             (Type::Enum, _) => encoding::int32::encode(number, &2, &mut bytes),
             (Type::String, "owner") => encoding::string::encode(number, &"n1".into(), &mut bytes),

@@ -55,6 +55,7 @@ async fn a_handle_is_followed_through_every_list() {
             found.into_inner(),
             ResolveResponse {
                 state: state.into(),
+                reserved: false,
                 generation: (handle == 3).into(),
                 owner: String::new()
             }

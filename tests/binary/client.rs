@@ -52,7 +52,7 @@ async fn a_ledger_is_made_used_changed_and_deleted() {
 async fn a_change_whose_reply_was_lost_in_a_crash_is_made_once() {
     let (server, folder) = Server::fresh("--ranges 1-100");
     let proxy = Proxy::to(&server).await;
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = ledger_in_session(&proxy.address).await;
     proxy.lose_replies();
     let call = tokio::spawn(async move { ledger.with_timeout(PATIENCE).allocate(5).await });
     let mut stub = server.stub();
@@ -71,8 +71,7 @@ async fn a_change_whose_reply_was_lost_in_a_crash_is_made_once() {
 async fn a_deadline_ends_a_call_and_says_that_the_change_is_in_doubt() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
-    let ledger = ledger.with_timeout(Duration::from_millis(100));
+    let ledger = ledger_in_session(&proxy.address).await.with_timeout(Duration::from_millis(100));
     proxy.lose_replies();
     let error = ledger.allocate(2).await.unwrap_err();
     assert_eq!((error.kind(), error.may_have_applied()), (ErrorKind::Timeout, true));

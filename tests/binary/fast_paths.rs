@@ -130,7 +130,7 @@ async fn concurrent_calls_become_one_and_each_caller_gets_its_own_handles() {
     let ledger = client.default_ledger();
     let freed = join_all(shares.iter().map(async |share| ledger.free(share).await.unwrap())).await;
     assert_eq!(freed, (1..=64).collect::<Vec<u64>>());
-    assert_eq!(client.store_info().await.unwrap().remembered_replies, 2);
+    assert_eq!(client.store_info().await.unwrap().commits, 3, "the session, and two calls");
     until_allocated(&ledger, 0, 2080).await;
 }
 
@@ -156,7 +156,7 @@ async fn one_callers_error_fails_no_other() {
 async fn a_merged_call_is_retried_whole_and_only_the_impatient_callers_share_is_given_back() {
     let (server, folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = ledger_in_session(&proxy.address).await;
     let (patient, hasty) =
         (ledger.with_timeout(PATIENCE), ledger.with_timeout(Duration::from_millis(200)));
     proxy.lose_replies();

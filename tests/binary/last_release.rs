@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::{SeedableRng, rngs::StdRng};
-use trove_ledger::{ErrorKind, client::NewBinding};
+use trove_ledger::{Allocation, ErrorKind, NewLedger, client::NewBinding};
 
 use crate::{
     faults::workload::{FLAGS, Workload, until_a_bad_moment},
@@ -128,5 +128,23 @@ async fn this_client_works_on_the_last_release() {
     });
     futures_util::future::try_join_all(tasks).await.unwrap();
     let stats = ledger.stats().await.unwrap();
+    assert_eq!(stats.largest_free_block, None);
     assert_eq!((stats.owned.handles, stats.freed_total, stats.leases), (64, 64 * 50, 1));
+}
+
+#[tokio::test]
+#[ignore = "needs the last release's binary, which .ci/release builds"]
+async fn what_the_last_release_would_ignore_is_refused() {
+    let files = Files::new();
+    let server = Last.try_start(&files.path("store"), "--ranges 1-3,5-7").unwrap();
+    let client = server.client().await;
+    let (ledger, needed) = (client.default_ledger(), Some(ErrorKind::UpgradeNeeded));
+    client.rotate_key().await.unwrap();
+    assert_eq!(kind(ledger.peek(Allocation::new(4).contiguous()).await), needed);
+    assert_eq!(kind(ledger.allocate(Allocation::new(4).contiguous()).await), needed);
+    assert_eq!(kind(ledger.with_key(1).allocate_with_tokens(1).await), needed);
+    assert_eq!(kind(ledger.reserve(&[range("1")]).await), needed);
+    let new = NewLedger::new([range("1-9")]).reserve([range("1")]);
+    assert_eq!(kind(client.ledger("other").create(new).await), needed);
+    assert_eq!(ledger.stats().await.unwrap().allocated_total, 0);
 }

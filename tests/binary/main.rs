@@ -1,6 +1,7 @@
 //! Tests of the real `trove-ledger` binary, over gRPC and on the command line.
 
 mod access;
+mod allocation;
 mod api;
 mod cli;
 mod client;
@@ -9,6 +10,7 @@ mod cluster;
 mod config;
 mod fast_paths;
 mod faults;
+mod formats;
 mod import;
 mod last_release;
 mod lifecycle;
@@ -23,6 +25,8 @@ mod outside;
 mod owners;
 mod protocol;
 mod recovery;
+mod retries;
+mod sessions;
 mod support;
 mod tls;
 mod upgrade;

@@ -1,16 +1,16 @@
-//! `check`, `backup`, `restore` and `dump`, and the stores of released formats.
+//! `check`, `backup`, `restore` and `dump`.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
 
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::support::{proto::*, *};
+use crate::{
+    formats::fixture,
+    support::{proto::*, *},
+};
 
-fn restore(source: &str, path: &Path, into: &Path) -> Ended {
+pub fn restore(source: &str, path: &Path, into: &Path) -> Ended {
     run(command(&format!("restore --json {source}")).arg(path).arg("--data-dir").arg(into))
 }
 
@@ -131,7 +131,7 @@ fn an_interrupted_restore_is_never_served_and_can_be_run_again() {
     Server::try_start(folder.path(), "")
         .unwrap_err()
         .fails(1, "restore into this folder was interrupted");
-    restore("", &fixture("backup"), folder.path()).ok();
+    restore("", &fixture(1, "backup"), folder.path()).ok();
     Server::start(folder.path(), "--must-exist").kill();
 }
 
@@ -139,7 +139,7 @@ fn an_interrupted_restore_is_never_served_and_can_be_run_again() {
 fn a_damaged_backup_is_refused_and_restores_nothing() {
     let scratch = tempfile::tempdir().unwrap();
     let (file, into) = (scratch.path().join("backup"), scratch.path().join("store"));
-    let whole = fs::read(fixture("backup")).unwrap();
+    let whole = fs::read(fixture(1, "backup")).unwrap();
     let mut flipped = whole.clone();
     flipped[45] ^= 1;
     for bytes in [&[], &whole[..whole.len() - 1], &flipped, &[&whole[..], b"\n"].concat()] {
@@ -147,95 +147,4 @@ fn a_damaged_backup_is_refused_and_restores_nothing() {
         restore("", &file, &into).fails(1, "the backup is damaged");
         assert!(!into.exists());
     }
-}
-
-pub fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1").join(name)
-}
-
-/// Later releases may add fields to the dump, but every one that was there must be the same.
-#[track_caller]
-fn assert_holds(found: &Value, expected: &Value) {
-    match expected {
-        Value::Object(fields) => {
-            fields.iter().for_each(|(key, value)| assert_holds(&found[key], value))
-        }
-        Value::Array(items) => {
-            assert_eq!(found.as_array().map(Vec::len), Some(items.len()), "{found}");
-            items.iter().enumerate().for_each(|(index, item)| assert_holds(&found[index], item));
-        }
-        _ => assert_eq!(found, expected),
-    }
-}
-
-#[tokio::test]
-async fn the_store_and_backup_of_format_1_open_whole() {
-    let expected =
-        |name| serde_json::from_slice::<Value>(&fs::read(fixture(name)).unwrap()).unwrap();
-    assert_holds(
-        &run(command("dump --backup").arg(fixture("backup"))).json(),
-        &expected("backup.json"),
-    );
-    let folder = copy_folder(&fixture("store"));
-    let dump = run(command("dump --data-dir").arg(folder.path())).json();
-    assert_holds(&dump, &expected("store.json"));
-    assert_ne!(dump["unfolded_commits"], "0");
-
-    // Once from the journal, and once more after this release has folded it.
-    for _ in 0..2 {
-        let server = Server::start(folder.path(), "--must-exist");
-        for (count, id, last) in
-            [(40, "folded", "9223372036854775807"), (7, "unfolded", "9223372036854775767")]
-        {
-            let reply = server.cli(&format!("alloc {count} --request-id {id} --json")).json();
-            assert_eq!(reply["grants"][0]["last"], last);
-        }
-        let issued = server.cli("token issue 5 --ledger objects1 --export home --json").json();
-        assert_holds(&issued, &expected("token.json"));
-        for round in 1..=2 {
-            let again = server
-                .cli(&format!(
-                    "alloc 2 --tokens --ledger objects{round} --request-id signed{round} --json"
-                ))
-                .json();
-            assert_eq!(again["tokens"][0]["handle"], "34");
-            server
-                .cli(&format!("token verify {}", again["tokens"][0]["token"].as_str().unwrap()))
-                .ok();
-        }
-        server.stop().await;
-    }
-    let server = Server::start(folder.path(), "--must-exist");
-    server.cli("ledger create gone 1-9 --reuse-delay 0s").ok();
-    let reply = server.cli("alloc 9 --partial --ledger gone --json").json();
-    assert_eq!(reply["grants"], json!([{ "first": "1", "last": "6", "generation": "2" }]));
-}
-
-#[tokio::test]
-async fn a_members_store_of_format_1_opens_whole() {
-    let folder = copy_folder(&fixture("member"));
-    let expected = serde_json::from_slice(&fs::read(fixture("member.json")).unwrap()).unwrap();
-    assert_holds(&run(command("dump --data-dir").arg(folder.path())).json(), &expected);
-    for _ in 0..2 {
-        let server = Server::start(folder.path(), LONE_MEMBER);
-        let reply = server.cli("alloc 7 --request-id unfolded --json").json();
-        assert_eq!(reply["grants"][0]["last"], "9223372036854775767");
-        for retired in [2, 3] {
-            server.cli(&format!("cluster add {retired}=127.0.0.1:1")).fails(1, "never used twice");
-        }
-        server.stop().await;
-    }
-}
-
-#[test]
-fn a_newer_format_is_refused_by_name() {
-    let (folder, scratch) = (copy_folder(&fixture("store")), tempfile::tempdir().unwrap());
-    relabel(&folder.path().join("witness"), 99);
-    fs::remove_file(folder.path().join("journal-a")).unwrap();
-    Server::try_start(folder.path(), "").unwrap_err().fails(1, "format version 99");
-    restore("--from-store", folder.path(), scratch.path()).fails(1, "format version 99");
-    let file = scratch.path().join("backup");
-    fs::write(&file, fs::read(fixture("backup")).unwrap()).unwrap();
-    relabel(&file, 99);
-    run(command("check --backup").arg(&file)).fails(1, "format version 99");
 }

@@ -3,13 +3,13 @@
 use serde_json::json;
 
 use crate::{
-    recovery::fixture,
+    formats::fixture,
     support::{files::Files, *},
 };
 
 #[tokio::test]
 async fn a_store_keeps_its_format_until_it_is_upgraded() {
-    let (folder, files) = (copy_folder(&fixture("store")), Files::new());
+    let (folder, files) = (copy_folder(&fixture(1, "store")), Files::new());
     let witness = folder.path().join("witness");
     let backup_format = |server: &Server| {
         let reply = server.cli(&files.flags("backup @backup --force --json")).json();

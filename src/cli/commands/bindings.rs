@@ -14,7 +14,7 @@ use crate::{
     cli::{
         Failure, Result,
         output::{object_json, object_text},
-        remote::{Acting, Live, Target, scoped},
+        remote::{Acting, Live, Signing, Target},
     },
     client::{Binding, BindingUpdate, NewBinding},
     console::{JsonArray, counted, facts, quoted},
@@ -112,9 +112,8 @@ pub struct GetOrAllocate {
     /// Also print its token
     #[arg(long)]
     token: bool,
-    /// Also print its token for this export
-    #[arg(long, value_name = "NAME")]
-    export: Option<String>,
+    #[command(flatten)]
+    signing: Signing,
     #[command(flatten)]
     encoding: Encoding,
     #[command(flatten)]
@@ -127,10 +126,8 @@ impl GetOrAllocate {
             NewBinding::new(self.encoding.bytes(self.key)?).value(self.encoding.bytes(self.value)?);
         new = self.parent.into_iter().fold(new, NewBinding::parent);
         new = if self.acquire { new.acquire() } else { new };
-        new = if self.token || self.export.is_some() { new.with_token() } else { new };
-        let find = async |ledger: &Ledger| {
-            scoped(ledger, self.export.as_deref()).get_or_allocate(new).await
-        };
+        new = if self.token || self.signing.is_given() { new.with_token() } else { new };
+        let find = async |ledger: &Ledger| self.signing.of(ledger).get_or_allocate(new).await;
         let found = self.acting.change(find).await?;
 
         let (mut json, token) = (object_json(found.grant), found.token.map(|it| it.to_string()));

@@ -12,9 +12,10 @@ use crate::{
     cli::{
         Failure, Result,
         output::extent_json,
-        remote::{Acting, ListName, Live, Target, scoped},
+        remote::{Acting, ListName, Live, Signing, Target},
     },
     console::{JsonArray, counted, progress, table},
+    extent::parse_number,
     json::{list_key, wide},
 };
 
@@ -29,11 +30,26 @@ struct Selection {
     /// Accept as many as there are
     #[arg(long)]
     partial: bool,
+    /// Take them as one unbroken block
+    #[arg(long, conflicts_with = "partial")]
+    contiguous: bool,
+    /// Start the block at a multiple of this power of two
+    #[arg(long, value_name = "A", requires = "contiguous", value_parser = power_of_two)]
+    align: Option<u64>,
+}
+
+fn power_of_two(text: &str) -> std::result::Result<u64, String> {
+    match parse_number(text).map_err(|error| error.to_string())? {
+        number if number.is_power_of_two() => Ok(number),
+        _ => Err("it is not a power of two; use 1, 2, 4, 8 and so on".into()),
+    }
 }
 
 impl From<Selection> for Allocation {
-    fn from(Selection { count, within, partial }: Selection) -> Self {
+    fn from(Selection { count, within, partial, contiguous, align }: Selection) -> Self {
         let allocation = Self::new(count).within(within);
+        let allocation =
+            if contiguous { allocation.aligned(align.unwrap_or(1)) } else { allocation };
         if partial { allocation.partial() } else { allocation }
     }
 }
@@ -61,23 +77,21 @@ pub struct Alloc {
     /// Also print each handle's token
     #[arg(long)]
     tokens: bool,
-    /// Also print each handle's token for this export
-    #[arg(long, value_name = "NAME")]
-    export: Option<String>,
+    #[command(flatten)]
+    signing: Signing,
     #[command(flatten)]
     acting: Acting,
 }
 
 impl Alloc {
     pub async fn run(self) -> Result {
-        let Self { selection, tokens, export, acting } = self;
-        if !tokens && export.is_none() {
+        let Self { selection, tokens, signing, acting } = self;
+        if !tokens && !signing.is_given() {
             let grants = acting.change(async |ledger| ledger.allocate(selection).await).await?;
             return print_grants(&acting.target, &grants);
         }
-        let allocate = async |ledger: &Ledger| {
-            scoped(ledger, export.as_deref()).allocate_with_tokens(selection).await
-        };
+        let allocate =
+            async |ledger: &Ledger| signing.of(ledger).allocate_with_tokens(selection).await;
         let signed = acting.change(allocate).await?;
         let grants = grants_json(signed.iter().map(|&(grant, _)| grant));
         acting.target.print(
@@ -164,7 +178,7 @@ impl Resolve {
     pub async fn run(self) -> Result {
         let handle = self.handle;
         let found = self.target.connect().await?.resolve(handle).await?;
-        let text = match (found.list, found.generation) {
+        let mut text = match (found.list, found.generation) {
             (_, Some(generation)) => {
                 let owner = found.owner.as_ref().map(|name| format!(", owner {name:?}"));
                 format!(
@@ -176,12 +190,16 @@ impl Resolve {
             (Some(list), _) => format!("{handle} is waiting on the {list} list"),
             (None, _) => format!("{handle} is outside the ledger's ranges"),
         };
-        let json = json!({
+        let mut json = json!({
             "handle": wide(handle),
             "state": found.list.map_or("out_of_range".into(), list_key),
             "generation": found.generation.map(wide),
             "owner": found.owner,
         });
+        if found.reserved {
+            json["reserved"] = true.into();
+            text += "; only a claim can take it";
+        }
         self.target.print(json, text)
     }
 }

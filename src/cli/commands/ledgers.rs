@@ -28,6 +28,9 @@ pub enum LedgerCommand {
         /// Its handles, like 3-99,200
         #[arg(required = true, value_delimiter = ',')]
         ranges: Vec<Extent>,
+        /// Those of them that only `claim` can take
+        #[arg(long, value_name = "RANGES", value_delimiter = ',')]
+        reserve: Vec<Extent>,
         /// How long a freed handle waits at least
         #[arg(long, value_name = "DURATION", default_value = "360s", value_parser = duration)]
         reuse_delay: Duration,
@@ -55,6 +58,10 @@ pub enum LedgerCommand {
     AddRanges(Ranges),
     /// Take free handles out of a ledger
     RemoveRanges(Ranges),
+    /// Let only `claim` take these handles
+    Reserve(Ranges),
+    /// Let `alloc` take these handles again
+    Unreserve(Ranges),
     /// Change a ledger's reuse delay or cutoff
     #[command(group = ArgGroup::new("settings").required(true).multiple(true))]
     Update {
@@ -134,9 +141,9 @@ impl Change {
 impl LedgerCommand {
     pub async fn run(self) -> Result {
         match self {
-            Self::Create { change, ranges, reuse_delay, order, cutoff, paused } => {
+            Self::Create { change, ranges, reserve, reuse_delay, order, cutoff, paused } => {
                 let new = NewLedger::new(ranges).reuse_delay(reuse_delay).order(order.into());
-                let new = if paused { new.paused() } else { new }.cutoff(cutoff);
+                let new = if paused { new.paused() } else { new }.cutoff(cutoff).reserve(reserve);
                 change.make("created", async |ledger| ledger.create(new).await).await
             }
             Self::List(remote) => list(&remote).await,
@@ -149,6 +156,12 @@ impl LedgerCommand {
             Self::RemoveRanges(Ranges { change, ranges }) => {
                 let remove = async |ledger: &Ledger| ledger.remove_ranges(&ranges).await;
                 change.make("removed ranges from", remove).await
+            }
+            Self::Reserve(Ranges { change, ranges }) => {
+                change.make("reserved handles of", async |it| it.reserve(&ranges).await).await
+            }
+            Self::Unreserve(Ranges { change, ranges }) => {
+                change.make("unreserved handles of", async |it| it.unreserve(&ranges).await).await
             }
             Self::Update { change, reuse_delay, cutoff, shorten_waiting } => {
                 let update = LedgerUpdate { reuse_delay, cutoff, shorten_waiting };
@@ -216,9 +229,16 @@ async fn list(remote: &Remote) -> Result {
 }
 
 async fn show(name: &str, remote: &Remote) -> Result {
-    let (summary, ranges) = remote.connect().await?.ledger(name).describe().await?;
-    let mut json = summary_json(&summary);
-    json["ranges"] = ranges.iter().map(|&range| extent_json(range, None)).collect();
+    let ledger = remote.connect().await?.ledger(name);
+    let ((summary, ranges), reserved) = (ledger.describe().await?, ledger.reserved().await?);
+    let (mut json, mut lines) = (summary_json(&summary), Vec::new());
+    for (key, label, ranges) in
+        [("ranges", "ranges", ranges), ("reserved_ranges", "reserved", reserved)]
+    {
+        json[key] = ranges.iter().map(|&range| extent_json(range, None)).collect();
+        let labels = [label].into_iter().chain(std::iter::repeat(""));
+        lines.extend(labels.zip(ranges.chunks(4).map(|ranges| ranges.iter().join(","))));
+    }
     let settings = [
         ("ledger", summary.name),
         ("state", state_text(summary.paused, summary.importing)),
@@ -227,7 +247,5 @@ async fn show(name: &str, remote: &Remote) -> Result {
         ("cutoff", summary.cutoff.to_string()),
         ("handles", summary.total.to_string()),
     ];
-    let lines = ranges.chunks(4).map(|ranges| ranges.iter().join(","));
-    let labels = ["ranges"].into_iter().chain(std::iter::repeat(""));
-    remote.format.print(json, facts(settings.into_iter().chain(labels.zip(lines))))
+    remote.format.print(json, facts(settings.into_iter().chain(lines)))
 }

@@ -147,14 +147,24 @@ impl OwnerCommand {
     }
 }
 
-const HEADING: [&str; 8] =
-    ["OWNER", "STATE", "LEASE", "INCARNATION", "HANDLES", "EXTENTS", "UNCONFIRMED", "QUOTA"];
+const HEADING: [&str; 9] = [
+    "OWNER",
+    "STATE",
+    "LEASE",
+    "INCARNATION",
+    "HANDLES",
+    "EXTENTS",
+    "UNCONFIRMED",
+    "QUOTA",
+    "LAST HEARD",
+];
 
-fn row(info: &OwnerInfo) -> [String; 8] {
+fn row(info: &OwnerInfo) -> [String; 9] {
     let lease = info
         .lease
         .zip(info.lease_left)
         .map(|(term, left)| format!("{} left of {}", roughly(left.as_secs_f64()), exact(term)));
+    let ago = info.last_heard_at.map(|at| at.elapsed().unwrap_or_default().as_secs());
     let number = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
     [
         info.name.clone(),
@@ -165,6 +175,7 @@ fn row(info: &OwnerInfo) -> [String; 8] {
         info.held.extents.to_string(),
         info.unconfirmed.to_string(),
         number(info.quota),
+        ago.map_or("-".into(), |ago| format!("{} ago", roughly(ago as f64))),
     ]
 }
 

@@ -15,7 +15,7 @@ use crate::{
         output::{exact, roughly},
         remote::Target,
     },
-    client::{Purgatory, Stats},
+    client::{ListStats, Purgatory, Stats},
     console::{counted, duration, facts, interrupted, plain, table},
     json::{self, timestamp},
 };
@@ -108,6 +108,10 @@ fn stats_text(name: &str, stats: &Stats) -> String {
         ("freed", flow(stats.freed_total, stats.free_rate)),
         ("exhaustion", exhaustion),
         (
+            "largest free block",
+            stats.largest_free_block.map_or("-".into(), |it| counted(it, "handle")),
+        ),
+        (
             "owners",
             format!(
                 "{}, with {} and {}",
@@ -127,13 +131,12 @@ fn stats_text(name: &str, stats: &Stats) -> String {
         ("exports", stats.exports.to_string()),
     ]);
 
-    let sizes = List::ALL.map(|list| {
-        let size = stats.list(list);
-        [list.to_string(), size.handles.to_string(), size.extents.to_string()]
-    });
+    let size = |name: String, it: ListStats| [name, it.handles.to_string(), it.extents.to_string()];
+    let reserved = (stats.reserved.handles > 0).then(|| size("reserved".into(), stats.reserved));
+    let sizes = List::ALL.map(|list| size(list.to_string(), stats.list(list)));
     let heading = ["LIST", "HANDLES", "EXTENTS"].map(String::from);
     let total = ["total".into(), stats.total.to_string(), String::new()];
-    let lists = table(1, [heading].into_iter().chain(sizes).chain([total]));
+    let lists = table(1, [heading].into_iter().chain(sizes).chain(reserved).chain([total]));
 
     let row = |name: &str, cell: fn(Purgatory) -> String| {
         [name.into(), cell(stats.predicted), cell(stats.observed)]

@@ -49,6 +49,8 @@ impl ShowInfo {
             ("format version", format_text(info.format_version, upgrade_available)),
             ("commits", info.commits.to_string()),
             ("ledger time", roughly(info.ledger_time.as_secs_f64())),
+            ("sessions", info.sessions.to_string()),
+            ("session replies", info.session_replies.to_string()),
             ("remembered replies", info.remembered_replies.to_string()),
             ("replies dropped early", info.replies_dropped_early.to_string()),
             ("signing keys", info.key_ids.iter().join(", ")),

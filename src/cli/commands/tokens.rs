@@ -12,7 +12,7 @@ use crate::{
         Failure, Result,
         files::new_file::Destination,
         output::object_json,
-        remote::{Live, Remote, Target, scoped},
+        remote::{Live, Remote, Signing, Target},
     },
     client::{Presented, Verification},
     console::{counted, table},
@@ -29,9 +29,8 @@ pub enum TokenCommand {
         handles: Extent,
         #[command(flatten)]
         live: Live,
-        /// Issue them for this export
-        #[arg(long, value_name = "NAME")]
-        export: Option<String>,
+        #[command(flatten)]
+        signing: Signing,
         #[command(flatten)]
         target: Target,
     },
@@ -59,8 +58,8 @@ pub fn tokens_text(tokens: &[(Grant, Token)]) -> String {
 impl TokenCommand {
     pub async fn run(self) -> Result {
         match self {
-            Self::Issue { handles, live, export, target } => {
-                let ledger = scoped(&target.connect().await?, export.as_deref());
+            Self::Issue { handles, live, signing, target } => {
+                let ledger = signing.of(&target.connect().await?);
                 let first = ledger.binding(live.named(handles.first().into())).await?;
                 let grant = Grant::new(handles, first.grant.generation());
                 let issued = ledger.issue_tokens(&[grant]).await?;

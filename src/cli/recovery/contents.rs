@@ -90,7 +90,8 @@ impl Contents {
     pub fn summary(&self) -> (Value, String) {
         let stats = self.state.ledgers().map(|ledger| ledger.stats(self.state.now())).collect_vec();
         let sum = |count: fn(&Stats) -> u64| stats.iter().map(count).sum::<u64>();
-        let extents = sum(|it| it.lists.iter().map(|list| list.extents).sum());
+        let extents =
+            sum(|it| it.lists.iter().chain([&it.reserved]).map(|list| list.extents).sum());
         let (owners, bindings, exports) =
             (sum(|it| it.owners), sum(|it| it.bindings), sum(|it| it.exports));
         let key_ids = self.state.keys().into_iter().flat_map(Keyring::ids).collect_vec();

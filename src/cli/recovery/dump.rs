@@ -33,6 +33,7 @@ impl Dump {
         let mut head = contents.summary().0;
         head["ledger_time_seconds"] = state.now().since(LedgerTime::START).as_secs_f64().into();
         head["remembered_replies"] = wide(state.remembered_replies());
+        head["sessions"] = wide(state.sessions());
 
         let mut out = BufWriter::new(io::stdout().lock());
         open_object(&mut out, &head)?;
@@ -76,8 +77,10 @@ fn dump_ledger(out: &mut impl Write, ledger: &Ledger, now: LedgerTime) -> io::Re
         array.end(out)
     };
     field("ranges", &mut ledger.ranges().map(|range| extent_json(range, None)))?;
+    field("reserved_ranges", &mut ledger.reserved().untagged().map(|it| extent_json(it, None)))?;
+    field("reserved", &mut ledger.unclaimed().untagged().map(|it| extent_json(it, None)))?;
     for list in List::ALL {
-        let runs = ledger.runs(list, Extent::ALL);
+        let runs = ledger.listing(list, Extent::ALL);
         field(
             &list_key(list),
             &mut runs.map(|run| extent_json(run.extent, Generation::new(run.tag))),

@@ -137,7 +137,7 @@ impl Restore {
              trove-ledger adopt --ledger NAME FILE   # a list of every handle that nodes still use\n  \
              trove-ledger ledger resume NAME --claimed\n\
              Nodes that are owners need no list: restart them, so that they reconcile, before you resume.\n\
-             Or, with no owners, and if at most N handles were allocated since:\n  \
+             Or, with no owners, and if at most N handles were allocated since, none by a claim, as a block or within ranges:\n  \
              trove-ledger ledger resume NAME --margin N",
             counted(commits, "commit"),
             self.data_dir,

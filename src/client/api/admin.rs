@@ -2,46 +2,110 @@
 
 use super::{reports::read_extent, requests::duration_message};
 use crate::{
-    client::{Ledger, LedgerSummary, LedgerUpdate, NewLedger, Result, Resume},
+    client::{Error, ErrorKind, Ledger, LedgerSummary, LedgerUpdate, NewLedger, Result, Resume},
     extent::Extent,
     proto::{self, messages, resume_ledger_request::Basis},
 };
 
+fn read_ranges(ranges: &[proto::Extent]) -> Result<Vec<Extent>> {
+    ranges.iter().map(|range| read_extent(range.first, range.last)).collect()
+}
+
+fn no_reserved_ranges() -> Error {
+    let message = "reserved ranges need format version 2, and the store has version 1; run \
+                   `trove-ledger upgrade`";
+    Error::new(ErrorKind::UpgradeNeeded, message)
+}
+
+fn if_unknown(error: Error) -> Error {
+    if error.reason() == Some(proto::ErrorReason::NotImplemented) {
+        no_reserved_ranges()
+    } else {
+        error
+    }
+}
+
 impl Ledger {
     /// Creates the ledger.
     pub async fn create(&self, new: NewLedger) -> Result<()> {
+        // Release 0.1 would make the ledger without them, and it serves no store of format 2.
+        if !new.reserved.is_empty()
+            && self.connection.read(proto::GetStoreInfoRequest {}).await?.format_version < 2
+        {
+            return Err(no_reserved_ranges());
+        }
         let (ledger, request_id) = self.envelope();
         let request = proto::CreateLedgerRequest {
             ledger,
             ranges: messages(&new.ranges),
+            reserved: messages(&new.reserved),
             reuse_delay: new.reuse_delay.map(duration_message),
             order: proto::Order::from(new.order).into(),
             cutoff: new.cutoff,
             request_id,
             paused: new.paused,
+            sequence: None,
         };
         self.connection.change(request).await.map(drop)
     }
 
     /// The ledger's settings, and the ranges that it covers.
     pub async fn describe(&self) -> Result<(LedgerSummary, Vec<Extent>)> {
-        let reply =
-            self.connection.read(proto::GetLedgerRequest { ledger: self.name().into() }).await?;
-        let ranges = reply.ranges.iter().map(|range| read_extent(range.first, range.last));
-        Ok((LedgerSummary::read(reply.summary.unwrap_or_default()), ranges.collect::<Result<_>>()?))
+        let reply = self.get_ledger().await?;
+        Ok((LedgerSummary::read(reply.summary.unwrap_or_default()), read_ranges(&reply.ranges)?))
+    }
+
+    /// The ranges that only a claim can take, whether or not one has.
+    pub async fn reserved(&self) -> Result<Vec<Extent>> {
+        read_ranges(&self.get_ledger().await?.reserved)
+    }
+
+    async fn get_ledger(&self) -> Result<proto::GetLedgerResponse> {
+        self.connection.read(proto::GetLedgerRequest { ledger: self.name().into() }).await
+    }
+
+    /// From now on only [`claim`](Self::claim) can take these handles, as for roots and others that
+    /// everyone knows by number. One that is freed waits out the delay, and is then reserved again.
+    pub async fn reserve(&self, ranges: &[Extent]) -> Result<()> {
+        let (ledger, request_id) = self.envelope();
+        let request =
+            proto::ReserveRequest { ledger, ranges: messages(ranges), request_id, sequence: None };
+        self.connection.change(request).await.map(drop).map_err(if_unknown)
+    }
+
+    /// Lets any allocation take these handles again.
+    pub async fn unreserve(&self, ranges: &[Extent]) -> Result<()> {
+        let (ledger, request_id) = self.envelope();
+        let request = proto::UnreserveRequest {
+            ledger,
+            ranges: messages(ranges),
+            request_id,
+            sequence: None,
+        };
+        self.connection.change(request).await.map(drop).map_err(if_unknown)
     }
 
     /// Adds handles that the ledger does not cover yet.
     pub async fn add_ranges(&self, ranges: &[Extent]) -> Result<()> {
         let (ledger, request_id) = self.envelope();
-        let request = proto::AddRangesRequest { ledger, ranges: messages(ranges), request_id };
+        let request = proto::AddRangesRequest {
+            ledger,
+            ranges: messages(ranges),
+            request_id,
+            sequence: None,
+        };
         self.connection.change(request).await.map(drop)
     }
 
     /// Takes handles out of the ledger. All of them must be free.
     pub async fn remove_ranges(&self, ranges: &[Extent]) -> Result<()> {
         let (ledger, request_id) = self.envelope();
-        let request = proto::RemoveRangesRequest { ledger, ranges: messages(ranges), request_id };
+        let request = proto::RemoveRangesRequest {
+            ledger,
+            ranges: messages(ranges),
+            request_id,
+            sequence: None,
+        };
         self.connection.change(request).await.map(drop)
     }
 
@@ -50,8 +114,14 @@ impl Ledger {
         let (ledger, request_id) = self.envelope();
         let LedgerUpdate { reuse_delay, cutoff, shorten_waiting } = update;
         let reuse_delay = reuse_delay.map(duration_message);
-        let request =
-            proto::UpdateLedgerRequest { ledger, reuse_delay, cutoff, shorten_waiting, request_id };
+        let request = proto::UpdateLedgerRequest {
+            ledger,
+            reuse_delay,
+            cutoff,
+            shorten_waiting,
+            request_id,
+            sequence: None,
+        };
         self.connection.change(request).await.map(drop)
     }
 
@@ -68,7 +138,7 @@ impl Ledger {
     async fn send_delete(&self, force: bool) -> Result<()> {
         let (ledger, request_id) = self.envelope();
         self.connection
-            .change(proto::DeleteLedgerRequest { ledger, force, request_id })
+            .change(proto::DeleteLedgerRequest { ledger, force, request_id, sequence: None })
             .await
             .map(drop)
     }
@@ -81,7 +151,7 @@ impl Ledger {
             Resume::Margin(count) => Basis::Margin(count),
         });
         self.connection
-            .change(proto::ResumeLedgerRequest { ledger, basis, request_id })
+            .change(proto::ResumeLedgerRequest { ledger, basis, request_id, sequence: None })
             .await
             .map(drop)
     }

@@ -1,9 +1,6 @@
 //! Keys, values, parents and references of handles.
 
-use super::{
-    reports::{read_grant, read_token},
-    requests::single,
-};
+use super::{reports::read_grant, requests::single};
 use crate::{
     client::{Binding, BindingStream, Ledger, Result},
     extent::{Grant, Named},
@@ -140,15 +137,18 @@ impl Ledger {
             acquire,
             with_token,
             export: if with_token { self.export_name()? } else { String::new() },
+            key_id: if with_token { self.signing_key().await? } else { 0 },
             owner,
             incarnation,
             request_id,
+            sequence: None,
         };
         let reply = self.connection.change(request).await?;
+        let token = with_token.then(|| self.read_signed(reply.token));
         Ok(Found {
             grant: read_grant(reply.handle, reply.generation)?,
             created: reply.created,
-            token: with_token.then(|| read_token(reply.token)).transpose()?,
+            token: token.transpose().map_err(|error| error.in_doubt(true))?,
         })
     }
 
@@ -169,6 +169,7 @@ impl Ledger {
             owner,
             incarnation,
             request_id,
+            sequence: None,
         };
         self.connection.change(request).await.map(drop)
     }
@@ -190,8 +191,15 @@ impl Ledger {
     pub async fn acquire(&self, handle: impl Into<Named>) -> Result<u64> {
         let (handle, generation) = single(handle)?;
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
-        let request =
-            proto::AcquireRequest { ledger, handle, generation, owner, incarnation, request_id };
+        let request = proto::AcquireRequest {
+            ledger,
+            handle,
+            generation,
+            owner,
+            incarnation,
+            request_id,
+            sequence: None,
+        };
         Ok(self.connection.change(request).await?.references)
     }
 
@@ -199,8 +207,15 @@ impl Ledger {
     pub async fn release(&self, handle: impl Into<Named>) -> Result<u64> {
         let (handle, generation) = single(handle)?;
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
-        let request =
-            proto::ReleaseRequest { ledger, handle, generation, owner, incarnation, request_id };
+        let request = proto::ReleaseRequest {
+            ledger,
+            handle,
+            generation,
+            owner,
+            incarnation,
+            request_id,
+            sequence: None,
+        };
         Ok(self.connection.change(request).await?.references)
     }
 

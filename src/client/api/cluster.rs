@@ -128,13 +128,13 @@ impl Client {
     /// Returns once it has caught up and votes. That goes on after a timeout, and a repeat is safe.
     pub async fn add_member(&self, node_id: u64, address: &str) -> Result<()> {
         self.connection
-            .change(proto::AddMemberRequest { node_id, address: address.into() })
+            .repeatable(proto::AddMemberRequest { node_id, address: address.into() })
             .await
             .map(drop)
     }
 
     /// The member stops, and its node id can never be used again. A repeat is safe.
     pub async fn remove_member(&self, node_id: u64) -> Result<()> {
-        self.connection.change(proto::RemoveMemberRequest { node_id }).await.map(drop)
+        self.connection.repeatable(proto::RemoveMemberRequest { node_id }).await.map(drop)
     }
 }

@@ -102,21 +102,34 @@ impl Ledger {
     /// ```
     pub async fn create_export(&self, name: &str, rules: ExportRules) -> Result<()> {
         let ((ledger, request_id), rules) = (self.envelope(), rules.message()?);
-        let request = proto::CreateExportRequest { ledger, export: name.into(), rules, request_id };
+        let request = proto::CreateExportRequest {
+            ledger,
+            export: name.into(),
+            rules,
+            request_id,
+            sequence: None,
+        };
         self.connection.change(request).await.map(drop)
     }
 
     /// Replaces all of an export's rules, for the tokens already issued as well.
     pub async fn update_export(&self, name: &str, rules: ExportRules) -> Result<()> {
         let ((ledger, request_id), rules) = (self.envelope(), rules.message()?);
-        let request = proto::UpdateExportRequest { ledger, export: name.into(), rules, request_id };
+        let request = proto::UpdateExportRequest {
+            ledger,
+            export: name.into(),
+            rules,
+            request_id,
+            sequence: None,
+        };
         self.connection.change(request).await.map(drop)
     }
 
     /// Deletes an export. Its tokens are denied for good, even if the name is used again.
     pub async fn delete_export(&self, name: &str) -> Result<()> {
         let (ledger, request_id) = self.envelope();
-        let request = proto::DeleteExportRequest { ledger, export: name.into(), request_id };
+        let request =
+            proto::DeleteExportRequest { ledger, export: name.into(), request_id, sequence: None };
         self.connection.change(request).await.map(drop)
     }
 

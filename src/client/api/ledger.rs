@@ -14,10 +14,7 @@ use crate::{
             dispatcher::{Dispatcher, Granting, Taken, read_taken},
             sweep::Sweep,
         },
-        transport::{
-            calls::Call,
-            connection::{Connection, new_request_id},
-        },
+        transport::{calls::Change, connection::Connection},
     },
     extent::{Extent, Grant, Handle, List, count_handles},
     proto::{self, messages},
@@ -30,6 +27,7 @@ pub struct Ledger {
     pub(in crate::client) coalescer: Arc<Coalescer>,
     pub(in crate::client) request_id: Option<Arc<str>>,
     pub(in crate::client) export: Option<Arc<str>>,
+    pub(super) key_id: Option<u8>,
     pub(super) is_forced: bool,
 }
 
@@ -44,7 +42,14 @@ impl fmt::Debug for Ledger {
 
 impl Ledger {
     pub(in crate::client) fn new(connection: Connection, coalescer: Arc<Coalescer>) -> Self {
-        Self { connection, coalescer, request_id: None, export: None, is_forced: false }
+        Self {
+            connection,
+            coalescer,
+            request_id: None,
+            export: None,
+            key_id: None,
+            is_forced: false,
+        }
     }
 
     pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
@@ -74,14 +79,14 @@ impl Ledger {
         self.under_id(Some(id).filter(|id| !id.is_empty()))
     }
 
-    /// With an id, the result is good for one change only. With none, each gets a random one.
+    /// With an id, the result is good for one change only. With none, the connection identifies each.
     pub(crate) fn under_id(&self, id: Option<&str>) -> Self {
         Self { request_id: id.map(Into::into), ..self.clone() }
     }
 
     /// The `ledger` and `request_id` fields of a change.
     pub(in crate::client) fn envelope(&self) -> (String, String) {
-        (self.name().into(), self.request_id.as_deref().map_or_else(new_request_id, Into::into))
+        (self.name().into(), self.request_id.as_deref().unwrap_or_default().into())
     }
 
     /// The `owner` and `incarnation` fields of a change.
@@ -98,7 +103,7 @@ impl Ledger {
         is_plain && (1..=MAX_MERGED_SIZE as u64).contains(&size)
     }
 
-    pub(in crate::client) async fn take<C: Call<Reply: Granting>>(
+    pub(in crate::client) async fn take<C: Change<Reply: Granting>>(
         &self,
         request: C,
     ) -> Result<Taken<C>> {
@@ -108,15 +113,36 @@ impl Ledger {
         self.coalescer.dispatcher.take_for_caller(request, self.connection.deadline()).await
     }
 
-    pub(in crate::client) fn allocating(
+    pub(in crate::client) async fn allocating(
         &self,
-        allocation: Allocation,
+        allocation: &Allocation,
     ) -> Result<proto::AllocateRequest> {
-        let (Allocation { count, within, partial }, (owner, incarnation)) =
-            (allocation, self.actor()?);
-        let ((ledger, request_id), within) = (self.envelope(), messages(&within));
-        let plain = proto::AllocateRequest { ledger, count, within, partial, ..Default::default() };
-        Ok(proto::AllocateRequest { request_id, owner, incarnation, ..plain })
+        if allocation.align.is_some() {
+            self.connection.refuse_old_server("contiguous allocation").await?;
+        }
+        let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
+        Ok(proto::AllocateRequest {
+            ledger,
+            count: allocation.count,
+            within: messages(&allocation.within),
+            partial: allocation.partial,
+            contiguous: allocation.align.is_some(),
+            align: allocation.checked_align()?,
+            request_id,
+            owner,
+            incarnation,
+            ..Default::default()
+        })
+    }
+
+    /// Passes on an error about handles that were just allocated, and gives those back.
+    pub(super) fn refuse(&self, grants: &[Grant], error: Error) -> Error {
+        // Under an id of the caller's, a repeat would get the same handles again.
+        let is_kept = self.request_id.is_some();
+        if !is_kept {
+            self.coalescer.dispatcher.give_back(grants.into());
+        }
+        error.in_doubt(is_kept)
     }
 
     /// Allocates one handle.
@@ -130,20 +156,30 @@ impl Ledger {
 
     /// Allocates a number of handles, or an [`Allocation`]. The grants are in the order taken.
     pub async fn allocate(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
-        let allocation @ Allocation { count, partial, .. } = allocation.into();
-        if allocation.within.is_empty() && !partial && self.can_merge(count) {
+        let allocation @ Allocation { count, partial, align, .. } = allocation.into();
+        if allocation.within.is_empty() && !partial && align.is_none() && self.can_merge(count) {
             return Ok(self.coalescer.allocate(count as usize, &self.connection).await?.into_vec());
         }
         // Boxed, so that the future of a merged call stays small.
-        Ok(Box::pin(self.take(self.allocating(allocation)?)).await?.0)
+        let (grants, _) =
+            Box::pin(async { self.take(self.allocating(&allocation).await?).await }).await?;
+        allocation.check(&grants).map_err(|error| self.refuse(&grants, error))?;
+        Ok(grants)
     }
 
     /// What [`allocate`](Self::allocate) would give now. Takes nothing.
     pub async fn peek(&self, allocation: impl Into<Allocation>) -> Result<Vec<Grant>> {
-        let Allocation { count, within, partial } = allocation.into();
-        let (ledger, within) = (self.name().into(), messages(&within));
-        let request = proto::PeekRequest { ledger, count, within, partial };
-        read_grants(&self.connection.read(request).await?.grants)
+        let allocation = allocation.into();
+        let request = proto::PeekRequest {
+            ledger: self.name().into(),
+            count: allocation.count,
+            within: messages(&allocation.within),
+            partial: allocation.partial,
+            contiguous: allocation.align.is_some(),
+            align: allocation.checked_align()?,
+        };
+        let grants = read_grants(&self.connection.read(request).await?.grants)?;
+        allocation.check(&grants).map(|()| grants)
     }
 
     /// Frees all of these handles or none, whatever their references, and returns how many there
@@ -179,7 +215,8 @@ impl Ledger {
 
     async fn send_free(&self, grants: Vec<proto::Grant>) -> Result<u64> {
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
-        let request = proto::FreeRequest { ledger, grants, request_id, owner, incarnation };
+        let request =
+            proto::FreeRequest { ledger, grants, request_id, owner, incarnation, sequence: None };
         Ok(self.connection.change(request).await?.freed)
     }
 
@@ -204,6 +241,7 @@ impl Ledger {
             adopt,
             owner,
             incarnation,
+            sequence: None,
         })
     }
 

@@ -54,14 +54,14 @@ impl<T> Once<T> {
 }
 
 impl Ledger {
-    /// Makes one change under an id of your own instead of a random one. See [`Once`].
+    /// Makes one change under an id of your own. See [`Once`].
     pub fn once(&self, request_id: &str) -> Once<Self> {
         Once::new(request_id, self.under_id(Some(request_id)))
     }
 }
 
 impl Owner {
-    /// Makes one change under an id of your own instead of a random one. See [`Once`].
+    /// Makes one change under an id of your own. See [`Once`].
     pub fn once(&self, request_id: &str) -> Once<Self> {
         Once::new(request_id, self.under_id(request_id))
     }
@@ -101,6 +101,8 @@ changes! { Ledger:
     fn create(new: NewLedger) -> ();
     fn add_ranges(ranges: &[Extent]) -> ();
     fn remove_ranges(ranges: &[Extent]) -> ();
+    fn reserve(ranges: &[Extent]) -> ();
+    fn unreserve(ranges: &[Extent]) -> ();
     fn update(update: LedgerUpdate) -> ();
     fn delete() -> ();
     fn force_delete() -> ();
@@ -124,14 +126,14 @@ changes! { Owner:
 }
 
 impl Once<Owner> {
-    /// See [`Owner::start`]. The changes of the owner that it returns have random ids.
+    /// See [`Owner::start`]. The id is not that of the changes of the owner that it returns.
     pub async fn start(self, lease: Option<Duration>) -> Result<Owner> {
         self.0?.start(lease).await
     }
 }
 
 impl Once<blocking::Owner> {
-    /// See [`Owner::start`]. The changes of the owner that it returns have random ids.
+    /// See [`Owner::start`]. The id is not that of the changes of the owner that it returns.
     pub fn start(self, lease: Option<Duration>) -> Result<blocking::Owner> {
         self.0?.start(lease)
     }

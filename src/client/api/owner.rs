@@ -95,6 +95,7 @@ impl Ledger {
             incarnation,
             request_id,
             force: self.is_forced,
+            sequence: None,
         };
         Ok(self.connection.change(request).await?.transferred)
     }
@@ -144,7 +145,8 @@ impl Owner {
     pub async fn start(&self, lease: Option<Duration>) -> Result<Self> {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
         let message = lease.map(duration_message);
-        let request = proto::StartOwnerRequest { ledger, owner, lease: message, request_id };
+        let request =
+            proto::StartOwnerRequest { ledger, owner, lease: message, request_id, sequence: None };
         let (asked, connection) = (Instant::now(), self.ledger.connection.with_liveness(None));
         let incarnation = connection.change(request).await?.incarnation;
         let started =
@@ -245,6 +247,7 @@ impl Owner {
             incarnation,
             request_id,
             force,
+            sequence: None,
         };
         self.ended(self.ledger.connection.change(request).await.map(|reply| reply.freed))
     }
@@ -268,14 +271,14 @@ impl Owner {
     /// Sets or removes the most handles that it may hold, counting the stock of its pools.
     pub async fn set_quota(&self, quota: Option<u64>) -> Result<()> {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
-        let request = proto::SetQuotaRequest { ledger, owner, quota, request_id };
+        let request = proto::SetQuotaRequest { ledger, owner, quota, request_id, sequence: None };
         self.ledger.connection.change(request).await.map(drop)
     }
 
     /// Makes the server forget the owner, unless it holds handles.
     pub async fn delete(&self) -> Result<()> {
         let ((ledger, request_id), (owner, _)) = (self.ledger.envelope(), self.ledger.actor()?);
-        let request = proto::DeleteOwnerRequest { ledger, owner, request_id };
+        let request = proto::DeleteOwnerRequest { ledger, owner, request_id, sequence: None };
         self.ledger.connection.change(request).await.map(drop)
     }
 }

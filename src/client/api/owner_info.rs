@@ -1,6 +1,9 @@
 //! What the server reports of an owner.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use super::reports::read_duration;
 use crate::{client::ListStats, proto};
@@ -41,6 +44,8 @@ pub struct OwnerInfo {
     pub lease: Option<Duration>,
     /// The running time until that runs out.
     pub lease_left: Option<Duration>,
+    /// When it last made a change or a renewal, by the server's wall clock, if that is known.
+    pub last_heard_at: Option<SystemTime>,
 }
 
 impl OwnerInfo {
@@ -61,6 +66,7 @@ impl OwnerInfo {
             quota: message.quota,
             lease: read_duration(message.lease),
             lease_left: read_duration(message.lease_left),
+            last_heard_at: message.last_heard_at.and_then(|time| time.try_into().ok()),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::reports::read_extent;
 use crate::{
-    client::{Error, Owner, Pool, PoolOptions, Result, transport::connection::new_request_id},
+    client::{Error, Owner, Pool, PoolOptions, Result},
     extent::{Extent, Named},
     proto::{self, messages},
     sizes,
@@ -104,7 +104,7 @@ impl Owner {
                 in_use: messages(part),
                 window: Some(window.into()),
                 dry_run,
-                request_id: new_request_id(),
+                ..Default::default()
             };
             let reply = match dry_run {
                 true => connection.read(request).await?,

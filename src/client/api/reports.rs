@@ -19,6 +19,8 @@ pub struct Resolution {
     pub generation: Option<Generation>,
     /// The name of its owner, if it has one.
     pub owner: Option<String>,
+    /// Whether only a claim can take it.
+    pub reserved: bool,
 }
 
 /// What is attached to an allocated handle.
@@ -65,9 +67,9 @@ pub struct Purgatory {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// The handles of the four lists, added up.
+    /// The handles of the four lists and the reserved ones, added up.
     pub total: u64,
-    /// The free list. Waiting handles are never counted here.
+    /// The free list. Waiting and reserved handles are never counted here.
     pub free: ListStats,
     /// The allocated list.
     pub allocated: ListStats,
@@ -121,6 +123,10 @@ pub struct Stats {
     pub lapses: u64,
     /// Whether it is paused because its import is not whole.
     pub importing: bool,
+    /// The reserved handles that are neither allocated nor waiting.
+    pub reserved: ListStats,
+    /// The most adjacent handles on the free list. `None` from release 0.1.
+    pub largest_free_block: Option<u64>,
 }
 
 /// A ledger's settings and size.
@@ -169,6 +175,10 @@ pub struct StoreInfo {
     pub remembered_replies: u64,
     /// How many replies it forgot before their 10 minutes were up, to stay within its limits.
     pub replies_dropped_early: u64,
+    /// How many sessions its clients have.
+    pub sessions: u64,
+    /// How many replies those have not acknowledged.
+    pub session_replies: u64,
     /// The ids of its signing keys, oldest first. The last one signs.
     pub key_ids: Vec<u8>,
 }
@@ -208,6 +218,7 @@ impl Resolution {
         }
         Ok(Self {
             list: message.state().list(),
+            reserved: message.reserved,
             generation: Generation::new(message.generation),
             owner: Some(message.owner).filter(|name| !name.is_empty()),
         })
@@ -282,6 +293,8 @@ impl Stats {
             binding_bytes: message.binding_bytes,
             exports: message.exports,
             lapses: message.lapses,
+            reserved: list(message.reserved),
+            largest_free_block: message.largest_free_block,
             importing: message.importing,
         })
     }
@@ -315,6 +328,8 @@ impl StoreInfo {
             ledger_time: read_duration(message.ledger_time).unwrap_or_default(),
             remembered_replies: message.remembered_replies,
             replies_dropped_early: message.replies_dropped_early,
+            sessions: message.sessions,
+            session_replies: message.session_replies,
             key_ids: message.key_ids.into_iter().filter_map(|id| id.try_into().ok()).collect(),
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::{
     client::{Error, Result},
-    extent::{Extent, Generation, Named, Order},
+    extent::{Extent, Generation, Grant, Named, Order},
 };
 
 /// Too long a duration becomes the longest that can be sent, for the server to refuse.
@@ -35,6 +35,7 @@ pub fn required(kind: &str, name: &str) -> Result<String> {
 /// use trove_ledger::{Allocation, Extent};
 ///
 /// let up_to_100_low_ones = Allocation::new(100).within([Extent::new(1, 65_535)?]).partial();
+/// let one_stripe = Allocation::new(64).aligned(64);
 /// # Ok::<(), trove_ledger::InvalidExtent>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -43,12 +44,14 @@ pub struct Allocation {
     pub(in crate::client) count: u64,
     pub(in crate::client) within: Vec<Extent>,
     pub(in crate::client) partial: bool,
+    /// Set for one unbroken block.
+    pub(in crate::client) align: Option<u64>,
 }
 
 impl Allocation {
     /// Exactly `count` handles, or none.
     pub fn new(count: u64) -> Self {
-        Self { count, within: Vec::new(), partial: false }
+        Self { count, within: Vec::new(), partial: false, align: None }
     }
 
     /// Takes handles only from these ranges. No ranges means anywhere.
@@ -59,6 +62,35 @@ impl Allocation {
     /// Accepts as many as there are, if there is at least one.
     pub fn partial(self) -> Self {
         Self { partial: true, ..self }
+    }
+
+    /// Takes them as one unbroken block, and so as one grant. It cannot be partial. If there is no
+    /// such block, [`Error::largest_free_block`] tells what there is.
+    pub fn contiguous(self) -> Self {
+        Self { align: self.align.or(Some(1)), ..self }
+    }
+
+    /// Takes a [contiguous](Self::contiguous) block whose first handle is a multiple of this power of
+    /// two.
+    pub fn aligned(self, align: u64) -> Self {
+        Self { align: Some(align), ..self }
+    }
+
+    /// The `align` field. On the wire 0 means any, which would hide a mistake.
+    pub(super) fn checked_align(&self) -> Result<u64> {
+        match self.align {
+            Some(0) => Err(Error::invalid("align 0 is not a power of two; use 1 or more".into())),
+            align => Ok(align.unwrap_or(0)),
+        }
+    }
+
+    /// An older server takes no notice of a block being asked for.
+    pub(super) fn check(&self, grants: &[Grant]) -> Result<()> {
+        match (self.align, grants) {
+            (None, _) => Ok(()),
+            (Some(align), [block]) if block.first().get().is_multiple_of(align) => Ok(()),
+            _ => Err(Error::old_server("contiguous allocation")),
+        }
     }
 }
 
@@ -73,6 +105,7 @@ impl From<u64> for Allocation {
 #[must_use]
 pub struct NewLedger {
     pub(super) ranges: Vec<Extent>,
+    pub(super) reserved: Vec<Extent>,
     pub(super) reuse_delay: Option<Duration>,
     pub(in crate::client) order: Order,
     pub(super) cutoff: u64,
@@ -82,8 +115,20 @@ pub struct NewLedger {
 impl NewLedger {
     /// A ledger of these handles, with a 360 s delay, that allocates the highest first.
     pub fn new(ranges: impl IntoIterator<Item = Extent>) -> Self {
-        let ranges = ranges.into_iter().collect();
-        Self { ranges, reuse_delay: None, order: Order::default(), cutoff: 0, paused: false }
+        let (ranges, reserved) = (ranges.into_iter().collect(), Vec::new());
+        Self {
+            ranges,
+            reserved,
+            reuse_delay: None,
+            order: Order::default(),
+            cutoff: 0,
+            paused: false,
+        }
+    }
+
+    /// Those of its handles that only a claim can take. See [`Ledger::reserve`](crate::Ledger::reserve).
+    pub fn reserve(self, ranges: impl IntoIterator<Item = Extent>) -> Self {
+        Self { reserved: ranges.into_iter().collect(), ..self }
     }
 
     /// How long a freed handle waits at least. With zero, it is reused at once.
@@ -141,6 +186,7 @@ pub enum Resume {
     /// Every handle still in use has been adopted. All others now wait out the reuse delay.
     Claimed,
     /// At most this many handles were allocated after the backup. That many free handles, and all
-    /// waiting ones, are set aside as allocated.
+    /// waiting ones, are set aside as allocated. That does not cover claims, contiguous blocks or
+    /// allocations within ranges, so adopt those first.
     Margin(u64),
 }

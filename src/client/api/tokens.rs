@@ -7,9 +7,7 @@ use super::{
     requests::{required, single},
 };
 use crate::{
-    client::{
-        Allocation, Client, Error, ErrorKind, Ledger, Result, transport::connection::new_request_id,
-    },
+    client::{Allocation, Client, Error, ErrorKind, Ledger, Result},
     extent::Grant,
     proto::{self, messages},
     token::{Denial, Key, Keyring, Scope, Secret, TOKEN_BYTES, Token, Verdict},
@@ -90,13 +88,7 @@ impl Verification {
     }
 }
 
-/// One token for each handle of `grants`.
-fn read_tokens(grants: &[Grant], tokens: Vec<Vec<u8>>) -> Result<Vec<Token>> {
-    if !grants.iter().flat_map(|grant| grant.singles()).map(drop).eq(tokens.iter().map(drop)) {
-        return Err(Error::malformed_reply("it has another number of tokens"));
-    }
-    tokens.into_iter().map(read_token).collect()
-}
+const KEY_CHOICE: &str = "choice of the signing key";
 
 impl Ledger {
     /// The same ledger, with every token issued for this export, and so subject to its rules.
@@ -105,25 +97,61 @@ impl Ledger {
         Self { export: Some(name.into()), ..self.clone() }
     }
 
+    /// The same ledger, with every token signed by this key rather than the newest.
+    ///
+    /// NFS clients compare handles byte by byte. So a file server answers each with the
+    /// [key](Token::key_id) of the handle that it presented, until that key is retired.
+    #[must_use]
+    pub fn with_key(&self, key_id: u8) -> Self {
+        Self { key_id: Some(key_id), ..self.clone() }
+    }
+
+    /// The `key_id` field. On the wire 0 means the newest.
+    pub(super) async fn signing_key(&self) -> Result<u32> {
+        match self.key_id {
+            None => Ok(0),
+            Some(0) => Err(Error::invalid("there is no key 0; a key's id is 1 to 255".into())),
+            Some(id) => self.connection.refuse_old_server(KEY_CHOICE).await.map(|()| id.into()),
+        }
+    }
+
+    /// An older server signs with its newest key, whichever is named.
+    pub(super) fn read_signed(&self, bytes: Vec<u8>) -> Result<Token> {
+        match read_token(bytes)? {
+            token if self.key_id.is_none_or(|id| id == token.key_id()) => Ok(token),
+            _ => Err(Error::old_server(KEY_CHOICE)),
+        }
+    }
+
+    /// One token for each handle of `grants`.
+    fn read_tokens(&self, grants: &[Grant], tokens: Vec<Vec<u8>>) -> Result<Vec<Token>> {
+        if !grants.iter().flat_map(|grant| grant.singles()).map(drop).eq(tokens.iter().map(drop)) {
+            return Err(Error::malformed_reply("it has another number of tokens"));
+        }
+        tokens.into_iter().map(|bytes| self.read_signed(bytes)).collect()
+    }
+
     pub(super) fn export_name(&self) -> Result<String> {
         self.export.as_deref().map_or(Ok(String::new()), |name| required("export", name))
     }
 
     /// The token of one handle, which must be allocated with this generation. It is the same each
-    /// time, until the key is rotated.
+    /// time, for as long as the same [key](Self::with_key) signs.
     pub async fn issue_token(&self, grant: Grant) -> Result<Token> {
         let ((handle, generation), export) = (single(grant)?, self.export_name()?);
-        let request =
-            proto::IssueTokenRequest { ledger: self.name().into(), handle, generation, export };
-        read_token(self.connection.read(request).await?.token)
+        let (ledger, key_id) = (self.name().into(), self.signing_key().await?);
+        let request = proto::IssueTokenRequest { ledger, handle, generation, export, key_id };
+        self.read_signed(self.connection.read(request).await?.token)
     }
 
     /// The tokens of up to [`MAX_TOKENS`](crate::token::MAX_TOKENS) handles: grant by grant, and
     /// lowest handle first within each.
     pub async fn issue_tokens(&self, grants: &[Grant]) -> Result<Vec<Token>> {
-        let (ledger, export) = (self.name().into(), self.export_name()?);
-        let request = proto::IssueTokensRequest { ledger, grants: messages(grants), export };
-        read_tokens(grants, self.connection.read(request).await?.tokens)
+        let (ledger, export, key_id) =
+            (self.name().into(), self.export_name()?, self.signing_key().await?);
+        let request =
+            proto::IssueTokensRequest { ledger, grants: messages(grants), export, key_id };
+        self.read_tokens(grants, self.connection.read(request).await?.tokens)
     }
 
     /// Like [`allocate`](Self::allocate), for up to [`MAX_TOKENS`](crate::token::MAX_TOKENS)
@@ -132,10 +160,15 @@ impl Ledger {
         &self,
         allocation: impl Into<Allocation>,
     ) -> Result<Vec<(Grant, Token)>> {
-        let (plain, export) = (self.allocating(allocation.into())?, self.export_name()?);
-        let (grants, reply) =
-            self.take(proto::AllocateRequest { with_tokens: true, export, ..plain }).await?;
-        let tokens = read_tokens(&grants, reply.tokens)?;
+        let (allocation, export, key_id) =
+            (allocation.into(), self.export_name()?, self.signing_key().await?);
+        let plain = self.allocating(&allocation).await?;
+        let (grants, reply) = self
+            .take(proto::AllocateRequest { with_tokens: true, export, key_id, ..plain })
+            .await?;
+        let tokens =
+            allocation.check(&grants).and_then(|()| self.read_tokens(&grants, reply.tokens));
+        let tokens = tokens.map_err(|error| self.refuse(&grants, error))?;
         Ok(grants.into_iter().flat_map(Grant::singles).zip(tokens).collect())
     }
 
@@ -202,14 +235,14 @@ impl Client {
 
     /// Makes the server sign with a new random key, and returns its id. Older tokens stay valid.
     pub async fn rotate_key(&self) -> Result<u8> {
-        let request = proto::RotateKeyRequest { request_id: new_request_id() };
+        let request = proto::RotateKeyRequest::default();
         let id = self.connection.change(request).await?.key_id;
         id.try_into().map_err(|_| Error::malformed_reply("a key's id is over 255"))
     }
 
     /// Makes the server forget a key, and so take its tokens for forged.
     pub async fn retire_key(&self, id: u8) -> Result<()> {
-        let request = proto::RetireKeyRequest { key_id: id.into(), request_id: new_request_id() };
+        let request = proto::RetireKeyRequest { key_id: id.into(), ..Default::default() };
         self.connection.change(request).await.map(drop)
     }
 }

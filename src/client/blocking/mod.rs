@@ -182,6 +182,9 @@ impl Ledger {
         fn describe() -> (LedgerSummary, Vec<Extent>);
         fn add_ranges(ranges: &[Extent]) -> ();
         fn remove_ranges(ranges: &[Extent]) -> ();
+        fn reserved() -> Vec<Extent>;
+        fn reserve(ranges: &[Extent]) -> ();
+        fn unreserve(ranges: &[Extent]) -> ();
         fn update(update: LedgerUpdate) -> ();
         fn delete() -> ();
         fn force_delete() -> ();
@@ -220,6 +223,12 @@ impl Ledger {
     #[must_use]
     pub fn for_export(&self, name: &str) -> Self {
         Self { inner: self.inner.for_export(name), runtime: self.runtime.clone() }
+    }
+
+    /// See [`with_key`](super::Ledger::with_key).
+    #[must_use]
+    pub fn with_key(&self, key_id: u8) -> Self {
+        Self { inner: self.inner.with_key(key_id), runtime: self.runtime.clone() }
     }
 
     /// See [`owner`](super::Ledger::owner).

@@ -2,7 +2,7 @@
 //!
 //! Each ledger, and each owner of it, has a coalescer, with one round of calls in flight at a time.
 //! What arrives meanwhile makes the next round, so there is no timer and a lone caller never waits.
-//! A merged call has one request id, which makes its retries safe. If it is refused it has changed
+//! A merged call is one change, which makes its retries safe. If it is refused it has changed
 //! nothing, and each caller's part is sent again alone, so that only the caller at fault sees an
 //! error.
 
@@ -20,13 +20,16 @@ use tokio::{
 };
 
 use super::{
-    dispatcher::{Dispatcher, GrantGuard, Share, Span},
+    dispatcher::{Dispatcher, GrantGuard, Share, Span, Taken},
     pipeline::Pipeline,
 };
 use crate::{
     client::{
         Error, ErrorKind, Result, lock,
-        transport::connection::{Attempt, Connection, new_request_id},
+        transport::{
+            change::Stamped,
+            connection::{Attempt, Connection},
+        },
     },
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
     proto::{AllocateRequest, AllocateResponse, FreeRequest, FreeResponse},
@@ -171,62 +174,60 @@ impl Coalescer {
             allocations.iter().map(|it| it.deadline).chain(frees.iter().map(|it| it.deadline));
         let Some(deadline) = deadlines.max() else { return };
         let span = Instant::now()..deadline;
-        let count = allocations.iter().map(|caller| caller.size).sum();
-        let allocate = (count > 0).then(|| self.allocating(count));
-        let free = (!frees.is_empty())
-            .then(|| self.dispatcher.freeing(frees.iter().flat_map(|caller| &caller.part)));
+        let (allocate, free) = match self.stamp_round(&allocations, &frees, deadline).await {
+            Ok(requests) => requests,
+            Err(error) => {
+                fail_each(allocations, &error);
+                return fail_each(frees, &error);
+            }
+        };
         let (allocated, freed) = match pipeline {
             Some(pipeline) => {
-                pipeline
-                    .attempt(
-                        &self.dispatcher.connection,
-                        allocate.as_ref(),
-                        free.as_ref(),
-                        deadline,
-                    )
-                    .await
+                let (allocate, free) =
+                    (allocate.as_ref().map(|it| &it.message), free.as_ref().map(|it| &it.message));
+                pipeline.attempt(&self.dispatcher.connection, allocate, free, deadline).await
             }
             None => (None, None),
         };
-        tokio::join!(
-            OptionFuture::from(allocate.map(|it| self.serve_allocations(
-                allocations,
-                it,
-                allocated,
-                span
-            ))),
-            OptionFuture::from(free.map(|it| self.serve_frees(frees, it, freed, deadline))),
-        );
+        let allocating =
+            allocate.map(|it| self.serve_allocations(allocations, it, allocated, span));
+        let freeing = free.map(|it| self.serve_frees(frees, it, freed, deadline));
+        tokio::join!(OptionFuture::from(allocating), OptionFuture::from(freeing));
+    }
+
+    async fn stamp_round(
+        &self,
+        allocations: &[Allocation],
+        frees: &[Free],
+        deadline: Instant,
+    ) -> Result<(Option<Stamped<AllocateRequest>>, Option<Stamped<FreeRequest>>)> {
+        let (connection, mut allocate, mut free) = (&self.dispatcher.connection, None, None);
+        if !allocations.is_empty() {
+            let request = self.allocating(allocations.iter().map(|caller| caller.size).sum());
+            allocate = Some(connection.stamp(request, deadline).await?);
+        }
+        if !frees.is_empty() {
+            let request = self.dispatcher.freeing(frees.iter().flat_map(|caller| &caller.part));
+            free = Some(connection.stamp(request, deadline).await?);
+        }
+        Ok((allocate, free))
     }
 
     fn allocating(&self, count: usize) -> AllocateRequest {
-        let (ledger, request_id) = (self.dispatcher.ledger.clone(), new_request_id());
-        let (count, (owner, incarnation)) = (count as u64, self.dispatcher.actor());
-        AllocateRequest { ledger, request_id, count, owner, incarnation, ..Default::default() }
-    }
-
-    async fn granted(
-        &self,
-        request: AllocateRequest,
-        first: Attempt<AllocateResponse>,
-        span: Span,
-    ) -> Result<Vec<Grant>> {
-        let count = request.count;
-        let (grants, _) = self.dispatcher.take(request, first, span).await?;
-        if count_handles(grants.iter().copied().map(Grant::extent)) != count {
-            return Err(Error::malformed_reply("it grants another number of handles"));
-        }
-        Ok(grants)
+        let (ledger, (owner, incarnation)) =
+            (self.dispatcher.ledger.clone(), self.dispatcher.actor());
+        AllocateRequest { ledger, count: count as u64, owner, incarnation, ..Default::default() }
     }
 
     async fn serve_allocations(
         &self,
         callers: Vec<Allocation>,
-        request: AllocateRequest,
+        request: Stamped<AllocateRequest>,
         first: Attempt<AllocateResponse>,
         span: Span,
     ) {
-        match self.granted(request, first, span).await {
+        let count = request.message.count;
+        match self.dispatcher.take(request, first, span).await.and_then(|it| exactly(count, it)) {
             Ok(grants) => {
                 let mut grants = VecDeque::from(grants);
                 for caller in callers {
@@ -235,13 +236,9 @@ impl Coalescer {
                 }
             }
             Err(error) => {
-                let alone = |caller: &Allocation| {
-                    let sent = self.granted(
-                        self.allocating(caller.size),
-                        None,
-                        Instant::now()..caller.deadline,
-                    );
-                    async { Ok(self.dispatcher.guard(sent.await?)) }
+                let alone = |&Allocation { size, deadline, .. }: &Allocation| async move {
+                    let taken = self.dispatcher.take_new(self.allocating(size), deadline).await?;
+                    Ok(self.dispatcher.guard(exactly(size as u64, taken)?))
                 };
                 settle_each(callers, error, alone).await;
             }
@@ -251,22 +248,39 @@ impl Coalescer {
     async fn serve_frees(
         &self,
         callers: Vec<Free>,
-        request: FreeRequest,
+        mut request: Stamped<FreeRequest>,
         first: Attempt<FreeResponse>,
         deadline: Instant,
     ) {
         let connection = &self.dispatcher.connection;
-        match connection.call(&request, first, deadline).await {
+        match connection.make(&mut request, first, deadline).await {
             Ok(_) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
             Err(error) => {
+                drop(request);
                 let alone = |caller: &Free| {
                     let (request, deadline) =
                         (self.dispatcher.freeing(&caller.part), caller.deadline);
-                    async move { connection.call(&request, None, deadline).await.map(drop) }
+                    async move {
+                        let mut request = connection.stamp(request, deadline).await?;
+                        connection.make(&mut request, None, deadline).await.map(drop)
+                    }
                 };
                 settle_each(callers, error, alone).await;
             }
         }
+    }
+}
+
+fn exactly(count: u64, (grants, _): Taken<AllocateRequest>) -> Result<Vec<Grant>> {
+    if count_handles(grants.iter().copied().map(Grant::extent)) != count {
+        return Err(Error::malformed_reply("it grants another number of handles"));
+    }
+    Ok(grants)
+}
+
+fn fail_each<P, R>(callers: Vec<Waiting<P, R>>, error: &Error) {
+    for caller in callers {
+        drop(caller.reply.send(Err(error.clone())));
     }
 }
 
@@ -310,9 +324,9 @@ async fn settle_each<P, R, F: Future<Output = Result<R>>>(
     error: Error,
     send_alone: impl Fn(&Waiting<P, R>) -> F,
 ) {
-    // Sending a part again under a new id is only safe if the merged call surely changed nothing.
+    // Sending a part again as a new change is only safe if the merged call surely changed nothing.
     if callers.len() == 1 || error.may_have_applied() || error.kind() == ErrorKind::Unavailable {
-        return callers.into_iter().for_each(|caller| drop(caller.reply.send(Err(error.clone()))));
+        return fail_each(callers, &error);
     }
     let settle = |caller: Waiting<P, R>| {
         let sent = send_alone(&caller);

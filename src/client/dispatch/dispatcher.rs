@@ -19,8 +19,9 @@ use crate::{
         api::reports::read_grants,
         lock,
         transport::{
-            calls::Call,
-            connection::{Attempt, Connection, RETRY_SPAN, new_request_id},
+            calls::{Call, Change},
+            change::Stamped,
+            connection::{Attempt, Connection, RETRY_SPAN},
         },
     },
     extent::{Grant, MAX_EXTENTS},
@@ -120,20 +121,20 @@ impl Dispatcher {
     }
 
     /// Sends a call that takes handles. If the deadline passes with the outcome unknown, goes on
-    /// asking under the same request id in the background, and frees whatever that yields.
-    pub async fn take<C: Call<Reply: Granting>>(
+    /// asking for the same change in the background, and frees whatever that yields.
+    pub async fn take<C: Change<Reply: Granting>>(
         self: &Arc<Self>,
-        request: C,
+        mut request: Stamped<C>,
         first: Attempt<C::Reply>,
         span: Span,
     ) -> Result<Taken<C>> {
-        let reply = self.connection.call(&request, first, span.end).await;
+        let reply = self.connection.make(&mut request, first, span.end).await;
         if reply.as_ref().is_err_and(Error::may_have_applied)
             && let Ok(permit) = self.in_doubt.clone().try_acquire_owned()
         {
             let this = self.clone();
             self.connection.spawn(async move {
-                let reply = this.connection.call(&request, None, span.start + RETRY_SPAN).await;
+                let reply = this.connection.make(&mut request, None, span.start + RETRY_SPAN).await;
                 this.give_back(reply.and_then(|it| read_grants(it.grants())).unwrap_or_default());
                 drop(permit);
             });
@@ -141,15 +142,25 @@ impl Dispatcher {
         reply.and_then(read_taken)
     }
 
-    /// Like `take`, for a caller that may be cancelled.
-    pub async fn take_for_caller<C: Call<Reply: Granting>>(
+    /// Like `take`, for a change that has not been stamped yet.
+    pub async fn take_new<C: Change<Reply: Granting>>(
+        self: &Arc<Self>,
+        request: C,
+        deadline: Instant,
+    ) -> Result<Taken<C>> {
+        let start = Instant::now();
+        self.take(self.connection.stamp(request, deadline).await?, None, start..deadline).await
+    }
+
+    /// Like `take_new`, for a caller that may be cancelled.
+    pub async fn take_for_caller<C: Change<Reply: Granting>>(
         self: &Arc<Self>,
         request: C,
         deadline: Instant,
     ) -> Result<Taken<C>> {
         let ((reply, replied), this) = (oneshot::channel(), self.clone());
         self.connection.spawn(async move {
-            let taken = this.take(request, None, Instant::now()..deadline).await;
+            let taken = this.take_new(request, deadline).await;
             drop(reply.send(taken.map(|(grants, reply)| (this.guard(grants), reply))));
         });
         replied
@@ -161,7 +172,7 @@ impl Dispatcher {
     pub fn freeing<'a>(&self, grants: impl IntoIterator<Item = &'a Grant>) -> proto::FreeRequest {
         let grants = grants.into_iter().map(|&grant| grant.into()).collect();
         let (ledger, (owner, incarnation)) = (self.ledger.clone(), self.actor());
-        proto::FreeRequest { ledger, grants, request_id: new_request_id(), owner, incarnation }
+        proto::FreeRequest { ledger, grants, owner, incarnation, ..Default::default() }
     }
 
     pub fn next_free(&self, sweep: &Sweep) -> Option<proto::FreeRequest> {

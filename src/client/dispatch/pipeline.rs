@@ -1,7 +1,7 @@
 //! A `Pipeline` stream that a busy coalescer tries before it makes calls.
 //!
 //! On it a round is one write with no headers, and its allocation and its free share a commit. It
-//! has no retries of its own: if it breaks, the same requests go on as calls under the same ids.
+//! has no retries of its own: if it breaks, the same requests go on as calls.
 
 use std::sync::Arc;
 

@@ -2,6 +2,8 @@
 //!
 //! A `Free` is all or nothing, so one that is refused is bisected until the grants at fault are
 //! alone. The progress is a value apart from the calls, so that it outlives one that is cancelled.
+//! The calls have request ids, which outlive a session too. They name generations, so they are safe
+//! to repeat even if an id is forgotten.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -10,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     client::{
         Error, ErrorKind, Result,
-        transport::connection::{Connection, new_request_id},
+        transport::{change::new_request_id, connection::Connection},
     },
     extent::{Grant, MAX_EXTENTS, Order, count_handles},
     proto::{FreeRequest, FreeResponse},

@@ -19,6 +19,18 @@ pub trait Call: Message + 'static {
     const PATH: &str;
 }
 
+/// A message that the server can know again.
+pub trait Identified: Send + Sync {
+    /// Its `request_id` and `sequence`.
+    fn identity(&mut self) -> (&mut String, &mut Option<Sequence>);
+    /// What asks for a session that is counted to its sender.
+    fn opening(&self) -> OpenSessionRequest;
+}
+
+pub trait Change: Call<Reply: Message> + Identified {}
+
+impl<T: Call<Reply: Message> + Identified> Change for T {}
+
 /// A call with its types erased.
 pub struct Encoded {
     path: &'static str,
@@ -119,6 +131,8 @@ calls! {
     GetLedger(GetLedgerRequest) -> GetLedgerResponse;
     AddRanges(AddRangesRequest) -> AddRangesResponse;
     RemoveRanges(RemoveRangesRequest) -> RemoveRangesResponse;
+    Reserve(ReserveRequest) -> ReserveResponse;
+    Unreserve(UnreserveRequest) -> UnreserveResponse;
     UpdateLedger(UpdateLedgerRequest) -> UpdateLedgerResponse;
     DeleteLedger(DeleteLedgerRequest) -> DeleteLedgerResponse;
     ResumeLedger(ResumeLedgerRequest) -> ResumeLedgerResponse;
@@ -130,6 +144,8 @@ calls! {
     RemoveMember(RemoveMemberRequest) -> RemoveMemberResponse;
     Upgrade(UpgradeRequest) -> UpgradeResponse;
     Backup(BackupRequest) -> Many<BackupResponse>;
+    OpenSession(OpenSessionRequest) -> OpenSessionResponse;
+    CloseSession(CloseSessionRequest) -> CloseSessionResponse;
     StartOwner(StartOwnerRequest) -> StartOwnerResponse;
     Reconcile(ReconcileRequest) -> ReconcileResponse;
     RenewLease(RenewLeaseRequest) -> RenewLeaseResponse;
@@ -157,4 +173,32 @@ calls! {
     DeleteExport(DeleteExportRequest) -> DeleteExportResponse;
     ListExports(ListExportsRequest) -> ListExportsResponse;
     ListBindings(ListBindingsRequest) -> Many<ListBindingsResponse>;
+}
+
+/// Each group is the fields that name a change's sender, and the messages that have them.
+macro_rules! changes {
+    (@one $request:ty, [$($field:ident),*]) => {
+        impl Identified for $request {
+            fn identity(&mut self) -> (&mut String, &mut Option<Sequence>) {
+                (&mut self.request_id, &mut self.sequence)
+            }
+
+            #[allow(clippy::needless_update)]
+            fn opening(&self) -> OpenSessionRequest {
+                OpenSessionRequest { $($field: self.$field.clone(),)* ..Default::default() }
+            }
+        }
+    };
+    ($($fields:tt: $($request:ty),*;)*) => {$($(changes!(@one $request, $fields);)*)*};
+}
+
+changes! {
+    [ledger, owner]: AllocateRequest, FreeRequest, ClaimRequest, StartOwnerRequest, ReconcileRequest,
+        TransferRequest, ReleaseAllRequest, GetOrAllocateRequest, BindRequest, AcquireRequest,
+        ReleaseRequest;
+    [ledger]: CreateLedgerRequest, AddRangesRequest, RemoveRangesRequest, ReserveRequest,
+        UnreserveRequest, UpdateLedgerRequest, DeleteLedgerRequest, ResumeLedgerRequest,
+        SetQuotaRequest, DeleteOwnerRequest, CreateExportRequest, UpdateExportRequest,
+        DeleteExportRequest;
+    []: RotateKeyRequest, RetireKeyRequest;
 }

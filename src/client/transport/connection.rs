@@ -1,6 +1,12 @@
 //! One call from start to end: the store check, the deadline, and retries with backoff.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 use tokio::{
@@ -13,6 +19,7 @@ use super::{
     backends::{Backend, Backends},
     calls::{Call, Encoded, Received, Reply},
     link::Link,
+    session::Sessions,
 };
 use crate::{
     client::{Error, ErrorKind, Options, Result, liveness::Liveness},
@@ -21,7 +28,7 @@ use crate::{
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 pub const MAX_BACKOFF: Duration = Duration::from_millis(500);
-/// The server remembers a request id for 10 minutes. A later retry could make the change twice.
+/// The server remembers a request id for 10 minutes, and a later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
 /// After this long with no answer, a client that knows several members asks them who leads.
@@ -32,6 +39,7 @@ pub const FIRST_GRACE: Duration = Duration::from_millis(500);
 const MAX_MOVED_BYTES: usize = 64 << 10;
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
 const MAX_PIPELINES: usize = 256;
+const OLD_RELEASE: &str = "0.1.";
 
 /// How a first try by another way ended, if there was one.
 pub type Attempt<Reply> = Option<Result<Reply>>;
@@ -44,6 +52,7 @@ pub struct Connection {
     pub timeout: Duration,
     /// The incarnation that its calls are made as, which learns of their refusals.
     pub liveness: Option<Arc<Liveness>>,
+    pub(super) sessions: Arc<Sessions>,
 }
 
 #[derive(Clone, Debug)]
@@ -53,11 +62,8 @@ struct Target {
     runtime: tokio::runtime::Handle,
     pipelines: Arc<Semaphore>,
     busy_poll: Duration,
-}
-
-/// Random, so that no other client or earlier run can have used it.
-pub fn new_request_id() -> String {
-    format!("{:032x}", rand::random::<u128>())
+    /// Whether the server ran release 0.1 when it was last asked.
+    was_old: Arc<AtomicBool>,
 }
 
 fn store_id(id: &str) -> Result<AsciiMetadataValue> {
@@ -74,8 +80,10 @@ impl Connection {
             runtime,
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
+            was_old: Arc::default(),
         };
-        Ok(Self { target: Arc::new(target), timeout: options.timeout, liveness: None })
+        let (liveness, sessions) = Default::default();
+        Ok(Self { target: Arc::new(target), timeout: options.timeout, liveness, sessions })
     }
 
     pub async fn open(addresses: &str, options: Options) -> Result<Self> {
@@ -83,7 +91,25 @@ impl Connection {
         let info = first.greet(GetStoreInfoRequest {}, options.wait_for_server).await?;
         let target =
             Target { store_id: Some(store_id(&info.store_id)?), ..Target::clone(&first.target) };
-        Ok(Self { target: Arc::new(target), ..first })
+        target.was_old.store(info.server_version.starts_with(OLD_RELEASE), Ordering::Relaxed);
+        let sessions = Arc::new(Sessions::of_format(info.format_version));
+        Ok(Self { target: Arc::new(target), sessions, ..first })
+    }
+
+    /// For a change with a field that release 0.1 would ignore, and so make another change.
+    pub async fn refuse_old_server(&self, lacking: &str) -> Result<()> {
+        let was_old = &self.target.was_old;
+        if was_old.load(Ordering::Relaxed) {
+            if Box::pin(self.read(GetStoreInfoRequest {}))
+                .await?
+                .server_version
+                .starts_with(OLD_RELEASE)
+            {
+                return Err(Error::old_server(lacking));
+            }
+            was_old.store(false, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     /// A first read. Unless it is to wait, it fails at once if no server answers.
@@ -105,6 +131,11 @@ impl Connection {
 
     pub fn with_liveness(&self, liveness: Option<Arc<Liveness>>) -> Self {
         Self { liveness, ..self.clone() }
+    }
+
+    /// The same, with no incarnation and no part in the session.
+    pub(super) fn apart(&self) -> Self {
+        Self { liveness: None, sessions: Arc::default(), ..self.clone() }
     }
 
     pub fn address(&self) -> &str {
@@ -136,8 +167,8 @@ impl Connection {
         self.call(&message, None, self.deadline()).await.map_err(Error::of_read)
     }
 
-    /// `message` must carry a request id.
-    pub async fn change<C: Call>(&self, message: C) -> Result<C::Reply> {
+    /// A change that is safe to repeat as it is.
+    pub async fn repeatable<C: Call>(&self, message: C) -> Result<C::Reply> {
         self.call(&message, None, self.deadline()).await
     }
 

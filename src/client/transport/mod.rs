@@ -2,6 +2,8 @@
 
 pub mod backends;
 pub mod calls;
+pub mod change;
 pub mod connection;
 pub mod hedge;
 pub mod link;
+mod session;

@@ -31,7 +31,7 @@ fn scattered(count: u64) -> Vec<Extent> {
 }
 
 fn allocation(ledger: &str, count: u64) -> Request {
-    let selection = Selection { count, within: Vec::new(), partial: false };
+    let selection = Selection::any(count);
     Request::plain(ledger, Action::Allocate(selection, None))
 }
 
@@ -59,7 +59,12 @@ impl Bench {
     }
 
     fn create(&mut self, name: &str, ranges: Vec<Extent>) {
-        let action = Action::Create { ranges, settings: Settings::default(), paused: false };
+        let action = Action::Create {
+            ranges,
+            reserved: vec![],
+            settings: Settings::default(),
+            paused: false,
+        };
         self.execute(Request::plain(name, action));
     }
 

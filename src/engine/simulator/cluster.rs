@@ -252,8 +252,13 @@ fn a_follower_that_a_slow_fold_has_put_behind_says_so_and_recovers() {
         leader.prepare(&mut || raft.serve(&mut controls, Fate::Succeeds)).unwrap();
         for name in 0.. {
             let ranges = (1..=20_000).map(|n| Extent { first: 2 * n, last: 2 * n }).collect();
-            let create = Action::Create { ranges, settings: Settings::default(), paused: false };
-            let create = vec![Request::plain(&name.to_string(), create)];
+            let create = Action::Create {
+                ranges,
+                reserved: vec![],
+                settings: Settings::default(),
+                paused: false,
+            };
+            let create = vec![Request::plain(name.to_string(), create)];
             leader
                 .batch(create, &mut || raft.serve(&mut controls, Fate::Succeeds))
                 .unwrap()

@@ -9,7 +9,7 @@ mod cluster;
 mod process;
 mod single;
 
-use std::{collections::BTreeMap, env, thread};
+use std::{collections::BTreeMap, env, iter, thread};
 
 use rand::{RngExt, seq::IndexedRandom};
 
@@ -20,6 +20,7 @@ use crate::{
         Request,
         model::{Model, Traffic},
     },
+    sizes,
     store::{
         Error, StoreId, backup,
         simulated::{Fault, SimulatedDisk},
@@ -27,6 +28,9 @@ use crate::{
 };
 
 const FAULTS: [Fault; 3] = [Fault::Kill, Fault::PowerCut, Fault::IoError];
+/// Those that must have been full in a run with tiny sizes.
+const TABLES: [&str; 4] =
+    ["remembered replies", "pinned replies", "sessions", "unacknowledged replies"];
 const STORE: StoreId = StoreId([7; 16]);
 
 /// How often each kind of event has happened.
@@ -130,7 +134,9 @@ impl Clients {
         }
         self.told.set_time(end);
         let count = *[1, 1, 2, 3, 8].choose(&mut self.traffic.rng).unwrap();
-        let requests = (0..count).map(|_| self.traffic.request(&self.told)).collect();
+        // A bulk one would end the batch, and leave the rest for another.
+        let all = iter::repeat_with(|| self.traffic.request(&self.told));
+        let requests = all.filter(|it| it.size() < 200).take(count as usize).collect();
         self.count("operations", count);
         self.batch(process, requests, meanwhile)
     }
@@ -169,6 +175,7 @@ impl Clients {
             assert_eq!(reply.clone().ok(), expected, "{request:?} got {reply:?}");
         }
         self.told = self.in_doubt.take().unwrap();
+        self.tally.extend(self.told.overflows().map(|table| (table, 1)));
         self.told.assert_matches(process.state());
         if process.state().next_expiry().is_some() && !process.is_stalled() {
             assert!(now < process.writer.committer.stored_time() + TICK, "progress was not stored");
@@ -217,7 +224,8 @@ fn run_seeds(usual_operations: u64, covered: &[&str], run: fn(u64, u64) -> Tally
         *tally.entry(event).or_default() += count;
     }
     println!("{tally:#?}");
-    for event in covered.iter().filter(|_| seeds.end - seeds.start > 1) {
+    let tables = if sizes::are_shrunk() { &TABLES[..] } else { &[] };
+    for event in covered.iter().chain(tables).filter(|_| seeds.end - seeds.start > 1) {
         assert!(tally.get(event) > Some(&0), "the run had no {event}");
     }
 }

@@ -125,9 +125,13 @@ fn promises_hold_with_each_fault_at_every_step() {
 #[test]
 fn a_torn_commit_is_not_completed_by_its_torn_retry() {
     let disk = Process::blank_disk(0);
-    let action =
-        Action::Create { ranges: vec![Extent::ALL], settings: Settings::default(), paused: false };
-    let request = Request::plain(&"a".repeat(100), action);
+    let action = Action::Create {
+        ranges: vec![Extent::ALL],
+        reserved: vec![],
+        settings: Settings::default(),
+        paused: false,
+    };
+    let request = Request::plain("a".repeat(100), action);
     // The first attempt gets only its first sector to the disk, and the second all but that.
     for (seconds, kept) in [(1, 0..64), (2, 64..256)] {
         on_paused_clock(|| {

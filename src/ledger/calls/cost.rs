@@ -7,7 +7,7 @@ use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles},
     ledger::{
         Action, BindingAction, ImportStep, Ledger, LedgerTime, OwnerAction, Request, Selection,
-        State, format::change::Edit,
+        Shape, State, format::change::Edit, lists::blocks::Block,
     },
     token::MAX_TOKENS,
 };
@@ -72,6 +72,18 @@ impl Ledger {
             Action::Owner(OwnerAction::ReleaseAll) if request.owner.is_none() => self.all_extents(),
             Action::Owner(OwnerAction::ReleaseAll | OwnerAction::Transfer { .. }) => held(),
             Action::Delete { .. } | Action::Resume(_) => self.all_extents(),
+            Action::Reserve(ranges) | Action::Unreserve(ranges) => {
+                let most = self.free.extents() + self.unclaimed().extents();
+                let moved = |&range: &Extent| {
+                    let open = self.free.walk(range, Order::LowestFirst).map(drop);
+                    open.chain(self.unclaimed().ascending(range).map(drop))
+                };
+                if ranges.len() > MAX_COUNTED {
+                    most
+                } else {
+                    count(ranges.iter().flat_map(moved), most)
+                }
+            }
             Action::Binding(action) => match **action {
                 BindingAction::GetOrAllocate { parent: Some(_), .. }
                 | BindingAction::Bind { parent: Some(Some(_)), .. } => ANCESTORS_COST,
@@ -87,24 +99,29 @@ impl Ledger {
             | Action::Import(..)
             | Action::RotateKey(_)
             | Action::RetireKey(_)
-            | Action::Upgrade(_) => 0,
+            | Action::Upgrade(_)
+            | Action::Session(_) => 0,
         }
     }
 
-    /// How many free extents it takes.
+    /// How many free extents it takes, or has to pass over.
     pub fn selection_cost(&self, selection: &Selection) -> u64 {
-        let &Selection { count: wanted, ref within, .. } = selection;
+        let &Selection { count: wanted, ref within, shape } = selection;
+        let order = self.header.settings.order;
+        if let Shape::Block { align } = shape {
+            let (block, most) = (Block { count: wanted.max(1), align, order }, self.free.extents());
+            if within.len() > MAX_COUNTED {
+                return most;
+            }
+            let cost =
+                |&it: &Extent| self.free.misses(block, it).map_or(most, |it| count(it, most));
+            return self.windows(selection).iter().map(cost).sum::<u64>().min(most);
+        }
         let most = wanted.min(MAX_EXTENTS as u64).min(self.free.extents());
         if most <= FEW_HANDLES || within.len() > MAX_COUNTED {
             return most;
         }
-        let order = self.header.settings.order;
-        let mut windows = if within.is_empty() { vec![Extent::ALL] } else { within.clone() };
-        windows.sort_unstable();
-        if order == Order::HighestFirst {
-            windows.reverse();
-        }
-        let mut found = 0_u64;
+        let (windows, mut found) = (self.windows(selection), 0_u64);
         let extents = windows.into_iter().flat_map(|window| self.free.walk(window, order));
         let taken = extents.take_while(|extent| {
             let is_needed = found < wanted;
@@ -152,6 +169,9 @@ impl Ledger {
                 (0, self.owners.get(from).map_or(0, |it| it.handles.extents()))
             }
             Edit::Resume(_) => (0, self.all_extents()),
+            Edit::Reserve(_) | Edit::Unreserve(_) => {
+                (0, self.free.extents() + self.unclaimed().extents())
+            }
             _ => (0, 0),
         };
         let before = self.allocated_extents();
@@ -162,6 +182,7 @@ impl Ledger {
 
     pub(in crate::ledger) fn all_extents(&self) -> u64 {
         let waiting = self.recently_freed.extents.extents() + self.overflow.extents.extents();
-        self.allocated_extents() + self.free.extents() + waiting + self.owners.count() as u64
+        let free = self.free.extents() + self.unclaimed().extents();
+        self.allocated_extents() + free + waiting + self.owners.count() as u64
     }
 }

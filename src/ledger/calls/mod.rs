@@ -2,5 +2,4 @@
 
 pub mod cost;
 pub mod refusal;
-pub mod replies;
 pub mod request;

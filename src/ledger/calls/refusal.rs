@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use crate::{
     extent::{Extent, Generation, List, MAX_EXTENTS},
-    ledger::{MAX_LEDGERS, MAX_NAME_BYTES, OwnerState, objects::bindings::MAX_FIELD_BYTES},
+    ledger::{
+        FormatVersion, MAX_LEDGERS, MAX_NAME_BYTES, OwnerState, objects::bindings::MAX_FIELD_BYTES,
+    },
     sizes,
     token::MAX_TOKENS,
 };
@@ -27,12 +29,36 @@ pub enum Refusal {
     Overlap(Extent, Extent),
     #[error("was already used for a different request; use a new id for each")]
     RequestIdReused,
+    #[error(
+        "this sender has {held} replies under request ids that must not be forgotten early, which is its share; use a session, or wait until the oldest is 10 minutes old"
+    )]
+    TooManyPinned { held: u64, retry_after: Option<Duration> },
+    #[error(
+        "session {0} has ended, so this change is not made now, and whether an earlier try was is unknown; open a new session"
+    )]
+    SessionEnded(u64),
+    #[error(
+        "the reply to change {0} of this session has been acknowledged, so it is gone and the change is not made again; give each change a new number"
+    )]
+    Acknowledged(u64),
+    #[error(
+        "number {0} of this session was already used for a different request; give each change a new number"
+    )]
+    NumberReused(u64),
+    #[error(
+        "there is no room now for this reply beside those of other sessions, and the {0} that this one has not acknowledged; acknowledge any, wait and send it again, or ask for less"
+    )]
+    TooManyUnacknowledged(u64),
+    #[error("{0} need format version 2, and the store has version {1}; run `trove-ledger upgrade`")]
+    NeedsUpgrade(&'static str, FormatVersion),
     #[error("there is no ledger named {0:?}; list the ledgers, or create it")]
     NoSuchLedger(String),
     #[error("ledger {0:?} already exists; pick another name")]
     LedgerExists(String),
     #[error("too few free handles: {wanted} wanted, {free} free{}", advice(*.retry_after))]
     Exhausted { wanted: u64, free: u64, retry_after: Option<Duration> },
+    #[error("no {wanted} adjacent handles are free{}; the largest free block has {largest}{}", alignment(*.align), advice(*.retry_after))]
+    NoBlock { wanted: u64, align: u64, largest: u64, retry_after: Option<Duration> },
     #[error(
         "the reply for {0} handles would hold more than {MAX_EXTENTS} extents; ask for fewer at a time"
     )]
@@ -54,6 +80,8 @@ pub enum Refusal {
     NotFree { handle: u64, list: Option<List> },
     #[error("the ledger already covers handle {0}; add only handles that are new to it")]
     AlreadyCovered(u64),
+    #[error("handle {0} is outside the ledger's ranges; leave it out, or add it first")]
+    NotCovered(u64),
     #[error("that would leave the ledger with no handles; delete the ledger instead")]
     LastRange,
     #[error("the ledger has handles allocated ({0}); free them first, or force the deletion")]
@@ -133,6 +161,16 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// When the same request may fare better.
+    pub fn retry_after(&self) -> Option<Duration> {
+        match *self {
+            Self::Exhausted { retry_after, .. }
+            | Self::NoBlock { retry_after, .. }
+            | Self::TooManyPinned { retry_after, .. } => retry_after,
+            _ => None,
+        }
+    }
+
     pub(in crate::ledger) fn key_exists(key: &[u8], handle: u64) -> Self {
         const SHOWN_BYTES: usize = 100;
         let shown = String::from_utf8_lossy(&key[..key.len().min(SHOWN_BYTES)]);
@@ -154,6 +192,10 @@ fn incarnations(given: u64, state: OwnerState) -> String {
             "has no running incarnation, so not {given} either; start it again, and reconcile before using its handles"
         ),
     }
+}
+
+fn alignment(align: u64) -> String {
+    if align > 1 { format!(" from a multiple of {align} on") } else { String::new() }
 }
 
 fn place(list: Option<List>) -> String {

@@ -8,7 +8,10 @@ use smallvec::SmallVec;
 
 use crate::{
     extent::{Extent, Grant, Named},
-    ledger::{FormatVersion, Link, Network, Settings, format::stored},
+    ledger::{
+        CallerId, FormatVersion, Link, Network, Sequence, SessionId, Settings, UnixSeconds,
+        format::stored,
+    },
     token::{Secret, Token},
 };
 
@@ -24,7 +27,12 @@ pub struct Request {
     /// The owner that the action is made as, or is about.
     pub owner: Option<Actor>,
     pub action: Action,
+    pub caller: CallerId,
+    /// Needed only with an owner.
+    pub received_at: UnixSeconds,
+    /// A request has at most one of these two.
     pub id: Option<RequestId>,
+    pub sequence: Option<Sequence>,
 }
 
 /// A request id and the request it came with, both as digests of a fixed size.
@@ -47,6 +55,7 @@ pub struct Actor {
 pub enum Action {
     Create {
         ranges: Vec<Extent>,
+        reserved: Vec<Extent>,
         settings: Settings,
         paused: bool,
     },
@@ -58,6 +67,8 @@ pub enum Action {
     },
     AddRanges(Vec<Extent>),
     RemoveRanges(Vec<Extent>),
+    Reserve(Vec<Extent>),
+    Unreserve(Vec<Extent>),
     Update {
         delay: Option<Duration>,
         cutoff: Option<u64>,
@@ -74,8 +85,16 @@ pub enum Action {
     RetireKey(u32),
     /// Gives the version that the store had before.
     Upgrade(FormatVersion),
+    Session(SessionAction),
     /// With the import's fingerprint.
     Import(u64, ImportStep),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum SessionAction {
+    /// It is counted to the request's ledger and owner, as far as they exist.
+    Open(SessionId),
+    Close(SessionId),
 }
 
 #[derive(Clone, Debug)]
@@ -144,9 +163,11 @@ pub struct NewRules {
 }
 
 /// Asks for tokens.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Signing {
     pub export: Option<String>,
+    /// `None` for the newest.
+    pub key: Option<u32>,
     /// If set, the handles of any other owner are refused.
     pub confined_to: Option<String>,
 }
@@ -157,7 +178,28 @@ pub struct Selection {
     pub count: u64,
     /// Empty for anywhere.
     pub within: Vec<Extent>,
-    pub partial: bool,
+    pub shape: Shape,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// All of them, in any number of extents.
+    Any,
+    /// As many as there are.
+    Partial,
+    /// One extent, whose first handle is a multiple of this power of two.
+    Block { align: u64 },
+}
+
+impl Selection {
+    pub fn any(count: u64) -> Self {
+        Self { count, within: Vec::new(), shape: Shape::Any }
+    }
+
+    /// The fewest handles that it accepts.
+    pub fn needed(&self) -> u64 {
+        if self.shape == Shape::Partial { self.count.min(1) } else { self.count }
+    }
 }
 
 /// Why a paused ledger may allocate again. Stored: add variants only at the end.
@@ -236,8 +278,19 @@ impl Outcome {
 
 impl Request {
     /// A request that names no owner and has no id.
-    pub fn plain(ledger: &str, action: Action) -> Self {
-        Self { ledger: ledger.into(), owner: None, action, id: None }
+    pub fn plain(ledger: impl Into<String>, action: Action) -> Self {
+        let (owner, caller, received_at, id, sequence) = Default::default();
+        Self { ledger: ledger.into(), owner, action, caller, received_at, id, sequence }
+    }
+
+    /// The owner that it shows to be alive: one that makes the call, and is not only named in it.
+    pub fn speaker(&self) -> Option<&str> {
+        let is_an_operators = matches!(
+            self.action,
+            Action::Owner(OwnerAction::SetQuota(_) | OwnerAction::Delete) | Action::Import(..)
+        );
+        let actor = self.owner.as_ref().filter(|actor| !actor.is_forced && !is_an_operators)?;
+        Some(&actor.name)
     }
 
     pub fn is_renewal(&self) -> bool {
@@ -256,34 +309,55 @@ impl Request {
 
     /// The memory that it takes, in extents.
     pub fn size(&self) -> usize {
-        1 + match &self.action {
-            Action::Allocate(selection, _) => selection.within.len(),
-            Action::Free(handles)
-            | Action::Owner(
-                OwnerAction::Transfer { handles: Some(handles), .. }
-                | OwnerAction::Reconcile { in_use: handles, .. },
-            ) => handles.len(),
-            Action::Create { ranges: extents, .. }
-            | Action::Claim { extents, .. }
-            | Action::Import(
-                _,
-                ImportStep::Begin { ranges: extents, .. } | ImportStep::Claim(extents),
-            )
-            | Action::AddRanges(extents)
-            | Action::RemoveRanges(extents) => extents.len(),
-            Action::Binding(action) => action.bytes() / BYTES_PER_EXTENT,
-            Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {
-                rules.networks.len()
+        let received = self.sequence.as_ref().map_or(0, |it| it.received.len().saturating_sub(1));
+        1 + received
+            + match &self.action {
+                Action::Allocate(selection, _) => selection.within.len(),
+                Action::Free(handles)
+                | Action::Owner(
+                    OwnerAction::Transfer { handles: Some(handles), .. }
+                    | OwnerAction::Reconcile { in_use: handles, .. },
+                ) => handles.len(),
+                Action::Create { ranges, reserved, .. } => ranges.len() + reserved.len(),
+                Action::Claim { extents, .. }
+                | Action::Import(
+                    _,
+                    ImportStep::Begin { ranges: extents, .. } | ImportStep::Claim(extents),
+                )
+                | Action::AddRanges(extents)
+                | Action::Reserve(extents)
+                | Action::Unreserve(extents)
+                | Action::RemoveRanges(extents) => extents.len(),
+                Action::Binding(action) => action.bytes() / BYTES_PER_EXTENT,
+                Action::Export(_, ExportAction::Create(rules) | ExportAction::Update(rules)) => {
+                    rules.networks.len()
+                }
+                Action::Update { .. }
+                | Action::Delete { .. }
+                | Action::Resume(_)
+                | Action::Owner(_)
+                | Action::Export(..)
+                | Action::Import(..)
+                | Action::RotateKey(_)
+                | Action::RetireKey(_)
+                | Action::Upgrade(_)
+                | Action::Session(_) => 0,
             }
-            Action::Update { .. }
-            | Action::Delete { .. }
-            | Action::Resume(_)
-            | Action::Owner(_)
-            | Action::Export(..)
-            | Action::Import(..)
-            | Action::RotateKey(_)
-            | Action::RetireKey(_)
-            | Action::Upgrade(_) => 0,
+    }
+}
+
+impl Action {
+    /// Whether making it a second time, at any later moment, can do no worse than leak handles.
+    pub(in crate::ledger) fn is_safe_to_repeat(&self) -> bool {
+        match self {
+            Self::Allocate(..)
+            | Self::Claim { .. }
+            | Self::Owner(OwnerAction::Reconcile { .. }) => true,
+            Self::Free(handles) => handles.iter().all(|named| named.generation.is_some()),
+            Self::Binding(it) => {
+                matches!(**it, BindingAction::GetOrAllocate { acquire: false, .. })
+            }
+            _ => false,
         }
     }
 }

@@ -98,8 +98,7 @@ impl Ledger {
         party: Option<Party<'_>>,
         context: Context<'_>,
     ) -> Result<(Edits, Link), Refusal> {
-        let one = Selection { count: 1, within: Vec::new(), partial: false };
-        let (mut edits, grants) = self.take_selected(&one, party, context.now)?;
+        let (mut edits, grants) = self.take_selected(&Selection::any(1), party, context.now)?;
         let object = Link { handle: grants[0].first().0, generation: grants[0].generation().0 };
         edits.push(self.rebinding(object, Some(key.clone()), Some(value.clone()), Some(parent))?);
         Ok((edits, object))

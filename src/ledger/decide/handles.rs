@@ -1,11 +1,10 @@
 //! Allocating, claiming, adopting and freeing handles.
 
-use itertools::Itertools;
 use smallvec::smallvec;
 
-use super::{Context, Decision, Edits, distinct, first_missing, joined, owners::Party};
+use super::{Context, Decision, Edits, distinct, first_missing, owners::Party};
 use crate::{
-    extent::{Extent, ExtentList, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles},
+    extent::{Extent, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles},
     ledger::{
         Grants, Ledger, LedgerTime, Outcome, Refusal, Selection, Signed, Signing,
         format::{
@@ -60,8 +59,7 @@ impl Ledger {
         now: LedgerTime,
     ) -> Result<(Edits, Grants), Refusal> {
         let Some(owner) = party else { return self.grant(self.select(selection, now)?, None) };
-        let needed = if selection.partial { selection.count.min(1) } else { selection.count };
-        let count = owner.allow(selection.count, needed)?;
+        let count = owner.allow(selection.count, selection.needed())?;
         self.grant(self.select(&Selection { count, ..selection.clone() }, now)?, party)
     }
 
@@ -70,65 +68,6 @@ impl Ledger {
         let count = count_handles(extents.iter().copied());
         party.map(|party| party.allow(count, count)).transpose()?;
         self.grant(extents, party).map(|(edits, grants)| (edits, Outcome::Granted(grants)))
-    }
-
-    fn select(&self, selection: &Selection, now: LedgerTime) -> Result<Extents, Refusal> {
-        let &Selection { count, ref within, partial } = selection;
-        if count == 0 {
-            return Err(Refusal::Zero("count"));
-        }
-        if self.header.paused {
-            return Err(if self.is_importing() { Refusal::Importing } else { Refusal::Paused });
-        }
-        let needed = if partial { 1 } else { count };
-        let order = self.header.settings.order;
-        let mut windows: Extents = within.iter().copied().sorted_unstable().collect();
-        windows = if windows.is_empty() { smallvec![Extent::ALL] } else { joined(windows) };
-        if order == Order::HighestFirst {
-            windows.reverse();
-        }
-        let exhausted = |free: u64| Refusal::Exhausted {
-            wanted: count,
-            free,
-            retry_after: self.wait_for(needed - free, &windows).map(|time| time.since(now)),
-        };
-        if within.is_empty() && self.free.handles() < needed {
-            return Err(exhausted(self.free.handles()));
-        }
-
-        let (mut taken, mut found) = (Extents::new(), 0);
-        for extent in windows.iter().flat_map(|&window| self.free.walk(window, order)) {
-            if taken.len() == MAX_EXTENTS {
-                return if partial { Ok(taken) } else { Err(Refusal::ReplyTooLarge(count)) };
-            }
-            taken.extend(extent.split(count - found, order).0);
-            found = count.min(found.saturating_add(extent.count()));
-            if found == count {
-                break;
-            }
-        }
-        if found < needed { Err(exhausted(found)) } else { Ok(taken) }
-    }
-
-    /// The rotation that frees `missing` handles in `windows`, or else the last that frees any.
-    fn wait_for(&self, missing: u64, windows: &[Extent]) -> Option<LedgerTime> {
-        let has = |list: &ExtentList, wanted: u64| {
-            if windows == [Extent::ALL] {
-                return list.handles() >= wanted;
-            }
-            let mut found = 0;
-            let runs = windows.iter().flat_map(|&window| list.ascending(window));
-            runs.take(MAX_EXTENTS).any(|run| {
-                found += run.extent.count();
-                found >= wanted
-            })
-        };
-        let (sooner, later) = (&self.recently_freed.extents, &self.overflow.extents);
-        if !has(sooner, missing) && has(later, 1) {
-            self.last_expiry()
-        } else {
-            self.next_rotation().filter(|_| has(sooner, 1))
-        }
     }
 
     pub(super) fn decide_free(
@@ -219,8 +158,7 @@ impl Ledger {
 
     pub(super) fn all_free(&self, named: &[Extent]) -> Result<Extents, Refusal> {
         let extents = distinct(named.iter().copied())?;
-        let gap =
-            |&extent: &Extent| first_missing(extent, self.free.walk(extent, Order::LowestFirst));
+        let gap = |&extent: &Extent| first_missing(extent, self.free.walk_all(extent));
         match extents.iter().find_map(gap) {
             Some(handle) => Err(Refusal::NotFree { handle, list: self.list_of(handle) }),
             None => Ok(extents),

@@ -10,6 +10,7 @@ mod names;
 mod owners;
 mod ranges;
 mod reconcile;
+mod selection;
 
 use std::time::Duration;
 
@@ -76,7 +77,7 @@ fn done(edit: Edit) -> Decision {
 
 impl Ledger {
     /// For a creation or deletion this only refuses; `State` makes those changes itself.
-    pub(super) fn decide(&self, request: &Request, context: Context<'_>) -> Decision {
+    pub(in crate::ledger) fn decide(&self, request: &Request, context: Context<'_>) -> Decision {
         let acting = || request.owner.as_ref().map(|actor| self.acting(actor)).transpose();
         match &request.action {
             Action::Claim { adopt: false, .. }
@@ -103,6 +104,8 @@ impl Ledger {
             }
             Action::AddRanges(ranges) => self.decide_add_ranges(ranges),
             Action::RemoveRanges(ranges) => self.decide_remove_ranges(ranges),
+            Action::Reserve(ranges) => self.decide_reserve(ranges),
+            Action::Unreserve(ranges) => self.decide_unreserve(ranges),
             &Action::Update { delay, cutoff, shorten_waiting } => {
                 let delay = delay.unwrap_or(self.header.settings.delay);
                 check_delay(delay)?;
@@ -130,7 +133,8 @@ impl Ledger {
             Action::Delete { .. }
             | Action::RotateKey(_)
             | Action::RetireKey(_)
-            | Action::Upgrade(_) => Ok((Edits::new(), Outcome::Done)),
+            | Action::Upgrade(_)
+            | Action::Session(_) => Ok((Edits::new(), Outcome::Done)),
         }
     }
 

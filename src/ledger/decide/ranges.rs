@@ -1,12 +1,67 @@
-//! Adding handles to a ledger, and taking them out.
+//! Adding handles to a ledger, taking them out, and reserving them.
 
-use super::{Decision, distinct, done};
+use super::{Decision, distinct, done, first_missing};
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS},
-    ledger::{Ledger, Refusal, format::change::Edit},
+    ledger::{
+        Ledger, Refusal,
+        format::change::{Edit, Extents},
+    },
 };
 
+/// The most separate reserved ranges in a ledger. A rotation may look at each.
+const MAX_RESERVED_RANGES: u64 = 4096;
+
+fn edited(list: &ExtentList, extents: &[Extent], edit: fn(&mut ExtentList, Extent)) -> ExtentList {
+    let mut list = list.clone();
+    extents.iter().for_each(|&extent| edit(&mut list, extent));
+    list
+}
+
+fn check_reserved(reserved: &ExtentList) -> Result<(), Refusal> {
+    if reserved.extents() > MAX_RESERVED_RANGES {
+        return Err(Refusal::Limit("reserved ranges", MAX_RESERVED_RANGES, "join some of them"));
+    }
+    Ok(())
+}
+
+/// `named` as a request's extents, all of which must be among `ranges`.
+fn covered(ranges: &ExtentList, named: &[Extent]) -> Result<Extents, Refusal> {
+    let extents = distinct(named.iter().copied())?;
+    let gap = |&it: &Extent| first_missing(it, ranges.ascending(it).map(|run| run.extent));
+    extents.iter().find_map(gap).map_or(Ok(extents), |handle| Err(Refusal::NotCovered(handle)))
+}
+
+fn reservation(
+    ranges: &ExtentList,
+    reserved: &ExtentList,
+    named: &[Extent],
+) -> Result<Edit, Refusal> {
+    let extents = covered(ranges, named)?;
+    check_reserved(&edited(reserved, &extents, ExtentList::insert))?;
+    Ok(Edit::Reserve(extents))
+}
+
 impl Ledger {
+    /// For a ledger that is being made with these ranges.
+    pub(in crate::ledger) fn decide_first_reservation(
+        ranges: &[Extent],
+        named: &[Extent],
+    ) -> Result<Edit, Refusal> {
+        let none = ExtentList::default();
+        reservation(&edited(&none, ranges, ExtentList::insert), &none, named)
+    }
+
+    pub(super) fn decide_reserve(&self, named: &[Extent]) -> Decision {
+        done(reservation(&self.ranges, self.reserved(), named)?)
+    }
+
+    pub(super) fn decide_unreserve(&self, named: &[Extent]) -> Decision {
+        let extents = covered(&self.ranges, named)?;
+        check_reserved(&edited(self.reserved(), &extents, ExtentList::remove))?;
+        done(Edit::Unreserve(extents))
+    }
+
     pub(super) fn decide_add_ranges(&self, ranges: &[Extent]) -> Decision {
         let ranges = distinct(ranges.iter().copied())?;
         if let Some(run) = ranges.iter().find_map(|&new| self.ranges.ascending(new).next()) {
@@ -19,6 +74,7 @@ impl Ledger {
     pub(super) fn decide_remove_ranges(&self, ranges: &[Extent]) -> Decision {
         let ranges = self.all_free(ranges)?;
         self.check_ranges(&ranges, ExtentList::remove)?;
+        check_reserved(&edited(self.reserved(), &ranges, ExtentList::remove))?;
         done(Edit::RemoveRanges(ranges))
     }
 
@@ -28,9 +84,7 @@ impl Ledger {
         extents: &[Extent],
         edit: fn(&mut ExtentList, Extent),
     ) -> Result<(), Refusal> {
-        let mut ranges = self.ranges.clone();
-        extents.iter().for_each(|&extent| edit(&mut ranges, extent));
-        match ranges.extents() {
+        match edited(&self.ranges, extents, edit).extents() {
             0 => Err(Refusal::LastRange),
             count if count > MAX_EXTENTS as u64 => Err(Refusal::TooManyRanges(count)),
             _ => Ok(()),

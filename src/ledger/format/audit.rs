@@ -7,7 +7,7 @@ use itertools::Itertools;
 use crate::{
     extent::{Extent, ExtentList, List, without},
     ledger::{
-        Inconsistency, Ledger, MAX_LEDGERS, OwnerState, State,
+        FormatVersion, Inconsistency, Ledger, MAX_LEDGERS, OwnerState, State,
         decide::{check_delay, check_name},
         objects::{
             exports::{MAX_EXPORTS, MAX_NETWORKS},
@@ -36,6 +36,13 @@ impl State {
         if self.last_incarnation > MAX_GENERATION {
             return Err(Inconsistency::new("the last incarnation is impossible"));
         }
+        if self.sessions.count() > sizes::MAX_SESSIONS.get() {
+            return Err(Inconsistency::new("there are too many sessions"));
+        }
+        let reserves = self.ledgers.values().any(|ledger| !ledger.reserved().is_empty());
+        if self.format == FormatVersion::FIRST && (reserves || self.sessions.count() > 0) {
+            return Err(Inconsistency::new("it holds what its format cannot"));
+        }
         for ledger in self.ledgers.values() {
             let attached = || {
                 first_fault(
@@ -61,6 +68,7 @@ impl State {
             (check_delay(header.settings.delay).is_err(), "the reuse delay is too long"),
             (ledger.is_importing() && !header.paused, "an import that is not whole allocates"),
             (ledger.ranges.is_empty(), "there are no ranges"),
+            (!is_within(ledger.reserved(), &ledger.ranges), "a reserved handle is not covered"),
             (generation > MAX_GENERATION, "the generation is impossible"),
             (
                 ledger.allocated.iter().any(|run| !(1..=generation).contains(&run.tag)),
@@ -87,7 +95,8 @@ impl State {
             return Err(format!("the four lists do not cover {} exactly once", pair.into_right()));
         }
         // The free list joins its parts as it is read, which would hide an overlap between them.
-        let listed: u128 = ledger.sizes().iter().map(|size| u128::from(size.handles)).sum();
+        let sizes = ledger.sizes().into_iter().chain([ledger.free.unclaimed().into()]);
+        let listed: u128 = sizes.map(|size| u128::from(size.handles)).sum();
         if listed != u128::from(ledger.ranges.handles()) {
             return Err(format!(
                 "the lists hold {listed} handles, not {}",

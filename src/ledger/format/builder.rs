@@ -5,7 +5,12 @@ use std::mem;
 use super::image::{Part, StoredBinding, Totals};
 use crate::{
     extent::{ExtentList, List, ListBuilder},
-    ledger::{Binding, Inconsistency, Ledger, State, deleted::Remains},
+    ledger::{
+        Binding, Inconsistency, Ledger, State, UnixSeconds,
+        deleted::Remains,
+        objects::owners::OwnerRecord,
+        retries::{format_1, replies::Reply},
+    },
     token::Key,
 };
 
@@ -24,6 +29,7 @@ pub struct StateBuilder {
     ledger: Option<Ledger>,
     extents: ListBuilder,
     tagged: bool,
+    has_tagged_replies: bool,
 }
 
 impl StateBuilder {
@@ -84,11 +90,13 @@ impl StateBuilder {
                     List::Overflow => ledger.overflow.extents = extents,
                 }
             }
-            Part::Owners(records) => {
-                let owners = &mut self.open_ledger()?.owners;
-                let are_new = records.into_iter().all(|record| owners.insert(record));
-                require(are_new, "two owners have the same name or id")?;
+            Part::Reserved(totals) => {
+                let ranges = self.end_list(&totals, false)?;
+                let free = &mut self.open_ledger()?.free;
+                ranges.untagged().for_each(|range| free.reserve(range));
             }
+            Part::Owners(records) => self.add_owners(records.into_iter().map(|it| (it, None)))?,
+            Part::HeardOwners(owners) => self.add_owners(owners)?,
             Part::Owned(totals) => {
                 let owned = self.end_list(&totals, true)?;
                 require(
@@ -107,7 +115,31 @@ impl StateBuilder {
                 state.deleted.insert(name, Remains { generation, held, until });
             }
             Part::Replies(replies) => {
-                replies.iter().for_each(|it| state.replies.remember(it.id, it.time, &it.outcome));
+                self.has_tagged_replies |= replies.is_empty() && state.replies.count() == 0;
+                for Reply { id, time, outcome } in replies {
+                    let (account, time) = match self.has_tagged_replies {
+                        true => format_1::untagged(time),
+                        false => (format_1::account_of(&outcome), time),
+                    };
+                    state.replies.remember(account, id, time, &outcome);
+                }
+            }
+            Part::AccountedReplies(replies) => {
+                for (account, Reply { id, time, outcome }) in replies {
+                    state.replies.remember(account, id, time, &outcome);
+                }
+            }
+            Part::Sessions(records) => {
+                let are_new = records.into_iter().all(|record| state.sessions.open(record));
+                require(
+                    are_new,
+                    "two sessions have the same id, or the numbers of one are out of order",
+                )?;
+            }
+            Part::Answers(answers) => {
+                let mut answers = answers.iter();
+                let fit = answers.all(|(it, outcome)| state.sessions.answer(it, outcome, None));
+                require(fit, "a reply is of no session")?;
             }
             Part::End => return self.end_list(&Totals::default(), false).map(|_| Some(state)),
         }
@@ -117,6 +149,19 @@ impl StateBuilder {
 
     fn open_ledger(&mut self) -> Result<&mut Ledger, Inconsistency> {
         self.ledger.as_mut().ok_or_else(misplaced)
+    }
+
+    fn add_owners(
+        &mut self,
+        stored: impl IntoIterator<Item = (OwnerRecord, Option<UnixSeconds>)>,
+    ) -> Result<(), Inconsistency> {
+        let owners = &mut self.open_ledger()?.owners;
+        for (record, heard) in stored {
+            let id = record.id;
+            require(owners.insert(record), "two owners have the same name or id")?;
+            owners.set_heard(id, heard);
+        }
+        Ok(())
     }
 
     fn add_bindings(&mut self, stored: Vec<StoredBinding>) -> Result<(), Inconsistency> {

@@ -11,9 +11,11 @@ use super::stored;
 use crate::{
     extent::{Extent, Named},
     ledger::{
-        Basis, Export, FormatVersion, LedgerTime, Outcome, RequestId, Settings,
+        Basis, Export, FormatVersion, LedgerTime, Outcome, RequestId, Sequence, SessionId,
+        Settings, UnixSeconds,
         lists::LedgerId,
         objects::{bindings::Rebinding, owners::OwnerId},
+        retries::{replies::Account, sessions::SessionRecord},
     },
     token::Secret,
 };
@@ -36,6 +38,13 @@ pub enum Change {
     RetireKey(u8),
     /// Raises the format version. This and the variants after it are of format 2.
     Upgrade(FormatVersion),
+    RememberFor(Account, RequestId, Outcome),
+    OpenSession(SessionRecord),
+    /// Keeps a session's reply, drops those that it acknowledges, and puts off its end.
+    Answer(Sequence, Outcome),
+    EndSession(SessionId),
+    /// Ends this many sessions: those whose ends come first.
+    EndIdleSessions(u32),
 }
 
 impl Change {
@@ -117,4 +126,10 @@ pub enum Edit {
     BeginImport(u64),
     /// Ends that pause, with no handle made to wait.
     FinishImport,
+
+    // Those from here on are of format 2.
+    Reserve(#[serde(with = "stored::runs")] Extents),
+    Unreserve(#[serde(with = "stored::runs")] Extents),
+    /// The owner has made a call.
+    Heard(OwnerId, UnixSeconds),
 }

@@ -14,11 +14,16 @@ use super::stored::{self, StoredList};
 use crate::{
     extent::{Extent, List, Run},
     ledger::{
-        Binding, Export, FormatVersion, Ledger, LedgerTime, Link, Snapshot,
-        calls::replies::Reply,
+        Binding, Export, FormatVersion, Ledger, LedgerTime, Link, Outcome, Sequence, Snapshot,
+        UnixSeconds,
         deleted::Remains,
         lists::{Header, LedgerId, waiting::Stamps},
         objects::owners::{OwnerId, OwnerRecord},
+        retries::{
+            format_1,
+            replies::{Account, Reply},
+            sessions::SessionRecord,
+        },
     },
     sizes,
     token::{Keyring, Secret},
@@ -26,6 +31,8 @@ use crate::{
 
 const PART_REPLIES: u8 = 48;
 const PART_OWNERS: u64 = 64;
+const PART_SESSIONS: u64 = 64;
+const PART_ANSWERS_SIZE: usize = 1024;
 
 /// Extents come first, then the part that says whose they are.
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,6 +65,7 @@ pub enum Part {
         until: LedgerTime,
         totals: Totals,
     },
+    /// If the first is empty, the times in the others are [tagged](format_1::tagged).
     Replies(Vec<Reply>),
     End,
     // These belong to the open ledger, and come in this order.
@@ -70,6 +78,16 @@ pub enum Part {
     Export(Export),
     /// Follows `Start`, from format 2 on. This and the variants after it are of format 2.
     Format(FormatVersion),
+    /// The extents before it are the open ledger's reserved ranges. It follows the lists, and the
+    /// free one includes what is reserved.
+    Reserved(Totals),
+    /// In the place of `Owners`, each with the time that it was last heard from.
+    HeardOwners(Vec<(OwnerRecord, Option<UnixSeconds>)>),
+    /// In the place of `Replies`.
+    AccountedReplies(Vec<(Account, Reply)>),
+    Sessions(Vec<SessionRecord>),
+    /// Of sessions that have come before.
+    Answers(Vec<(Sequence, Outcome)>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,7 +112,7 @@ impl Snapshot {
             now: self.now,
             next_id: self.next_id,
             generation_floor: self.deleted.generation_floor,
-            replies_dropped_early: self.replies_dropped_early,
+            replies_dropped_early: self.replies.dropped_early,
             last_incarnation: self.last_incarnation,
             keys: self
                 .keys
@@ -108,7 +126,7 @@ impl Snapshot {
         }
         for ledger in &self.ledgers {
             emit_lists(ledger, &mut emit)?;
-            emit_owners(ledger, &mut emit)?;
+            emit_owners(ledger, self.format, &mut emit)?;
             emit_bindings(ledger, &mut emit)?;
             ledger.exports.iter().try_for_each(|export| emit(Part::Export(export.clone())))?;
         }
@@ -116,16 +134,57 @@ impl Snapshot {
             let totals = emit_extents(held.iter(), &mut emit)?;
             emit(Part::Deleted { name: name.clone(), generation, until, totals })?;
         }
+        self.emit_replies(&mut emit)?;
+        self.emit_sessions(&mut emit)?;
+        emit(Part::End)
+    }
+
+    fn emit_replies<E>(&self, emit: &mut impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+        let part_of = |replies: Vec<(Account, Reply)>| {
+            if self.format > FormatVersion::FIRST {
+                return Part::AccountedReplies(replies);
+            }
+            let tag = |(account, it): (_, Reply)| Reply {
+                time: format_1::tagged(it.time, account),
+                ..it
+            };
+            Part::Replies(replies.into_iter().map(tag).collect())
+        };
+        if self.format == FormatVersion::FIRST {
+            emit(Part::Replies(Vec::new()))?;
+        }
         let mut replies = Vec::new();
-        for reply in self.replies.iter().flatten() {
-            replies.push(reply.unpack());
-            let full = replies.len() >= usize::from(PART_REPLIES) * 4 || reply.grants > 64;
-            if full || reply.id.key[0] % PART_REPLIES == 0 {
-                emit(Part::Replies(mem::take(&mut replies)))?;
+        for (account, reply) in self.replies.iter() {
+            let is_last = reply.outcome.size() > 64 || reply.id.key[0] % PART_REPLIES == 0;
+            replies.push((account, reply));
+            if is_last || replies.len() >= usize::from(PART_REPLIES) * 4 {
+                emit(part_of(mem::take(&mut replies)))?;
             }
         }
-        emit(Part::Replies(replies))?;
-        emit(Part::End)
+        if replies.is_empty() { Ok(()) } else { emit(part_of(replies)) }
+    }
+
+    fn emit_sessions<E>(&self, emit: &mut impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+        let mut sessions = self.sessions.values().peekable();
+        while sessions.peek().is_some() {
+            let part = sessions.by_ref().take(PART_SESSIONS as usize * 4);
+            let part =
+                part.take_while_inclusive(|it| it.record.id.0 % PART_SESSIONS > 0).collect_vec();
+            emit(Part::Sessions(part.iter().map(|session| session.record.clone()).collect()))?;
+            let (mut answers, mut size) = (Vec::new(), 0);
+            for (sequence, outcome) in part.iter().flat_map(|session| session.answers()) {
+                size += 1 + outcome.size();
+                answers.push((sequence, outcome));
+                if size >= PART_ANSWERS_SIZE {
+                    size = 0;
+                    emit(Part::Answers(mem::take(&mut answers)))?;
+                }
+            }
+            if !answers.is_empty() {
+                emit(Part::Answers(answers))?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -149,13 +208,24 @@ fn emit_lists<E>(ledger: &Ledger, emit: &mut impl FnMut(Part) -> Result<(), E>) 
             emit(Part::List(list, totals))?;
         }
     }
+    if !ledger.reserved().is_empty() {
+        let totals = emit_extents(ledger.reserved().iter(), emit)?;
+        emit(Part::Reserved(totals))?;
+    }
     Ok(())
 }
 
-fn emit_owners<E>(ledger: &Ledger, emit: &mut impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+fn emit_owners<E>(
+    ledger: &Ledger,
+    format: FormatVersion,
+    emit: &mut impl FnMut(Part) -> Result<(), E>,
+) -> Result<(), E> {
     let owners = &ledger.owners;
     for (_, part) in &owners.iter().chunk_by(|owner| owner.record.id.0 / PART_OWNERS) {
-        emit(Part::Owners(part.map(|owner| owner.record.clone()).collect()))?;
+        emit(match format {
+            FormatVersion::FIRST => Part::Owners(part.map(|it| it.record.clone()).collect()),
+            _ => Part::HeardOwners(part.map(|it| (it.record.clone(), it.heard)).collect()),
+        })?;
     }
     if !owners.owned().is_empty() {
         let totals = emit_extents(owners.owned().iter(), emit)?;

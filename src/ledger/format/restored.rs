@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use crate::{
-    ledger::{State, calls::replies::Replies},
+    ledger::State,
     token::{Key, Secret},
 };
 
@@ -43,7 +43,7 @@ impl State {
             self.alter_keys(|keys| keys.push(Key::new(1, secret)));
         }
         // A remembered reply may grant handles that have changed hands since.
-        self.replies = Replies::default();
+        (self.replies, self.sessions) = Default::default();
         self
     }
 }

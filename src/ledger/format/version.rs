@@ -14,7 +14,9 @@ pub struct FormatVersion(pub u32);
 impl FormatVersion {
     /// That of release 0.1, which stores no version in its images.
     pub const FIRST: Self = Self(1);
-    pub const NEWEST: Self = Self(2);
+    /// Adds sessions, reserved ranges, the senders of replies, and when owners were heard from.
+    pub const SECOND: Self = Self(2);
+    pub const NEWEST: Self = Self::SECOND;
 
     /// As a server has stated it. Release 0.1 states none.
     pub fn stated(number: u32) -> Self {

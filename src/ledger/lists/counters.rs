@@ -25,34 +25,55 @@ impl Counters {
     }
 }
 
-/// The counters as they stood at the start of each busy second of the last minute. Not stored.
+/// Handles allocated and freed.
+#[derive(Clone, Copy, Default)]
+pub struct Flow<T> {
+    pub allocated: T,
+    pub freed: T,
+}
+
+/// Of all handles, and of those that are not reserved.
+pub type Flows<T> = [Flow<T>; 2];
+
+/// The totals as they stood at the start of each busy second of the last minute. Not stored.
 #[derive(Clone)]
 pub struct Meter {
     started: LedgerTime,
-    samples: VecDeque<(LedgerTime, Counters)>,
+    /// The part of the counters' growth since `started` that was of reserved handles.
+    pub reserved: Flow<u128>,
+    samples: VecDeque<(LedgerTime, Flows<u128>)>,
 }
 
 impl Meter {
     pub fn new(started: LedgerTime) -> Self {
-        Self { started, samples: VecDeque::new() }
+        Self { started, reserved: Flow::default(), samples: VecDeque::new() }
+    }
+
+    fn totals(&self, Counters { allocated, freed, .. }: Counters) -> Flows<u128> {
+        [Flow::default(), self.reserved].map(|left_out| Flow {
+            allocated: allocated.saturating_sub(left_out.allocated),
+            freed: freed.saturating_sub(left_out.freed),
+        })
     }
 
     /// Call before the counters change.
     pub fn observe(&mut self, counters: Counters, now: LedgerTime) {
         if self.samples.back().is_none_or(|&(time, _)| now >= time + SAMPLE_EVERY) {
             self.samples.retain(|&(time, _)| now <= time + RATE_WINDOW);
-            self.samples.push_back((now, counters));
+            self.samples.push_back((now, self.totals(counters)));
         }
     }
 
-    /// Handles allocated and freed per second.
-    pub fn rates(&self, counters: Counters, now: LedgerTime) -> (f64, f64) {
+    /// Per second.
+    pub fn rates(&self, counters: Counters, now: LedgerTime) -> Flows<f64> {
+        let totals = self.totals(counters);
         let in_window = self.samples.iter().find(|&&(time, _)| now <= time + RATE_WINDOW);
-        let before = in_window.map_or(counters, |&(_, before)| before);
+        let before = in_window.map_or(totals, |&(_, before)| before);
         let seconds = now.since(self.started).clamp(SAMPLE_EVERY, RATE_WINDOW).as_secs_f64();
-        (
-            (counters.allocated - before.allocated) as f64 / seconds,
-            (counters.freed - before.freed) as f64 / seconds,
-        )
+        let rate = |now: u128, before: u128| now.saturating_sub(before) as f64 / seconds;
+        [0, 1].map(|at| Flow {
+            allocated: rate(totals[at].allocated, before[at].allocated),
+            freed: rate(totals[at].freed, before[at].freed),
+        })
     }
 }

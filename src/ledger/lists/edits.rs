@@ -4,7 +4,7 @@ use std::mem;
 
 use super::Import;
 use crate::{
-    extent::{Extent, ExtentList, Generation, List, Named, Order, Run, without},
+    extent::{Extent, ExtentList, Generation, List, Named, Run, without},
     ledger::{
         Basis, Ledger, LedgerTime, OwnerState,
         format::change::Edit,
@@ -42,7 +42,16 @@ impl Ledger {
                 for &extent in extents {
                     self.ranges.remove(extent);
                     self.free.remove(extent);
+                    self.free.unreserve(extent);
                 }
+            }
+            Edit::Reserve(extents) => {
+                self.header.reshaped = self.header.paused;
+                extents.iter().for_each(|&extent| self.free.reserve(extent));
+            }
+            Edit::Unreserve(extents) => {
+                self.header.reshaped = self.header.paused;
+                extents.iter().for_each(|&extent| self.free.unreserve(extent));
             }
             &Edit::SetDelay { delay, shorten_waiting } => {
                 let old = mem::replace(&mut self.header.settings.delay, delay);
@@ -70,6 +79,7 @@ impl Ledger {
                 }
             }
             &Edit::Renew(owner) => self.owners.renew(owner, now),
+            &Edit::Heard(owner, at) => self.owners.set_heard(owner, Some(at)),
             &Edit::End(owner) => self.owners.end(owner),
             &Edit::Lapse { excused_at } => self.lapse(excused_at, now),
             &Edit::Reconcile { owner, window, ref kept } => {
@@ -130,6 +140,14 @@ impl Ledger {
         self.allocated.insert_tagged(extent, generation);
         let total = &mut self.header.counters.allocated;
         *total = total.saturating_add(extent.count().into());
+        self.meter.reserved.allocated += self.reserved_among(extent);
+    }
+
+    fn reserved_among(&self, window: Extent) -> u128 {
+        if self.reserved().is_empty() {
+            return 0;
+        }
+        self.reserved().ascending(window).map(|run| u128::from(run.extent.count())).sum()
     }
 
     fn count_freed(&mut self, handles: u64) {
@@ -142,6 +160,7 @@ impl Ledger {
             self.owners.assign(extent, None);
             self.bindings.remove([extent]);
             self.count_freed(extent.count());
+            self.meter.reserved.freed += self.reserved_among(extent);
             let list =
                 if on == List::Overflow { &mut self.overflow } else { &mut self.recently_freed };
             list.entering(now).insert(extent);
@@ -156,6 +175,8 @@ impl Ledger {
         self.allocated.subtract(&handles);
         self.bindings.remove(handles.untagged());
         self.count_freed(handles.handles());
+        let reserved = self.reserved().iter().flat_map(|run| handles.ascending(run.extent));
+        self.meter.reserved.freed += reserved.map(|it| u128::from(it.extent.count())).sum::<u128>();
         let sealed = self.room_before_overflow(now) == 0;
         let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
         list.entering(now).absorb(handles);
@@ -237,7 +258,7 @@ impl Ledger {
         match basis {
             Basis::Claimed => {
                 list.stamps.oldest = now;
-                list.entering(now).absorb(mem::take(&mut self.free).into_list());
+                list.entering(now).absorb(self.free.take_all());
             }
             // The lost server took its handles from the same end of this free list, or from the
             // waiting lists once they had rotated.
@@ -265,7 +286,7 @@ impl Ledger {
         let sealed = self.room_before_overflow(now) == 0;
         let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
         let free = self.free.clone();
-        for extent in held.iter().flat_map(|run| free.walk(run.extent, Order::LowestFirst)) {
+        for extent in held.iter().flat_map(|run| free.walk_all(run.extent)) {
             self.free.remove(extent);
             list.entering(now).insert(extent);
             list.stamps.not_before = list.stamps.not_before.max(until);

@@ -2,6 +2,8 @@
 //!
 //! A rotated list's handles are free from the moment it is taken in: every read here sees the
 //! union. Merging only tidies memory, so it is not recorded and no request waits for it.
+//!
+//! The free handles of reserved ranges are kept apart, as *unclaimed*. Only `walk_all` sees them.
 
 use std::mem;
 
@@ -19,16 +21,19 @@ const MAX_UNMERGED: usize = 8;
 pub struct FreeList {
     merged: ExtentList,
     unmerged: Vec<ExtentList>,
+    /// The ranges, wherever their handles are.
+    reserved: ExtentList,
+    unclaimed: ExtentList,
 }
 
 impl From<ExtentList> for FreeList {
     fn from(merged: ExtentList) -> Self {
-        Self { merged, unmerged: Vec::new() }
+        Self { merged, ..Self::default() }
     }
 }
 
 impl FreeList {
-    fn parts(&self) -> impl Iterator<Item = &ExtentList> {
+    pub(super) fn parts(&self) -> impl Iterator<Item = &ExtentList> {
         self.unmerged.iter().chain([&self.merged])
     }
 
@@ -55,16 +60,59 @@ impl FreeList {
         Either::Right(parts.kmerge_by(sooner).coalesce(|a, b| a.join(b).ok_or((a, b))))
     }
 
+    /// Like `walk`, lowest first, and with the unclaimed handles.
+    pub fn walk_all(&self, window: Extent) -> impl Iterator<Item = Extent> {
+        let open = self.walk(window, Order::LowestFirst);
+        if self.unclaimed.is_empty() {
+            return Either::Left(open);
+        }
+        let unclaimed = self.unclaimed.ascending(window).map(|run| run.extent);
+        Either::Right(open.merge(unclaimed).coalesce(|a, b| a.join(b).ok_or((a, b))))
+    }
+
+    pub fn reserved(&self) -> &ExtentList {
+        &self.reserved
+    }
+
+    pub fn unclaimed(&self) -> &ExtentList {
+        &self.unclaimed
+    }
+
+    pub fn reserve(&mut self, range: Extent) {
+        self.reserved.insert(range);
+        for extent in self.walk(range, Order::LowestFirst).collect_vec() {
+            self.remove(extent);
+            self.unclaimed.insert(extent);
+        }
+    }
+
+    pub fn unreserve(&mut self, range: Extent) {
+        self.reserved.remove(range);
+        self.unclaimed.ascending(range).for_each(|run| self.merged.insert(run.extent));
+        self.unclaimed.remove(range);
+    }
+
     pub fn insert(&mut self, extent: Extent) {
         self.merged.insert(extent);
+        for run in self.reserved.ascending(extent) {
+            self.merged.remove(run.extent);
+            self.unclaimed.insert(run.extent);
+        }
     }
 
     pub fn remove(&mut self, extent: Extent) {
         self.merged.remove(extent);
         self.unmerged.iter_mut().for_each(|part| part.remove(extent));
+        if !self.unclaimed.is_empty() {
+            self.unclaimed.remove(extent);
+        }
     }
 
     pub fn take_in(&mut self, mut list: ExtentList) {
+        for extent in list.common(&self.reserved).collect_vec() {
+            list.remove(extent);
+            self.unclaimed.insert(extent);
+        }
         if list.extents() > self.merged.extents() {
             mem::swap(&mut list, &mut self.merged);
         }
@@ -92,8 +140,12 @@ impl FreeList {
         }
     }
 
-    pub fn into_list(mut self) -> ExtentList {
-        self.unmerged.into_iter().for_each(|part| self.merged.absorb(part));
-        self.merged
+    /// Empties it, of the unclaimed handles too.
+    pub fn take_all(&mut self) -> ExtentList {
+        let mut all = mem::take(&mut self.merged);
+        for part in self.unmerged.drain(..).chain([mem::take(&mut self.unclaimed)]) {
+            all.absorb(part);
+        }
+        all
     }
 }

@@ -1,5 +1,6 @@
 //! One ledger: its four lists, and what is attached to its allocated handles.
 
+pub mod blocks;
 pub mod counters;
 pub mod edits;
 pub mod free;
@@ -58,8 +59,8 @@ pub struct Header {
     pub settings: Settings,
     /// A paused ledger neither allocates nor rotates.
     pub paused: bool,
-    /// The ranges were changed while it was paused, so its free list no longer tells which
-    /// handles the lost server would have taken first.
+    /// The ranges, or which are reserved, were changed while it was paused, so its free list no
+    /// longer tells which handles the lost server would have taken first.
     pub reshaped: bool,
     /// Above every generation that a free handle has had.
     pub generation: NonZeroU64,
@@ -131,10 +132,11 @@ impl Ledger {
     }
 
     /// The part of one list that meets `window`, lowest first. Tags are generations, or 0.
+    /// Reserved handles that nobody holds count as free here.
     pub fn runs(&self, list: List, window: Extent) -> impl Iterator<Item = Run> {
         let extents = match list {
             List::Free => {
-                let extents = self.free.walk(window, Order::LowestFirst);
+                let extents = self.free.walk_all(window);
                 return Either::Left(extents.map(|extent| Run { extent, tag: 0 }));
             }
             List::Allocated => &self.allocated,
@@ -142,6 +144,26 @@ impl Ledger {
             List::Overflow => &self.overflow.extents,
         };
         Either::Right(extents.ascending(window))
+    }
+
+    /// Like `runs`, as callers are shown it: only what can be allocated is free.
+    pub fn listing(&self, list: List, window: Extent) -> impl Iterator<Item = Run> {
+        if list != List::Free {
+            return Either::Left(self.runs(list, window));
+        }
+        Either::Right(
+            self.free.walk(window, Order::LowestFirst).map(|extent| Run { extent, tag: 0 }),
+        )
+    }
+
+    /// The ranges that only a claim can take.
+    pub fn reserved(&self) -> &ExtentList {
+        self.free.reserved()
+    }
+
+    /// The handles of those that a claim can take now.
+    pub fn unclaimed(&self) -> &ExtentList {
+        self.free.unclaimed()
     }
 
     /// The list that `handle` is on and, if it is allocated, its generation.

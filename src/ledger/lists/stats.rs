@@ -1,4 +1,4 @@
-//! A ledger's statistics, all from counters: none of them reads a list.
+//! A ledger's statistics, all from counters and indexes: none of them reads a list.
 
 use std::time::Duration;
 
@@ -36,6 +36,9 @@ pub struct Stats {
     pub total: u64,
     /// In the order of `List::ALL`.
     pub lists: [ListSize; 4],
+    /// The reserved handles that are on none of those.
+    pub reserved: ListSize,
+    pub largest_free_block: u64,
     /// With the cutoff in force, never 0.
     pub settings: Settings,
     pub generation: Generation,
@@ -71,7 +74,8 @@ impl Ledger {
         let header = &self.header;
         let total = self.ranges.handles();
         let lists @ [free, _, recently_freed, overflow] = self.sizes();
-        let (allocation_rate, free_rate) = self.meter.rates(header.counters, now);
+        let [all, allocatable] = self.meter.rates(header.counters, now);
+        let (allocation_rate, free_rate) = (all.allocated, all.freed);
         let delay = header.settings.delay;
         let next_rotation_in = self.next_rotation().map(|time| time.since(now));
 
@@ -89,14 +93,16 @@ impl Ledger {
         // Frees only help once they have rotated. Until then the gross rate drains the list.
         let lasts = |rate: f64| (rate > 0.0).then(|| free.handles as f64 / rate);
         let first_return = next_rotation_in.unwrap_or(delay).as_secs_f64();
-        let seconds_to_exhaustion = lasts(allocation_rate)
+        let seconds_to_exhaustion = lasts(allocatable.allocated)
             .filter(|&seconds| seconds < first_return)
-            .or(lasts(allocation_rate - free_rate))
+            .or(lasts(allocatable.allocated - allocatable.freed))
             .or((free.handles == 0).then_some(0.0));
 
         Stats {
             total,
             lists,
+            reserved: self.unclaimed().into(),
+            largest_free_block: self.free.longest(),
             settings: Settings { cutoff: self.cutoff(), ..header.settings },
             generation: self.generation(),
             paused: header.paused,

@@ -75,7 +75,7 @@ impl Book {
                     index
                 } else {
                     let parent = self.parent_for(None, *parent)?;
-                    let one = Selection { count: 1, within: Vec::new(), partial: false };
+                    let one = Selection::any(1);
                     let outcome = self.allocate(&one, owner, now)?;
                     let index = self.grants_of(&outcome).1[0];
                     let object = &mut self.objects.slots[index];

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::{HANDLES, objects::Objects};
 use crate::{
     extent::{Extent, Generation, Grant, List, Named, Order},
-    ledger::{Action, Basis, LedgerTime, Outcome, Settings},
+    ledger::{Action, Basis, Ledger, LedgerTime, Outcome, Settings, Shape},
 };
 
 #[derive(Clone, Copy, Default)]
@@ -21,6 +21,7 @@ pub struct Slot {
     pub deadline: Option<LedgerTime>,
     /// In use or waiting when a ledger of this name was deleted.
     pub held: bool,
+    pub is_reserved: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -196,10 +197,34 @@ impl Book {
 
     pub fn free_in_order(&self) -> Vec<usize> {
         let mut free = self.on(List::Free);
+        free.retain(|&index| !self.slots[index].is_reserved);
         if self.settings.unwrap().order == Order::HighestFirst {
             free.reverse();
         }
         free
+    }
+
+    /// `free` is in the ledger's order.
+    fn first_block(&self, free: &[usize], count: usize, align: u64) -> Option<Vec<usize>> {
+        let is_block = |indexes: &&[usize]| {
+            let (&lowest, &highest) = indexes.iter().minmax().into_option().unwrap();
+            highest - lowest + 1 == count && (self.base + lowest as u64).is_multiple_of(align)
+        };
+        free.windows(count.max(1)).find(is_block).map(Vec::from)
+    }
+
+    fn reserve(&mut self, ranges: &[Extent], is_reserved: bool) -> Option<()> {
+        for index in self.named(ranges, |list| list.is_some())? {
+            self.slots[index].is_reserved = is_reserved;
+        }
+        Some(())
+    }
+
+    pub fn assert_reserved_match(&self, ledger: &Ledger) {
+        let mut indexes = self.slots.iter().positions(|slot| slot.is_reserved).collect_vec();
+        assert_eq!(self.indexes(ledger.reserved().untagged()), indexes);
+        indexes.retain(|&index| self.slots[index].list == Some(List::Free));
+        assert_eq!(self.indexes(ledger.unclaimed().untagged()), indexes);
     }
 
     pub fn add(&mut self, indexes: Vec<usize>, now: LedgerTime) {
@@ -227,18 +252,25 @@ impl Book {
             {
                 return None;
             }
-            Action::Create { ranges, settings, paused } => {
+            Action::Create { ranges, reserved, settings, paused } => {
                 let indexes = self.named(ranges, |_| true)?;
                 (self.settings, self.paused, self.reshaped) = (Some(*settings), *paused, false);
                 self.generation += 1;
                 self.add(indexes, now);
+                if !reserved.is_empty() {
+                    self.reserve(reserved, true)?;
+                }
             }
             Action::Allocate(selection, _) => {
                 let within = self.indexes(selection.within.iter().copied());
                 let mut free = self.free_in_order();
                 free.retain(|index| within.is_empty() || within.contains(index));
+                if let Shape::Block { align } = selection.shape {
+                    free = self.first_block(&free, selection.count as usize, align)?;
+                }
                 free.truncate(selection.count as usize);
-                let enough = selection.partial || free.len() as u64 == selection.count;
+                let enough =
+                    selection.shape == Shape::Partial || free.len() as u64 == selection.count;
                 return (enough && !free.is_empty() && !self.paused)
                     .then(|| self.hand_out(free, now));
             }
@@ -267,13 +299,17 @@ impl Book {
             | Action::Import(..)
             | Action::RotateKey(_)
             | Action::RetireKey(_)
-            | Action::Upgrade(_) => unreachable!(),
+            | Action::Upgrade(_)
+            | Action::Session(_) => unreachable!(),
+            Action::Reserve(ranges) => self.reserve(ranges, true)?,
+            Action::Unreserve(ranges) => self.reserve(ranges, false)?,
             Action::AddRanges(ranges) => self.add(self.named(ranges, |list| list.is_none())?, now),
             Action::RemoveRanges(ranges) => {
                 let indexes = self.named(ranges, |list| list == Some(List::Free))?;
                 if indexes.len() as u64 == self.total() {
                     return None;
                 }
+                self.reserve(ranges, false)?;
                 indexes.into_iter().for_each(|index| self.slots[index].list = None);
             }
             &Action::Update { delay, cutoff, shorten_waiting } => {
@@ -309,6 +345,7 @@ impl Book {
                         (slot.freed_at, slot.earliest) = (now, freed_until);
                     }
                     let in_use = slot.list.take().is_some_and(|list| list != List::Free);
+                    slot.is_reserved = false;
                     slot.held = in_use || slot.held && now < self.held_until;
                 }
                 self.held_until = ends.into_iter().flatten().fold(self.held_until, Ord::max);
@@ -336,7 +373,13 @@ impl Book {
                 }
             }
         }
-        self.reshaped |= matches!(action, Action::AddRanges(_) | Action::RemoveRanges(_));
+        self.reshaped |= matches!(
+            action,
+            Action::AddRanges(_)
+                | Action::RemoveRanges(_)
+                | Action::Reserve(_)
+                | Action::Unreserve(_)
+        );
         Some(Outcome::Done)
     }
 

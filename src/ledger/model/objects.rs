@@ -8,7 +8,9 @@ use itertools::Itertools;
 use super::{Book, HANDLES, Shared, owners::Holder};
 use crate::{
     extent::{Grant, List, Named},
-    ledger::{Action, Export, LedgerTime, Link, Outcome, Request, Selection, Signed},
+    ledger::{
+        Action, Export, FormatVersion, LedgerTime, Link, Outcome, Request, Selection, Shape, Signed,
+    },
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -66,7 +68,7 @@ impl Book {
         let selection = Selection { count, ..wanted.clone() };
         let outcome = self.execute_on_lists(&Action::Allocate(selection, None), now)?;
         self.give(&self.grants_of(&outcome).1, owner)?;
-        (wanted.partial || count == wanted.count).then_some(outcome)
+        (wanted.shape == Shape::Partial || count == wanted.count).then_some(outcome)
     }
 
     pub fn execute(
@@ -77,6 +79,13 @@ impl Book {
     ) -> Option<Outcome> {
         let action = &request.action;
         if matches!(action, Action::Create { .. }) == self.settings.is_some() {
+            return None;
+        }
+        let reserves = match action {
+            Action::Create { reserved, .. } => !reserved.is_empty(),
+            other => matches!(other, Action::Reserve(_) | Action::Unreserve(_)),
+        };
+        if reserves && shared.format == FormatVersion::FIRST {
             return None;
         }
         let acting = request.owner.as_ref().map(|actor| self.acting(actor));

@@ -8,8 +8,8 @@ use super::{Book, HANDLES, Shared};
 use crate::{
     extent::{Extent, ExtentList, List, Named},
     ledger::{
-        Action, Actor, Ledger, LedgerTime, Outcome, OwnerAction, OwnerState, Reconciled, Sample,
-        Stats, objects::owners::Lease,
+        Action, Actor, FormatVersion, Ledger, LedgerTime, Outcome, OwnerAction, OwnerState,
+        Reconciled, Request, Sample, Stats, UnixSeconds, objects::owners::Lease,
     },
 };
 
@@ -17,6 +17,7 @@ use crate::{
 pub struct Holder {
     serial: u64,
     quota: Option<u64>,
+    heard: Option<UnixSeconds>,
     pub state: OwnerState,
 }
 
@@ -49,8 +50,12 @@ impl Book {
 
     fn holder(&mut self, name: &str) -> Option<&mut Holder> {
         self.objects.holders_made += 1;
-        let new =
-            Holder { serial: self.objects.holders_made, quota: None, state: OwnerState::Unstarted };
+        let new = Holder {
+            serial: self.objects.holders_made,
+            quota: None,
+            heard: None,
+            state: OwnerState::Unstarted,
+        };
         (!name.contains(' ')).then(|| self.objects.holders.entry(name.into()).or_insert(new))
     }
 
@@ -72,6 +77,19 @@ impl Book {
             (object.owner, object.unconfirmed) = (to.map(Into::into), false);
         }
         Some(())
+    }
+
+    /// For a request that has succeeded.
+    pub fn hear(&mut self, request: &Request) {
+        let is_named = matches!(request.action, Action::Owner(OwnerAction::SetQuota(_)));
+        let actor = request.owner.as_ref().filter(|actor| !actor.is_forced && !is_named);
+        if let Some(holder) = actor.and_then(|actor| self.objects.holders.get_mut(&actor.name)) {
+            holder.heard = Some(request.received_at);
+        }
+    }
+
+    pub fn forget_when_heard(&mut self) {
+        self.objects.holders.values_mut().for_each(|holder| holder.heard = None);
     }
 
     fn end(holder: &mut Holder) {
@@ -247,12 +265,13 @@ impl Book {
         Some(())
     }
 
-    pub fn assert_owners_match(&self, ledger: &Ledger, stats: &Stats) {
+    pub fn assert_owners_match(&self, ledger: &Ledger, stats: &Stats, format: FormatVersion) {
         let holders = &self.objects.holders;
         assert!(ledger.owners().after("").map(|it| &it.record.name).eq(holders.keys()));
         for (name, holder) in holders {
             let (owner, held) = (ledger.owner(name).unwrap(), self.owned_by(name));
             assert_eq!((owner.record.state, owner.record.quota), (holder.state, holder.quota));
+            assert!(owner.heard == holder.heard || format == FormatVersion::FIRST, "{name} heard");
             let unconfirmed =
                 held.iter().copied().filter(|&i| self.objects.slots[i].unconfirmed).collect();
             let found = |list: &ExtentList| list.untagged().map(|extent| (extent, 0)).collect_vec();

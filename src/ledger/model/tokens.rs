@@ -41,7 +41,8 @@ impl Signer {
     }
 
     pub fn sign(&mut self, book: &Book, grants: &[Grant], signing: &Signing) -> Option<Vec<Token>> {
-        let &(id, secret) = self.keys.last()?;
+        let is_wanted = |key: &&(u8, Secret)| signing.key.is_none_or(|id| id == u32::from(key.0));
+        let &(id, secret) = self.keys.iter().rfind(is_wanted)?;
         let export =
             signing.export.as_ref().map(|name| book.objects.exports.get(name).map(|it| it.number));
         let scope = Scope::new(book.objects.number, export.map_or(Some(None), |it| it.map(Some))?)?;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     extent::{Extent, ExtentList, ListBuilder, Run, without},
-    ledger::LedgerTime,
+    ledger::{LedgerTime, UnixSeconds},
 };
 
 /// The most owners in a ledger.
@@ -59,6 +59,8 @@ pub struct Owner {
     pub handles: ExtentList,
     /// Those of `handles` that it has held since before its start, and has not accounted for.
     pub unconfirmed: ExtentList,
+    /// When it last made a call, if that is known.
+    pub heard: Option<UnixSeconds>,
 }
 
 /// `clone` is O(1).
@@ -154,7 +156,7 @@ impl Owners {
         self.ids.insert(record.name.clone(), id);
         self.expiries.extend(record.state.lease().map(|lease| (lease.expires, id)));
         let (handles, unconfirmed) = Default::default();
-        self.by_id.insert(id, Owner { record, handles, unconfirmed });
+        self.by_id.insert(id, Owner { record, handles, unconfirmed, heard: None });
         true
     }
 
@@ -167,6 +169,18 @@ impl Owners {
     pub(in crate::ledger) fn set_quota(&mut self, id: OwnerId, quota: Option<u64>) {
         if let Some(owner) = self.by_id.get_mut(&id) {
             owner.record.quota = quota;
+        }
+    }
+
+    pub(in crate::ledger) fn set_heard(&mut self, id: OwnerId, heard: Option<UnixSeconds>) {
+        if let Some(owner) = self.by_id.get_mut(&id) {
+            owner.heard = heard;
+        }
+    }
+
+    pub(in crate::ledger) fn forget_when_heard(&mut self) {
+        for owner in self.by_id.clone().values().filter(|owner| owner.heard.is_some()) {
+            self.set_heard(owner.record.id, None);
         }
     }
 

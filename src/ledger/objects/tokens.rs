@@ -27,7 +27,7 @@ pub struct Judgement<'a> {
 }
 
 /// Signs tokens of one scope.
-pub(in crate::ledger) struct Signer<'a>(&'a Keyring, Scope);
+pub(in crate::ledger) struct Signer<'a>(&'a Key, Scope);
 
 impl Signer<'_> {
     pub fn sign(&self, grants: &[Grant]) -> Vec<Token> {
@@ -55,7 +55,12 @@ impl Ledger {
         }
         let export = signing.export.as_deref().map(|name| self.export(name)).transpose()?;
         let scope = Scope::new(self.number(), export.map(|export| export.number));
-        keys.zip(scope).map(|(keys, scope)| Signer(keys, scope)).ok_or(Refusal::NoSigningKey(0))
+        let key = keys.and_then(|keys| match signing.key {
+            Some(id) => keys.key(id.try_into().ok()?),
+            None => Some(keys.newest()),
+        });
+        let unknown = Refusal::NoSigningKey(signing.key.unwrap_or(0));
+        key.zip(scope).map(|(key, scope)| Signer(key, scope)).ok_or(unknown)
     }
 
     /// A token gives access to its object, so a node that is confined gets none for another's.

@@ -23,9 +23,14 @@ fn generations_stay_fresh_after_more_deletions_than_are_tracked() {
     let mut bench = Bench::new("1", settings(0));
     bench.run(Action::Delete { force: false }).unwrap();
     for number in 0..2 * MAX_LEDGERS {
-        let create = Action::Create { ranges: ranges("1"), settings: settings(0), paused: false };
+        let create = Action::Create {
+            ranges: ranges("1"),
+            reserved: vec![],
+            settings: settings(0),
+            paused: false,
+        };
         for action in [create, Action::Delete { force: false }] {
-            bench.send(&Request::plain(&format!("n{number}"), action)).unwrap();
+            bench.send(&Request::plain(format!("n{number}"), action)).unwrap();
         }
     }
     assert!(bench.state.deleted.get("it").is_none());
@@ -38,8 +43,13 @@ fn generations_stay_fresh_after_more_deletions_than_are_tracked() {
 fn the_number_of_ledgers_is_limited() {
     let mut bench = Bench::new("1", settings(0));
     let mut create = |number: usize| {
-        let action = Action::Create { ranges: ranges("1"), settings: settings(0), paused: false };
-        bench.send(&Request::plain(&format!("n{number}"), action))
+        let action = Action::Create {
+            ranges: ranges("1"),
+            reserved: vec![],
+            settings: settings(0),
+            paused: false,
+        };
+        bench.send(&Request::plain(format!("n{number}"), action))
     };
     assert!((1..MAX_LEDGERS).all(|number| create(number).is_ok()));
     assert_eq!(create(0), Err(Refusal::Limit("ledgers", 4096, "delete one first")));

@@ -5,12 +5,15 @@ mod against_model;
 mod allocation;
 mod audit;
 mod bindings;
+mod blocks;
 mod import;
 mod names;
 mod owners;
 mod reconcile;
+mod reserved;
 mod retries;
 mod rotation;
+mod sessions;
 mod statistics;
 mod tokens;
 
@@ -31,7 +34,7 @@ fn named(text: &str) -> Vec<Named> {
 }
 
 fn any(count: u64) -> Action {
-    Action::Allocate(Selection { count, within: Vec::new(), partial: false }, None)
+    Action::Allocate(Selection::any(count), None)
 }
 
 fn lowest_first(delay_seconds: u64) -> Settings {
@@ -57,13 +60,23 @@ struct Bench {
 
 impl Bench {
     fn new(covering: &str, settings: Settings) -> Self {
-        let mut bench = Self { state: State::default() };
+        Self::of_format(FormatVersion::NEWEST, covering, settings)
+    }
+
+    fn of_format(format: FormatVersion, covering: &str, settings: Settings) -> Self {
+        let mut bench = Self { state: State::empty(format) };
         bench.create(covering, settings);
         bench
     }
 
     fn create(&mut self, covering: &str, settings: Settings) {
-        self.run(Action::Create { ranges: ranges(covering), settings, paused: false }).unwrap();
+        self.run(Action::Create {
+            ranges: ranges(covering),
+            reserved: vec![],
+            settings,
+            paused: false,
+        })
+        .unwrap();
     }
 
     fn send(&mut self, request: &Request) -> Result<Outcome, Refusal> {
@@ -91,7 +104,11 @@ impl Bench {
     }
 
     fn select(&mut self, count: u64, within: &str, partial: bool) -> Result<String, Refusal> {
-        let selection = Selection { count, within: ranges(within), partial };
+        self.select_shape(count, within, if partial { Shape::Partial } else { Shape::Any })
+    }
+
+    fn select_shape(&mut self, count: u64, within: &str, shape: Shape) -> Result<String, Refusal> {
+        let selection = Selection { count, within: ranges(within), shape };
         let peeked = self.ledger().peek(&selection, self.state.now()).map(Grants::into_vec);
         let grants = self.grants(Action::Allocate(selection, None));
         assert_eq!(peeked, grants, "a peek foretells the allocation");

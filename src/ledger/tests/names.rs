@@ -2,7 +2,7 @@ use super::{bindings::*, *};
 use crate::ledger::{format::change::Edit, lists::LedgerId};
 
 fn creation() -> Action {
-    Action::Create { ranges: ranges("1-9"), settings: settings(0), paused: false }
+    Action::Create { ranges: ranges("1-9"), reserved: vec![], settings: settings(0), paused: false }
 }
 
 fn import() -> Action {

@@ -140,7 +140,7 @@ fn a_quota_bounds_every_way_of_getting_handles() {
     bench.allocate(5).unwrap();
     bench.run_as(Some(&node), Action::Owner(OwnerAction::SetQuota(Some(3)))).unwrap();
     let partial =
-        Action::Allocate(Selection { count: 50, within: Vec::new(), partial: true }, None);
+        Action::Allocate(Selection { count: 50, within: Vec::new(), shape: Shape::Partial }, None);
     bench.run_as(Some(&node), partial.clone()).unwrap();
     assert_eq!(bench.held("node"), "6-8");
 

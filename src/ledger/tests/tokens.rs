@@ -17,7 +17,11 @@ impl Bench {
     fn issue(&self, handle: u64, export: Option<&str>) -> Token {
         let grant = self.ledger().life_of(handle).unwrap().grant();
         self.state
-            .issue("it", &[grant], &Signing { export: export.map(Into::into), confined_to: None })
+            .issue(
+                "it",
+                &[grant],
+                &Signing { export: export.map(Into::into), ..Signing::default() },
+            )
             .unwrap()[0]
     }
 

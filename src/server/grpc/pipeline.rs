@@ -187,5 +187,6 @@ fn item_error(status: Status) -> Reply {
         reason: reason_of(&status).unwrap_or_default().into(),
         message: status.message().into(),
         retry_after: wait.and_then(|wait| wait.try_into().ok()),
+        largest_free_block: status.get_details_error_info().as_ref().and_then(largest_block),
     })
 }

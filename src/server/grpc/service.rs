@@ -113,9 +113,13 @@ calls! {
         Admin: CreateLedger(CreateLedgerRequest) -> CreateLedgerResponse;
         Admin: AddRanges(AddRangesRequest) -> AddRangesResponse;
         Admin: RemoveRanges(RemoveRangesRequest) -> RemoveRangesResponse;
+        Admin: Reserve(ReserveRequest) -> ReserveResponse;
+        Admin: Unreserve(UnreserveRequest) -> UnreserveResponse;
         Admin: UpdateLedger(UpdateLedgerRequest) -> UpdateLedgerResponse;
         Admin: DeleteLedger(DeleteLedgerRequest) -> DeleteLedgerResponse;
         Admin: ResumeLedger(ResumeLedgerRequest) -> ResumeLedgerResponse;
+        Node: OpenSession(OpenSessionRequest) -> OpenSessionResponse;
+        Node: CloseSession(CloseSessionRequest) -> CloseSessionResponse;
         Node: StartOwner(StartOwnerRequest) -> StartOwnerResponse;
         Node: Reconcile(ReconcileRequest) -> ReconcileResponse;
         Admin: Import(ImportRequest) -> ImportResponse;
@@ -191,6 +195,7 @@ fn is_notable(request: &ledger::Request) -> bool {
             | Action::Free(_)
             | Action::Claim { .. }
             | Action::Binding(_)
+            | Action::Session(_)
             | Action::Owner(Renew | Reconcile { .. } | Transfer { handles: Some(_), .. })
             | Action::Import(_, ImportStep::Claim(_))
     )

@@ -33,6 +33,10 @@ const OF_EACH_LEDGER: &[OfLedger] = &[
     ("paused", "1 while a restore or an import keeps it from allocating.", |it| {
         Some(it.paused.into())
     }),
+    ("reserved_handles", "Handles that wait for a claim.", |it| Some(it.reserved.handles as f64)),
+    ("largest_free_block_handles", "The most adjacent handles that are free.", |it| {
+        Some(it.largest_free_block as f64)
+    }),
     ("owners", "Owners.", |it| Some(it.owners as f64)),
     ("owned_handles", "Allocated handles that have an owner.", |it| Some(it.owned.handles as f64)),
     ("leases", "Leases running.", |it| Some(it.leases as f64)),
@@ -166,6 +170,12 @@ fn of_state(view: &View, cluster: &ClusterStatus) -> Registry {
             "replies_dropped_early_total",
             "Replies forgotten before their 10 minutes.",
             Some(info.replies_dropped_early),
+        ),
+        ("sessions", "Client sessions.", Some(info.sessions)),
+        (
+            "session_replies",
+            "Replies that sessions have not acknowledged.",
+            Some(info.session_replies),
         ),
         ("disk_free_bytes", "Free space on the store's volume.", view.free_bytes),
         (

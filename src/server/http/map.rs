@@ -126,7 +126,12 @@ mod tests {
 
     fn mapped(ranges: Vec<Extent>, claimed: Vec<Extent>, window: Extent) -> Map {
         let mut state = State::default();
-        let create = Action::Create { ranges, settings: Settings::default(), paused: false };
+        let create = Action::Create {
+            ranges,
+            reserved: vec![],
+            settings: Settings::default(),
+            paused: false,
+        };
         for action in [create, Action::Claim { extents: claimed, adopt: false }] {
             state.execute(&Request::plain("it", action), &mut Vec::new()).unwrap();
         }

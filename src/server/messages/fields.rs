@@ -7,7 +7,10 @@ use tonic::Status;
 use super::status::refuse;
 use crate::{
     extent::{Extent, Generation, Grant, List, MAX_EXTENTS, Named, Order},
-    ledger::{Actor, DEFAULT_LEDGER, MAX_NAME_BYTES, NewRules, Presented, Selection, Signing},
+    ledger::{
+        Actor, DEFAULT_LEDGER, MAX_NAME_BYTES, MAX_RECEIVED_RANGES, NewRules, Presented, Selection,
+        Sequence, SessionId, Shape, Signing,
+    },
     proto::{self, ErrorReason},
     server::access::Caller,
     text::address::client_address,
@@ -55,17 +58,59 @@ pub fn actor(owner: &str, incarnation: u64) -> Result<Option<Actor>> {
     }
 }
 
-pub fn signing(is_wanted: bool, export: &str) -> Result<Option<Signing>> {
-    match name("export", export)? {
-        Some(name) if !is_wanted => Err(invalid(format!(
-            "export {name:?} is given, but no token is asked for; ask for one"
-        ))),
-        export => Ok(is_wanted.then_some(Signing { export, confined_to: None })),
+pub fn signing(is_wanted: bool, export: &str, key_id: u32) -> Result<Option<Signing>> {
+    let (export, key) = (name("export", export)?, Some(key_id).filter(|&id| id > 0));
+    let given = export.as_ref().map(|name| format!("export {name:?}"));
+    match given.or(key.map(|id| format!("key {id}"))) {
+        Some(given) if !is_wanted => {
+            Err(invalid(format!("{given} is given, but no token is asked for; ask for one")))
+        }
+        _ => Ok(is_wanted.then_some(Signing { export, key, confined_to: None })),
     }
 }
 
-pub fn selection(count: u64, within: &[proto::Extent], partial: bool) -> Result<Selection> {
-    Ok(Selection { count, within: extents(within)?, partial })
+pub fn shape(partial: bool, contiguous: bool, align: u64) -> Result<Shape> {
+    match (partial, contiguous, align) {
+        (_, false, 1..) => Err(invalid(format!(
+            "align {align} is given, but no contiguous block is asked for; ask for one"
+        ))),
+        (false, false, 0) => Ok(Shape::Any),
+        (true, false, 0) => Ok(Shape::Partial),
+        (true, true, _) => {
+            Err(invalid("a contiguous block cannot be partial; ask for one of them"))
+        }
+        (false, true, 0) => Ok(Shape::Block { align: 1 }),
+        (false, true, _) if align.is_power_of_two() => Ok(Shape::Block { align }),
+        _ => Err(invalid(format!("align {align} is not a power of two; use 1, 2, 4, 8 and so on"))),
+    }
+}
+
+pub fn selection(count: u64, within: &[proto::Extent], shape: Shape) -> Result<Selection> {
+    Ok(Selection { count, within: extents(within)?, shape })
+}
+
+pub fn sequence(message: proto::Sequence, fingerprint: [u8; 8]) -> Result<Sequence> {
+    let proto::Sequence { session, number, received_through, also_received } = message;
+    let ranges = also_received.len();
+    if session == 0 || number == 0 {
+        let field = if session == 0 { "session" } else { "number" };
+        return Err(invalid(format!(
+            "the sequence's {field} is 0; give the session from OpenSession, and numbers from 1 on"
+        )));
+    } else if ranges > MAX_RECEIVED_RANGES {
+        return Err(invalid(format!(
+            "also_received has {ranges} ranges, and the limit is {MAX_RECEIVED_RANGES}; send fewer"
+        )));
+    }
+    let received = Extent::new(1, received_through).into_iter().chain(extents(&also_received)?);
+    let sequence =
+        Sequence { session: SessionId(session), number, fingerprint, received: received.collect() };
+    if sequence.received.iter().any(|it| (it.first..=it.last).contains(&number)) {
+        return Err(invalid(format!(
+            "change {number} acknowledges its own reply; acknowledge only those that have come"
+        )));
+    }
+    Ok(sequence)
 }
 
 pub fn list(state: i32) -> Result<List> {

@@ -6,7 +6,7 @@ use crate::{
     engine::Durable,
     ledger::{
         Export, FormatVersion, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome,
-        Owner, OwnerState, Purgatory, RELEASE, Stats,
+        Owner, OwnerState, Purgatory, RELEASE, SESSION_TIMEOUT, Stats,
     },
     proto::{self, messages},
     token::{Denial, Keyring, Token, Verdict},
@@ -48,6 +48,7 @@ from_outcome! {
     GetOrAllocateResponse { Outcome::Found(it) => found(&it) }
     AcquireResponse { Outcome::Number(references) => Self { references } }
     ReleaseResponse { Outcome::Number(references) => Self { references } }
+    OpenSessionResponse { Outcome::Number(session) => Self { session, timeout: duration(SESSION_TIMEOUT) } }
     ImportResponse { Outcome::Number(whole) => Self { whole: whole > 0 } }
     RotateKeyResponse { Outcome::Number(id) => Self { key_id: id as u32 } }
     UpgradeResponse {
@@ -59,7 +60,7 @@ from_outcome! {
 
     CreateLedgerResponse {} AddRangesResponse {} RemoveRangesResponse {} UpdateLedgerResponse {}
     DeleteLedgerResponse {} ResumeLedgerResponse {} SetQuotaResponse {} DeleteOwnerResponse {}
-    BindResponse {} RetireKeyResponse {}
+    BindResponse {} RetireKeyResponse {} ReserveResponse {} UnreserveResponse {} CloseSessionResponse {}
     CreateExportResponse {} UpdateExportResponse {} DeleteExportResponse {}
 }
 
@@ -118,6 +119,8 @@ pub fn stats(stats: &Stats) -> proto::GetStatsResponse {
         exports: stats.exports,
         lapses: stats.counters.lapses,
         importing: stats.importing,
+        reserved: list_stats(stats.reserved),
+        largest_free_block: Some(stats.largest_free_block),
     }
 }
 
@@ -147,6 +150,8 @@ pub fn store_info(engine: &dyn Durable) -> proto::GetStoreInfoResponse {
         commits: engine.commits(),
         ledger_time: duration(engine.stored_time().since(LedgerTime::START)),
         remembered_replies: engine.state().remembered_replies(),
+        sessions: engine.state().sessions(),
+        session_replies: engine.state().session_replies(),
         replies_dropped_early: engine.state().replies_dropped_early(),
         key_ids: engine.state().keys().into_iter().flat_map(Keyring::ids).map(u32::from).collect(),
     }
@@ -169,6 +174,9 @@ pub fn owner(owner: &Owner, now: LedgerTime) -> proto::Owner {
         quota: owner.record.quota,
         lease: lease.and_then(|lease| duration(lease.term)),
         lease_left: lease.and_then(|lease| duration(lease.expires.since(now))),
+        last_heard_at: owner
+            .heard
+            .map(|at| prost_types::Timestamp { seconds: at.0.cast_signed(), nanos: 0 }),
     }
 }
 

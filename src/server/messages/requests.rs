@@ -11,23 +11,34 @@ use super::fields::*;
 use crate::{
     extent::Extent,
     ledger::{
-        Action, Actor, Basis, BindingAction, ExportAction, ImportStep, OwnerAction, Request,
-        RequestId, Settings,
+        Action, Actor, Basis, BindingAction, CallerId, ExportAction, ImportStep, OwnerAction,
+        Request, RequestId, SessionAction, SessionId, Settings, UnixSeconds,
     },
     proto::{self, import_request::Step, resume_ledger_request},
     server::access::Caller,
+    store::backup::unix_nanos,
     token::Secret,
 };
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
+
+/// The fields of a change that are not about what it does.
+#[derive(Default)]
+pub struct Envelope {
+    /// `None` if the caller needs no right to any ledger.
+    ledger: Option<String>,
+    owner: Option<Actor>,
+    id: String,
+    sequence: Option<proto::Sequence>,
+}
 
 /// A request that changes something.
 pub trait ChangeMessage: Message + Sized {
     /// Part of the stored fingerprints of requests, so it never changes.
     const NAME: &str;
 
-    /// Takes out the ledger's name and the request id, and reads the owner.
-    fn take_envelope(&mut self) -> Result<(String, String, Option<Actor>), Status>;
+    /// Takes out all but the owner, which it only reads.
+    fn take_envelope(&mut self) -> Result<Envelope, Status>;
 
     fn action(&self) -> Result<Action, Status>;
 
@@ -38,51 +49,90 @@ pub trait ChangeMessage: Message + Sized {
 
     /// Also returns the request id as it was written, for `refusal`.
     fn into_request(mut self, caller: &Caller) -> Result<(Request, String), Status> {
-        let (ledger, id, owner) = self.take_envelope()?;
-        let ledger = ledger_name(ledger, caller)?;
-        check_length("request_id", &id, MAX_REQUEST_ID_BYTES)?;
-        let action = self.action()?;
+        let mut envelope = self.take_envelope()?;
+        let ledger = envelope.ledger.take().map(|name| ledger_name(name, caller)).transpose()?;
+        check_length("request_id", &envelope.id, MAX_REQUEST_ID_BYTES)?;
+        let request = Request::plain(ledger.unwrap_or_default(), self.action()?);
         // A field added later encodes to nothing while unset, so fingerprints survive an upgrade.
-        let digests = (!id.is_empty()).then(|| RequestId {
-            key: match &caller.name {
-                Some(name) => digest(&[name.as_bytes(), id.as_bytes()]),
-                None => digest(&[id.as_bytes()]),
-            },
-            fingerprint: digest(&[Self::NAME.as_bytes(), ledger.as_bytes(), &self.encode_to_vec()]),
-        });
-        let mut request = Request { ledger, owner, action, id: digests };
-        caller.admit(&mut request).map(|()| (request, id))
+        envelope.complete(request, caller, &|ledger| {
+            digest(&[Self::NAME.as_bytes(), ledger.as_bytes(), &self.encode_to_vec()])
+        })
     }
 }
 
-/// Which of `ledger`, `request_id`, `owner`, `incarnation` and `force` a message has.
+impl Envelope {
+    fn complete(
+        self,
+        mut request: Request,
+        caller: &Caller,
+        fingerprint: &dyn Fn(&str) -> [u8; 8],
+    ) -> Result<(Request, String), Status> {
+        let (Self { owner, id, sequence: message, .. }, name) = (self, caller.name.as_deref());
+        match message {
+            Some(_) if !id.is_empty() => {
+                return Err(invalid(
+                    "both a request_id and a sequence are given; give one of them",
+                ));
+            }
+            Some(message) => {
+                request.sequence = Some(sequence(message, fingerprint(&request.ledger))?)
+            }
+            None if id.is_empty() => {}
+            None => {
+                let key = match name {
+                    Some(name) => digest(&[name.as_bytes(), id.as_bytes()]),
+                    None => digest(&[id.as_bytes()]),
+                };
+                request.id = Some(RequestId { key, fingerprint: fingerprint(&request.ledger) });
+            }
+        }
+        (request.owner, request.caller) = (owner, name.map(CallerId::new).unwrap_or_default());
+        caller.admit(&mut request)?;
+        if request.owner.is_some() {
+            request.received_at = UnixSeconds(unix_nanos() / 1_000_000_000);
+        }
+        Ok((request, id))
+    }
+}
+
+/// Which of `ledger`, `request_id`, `sequence`, `owner`, `incarnation` and `force` a message has.
 macro_rules! envelope {
+    (on_store, $it:ident) => {
+        Envelope {
+            ledger: Some(String::new()),
+            owner: None,
+            id: mem::take(&mut $it.request_id),
+            sequence: $it.sequence.take(),
+        }
+    };
     (on_ledger, $it:ident) => {
-        (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), None)
+        Envelope { ledger: Some(mem::take(&mut $it.ledger)), ..envelope!(on_store, $it) }
+    };
+    (on_owner, $it:ident) => {
+        Envelope { owner: actor(&$it.owner, 0)?, ..envelope!(on_ledger, $it) }
     };
     (as_owner, $it:ident) => {
-        (
-            mem::take(&mut $it.ledger),
-            mem::take(&mut $it.request_id),
-            actor(&$it.owner, $it.incarnation)?,
-        )
+        Envelope { owner: actor(&$it.owner, $it.incarnation)?, ..envelope!(on_ledger, $it) }
     };
     (forcible, $it:ident) => {{
-        let (ledger, id, owner) = envelope!(as_owner, $it);
-        (ledger, id, owner.map(|owner| Actor { is_forced: $it.force, ..owner }))
+        let Envelope { ledger, owner, id, sequence } = envelope!(as_owner, $it);
+        let owner = owner.map(|owner| Actor { is_forced: $it.force, ..owner });
+        Envelope { ledger, owner, id, sequence }
     }};
-    (on_owner, $it:ident) => {
-        (mem::take(&mut $it.ledger), mem::take(&mut $it.request_id), actor(&$it.owner, 0)?)
-    };
     (renewal, $it:ident) => {
-        (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, $it.incarnation)?)
+        Envelope { owner: actor(&$it.owner, $it.incarnation)?, ..envelope!(repeatable, $it) }
     };
-    (import, $it:ident) => {
-        (mem::take(&mut $it.ledger), String::new(), actor(&$it.owner, 0)?)
+    (repeatable, $it:ident) => {
+        Envelope {
+            ledger: Some(mem::take(&mut $it.ledger)),
+            owner: actor(&$it.owner, 0)?,
+            ..Envelope::default()
+        }
     };
-    (on_store, $it:ident) => {
-        (String::new(), mem::take(&mut $it.request_id), None)
-    };
+    (bare, $it:ident) => {{
+        let _ = $it;
+        Envelope::default()
+    }};
 }
 
 macro_rules! change_messages {
@@ -90,7 +140,7 @@ macro_rules! change_messages {
         impl ChangeMessage for proto::$message {
             const NAME: &str = stringify!($message);
 
-            fn take_envelope(&mut self) -> Result<(String, String, Option<Actor>), Status> {
+            fn take_envelope(&mut self) -> Result<Envelope, Status> {
                 let $it = self;
                 Ok(envelope!($envelope, $it))
             }
@@ -111,6 +161,7 @@ macro_rules! change_messages {
 change_messages! {
     CreateLedgerRequest(it, on_ledger) => Action::Create {
         ranges: extents(&it.ranges)?,
+        reserved: extents(&it.reserved)?,
         settings: Settings {
             delay: duration("reuse_delay", it.reuse_delay)?.unwrap_or(Settings::default().delay),
             order: order(it.order)?,
@@ -119,13 +170,15 @@ change_messages! {
         paused: it.paused,
     };
     AllocateRequest(it, as_owner) => Action::Allocate(
-        selection(it.count, &it.within, it.partial)?,
-        signing(it.with_tokens, &it.export)?,
+        selection(it.count, &it.within, shape(it.partial, it.contiguous, it.align)?)?,
+        signing(it.with_tokens, &it.export, it.key_id)?,
     );
     FreeRequest(it, as_owner) => Action::Free(named(&it.grants)?);
     ClaimRequest(it, as_owner) => Action::Claim { extents: extents(&it.extents)?, adopt: it.adopt };
     AddRangesRequest(it, on_ledger) => Action::AddRanges(extents(&it.ranges)?);
     RemoveRangesRequest(it, on_ledger) => Action::RemoveRanges(extents(&it.ranges)?);
+    ReserveRequest(it, on_ledger) => Action::Reserve(extents(&it.ranges)?);
+    UnreserveRequest(it, on_ledger) => Action::Unreserve(extents(&it.ranges)?);
     UpdateLedgerRequest(it, on_ledger) => Action::Update {
         delay: duration("reuse_delay", it.reuse_delay)?,
         cutoff: it.cutoff,
@@ -137,7 +190,7 @@ change_messages! {
         Some(resume_ledger_request::Basis::Margin(count)) => Basis::Margin(count),
         _ => return Err(invalid("no basis for resuming was given; set claimed or margin")),
     });
-    ImportRequest(it, import, dry if is_check(it)) => Action::Import(it.fingerprint, match &it.step {
+    ImportRequest(it, repeatable, dry if is_check(it)) => Action::Import(it.fingerprint, match &it.step {
         Some(Step::Begin(begin)) => ImportStep::Begin {
             ranges: extents(&begin.ranges)?,
             delay: duration("reuse_delay", begin.reuse_delay)?.unwrap_or(Settings::default().delay),
@@ -147,6 +200,11 @@ change_messages! {
         Some(Step::Finish(_)) => ImportStep::Finish,
         None => return Err(invalid("no step was given; set begin, claim or finish")),
     });
+
+    OpenSessionRequest(_it, repeatable) => {
+        Action::Session(SessionAction::Open(SessionId(rand::random_range(1..=u64::MAX))))
+    };
+    CloseSessionRequest(it, bare) => Action::Session(SessionAction::Close(SessionId(it.session)));
 
     StartOwnerRequest(it, on_owner) => {
         Action::Owner(OwnerAction::Start { lease: duration("lease", it.lease)? })
@@ -176,7 +234,7 @@ change_messages! {
         value: Bytes::copy_from_slice(&it.value),
         parent: parent(it.parent, it.parent_generation)?,
         acquire: it.acquire,
-        signing: signing(it.with_token, &it.export)?,
+        signing: signing(it.with_token, &it.export, it.key_id)?,
     });
     BindRequest(it, as_owner) => binding(BindingAction::Bind {
         handle: one("handle", it.handle, it.generation)?,

@@ -1,11 +1,15 @@
 //! Failures as gRPC statuses: each has a reason, and each reason has one code.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::{engine::Failure, ledger::Refusal, proto::ErrorReason};
+use crate::{
+    engine::Failure,
+    ledger::Refusal,
+    proto::{ErrorReason, LARGEST_BLOCK_KEY},
+};
 
 const DOMAIN: &str = "trove.ledger";
 
@@ -31,10 +35,14 @@ pub fn no_such_call() -> Status {
     refuse(ErrorReason::NotImplemented, "this server has no such call; list them by reflection")
 }
 
-fn status(reason: ErrorReason, message: String, retry_after: Option<Duration>) -> Status {
-    let mut details = ErrorDetails::with_error_info(reason.as_str_name(), DOMAIN, HashMap::new());
-    if retry_after.is_some() {
-        details.set_retry_info(retry_after);
+fn status(reason: ErrorReason, message: String, refusal: Option<&Refusal>) -> Status {
+    let mut metadata = HashMap::new();
+    if let Some(Refusal::NoBlock { largest, .. }) = refusal {
+        metadata.insert(LARGEST_BLOCK_KEY.into(), largest.to_string());
+    }
+    let mut details = ErrorDetails::with_error_info(reason.as_str_name(), DOMAIN, metadata);
+    if let Some(wait) = refusal.and_then(Refusal::retry_after) {
+        details.set_retry_info(Some(wait));
     }
     Status::with_error_details(code(reason), message, details)
 }
@@ -48,13 +56,14 @@ fn code(reason: ErrorReason) -> Code {
         }
         LedgerNotFound | OwnerNotFound | ExportNotFound | SigningKeyNotFound => Code::NotFound,
         LedgerExists | ExportExists | KeyExists => Code::AlreadyExists,
-        HandlesExhausted | ReplyTooLarge | LimitReached | DiskFull | QuotaExceeded => {
-            Code::ResourceExhausted
-        }
+        HandlesExhausted | ReplyTooLarge | LimitReached | DiskFull | QuotaExceeded
+        | TooManyReplies => Code::ResourceExhausted,
         NotAllocated | StaleGeneration | NotFree | AlreadyCovered | LastRange | LedgerInUse
         | LedgerPaused | LedgerNotPaused | WrongStore | NotOwner | StaleIncarnation | LeaseLost
         | OwnerInUse | Cycle | ReceiverLapsed | SigningKeyInUse | MembershipRefused
-        | UpgradeRefused => Code::FailedPrecondition,
+        | UpgradeRefused | UpgradeNeeded | SessionEnded | AlreadyAcknowledged => {
+            Code::FailedPrecondition
+        }
         Overloaded | ShuttingDown | NoLeader | LeaderLost | ReplyDropped => Code::Unavailable,
         DeadlineExceeded => Code::DeadlineExceeded,
         Unauthenticated => Code::Unauthenticated,
@@ -74,13 +83,20 @@ fn reason(refusal: &Refusal) -> ErrorReason {
         | Refusal::NeverIssued { .. }
         | Refusal::EmptyKey
         | Refusal::TooLong(..) => ErrorReason::InvalidField,
-        Refusal::NoExtents | Refusal::Overlap(..) | Refusal::OutsideWindow(..) => {
-            ErrorReason::InvalidRange
+        Refusal::NoExtents
+        | Refusal::Overlap(..)
+        | Refusal::NotCovered(_)
+        | Refusal::OutsideWindow(..) => ErrorReason::InvalidRange,
+        Refusal::RequestIdReused | Refusal::NumberReused(_) => ErrorReason::RequestIdReused,
+        Refusal::TooManyPinned { .. } | Refusal::TooManyUnacknowledged(_) => {
+            ErrorReason::TooManyReplies
         }
-        Refusal::RequestIdReused => ErrorReason::RequestIdReused,
+        Refusal::SessionEnded(_) => ErrorReason::SessionEnded,
+        Refusal::Acknowledged(_) => ErrorReason::AlreadyAcknowledged,
+        Refusal::NeedsUpgrade(..) => ErrorReason::UpgradeNeeded,
         Refusal::NoSuchLedger(_) => ErrorReason::LedgerNotFound,
         Refusal::LedgerExists(_) | Refusal::Import(..) => ErrorReason::LedgerExists,
-        Refusal::Exhausted { .. } => ErrorReason::HandlesExhausted,
+        Refusal::Exhausted { .. } | Refusal::NoBlock { .. } => ErrorReason::HandlesExhausted,
         Refusal::ReplyTooLarge(_) => ErrorReason::ReplyTooLarge,
         Refusal::Limit(..)
         | Refusal::TooDeep(_)
@@ -115,11 +131,8 @@ fn reason(refusal: &Refusal) -> ErrorReason {
 
 impl From<Failure> for Status {
     fn from(failure: Failure) -> Self {
-        let (reason, retry_after) = match &failure {
-            Failure::Refused(refusal @ Refusal::Exhausted { retry_after, .. }) => {
-                (reason(refusal), *retry_after)
-            }
-            Failure::Refused(refusal) => (reason(refusal), None),
+        let (reason, refusal) = match &failure {
+            Failure::Refused(refusal) => (reason(refusal), Some(refusal)),
             Failure::DiskFull => (ErrorReason::DiskFull, None),
             Failure::Overloaded(_) => (ErrorReason::Overloaded, None),
             Failure::Stopping => (ErrorReason::ShuttingDown, None),
@@ -127,6 +140,6 @@ impl From<Failure> for Status {
             Failure::LeaderLost => (ErrorReason::LeaderLost, None),
             Failure::Expired => (ErrorReason::DeadlineExceeded, None),
         };
-        status(reason, failure.to_string(), retry_after)
+        status(reason, failure.to_string(), refusal)
     }
 }

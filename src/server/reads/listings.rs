@@ -57,7 +57,7 @@ impl Reads {
         let slot = self.sources.streams.slot(self.origin.connection).await?;
         let snapshot = self.snapshot(ledger, &owner).await?;
         Ok(slot.stream(move |sink| {
-            let runs = snapshot.windows().flat_map(|window| snapshot.0.runs(list, window));
+            let runs = snapshot.windows().flat_map(|window| snapshot.0.listing(list, window));
             let extents = runs.map(|run| Grant::new(run.extent, Generation::new(run.tag)));
             for chunk in &extents.chunks(EXTENTS_PER_MESSAGE) {
                 sink.send(ListExtentsResponse { extents: chunk.collect() })?;

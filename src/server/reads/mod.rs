@@ -89,14 +89,16 @@ impl Reads {
                 state: place.map_or(HandleState::OutOfRange, |(list, _)| list.into()).into(),
                 generation: place.and_then(|(_, generation)| generation).map_or(0, Generation::get),
                 owner: replies::owner_of(ledger, handle),
+                reserved: ledger.reserved().tag_of(handle).is_some(),
             })
         })
         .await
     }
 
     pub async fn peek(&self, request: PeekRequest) -> Reply<PeekResponse> {
-        let PeekRequest { ledger, count, within, partial } = request;
-        let selection = fields::selection(count, &within, partial)?;
+        let PeekRequest { ledger, count, within, partial, contiguous, align } = request;
+        let selection =
+            fields::selection(count, &within, fields::shape(partial, contiguous, align)?)?;
         let cost =
             |ledger: &Ledger, it: &Selection| it.within.len() + ledger.selection_cost(it) as usize;
         self.weighed(ledger, (selection.within.len(), selection), cost, |ledger, selection, now| {
@@ -110,10 +112,13 @@ impl Reads {
     }
 
     pub async fn get_ledger(&self, request: GetLedgerRequest) -> Reply<GetLedgerResponse> {
-        let cost = |ledger: &Ledger, (): &()| ledger.range_count() as usize;
+        let cost = |ledger: &Ledger, (): &()| {
+            (ledger.range_count() + ledger.reserved().extents()) as usize
+        };
         self.weighed(request.ledger, (0, ()), cost, |ledger, (), now| {
             let ranges = ledger.ranges().map(Into::into).collect();
-            Ok(GetLedgerResponse { summary: Some(replies::summary(ledger, now)), ranges })
+            let reserved = ledger.reserved().untagged().map(Into::into).collect();
+            Ok(GetLedgerResponse { summary: Some(replies::summary(ledger, now)), ranges, reserved })
         })
         .await
     }

@@ -18,12 +18,13 @@ const TOKEN_COST: usize = 8;
 
 impl Reads {
     pub async fn issue_token(&self, request: IssueTokenRequest) -> Reply<IssueTokenResponse> {
-        let IssueTokenRequest { ledger, handle, generation, export } = request;
+        let IssueTokenRequest { ledger, handle, generation, export, key_id } = request;
         if handle == 0 {
             return Err(Failure::from(Refusal::NotAllocated { handle, list: None }).into());
         }
         let grants = vec![Grant { first: handle, last: handle, generation }];
-        let mut reply = self.issue_tokens(IssueTokensRequest { ledger, grants, export }).await?;
+        let mut reply =
+            self.issue_tokens(IssueTokensRequest { ledger, grants, export, key_id }).await?;
         Ok(IssueTokenResponse { token: reply.tokens.pop().unwrap_or_default() })
     }
 
@@ -31,8 +32,8 @@ impl Reads {
         let (ledger, grants) =
             (fields::ledger_name(request.ledger, &self.caller)?, fields::exact(&request.grants)?);
         let signing = Signing {
-            export: fields::name("export", &request.export)?,
             confined_to: self.caller.owner.clone(),
+            ..fields::signing(true, &request.export, request.key_id)?.unwrap_or_default()
         };
         let count = crate::extent::count_handles(grants.iter().map(|grant| grant.extent()));
         let cost = grants.len() + count.min(MAX_TOKENS as u64) as usize;

@@ -39,7 +39,13 @@ impl Node {
         let (ledger, owner, incarnation) = (String::new(), self.name.clone(), self.incarnation);
         if incarnation == 0 || !self.must_reconcile && rng.random_ratio(1, 40) {
             return (
-                Call::Start(StartOwnerRequest { ledger, owner, lease: None, request_id }),
+                Call::Start(StartOwnerRequest {
+                    ledger,
+                    owner,
+                    lease: None,
+                    request_id,
+                    sequence: None,
+                }),
                 vec![],
             );
         }
@@ -88,6 +94,7 @@ impl Node {
                         owner,
                         incarnation,
                         request_id,
+                        sequence: None,
                     }),
                     vec![],
                 )
@@ -95,8 +102,15 @@ impl Node {
             (kind, Some(binding)) if kind < 4 || !has_room => {
                 binding.references -= 1;
                 let freed = (binding.references == 0).then(|| self.forget(handle));
-                let request =
-                    ReleaseRequest { ledger, handle, generation, owner, incarnation, request_id };
+                let request = ReleaseRequest {
+                    ledger,
+                    handle,
+                    generation,
+                    owner,
+                    incarnation,
+                    request_id,
+                    sequence: None,
+                };
                 (Call::Release(request), freed.into_iter().collect())
             }
             _ => {

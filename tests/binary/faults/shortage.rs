@@ -153,7 +153,10 @@ async fn a_killed_store_restarts_in_the_memory_that_it_was_filled_in() {
         let folder = tempfile::tempdir().unwrap();
         let start = || {
             let command = limited(Server::command(folder.path(), role), Resource::Data, 190 * MIB);
-            Server::spawn(command).listening().unwrap()
+            let mut server = Server::spawn(command).listening().unwrap();
+            // Its stop folds 80 MB at a low priority, so that waits for every other test.
+            server.patience *= 4;
+            server
         };
         let server = start();
         bind(&server, 40_000).await;

@@ -85,6 +85,33 @@ impl Record {
     }
 }
 
+/// Its calls have request ids for as long as the server gives it none.
+#[derive(Default)]
+struct Session {
+    id: Option<u64>,
+    last_number: u64,
+    /// Its reply is asked for again later, so it is not acknowledged.
+    last_answered: u64,
+}
+
+impl Session {
+    async fn open_if_due(&mut self, stub: &mut Stub) -> Result<(), Status> {
+        if self.id.is_none() && self.last_number.is_multiple_of(32) {
+            match stub.open_session(OpenSessionRequest::default()).await {
+                Ok(reply) => self.id = Some(reply.into_inner().session),
+                Err(it) if ["NOT_IMPLEMENTED", "UPGRADE_NEEDED"].contains(&&*reason(&it)) => {}
+                Err(status) => return Err(status),
+            }
+        }
+        Ok(())
+    }
+
+    fn next(&mut self) -> Option<Sequence> {
+        self.last_number += 1;
+        sequence(self.id?, self.last_number, self.last_answered.saturating_sub(1))
+    }
+}
+
 struct Caller {
     rng: StdRng,
     /// The most handles in one of its requests.
@@ -92,6 +119,8 @@ struct Caller {
     held: Vec<Grant>,
     /// If there is one, it makes the calls instead.
     node: Option<Node>,
+    /// `None` if it keeps to request ids.
+    session: Option<Session>,
     unanswered: Option<Call>,
     last_answered: Option<(Call, Answer)>,
     record: Arc<Mutex<Record>>,
@@ -105,9 +134,15 @@ impl Caller {
             freed.into_iter().for_each(|handle| self.record.lock().unwrap().freeing(handle));
             return call;
         }
+        let sequence = self.session.as_mut().and_then(Session::next);
+        let request_id = if sequence.is_some() { String::new() } else { request_id };
         let count = self.rng.random_range(1..=self.size);
         if self.held.len() < count || self.held.len() < 4 * self.size && self.rng.random() {
-            return Call::Allocate(AllocateRequest { request_id, ..allocation(count as u64) });
+            return Call::Allocate(AllocateRequest {
+                request_id,
+                sequence,
+                ..allocation(count as u64)
+            });
         }
         let mut record = self.record.lock().unwrap();
         let pick = |_| {
@@ -115,11 +150,14 @@ impl Caller {
             record.freeing(grant.first);
             grant
         };
-        Call::Free(FreeRequest { request_id, ..freeing((0..count).map(pick)) })
+        Call::Free(FreeRequest { request_id, sequence, ..freeing((0..count).map(pick)) })
     }
 
     /// Sends the unanswered call again, or else a new one. It may be cancelled.
     async fn step(&mut self, stub: &mut Stub) -> Result<(), Status> {
+        if let Some(session) = self.session.as_mut().filter(|_| self.unanswered.is_none()) {
+            session.open_if_due(stub).await?;
+        }
         let call = self.unanswered.take().unwrap_or_else(|| self.next_call());
         self.unanswered = Some(call.clone());
         let reply = call.send(stub).await;
@@ -152,6 +190,7 @@ impl Caller {
             }
         }
         self.node.iter_mut().for_each(|node| node.learn(&call, &answer));
+        self.session.iter_mut().for_each(|session| session.last_answered = session.last_number);
         self.last_answered = Some((call, answer));
         Ok(())
     }
@@ -176,6 +215,7 @@ impl Workload {
             size: [1, 30, most_handles][seed as usize % 3],
             held: Vec::new(),
             node: (seed >= 6).then(|| Node::new(format!("node-{seed}"))),
+            session: (3..6).contains(&seed).then(Session::default),
             unanswered: None,
             last_answered: None,
             record: record.clone(),

@@ -246,11 +246,11 @@ impl Heavy {
             }
             Ranges => {
                 call!(stub.create_ledger(creation(name, ranges)));
-                let (ledger, ranges, request_id) = (ledger(), handles, String::new());
-                let removal = RemoveRangesRequest { ledger, ranges, request_id };
+                let removal =
+                    RemoveRangesRequest { ledger: ledger(), ranges: handles, ..Default::default() };
                 call!(stub.remove_ranges(removal.clone()));
-                let RemoveRangesRequest { ledger, ranges, request_id } = removal;
-                call!(stub.add_ranges(AddRangesRequest { ledger, ranges, request_id }));
+                let RemoveRangesRequest { ledger, ranges, .. } = removal;
+                call!(stub.add_ranges(AddRangesRequest { ledger, ranges, ..Default::default() }));
                 return Ok(());
             }
             Resumptions => {

@@ -93,7 +93,7 @@ pub async fn stats(stub: &mut Stub) -> GetStatsResponse {
 }
 
 pub async fn commits(stub: &mut Stub) -> u64 {
-    stub.get_store_info(GetStoreInfoRequest {}).await.unwrap().into_inner().commits
+    store_info(stub).await.commits
 }
 
 pub fn listing(state: HandleState) -> ListExtentsRequest {
@@ -160,4 +160,33 @@ pub fn relabel(file: &Path, format: u32) {
     let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[..36]);
     bytes[36..44].copy_from_slice(&checksum.to_le_bytes());
     fs::write(file, bytes).unwrap();
+}
+
+pub async fn store_info(stub: &mut Stub) -> GetStoreInfoResponse {
+    stub.get_store_info(GetStoreInfoRequest {}).await.unwrap().into_inner()
+}
+
+pub fn sequence(session: u64, number: u64, received_through: u64) -> Option<Sequence> {
+    Some(Sequence { session, number, received_through, also_received: Vec::new() })
+}
+
+/// Sends the changes on one stream, and returns their replies.
+pub async fn pipeline(
+    stub: &mut Stub,
+    changes: impl Iterator<Item = pipeline_request::Change> + Send + 'static,
+) -> Vec<pipeline_response::Reply> {
+    let requests = tokio_stream::iter(changes.map(|it| PipelineRequest { change: Some(it) }));
+    let (mut stream, mut replies) =
+        (stub.pipeline(requests).await.unwrap().into_inner(), Vec::new());
+    while let Some(message) = stream.message().await.unwrap() {
+        replies.extend(message.reply);
+    }
+    replies
+}
+
+/// The default ledger of a client whose session is open, so that its next change is sent at once.
+pub async fn ledger_in_session(address: &str) -> trove_ledger::Ledger {
+    let ledger = trove_ledger::Client::connect(address).await.unwrap().default_ledger();
+    ledger.update(Default::default()).await.unwrap();
+    ledger
 }

@@ -106,6 +106,8 @@ pub struct Server {
     lines: Receiver<String>,
     pub log: String,
     pub address: String,
+    /// How long it may log nothing while a test waits for it.
+    pub patience: std::time::Duration,
 }
 
 impl Server {
@@ -121,7 +123,7 @@ impl Server {
         thread::spawn(move || {
             stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
-        Self { child, lines, log: String::new(), address: String::new() }
+        Self { child, lines, log: String::new(), address: String::new(), patience: PATIENCE }
     }
 
     pub fn listening(mut self) -> Result<Self, Ended> {
@@ -150,7 +152,7 @@ impl Server {
     }
 
     fn next_line(&mut self) -> Option<String> {
-        let line = self.lines.recv_timeout(PATIENCE);
+        let line = self.lines.recv_timeout(self.patience);
         assert_ne!(line, Err(RecvTimeoutError::Timeout), "the server hangs:\n{}", self.log);
         line.ok().inspect(|line| self.log += &format!("{line}\n"))
     }

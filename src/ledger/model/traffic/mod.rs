@@ -1,19 +1,26 @@
 //! Seeded random requests and pauses for the model and the real ledgers to go through together.
 
 mod objects;
+mod sessions;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{Book, HANDLES, Model, NAMES};
 use crate::{
     extent::{Extent, Generation, List, Named, Order},
-    ledger::{Action, Basis, FormatVersion, LedgerTime, Request, RequestId, Selection, Settings},
+    ledger::{
+        Action, Basis, FormatVersion, LedgerTime, Request, RequestId, Selection, SessionId,
+        Settings, Shape, UnixSeconds,
+    },
 };
 
 /// How many of the latest requests may be sent again.
-pub const RETRYABLE: usize = 12;
+const RETRYABLE: usize = 60;
 
 pub struct Traffic {
     pub rng: SmallRng,
@@ -25,7 +32,11 @@ pub struct Traffic {
     pace_millis: u64,
     /// One request in this many raises the format: at once, part of the way through, or hardly ever.
     upgrade_one_in: u32,
+    /// Out of 6: how many are numbered in a session. Most others have request ids.
+    session_share: u32,
     sent: VecDeque<(LedgerTime, Request)>,
+    /// The last number of each session.
+    numbers: BTreeMap<SessionId, u64>,
 }
 
 impl Traffic {
@@ -34,14 +45,25 @@ impl Traffic {
         let admin_share = *[0, 2, 15].choose(&mut rng).unwrap();
         let pace_millis = *[5, 100, 900].choose(&mut rng).unwrap();
         let object_share = *[0, 30, 70].choose(&mut rng).unwrap();
-        let upgrade_one_in = *[20, 20, 300, 10_000].choose(&mut rng).unwrap();
-        Self { rng, admin_share, object_share, pace_millis, upgrade_one_in, sent: VecDeque::new() }
+        let upgrade_one_in = *[1, 1, 20, 300, 10_000].choose(&mut rng).unwrap();
+        let session_share = *[0, 2, 5].choose(&mut rng).unwrap();
+        let (sent, numbers) = Default::default();
+        Self {
+            rng,
+            admin_share,
+            object_share,
+            pace_millis,
+            upgrade_one_in,
+            session_share,
+            sent,
+            numbers,
+        }
     }
 
-    /// Now and then a long silence, which also outlasts the remembered replies.
+    /// Now and then a long silence, which may outlast the remembered replies and the sessions.
     pub fn pause(&mut self) -> Duration {
         Duration::from_millis(match self.rng.random_range(0..200) {
-            0 => self.rng.random_range(0..700_000),
+            0 => self.rng.random_range(0..1_000_000),
             1..5 => 5000,
             5..60 => 0,
             _ => self.rng.random_range(0..=self.pace_millis),
@@ -52,33 +74,43 @@ impl Traffic {
         // A crash takes time back, and with it the moment that a retry may first succeed.
         self.sent.iter_mut().for_each(|(time, _)| *time = model.now.min(*time));
         self.sent.retain(|(time, _)| model.now.since(*time) < Duration::from_secs(590));
-        let earlier = self
-            .sent
-            .make_contiguous()
-            .choose(&mut self.rng)
-            .filter(|_| self.rng.random_ratio(1, 8));
-        if let Some((_, request)) = earlier {
-            let mut request = request.clone();
-            if self.rng.random_ratio(1, 10) && model.recall(&request).is_some() {
-                request.id.as_mut().unwrap().fingerprint = self.rng.random();
+        let may_have_id = model.retries.can_foretell(model.shared.format, model.now);
+        // The latest few are the likeliest to be sent again.
+        let skipped = self.sent.len().saturating_sub(self.pick(&[3, 12, RETRYABLE]));
+        let earlier = self.sent.make_contiguous()[skipped..].choose(&mut self.rng);
+        if let Some((_, request)) = earlier.filter(|_| self.rng.random_ratio(1, 8)) {
+            let (mut request, is_known) = (request.clone(), model.recall(request).is_some());
+            if is_known && self.rng.random_ratio(1, 10) {
+                request.id.iter_mut().for_each(|id| id.fingerprint = self.rng.random());
+                request.sequence.iter_mut().for_each(|it| it.fingerprint = self.rng.random());
             }
-            return request;
+            if is_known || may_have_id || request.id.is_none() {
+                return request;
+            }
         }
         let is_upgraded = model.shared.format == FormatVersion::NEWEST;
         if self.rng.random_ratio(1, if is_upgraded { 1000 } else { self.upgrade_one_in }) {
             return Request::plain("", Action::Upgrade(FormatVersion::NEWEST));
         }
+        if self.rng.random_ratio(self.session_share, 60) {
+            return self.session_request(model);
+        }
         let which = self.rng.random_range(0..NAMES.len());
-        let id = RequestId { key: self.rng.random(), fingerprint: self.rng.random() };
-        let id = self.rng.random_ratio(2, 3).then_some(id);
         let book = &model.books[which];
         let (owner, action) =
             match book.settings.is_some() && self.rng.random_ratio(self.object_share, 100) {
                 true => self.object_action(book, &model.shared),
                 false => (None, self.action(book)),
             };
-        let request = Request { ledger: NAMES[which].into(), owner, action, id };
-        if id.is_some() {
+        let mut request =
+            Request { owner, caller: self.caller(), ..Request::plain(NAMES[which], action) };
+        request.received_at = UnixSeconds(model.now.since(LedgerTime::START).as_secs());
+        if self.rng.random_ratio(self.session_share, 6) {
+            self.number(&mut request, model);
+        } else if may_have_id && self.rng.random_ratio(5, 6) {
+            request.id = Some(RequestId { key: self.rng.random(), fingerprint: self.rng.random() });
+        }
+        if request.id.is_some() || request.sequence.is_some() {
             self.sent.push_back((model.now, request.clone()));
             self.sent.drain(..self.sent.len().saturating_sub(RETRYABLE));
         }
@@ -114,6 +146,7 @@ impl Traffic {
                 if self.rng.random_ratio(3, 4) { vec![most] } else { self.extents(book, None) };
             return Action::Create {
                 ranges,
+                reserved: self.sometimes(3, |this| this.extents(book, None)).unwrap_or_default(),
                 settings: self.settings(),
                 paused: self.rng.random_ratio(1, 4),
             };
@@ -132,10 +165,9 @@ impl Traffic {
                 let count = *[0, 1, 1, 1, 2, 3, 9, 40].choose(&mut self.rng).unwrap();
                 let mut within = self.extents(book, Some(List::Free));
                 within.truncate(if self.rng.random_ratio(1, 3) { 3 } else { 0 });
-                Action::Allocate(
-                    Selection { count, within, partial: self.rng.random_ratio(1, 4) },
-                    None,
-                )
+                let block = Shape::Block { align: self.pick(&[1, 1, 2, 8, 1 << 63]) };
+                let shape = self.pick(&[Shape::Any, Shape::Any, Shape::Any, Shape::Partial, block]);
+                Action::Allocate(Selection { count, within, shape }, None)
             }
             3 => Action::Claim { extents: self.extents(book, Some(List::Free)), adopt: false },
             _ => Action::Free(self.allocated(book)),
@@ -156,7 +188,7 @@ impl Traffic {
 
     fn admin_action(&mut self, book: &Book) -> Action {
         let settings = self.settings();
-        match self.rng.random_range(0..9) {
+        match self.rng.random_range(0..12) {
             0 => Action::AddRanges(self.extents(book, None)),
             1 => Action::RemoveRanges(self.extents(book, Some(List::Free))),
             2 | 3 => Action::Update {
@@ -171,7 +203,15 @@ impl Traffic {
             },
             6 => Action::Resume(Basis::Claimed),
             7 => Action::Resume(Basis::Margin(self.rng.random_range(0..6))),
-            _ => Action::Create { ranges: self.extents(book, None), settings, paused: false },
+            8 => Action::Reserve(self.extents(book, Some(List::Free))),
+            9 => Action::Reserve(self.extents(book, Some(List::Allocated))),
+            10 => Action::Unreserve(self.extents(book, Some(List::Free))),
+            _ => Action::Create {
+                ranges: self.extents(book, None),
+                reserved: vec![],
+                settings,
+                paused: false,
+            },
         }
     }
 }

@@ -20,11 +20,15 @@ const EXPORTS: [&str; 2] = ["e1", "e2"];
 const KEYS: [&[u8]; 9] = [b"", b"a", b"b", b"c", b"d", b"/a", b"/a/b", b"\xff\0", b"longest"];
 
 impl Traffic {
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+    pub(super) fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
         choices.choose(&mut self.rng).unwrap().clone()
     }
 
-    fn sometimes<T>(&mut self, in_ten: u32, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+    pub(super) fn sometimes<T>(
+        &mut self,
+        in_ten: u32,
+        make: impl FnOnce(&mut Self) -> T,
+    ) -> Option<T> {
         self.rng.random_ratio(in_ten, 10).then(|| make(self))
     }
 
@@ -33,7 +37,7 @@ impl Traffic {
     }
 
     /// Mostly as its running incarnation.
-    fn actor(&mut self, book: &Book, shared: &Shared) -> Actor {
+    pub(super) fn actor(&mut self, book: &Book, shared: &Shared) -> Actor {
         let name = self.owner_name();
         let incarnation = match book.owner_state(&name) {
             _ if self.rng.random_ratio(1, 8) => self.pick(&[0, 0, shared.last_incarnation, 1]),
@@ -64,6 +68,7 @@ impl Traffic {
     fn signing(&mut self) -> Option<Signing> {
         self.sometimes(4, |this| Signing {
             export: this.sometimes(7, |this| this.pick(&EXPORTS).into()),
+            key: this.sometimes(3, |this| this.pick(&[1, 2, 3, 300])),
             confined_to: None,
         })
     }

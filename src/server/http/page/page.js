@@ -106,7 +106,7 @@ class Card {
   }
 
   showStats(stats, time) {
-    const used = 100 * (1 - Number(stats.free.handles) / Number(stats.total));
+    const used = 100 * (1 - (Number(stats.free.handles) + Number(stats.reserved.handles)) / Number(stats.total));
     const exhaustion = stats.seconds_to_exhaustion;
     const isSoon = exhaustion !== null && exhaustion < 86400;
     this.show({
@@ -116,6 +116,7 @@ class Card {
       rotations: `${counted(stats.rotations, "rotation")} so far`,
       exhaustion: stats.free.handles === "0" ? "none free" : exhaustion === null ? "never" : span(exhaustion),
       used: `${used < 0.01 ? "under 0.01" : Number(used.toFixed(2))}% in use`,
+      reserved: stats.reserved.handles === "0" ? "" : `and ${exact(stats.reserved.handles)} reserved`,
       bindings: exact(stats.bindings),
       exports: counted(stats.exports, "export"),
       ...Object.fromEntries(LISTS.map((list) => [list, exact(stats[list].handles)])),
@@ -176,7 +177,9 @@ class Card {
     const shown = (owner) => {
       const lease = owner.lease_seconds === null ? "–" : `${span(owner.lease_left_seconds)} left of ${span(owner.lease_seconds)}`;
       const quota = owner.quota === null ? "–" : exact(owner.quota);
-      return row([owner.owner, owner.state, lease, exact(owner.held.handles), exact(owner.unconfirmed), quota], owner.state === "lapsed");
+      const silence = Math.max(0, Math.floor((Date.now() - Date.parse(owner.last_heard_at)) / 1000));
+      const heard = owner.last_heard_at === null ? "–" : `${span(silence)} ago`;
+      return row([owner.owner, owner.state, lease, heard, exact(owner.held.handles), exact(owner.unconfirmed), quota], owner.state === "lapsed");
     };
     this.find("tbody").replaceChildren(...owners.map(shown));
     this.find(".owners").hidden = !hasOwners;

@@ -1,0 +1,70 @@
+//! What makes a retry safe: the first reply is kept, and a repeat gets that.
+//!
+//! A change is known again by its number in a [session](sessions), or by its [request id](replies).
+
+pub mod format_1;
+mod queue;
+pub mod replies;
+pub mod sessions;
+
+use bincode::config::standard;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::Outcome;
+
+/// A tenant may have this many times the sessions, or the pinned replies, that are left.
+pub const TENANT_SHARE: u64 = 8;
+
+/// A digest of a caller's name. The default is anyone, on a server with no access file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CallerId(u64);
+
+impl CallerId {
+    /// Only the operator chooses these names, so no caller can make two collide.
+    pub fn new(name: &str) -> Self {
+        Self(xxh3_64_with_seed(name.as_bytes(), 0))
+    }
+}
+
+/// Whom room is shared among before senders: a caller, or on a server with no access file a ledger.
+/// Without this level, a caller could take any share by acting as many owners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TenantId(u32);
+
+/// Whom a kept reply or a session is counted to: a caller, a ledger and an owner. Its high half is
+/// its tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SenderId(u64);
+
+impl SenderId {
+    pub fn new(caller: CallerId, ledger: &str, owner: Option<&str>) -> Self {
+        let digest = |seed, name: &str| xxh3_64_with_seed(name.as_bytes(), seed);
+        let tenant = if caller == CallerId::default() { digest(0, ledger) } else { caller.0 };
+        Self::from_halves(tenant, [ledger].into_iter().chain(owner).fold(caller.0, digest))
+    }
+
+    fn from_halves(tenant: u64, within: u64) -> Self {
+        Self(tenant << 32 | within & u64::from(u32::MAX))
+    }
+
+    pub fn tenant(self) -> TenantId {
+        TenantId((self.0 >> 32) as u32)
+    }
+}
+
+/// An outcome as it is held in memory: encoded, which takes an eighth of the space.
+#[derive(Clone)]
+struct Packed(SmallVec<[u8; 16]>);
+
+impl Packed {
+    fn new(outcome: &Outcome) -> Self {
+        let bytes = bincode::serde::encode_to_vec(outcome, standard());
+        Self(SmallVec::from_slice(&bytes.expect("an outcome serializes")))
+    }
+
+    fn unpack(&self) -> Outcome {
+        bincode::serde::decode_from_slice(&self.0, standard()).expect("`new` encoded it").0
+    }
+}

@@ -4,6 +4,7 @@ use std::{
     fmt::Display,
     fs::File,
     io::{self, Read, Write},
+    os::fd::AsFd,
     path::Path,
     time::Duration,
 };
@@ -58,9 +59,13 @@ pub fn roughly(seconds: f64) -> String {
     }
 }
 
-/// Opens a file of any length for `read`, with a progress bar.
+/// Opens a file of any length for `read`, with a progress bar. `-` is standard input.
 pub fn reading<T>(path: &Path, read: impl FnOnce(&mut dyn Read) -> Parsed<T>) -> Result<T> {
-    let file = File::open(path).map_err(|error| error.to_string()).map_err(in_file(path))?;
+    let file = match path == Path::new("-") {
+        true => std::io::stdin().as_fd().try_clone_to_owned().map(File::from),
+        false => File::open(path),
+    };
+    let file = file.map_err(|error| error.to_string()).map_err(in_file(path))?;
     let bar = match file.metadata().ok().filter(|metadata| metadata.is_file()) {
         Some(metadata) => {
             progress("reading", "{wide_bar} {bytes}/{total_bytes}", Some(metadata.len()))

@@ -148,6 +148,11 @@ impl Client {
         }
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) async fn refuse_old_server(&self, lacking: &str) -> Result<()> {
+        self.connection.refuse_old_server(lacking).await
+    }
+
     /// One step of an import. Returns whether that is whole.
     #[cfg(feature = "server")]
     pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {

@@ -34,6 +34,30 @@ pub fn in_file(path: &Path) -> impl Fn(String) -> Error {
     move |why| Error(format!("{path:?}: {why}"))
 }
 
+/// What an editor does not show of a line, and may well be why it was refused.
+pub fn hidden_cause(line: &str) -> Option<String> {
+    if line.contains(char::REPLACEMENT_CHARACTER) {
+        return Some("the line is not UTF-8; save the file as that".into());
+    }
+    line.chars().find_map(|character| {
+        let (what, cure) = match character {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => ("a no-break space", "type a plain space"),
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+                ("a character that shows nothing", "remove it")
+            }
+            '\u{2018}' | '\u{2019}' | '\u{201c}' | '\u{201d}' => {
+                ("a curly quote", "type a straight one")
+            }
+            '\u{2010}'..='\u{2014}' | '\u{2212}' => ("a dash", "type a plain hyphen"),
+            _ if character.is_whitespace() && !character.is_ascii() => {
+                ("a special space", "type a plain one")
+            }
+            _ => return None,
+        };
+        Some(format!("the line has {what} (U+{:04X}); {cure}", u32::from(character)))
+    })
+}
+
 /// Passes each line, without its ending, to `take`. An error gets the line's number.
 pub fn each_line(input: impl Read, mut take: impl FnMut(&str) -> Parsed) -> Parsed {
     let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);

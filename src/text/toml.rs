@@ -4,7 +4,7 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Error, Parsed};
+use super::{Error, Parsed, hidden_cause};
 
 pub struct Entry {
     pub line: usize,
@@ -66,14 +66,20 @@ pub fn parse(text: &str) -> Parsed<Vec<Entry>> {
     let lines = Lines(text.match_indices('\n').map(|(offset, _)| offset).collect());
     let table = DeTable::parse(&text).map_err(|error| {
         let line = lines.at(error.span().map_or(0, |span| span.start));
-        format!("line {line}: this is not TOML: {}", error.message())
+        let cause = text.lines().nth(line - 1).and_then(|it| hidden_cause(without_comment(it)));
+        format!("line {line}: this is not TOML: {}", cause.as_deref().unwrap_or(error.message()))
     })?;
     lines.entries(table.get_ref())
 }
 
+/// It also cuts at a `#` in a string.
+fn without_comment(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default()
+}
+
 /// TOML has only `true` and `false`, and `True` can mean nothing else.
 fn with_plain_booleans(line: &str) -> String {
-    let value = line.split('#').next().and_then(|code| Some(code.split_once('=')?.1.trim()));
+    let value = without_comment(line).split_once('=').map(|(_, value)| value.trim());
     match value.filter(|it| it.eq_ignore_ascii_case("true") || it.eq_ignore_ascii_case("false")) {
         Some(_) => line.to_ascii_lowercase(),
         None => line.into(),
@@ -159,6 +165,14 @@ mod tests {
             ("a = 1\n\nb = \"hunter2", "line 3: this is not TOML"),
             ("a-b = 1\nA_b = \"hunter2\"", "line 2: a-b is given twice"),
             ("a = 'caf\u{fffd}'", "line 1: the value is not UTF-8"),
+            (
+                "a = 1\nb\u{a0}= 'hunter2'",
+                "line 2: this is not TOML: the line has a no-break space",
+            ),
+            ("a =\u{3000}1", "line 1: this is not TOML: the line has a special space (U+3000)"),
+            ("a = \u{201c}hunter2\u{201d}", "line 1: this is not TOML: the line has a curly quote"),
+            // The second byte of many characters of cp932 is a backslash.
+            ("a = \"\u{fffd}\\\"", "line 1: this is not TOML: the line is not UTF-8"),
             ("a = 2026-01-01", "line 1: the value is a date"),
             (&format!("a = {}", "[".repeat(100_000)), "line 1: this is not TOML"),
         ] {

@@ -201,7 +201,6 @@ fn what_is_wrong_or_ambiguous_gets_its_file_line_and_cause() {
         ("Range io2 2", "Range IO2 2", "line 18: \"IO2\" is not in <Aliases>"),
         (":-6999999", "", "line 24: the variable \"NO_SUCH_VARIABLE\" is not set"),
         ("\"home\"", "\"home", "line 10: a \" is not closed"),
-        ("\"home\"", "\"my home\"", "line 10: ledger name \"my home\" is not allowed"),
         ("ID 17", "Name work", "line 11: Name is given twice"),
         (
             "ID 17",
@@ -229,6 +228,7 @@ fn what_is_wrong_or_ambiguous_gets_its_file_line_and_cause() {
         ("--alias spare", "has no Range in \"home\", \"scratch\""),
         ("--alias io1 --filesystem Home", "it has no file system \"Home\""),
         ("--alias io1 --used @listing", "pick one with --filesystem"),
+        ("--alias io1 --as one", "--as names one ledger"),
         (
             "--alias io2 --filesystem home --used @listing",
             "listing\": line 2: 8388863 is not in the ranges of \"io2\"",
@@ -239,5 +239,108 @@ fn what_is_wrong_or_ambiguous_gets_its_file_line_and_cause() {
         ),
     ] {
         dry_run(&files, &format!("import orangefs @config {flags}")).fails(1, cause);
+    }
+}
+
+#[test]
+fn a_listing_that_stopped_early_or_is_of_another_file_system_is_refused() {
+    let files = written();
+    let without_root = LISTING.lines().take(3).collect::<Vec<_>>().join("\n");
+    for (listing, cause) in [
+        (without_root.as_str(), "it lists 1 object but not the root, 1048576"),
+        (&LISTING.replace("= 17", "= 18"), "its coll_id is 18, and the configuration's ID is 17"),
+        ("Error from trove_initialize is -1073742082.\n", "-m METADATA_SPACE"),
+    ] {
+        files.write("listing", listing);
+        dry_run(&files, HOME).fails(1, cause);
+    }
+    files.write("listing", "3,\n");
+    let plain = dry_run(&files, HOME);
+    assert!(plain.stderr.contains("the root is claimed all the same"), "{plain:?}");
+    plain.ok();
+
+    files.write("config", CONFIG.replace("Range io1 101-200", "Range io1 101-4000000000"));
+    let high = "\t0x7ffffffe/2147483646 (dspace_getattr output: type = datafile, b_size = 0)";
+    files.write("listing", high);
+    let rootless = dry_run(&files, &HOME.replace("home", "scratch"));
+    assert!(rootless.stderr.contains("where pvfs2-showcoll can stop early"), "{rootless:?}");
+}
+
+#[test]
+fn a_file_system_is_imported_from_standard_input_under_another_name_and_held() {
+    for name in ["default", "my fs"] {
+        let ((server, _folder), files) = (Server::fresh(""), written());
+        files.write("config", CONFIG.replace("\"home\"", &format!("{name:?}")));
+        files.write("listing", LISTING.replace("home", name));
+        let import = |flags: &str| {
+            let line = format!("import orangefs @config --alias io1 --used - {flags}");
+            let mut command = command(&files.flags(&line));
+            command.args(["--filesystem", name, "--server", &server.address]);
+            run(command.stdin(std::fs::File::open(files.path("listing")).unwrap()))
+        };
+        import("").fails(1, "--as");
+        assert!(import("--as work").ok().contains("repeat with --hold"));
+        assert_eq!(import("--as work --hold --json").json()["ledgers"][0]["held"], true);
+        assert_eq!(allocated(&server, "work"), "3,1048576,8388863");
+        server.cli("alloc --ledger work").fails(1, "freed handles come back in");
+        server.cli(&files.flags("import orangefs @config --alias io1 --filesystem scratch")).ok();
+    }
+}
+
+#[test]
+fn a_line_that_orangefs_reads_otherwise_gets_a_warning_with_both_readings() {
+    let (files, plain) = (written(), CONFIG.replace(", 7000000,\\\n\t\t\t", ",7000000,"));
+    files.write("part", "");
+    for (from, to, warning) in [
+        ("3-2000000", "3-2000000,", ""),
+        ("3-2000000", "'3-99, 100-2000000'", ""),
+        ("ID 17", "# C:\\ ", ""),
+        (
+            "3-2000000",
+            "3-99, 100-2000000",
+            "line 17: OrangeFS reads only \"3-99,\", and drops what follows the space; the import reads 3-99,100-2000000",
+        ),
+        ("3-2000000", "3, 4, 5-2000000", "line 17: OrangeFS takes \"5-2000000\" for an alias"),
+        ("3-2000000", "3-99,\\ \n100-2000000", "line 17: OrangeFS ends the line here"),
+        ("ID 17", "Include part", "line 11: OrangeFS 2.10 rejects Include; the import reads"),
+        ("ID 17", "ID 021", "line 11: OrangeFS reads \"021\" as octal, so the ID is 17"),
+        ("e 1048576", "e 01048576", "line 12: OrangeFS reads \"01048576\" as decimal 1048576"),
+        (
+            "e 1048576",
+            "e 0x100000",
+            "as 0, since a RootHandle is decimal; the import reads 1048576",
+        ),
+        ("HANDLE 5", "HANDLE 150", "line 31: OrangeFS needs the root in a meta range"),
+        (
+            "</FileSystem>",
+            "<StorageHints>\n</StorageHints>\n</FileSystem>",
+            "line 28: OrangeFS sets the reuse delay back to 360 s at this second <StorageHints>; the import keeps 45 s",
+        ),
+    ] {
+        files.write("config", plain.replacen(from, to, 1));
+        let ended = dry_run(&files, HOME);
+        let count = usize::from(!warning.is_empty());
+        assert!(
+            ended.stderr.contains(warning) && ended.stderr.lines().count() == count,
+            "{ended:?}"
+        );
+        assert_eq!(ended.json()["ledgers"][0]["root"], "1048576");
+    }
+}
+
+#[test]
+fn a_configuration_in_cp932_is_read_or_else_its_encoding_is_named() {
+    let files = written();
+    let (head, tail) = CONFIG.split_once("\"home\" # where people work").unwrap();
+    // 0x95 0x5c is one character, and 0x5c alone is a backslash.
+    let with_name =
+        |name: &[u8]| files.write("config", [head.as_bytes(), name, tail.as_bytes()].concat());
+    with_name(b"home # \x95\x5c\x8e\xa6");
+    dry_run(&files, HOME).ok();
+    with_name(b"home # \x95\x5c");
+    dry_run(&files, HOME).fails(1, "line 10: the comment is not UTF-8");
+    for name in [&b"\"\x95\x5c\""[..], b"\x8e\xa6"] {
+        with_name(name);
+        dry_run(&files, "import orangefs @config --alias io1").fails(1, "the line is not UTF-8");
     }
 }

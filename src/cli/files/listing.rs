@@ -12,6 +12,23 @@ use crate::{
 const NO_HANDLES: &str = "it names no handles";
 /// What `pvfs2-showcoll` has on the line of each object.
 const OBJECT_MARK: &str = "(dspace_getattr";
+/// With `-k`, it starts a line with this before each object's keys.
+const KEYS_MARK: &str = "print_dspace_keyvals:";
+/// Parts of the lines in which it reports a failure, in lower case.
+const ERROR_MARKS: [&str; 3] = [": error: ", "error from trove_", "trove_open_context failed"];
+
+/// The file system that a listing must be of, if it says which.
+#[derive(Clone, Copy)]
+pub struct Collection<'a> {
+    pub name: &'a str,
+    pub id: Option<i32>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Showcoll,
+    Plain,
+}
 
 /// Reads the whole file before anything is done with it. A handle may be named more than once.
 pub fn read(path: &Path) -> Result<ExtentList> {
@@ -29,28 +46,29 @@ pub fn read(path: &Path) -> Result<ExtentList> {
 }
 
 /// Passes each handle or range to `take`, in bounded memory. They count only if this succeeds.
-/// If the file says which collection it lists, that must be `collection`.
 pub fn scan(
     input: &mut dyn Read,
-    collection: Option<&str>,
+    collection: Option<Collection<'_>>,
     mut take: impl FnMut(Extent) -> Parsed,
-) -> Parsed {
-    let mut scanner = Scanner { collection, is_showcoll: false, is_plain: false, doubt: None };
+) -> Parsed<Form> {
+    let mut scanner = Scanner { collection, ..Scanner::default() };
     let mut number = 0_u64;
     text::each_line(input, |line| {
         number += 1;
         scanner.read(line, number)?.map_or(Ok(()), &mut take)
     })?;
     match scanner {
-        Scanner { is_showcoll: true, .. } => Ok(()),
+        Scanner { is_showcoll: true, .. } => Ok(Form::Showcoll),
         Scanner { doubt: Some((line, why)), .. } => Err(format!("line {line}: {why}")),
-        Scanner { is_plain, .. } => is_plain.then_some(()).ok_or(NO_HANDLES.into()),
+        Scanner { is_plain, .. } => is_plain.then_some(Form::Plain).ok_or(NO_HANDLES.into()),
     }
 }
 
+#[derive(Default)]
 struct Scanner<'a> {
-    collection: Option<&'a str>,
+    collection: Option<Collection<'a>>,
     is_showcoll: bool,
+    has_keys: bool,
     is_plain: bool,
     /// The first line that is an error in a plain list, while it could still be a header.
     doubt: Option<(u64, String)>,
@@ -67,6 +85,16 @@ impl Scanner<'_> {
         const MIXED: &str =
             "a plain list and pvfs2-showcoll's output are mixed; give one or the other";
         let item = line.split('#').next().unwrap_or_default().trim();
+        let is_error = || {
+            let lower = item.to_lowercase();
+            ERROR_MARKS.iter().any(|mark| lower.contains(mark))
+        };
+        self.has_keys |= self.is_showcoll && strip_prefix(item, KEYS_MARK).is_some();
+        // An object's keys are printed after two tabs and as they are, so a line may end inside one.
+        let may_go_on = self.has_keys && strip_prefix(line, "\t0x").is_none() && marks(item) == 0;
+        if self.is_showcoll && line.starts_with("\t\t") || may_go_on && !is_error() {
+            return Ok(None);
+        }
         let is_object = strip_prefix(item, "0x").is_some()
             && (self.is_showcoll || item.contains('(') && marks(item) > 0);
         let header = strip_prefix(item, "Storage space ")
@@ -81,8 +109,7 @@ impl Scanner<'_> {
                 |header| self.check(header).map(|()| None),
             );
         }
-        // What it prints of an object's keys has two tabs, and can be anything.
-        if item.is_empty() || self.is_showcoll && line.starts_with("\t\t") {
+        if item.is_empty() {
             return Ok(None);
         }
         if marks(item) > 0 {
@@ -90,13 +117,18 @@ impl Scanner<'_> {
                 "something stands before the handle; list them again, with nothing mixed in".into(),
             );
         }
-        if item.to_lowercase().contains(": error: ") {
+        if is_error() {
             return Err(
-                "pvfs2-showcoll reported an error, so the listing is not whole; run it again"
+                "pvfs2-showcoll reported an error, so the listing is not whole; stop the server, \
+                 and run it with -s DATA_SPACE -m METADATA_SPACE -c NAME and absolute paths"
                     .into(),
             );
         }
-        match item.parse::<Extent>() {
+        let explained = |error: ParseError| match text::hidden_cause(item) {
+            Some(cause) => format!("{error}; {cause}"),
+            None => error.to_string(),
+        };
+        match item.strip_suffix(',').unwrap_or(item).parse::<Extent>().map_err(explained) {
             _ if self.is_showcoll
                 && item.starts_with(|first: char| first.is_ascii_digit())
                 && !item.contains(':') =>
@@ -107,9 +139,9 @@ impl Scanner<'_> {
                 self.is_plain = true;
                 Ok(Some(extent))
             }
-            Err(error) if self.is_plain && self.doubt.is_none() => Err(error.to_string()),
+            Err(error) if self.is_plain && self.doubt.is_none() => Err(error),
             Err(error) => {
-                self.doubt.get_or_insert((number, error.to_string()));
+                self.doubt.get_or_insert((number, error));
                 Ok(None)
             }
         }
@@ -118,11 +150,23 @@ impl Scanner<'_> {
     /// `header` is like `/data, collection fs (coll_id = 1, root_handle = 0x00100000):`.
     fn check(&self, header: &str) -> Parsed {
         let lower = header.to_lowercase();
-        let listed =
-            lower.rsplit_once(" (coll_id").and_then(|it| it.0.rsplit_once(", collection "));
-        match self.collection.zip(listed) {
-            Some((wanted, (_, listed))) if wanted.to_lowercase() != listed => Err(format!(
-                "it lists collection {listed:?}, not {wanted:?}; give that file system's listing"
+        let Some((wanted, (front, back))) = self.collection.zip(lower.rsplit_once(" (coll_id"))
+        else {
+            return Ok(());
+        };
+        if let Some((_, listed)) = front.rsplit_once(", collection ")
+            && wanted.name.to_lowercase() != listed
+        {
+            return Err(format!(
+                "it lists collection {listed:?}, not {:?}; give that file system's listing",
+                wanted.name
+            ));
+        }
+        let id = back.trim_start_matches([' ', '=']).split([',', ')']).next();
+        match wanted.id.zip(id.and_then(|it| it.trim().parse::<i32>().ok())) {
+            Some((wanted, listed)) if wanted != listed => Err(format!(
+                "its coll_id is {listed}, and the configuration's ID is {wanted}; give the listing \
+                 and the configuration of one file system"
             )),
             _ => Ok(()),
         }
@@ -172,12 +216,13 @@ mod tests {
             extents.push(extent);
             Ok(())
         };
-        scan(&mut text.as_bytes(), Some("fs"), push).map(|()| extents.iter().join(","))
+        let collection = Collection { name: "fs", id: Some(9) };
+        scan(&mut text.as_bytes(), Some(collection), push).map(|_| extents.iter().join(","))
     }
 
     #[test]
     fn a_plain_list_may_have_comments_blank_lines_and_indents() {
-        assert_eq!(read("0x10 # café\r\n\r\n  3-9\r\n\t0X11").unwrap(), "16,3-9,17");
+        assert_eq!(read("0x10 # café\r\n\r\n  3-9,\r\n\t0X11").unwrap(), "16,3-9,17");
     }
 
     #[test]
@@ -190,6 +235,15 @@ mod tests {
             assert_eq!(read(&text).unwrap(), "16,17,18446744073709551615");
         }
         assert_eq!(read(HEADER).unwrap(), "", "a server may hold no objects");
+    }
+
+    #[test]
+    fn nothing_in_an_objects_keys_is_taken_for_an_object() {
+        let keys = "print_dspace_keyvals: count=2\n\t\t'dh' (3): '\n7\r0x5' (8) as handles = \n\
+                    \t\t\t\t0x00000063(99)\n\t\t'a: error: b' (12): <data> (8)\n";
+        let text = format!("{HEADER}{OBJECT}{keys}{}{keys}", OBJECT.replace("10/16", "11/17"));
+        assert_eq!(read(&text).unwrap(), "16,17");
+        assert!(read(&format!("{text}\t0x000")).unwrap_err().contains("cut short"));
     }
 
     #[test]
@@ -213,6 +267,11 @@ mod tests {
             (
                 &format!("{OBJECT}pvfs2-showcoll: error: no; aborting!"),
                 "line 2: pvfs2-showcoll reported",
+            ),
+            ("Error from trove_initialize is -1073742082.", "line 1: pvfs2-showcoll reported"),
+            (
+                &HEADER.replace("= 9", "= 8"),
+                "line 1: its coll_id is 8, and the configuration's ID is 9",
             ),
             (&HEADER.replace(" fs ", " other "), "line 1: it lists collection \"other\""),
         ] {

@@ -14,16 +14,26 @@ use crate::text::{self, Error, Parsed};
 const MAX_INCLUDE_DEPTH: usize = 16;
 const MAX_FILES: usize = 1024;
 const MAX_BYTES: usize = 64 << 20;
+const MAX_WARNINGS: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Place {
     file: Rc<Path>,
     line: usize,
+    hidden_cause: Option<Rc<str>>,
 }
 
 impl Place {
     pub fn fault(&self, why: impl fmt::Display) -> Error {
-        text::in_file(&self.file)(format!("line {}: {why}", self.line))
+        match &self.hidden_cause {
+            Some(cause) => self.note(format_args!("{why}; {cause}")),
+            None => self.note(why),
+        }
+    }
+
+    /// The same, for what is no fault of the line's text.
+    pub fn note(&self, what: impl fmt::Display) -> Error {
+        text::in_file(&self.file)(format!("line {}: {what}", self.line))
     }
 
     /// How to name this place in a message about `other`.
@@ -31,6 +41,23 @@ impl Place {
         let file =
             if self.file == other.file { String::new() } else { format!(" of {:?}", self.file) };
         format!("line {}{file}", self.line)
+    }
+}
+
+/// Lines that OrangeFS reads otherwise than they seem to be meant.
+#[derive(Default)]
+pub struct Warnings {
+    pub first: Vec<Error>,
+    pub more: u64,
+}
+
+impl Warnings {
+    pub fn add(&mut self, place: &Place, orangefs: impl fmt::Display, we: impl fmt::Display) {
+        if self.first.len() < MAX_WARNINGS {
+            self.first.push(place.note(format_args!("OrangeFS {orangefs}; the import {we}")));
+        } else {
+            self.more += 1;
+        }
     }
 }
 
@@ -96,14 +123,15 @@ fn substitute(word: &str) -> Parsed<String> {
 }
 
 /// The directives of a file, with those of each file that it includes in their place.
-pub fn read(path: &Path) -> Result<Vec<Directive>, Error> {
+pub fn read(path: &Path) -> Result<(Vec<Directive>, Warnings), Error> {
     let mut reader = Reader::default();
-    reader.read(path, 0).map(|()| reader.directives)
+    reader.read(path, 0).map(|()| (reader.directives, reader.warnings))
 }
 
 #[derive(Default)]
 struct Reader {
     directives: Vec<Directive>,
+    warnings: Warnings,
     files: usize,
     bytes: usize,
 }
@@ -112,24 +140,12 @@ impl Reader {
     fn read(&mut self, path: &Path, depth: usize) -> Result<(), Error> {
         let (text, file): (String, Rc<Path>) = (text::read(path)?, path.into());
         (self.files, self.bytes) = (self.files + 1, self.bytes + text.len());
-        let mut lines = (1..).zip(text.lines().map(str::trim_end));
+        let mut lines = (1..).zip(text.lines());
         while let Some((line, start)) = lines.next() {
-            let place = Place { file: file.clone(), line };
-            let mut whole = start.trim_start().to_owned();
-            let mut is_comment = whole.contains('#');
-            while whole.ends_with('\\') && !whole.ends_with("\\\\") {
-                whole.pop();
-                let (_, next) =
-                    lines.next().ok_or_else(|| place.fault("the file ends after a \\"))?;
-                // OrangeFS lets the comment swallow the next line, which its author may not know.
-
-                if is_comment && next.trim_start().starts_with(|first: char| first != '#') {
-                    return Err(place
-                        .fault("a comment ends in \\ and so hides the next line; remove the \\"));
-                }
-                is_comment |= next.contains('#');
-                whole += next;
-            }
+            let hidden_cause = text::hidden_cause(start.split('#').next().unwrap_or_default());
+            let place =
+                Place { file: file.clone(), line, hidden_cause: hidden_cause.map(Rc::from) };
+            let whole = self.join_lines(start, &mut lines.by_ref().map(|it| it.1), &place)?;
             let (keyword, rest) = whole.split_at(
                 whole.find(|c: char| c.is_whitespace() || c == '#').unwrap_or(whole.len()),
             );
@@ -143,6 +159,39 @@ impl Reader {
         Ok(())
     }
 
+    /// A line, with those that it continues onto.
+    fn join_lines<'a>(
+        &mut self,
+        start: &'a str,
+        lines: &mut impl Iterator<Item = &'a str>,
+        place: &Place,
+    ) -> Result<String, Error> {
+        let (mut whole, mut last, mut is_comment) = (start.trim().to_owned(), start, false);
+        while whole.ends_with('\\') && !whole.ends_with("\\\\") {
+            is_comment |= last.contains('#');
+            if !last.ends_with('\\') {
+                if is_comment {
+                    break;
+                }
+                let orangefs = "ends the line here, since a space follows the \\";
+                self.warnings.add(place, orangefs, "joins the next line to it");
+            }
+            whole.pop();
+            last = lines.next().ok_or_else(|| place.fault("the file ends after a \\"))?;
+            // OrangeFS lets the comment swallow the next line, which its author may not know.
+            if is_comment && last.trim_start().starts_with(|first: char| first != '#') {
+                return Err(place.fault(if whole.ends_with(char::REPLACEMENT_CHARACTER) {
+                    "the comment is not UTF-8, and its last character ends in the byte of \\, as \
+                     some of cp932 do; for OrangeFS that hides the next line, so save the file as UTF-8"
+                } else {
+                    "a comment ends in \\ and so hides the next line; remove the \\"
+                }));
+            }
+            whole += last.trim_end();
+        }
+        Ok(whole)
+    }
+
     fn include(&mut self, directive: &Directive, depth: usize) -> Result<(), Error> {
         let (pattern, place) = (directive.value()?, &directive.place);
         let matches = |folder: &Path| -> Vec<PathBuf> {
@@ -150,19 +199,19 @@ impl Reader {
             let found = glob::glob(&Path::new(&folder).join(&pattern).to_string_lossy());
             found.into_iter().flatten().flatten().take(MAX_FILES + 1).collect()
         };
-        // OrangeFS looks from the folder that it was started in, which is not known here.
         let (beside, here) =
             (matches(place.file.parent().unwrap_or(Path::new(""))), matches(Path::new("")));
         let real =
             |paths: &[PathBuf]| paths.iter().map(|path| path.canonicalize().ok()).collect_vec();
         if !beside.is_empty() && !here.is_empty() && real(&beside) != real(&here) {
-            let why = "is both beside this file and in the current folder; run the import from the folder that OrangeFS starts in, with the other moved away";
+            let why = "is both beside this file and in the current folder; move one away, or run the import from another folder";
             return Err(place.fault(format!("{pattern:?} {why}")));
         }
         let paths = if beside.is_empty() { here } else { beside };
         if paths.is_empty() {
             return Err(place.fault(format!("there is no file {pattern:?} to include")));
         }
+        self.warnings.add(place, "2.10 rejects Include", format_args!("reads {pattern:?}"));
         for path in paths {
             if depth > MAX_INCLUDE_DEPTH || self.files >= MAX_FILES || self.bytes > MAX_BYTES {
                 return Err(place.fault("too much is included; check that no file includes itself"));

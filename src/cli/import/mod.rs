@@ -4,7 +4,11 @@ mod directives;
 mod orangefs;
 mod spool;
 
-use std::{io, path::PathBuf};
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
 
 use clap::{Args, Subcommand};
 use itertools::Itertools;
@@ -16,8 +20,8 @@ use self::{
 };
 use super::{
     Failure, Result,
-    files::listing,
-    output::{exact, extent_json, reading},
+    files::listing::{self, Collection, Form},
+    output::{exact, extent_json, reading, roughly},
     remote::Remote,
 };
 use crate::{
@@ -34,6 +38,9 @@ use crate::{
     text::in_file,
 };
 
+/// The position at which OrangeFS takes a scan to have ended, although it is also a handle.
+const END_OF_SCAN: u64 = 2_147_483_645;
+
 #[derive(Subcommand)]
 pub enum ImportCommand {
     /// Create a ledger for each file system of one OrangeFS server
@@ -48,12 +55,18 @@ pub struct Import {
     /// The server whose ranges to take, by its alias in the configuration
     #[arg(long)]
     alias: String,
-    /// The handles in use: the output of pvfs2-showcoll, or one handle or range on each line
+    /// The handles in use: the output of pvfs2-showcoll, or one handle or range on each line; - for standard input
     #[arg(long, value_name = "LISTING")]
     used: Option<PathBuf>,
     /// Import only this file system
     #[arg(long, value_name = "NAME")]
     filesystem: Option<String>,
+    /// Name the ledger this, and not as the file system is named
+    #[arg(long = "as", value_name = "NAME", value_parser = ledger_name)]
+    ledger: Option<String>,
+    /// Make all free handles wait one reuse delay, since OrangeFS may have freed some just before
+    #[arg(long)]
+    hold: bool,
     /// Give the handles in use to this owner
     #[arg(long, value_name = "NAME", value_parser = owner_name)]
     owner: Option<String>,
@@ -66,6 +79,8 @@ pub struct Import {
 
 /// One ledger to make.
 struct Plan {
+    ledger: String,
+    hold: bool,
     file_system: FileSystem,
     ranges: Vec<Extent>,
     /// If it lies in the ranges.
@@ -80,6 +95,14 @@ struct Plan {
 
 fn owner_name(text: &str) -> std::result::Result<String, Refusal> {
     check_name("owner", text).map(|()| text.into())
+}
+
+fn ledger_name(text: &str) -> std::result::Result<String, Refusal> {
+    check_name("ledger", text).map(|()| text.into())
+}
+
+fn warn(what: impl Display) {
+    drop(writeln!(io::stderr(), "warning: {what}"));
 }
 
 fn spool_failed(error: io::Error) -> Failure {
@@ -107,13 +130,16 @@ impl ImportCommand {
             reports.extend(plans.iter().map(|plan| plan.report("would_import", None)));
         } else {
             let client = import.remote.connect().await?;
+            if import.hold {
+                client.refuse_old_server("hold on an import's free handles").await?;
+            }
             for plan in &plans {
                 plan.send(&client, plan.begin(true)).await?;
             }
             for plan in &mut plans {
                 let outcome =
                     if plan.carry_out(&client).await? { "imported" } else { "already_imported" };
-                let stats = client.ledger(&plan.file_system.name).stats().await?;
+                let stats = client.ledger(&plan.ledger).stats().await?;
                 reports.push(plan.report(outcome, Some(stats)));
             }
         }
@@ -127,8 +153,12 @@ impl ImportCommand {
 
 impl Import {
     fn file_systems(&self) -> Result<Vec<FileSystem>> {
-        let (Config { aliases, mut file_systems }, alias) =
+        let (Config { aliases, mut file_systems, warnings }, alias) =
             (Config::read(&self.orangefs_config)?, &self.alias);
+        warnings.first.iter().for_each(warn);
+        if warnings.more > 0 {
+            warn(format_args!("and {} more of those", warnings.more));
+        }
         let refuse = |why: String| Err(in_file(&self.orangefs_config)(why).into());
         let names = |all: &[FileSystem]| some_of(all.iter().map(|it| &it.name));
         if !aliases.contains(alias) {
@@ -156,12 +186,19 @@ impl Import {
                 "a listing is of one file system, and {alias:?} has {}; pick one with --filesystem",
                 names(&file_systems)
             )),
+            2.. if self.ledger.is_some() => refuse(format!(
+                "--as names one ledger, and {alias:?} has {}; pick one with --filesystem",
+                names(&file_systems)
+            )),
             _ => Ok(file_systems),
         }
     }
 
     fn plan(&self, file_system: FileSystem) -> Result<Plan> {
         let (ranges, name) = (file_system.ranges_of(&self.alias), &file_system.name);
+        let ledger = self.ledger.clone().map_or_else(|| ledger_name(name), Ok).map_err(|why| {
+            file_system.named_at.fault(format_args!("{why}; give it another with --as NAME"))
+        })?;
         if ranges.len() > MAX_EXTENTS {
             let why =
                 format!("{name:?} has over {MAX_EXTENTS} separate ranges for {:?}", self.alias);
@@ -182,6 +219,7 @@ impl Import {
         let (mut all, mut listed) =
             (sum(&ranges).rotate_left(21) ^ sum(root.as_slice()).rotate_left(42), 0_u64);
         if let Some(path) = &self.used {
+            let (mut lowest, mut has_root) = (u64::MAX, false);
             let take = |extent: Extent| {
                 if !covers(extent) {
                     let alias = &self.alias;
@@ -191,26 +229,66 @@ impl Import {
                 }
                 (all, listed) =
                     (all.wrapping_add(fingerprint(extent)), listed.saturating_add(extent.count()));
+                lowest = lowest.min(extent.first);
+                has_root |= (extent.first..=extent.last).contains(&file_system.root.get());
                 in_use.push(extent).map_err(|error| spool_failed(error).to_string())
             };
-            reading(path, |input| listing::scan(input, Some(name), take))?;
-            if listed == 0 && root.is_some() {
-                let why = "it lists no object, not even the root, which is this server's; list them again";
-                return Err(in_file(path)(why.into()).into());
+            let collection = Collection { name, id: file_system.id };
+            let form = reading(path, |input| listing::scan(input, Some(collection), take))?;
+            if let Some(root) = root.filter(|_| !has_root) {
+                lacks_root(path, form, root, listed)?;
+            } else if form == Form::Showcoll
+                && listed > 0
+                && lowest > END_OF_SCAN
+                && covers(Extent { first: END_OF_SCAN, last: END_OF_SCAN })
+            {
+                warn(in_file(path)(format!(
+                    "it ends above handle {END_OF_SCAN}, where pvfs2-showcoll can stop early; \
+                     check that the server has {listed} objects"
+                )));
             }
         }
         in_use.rewind().map_err(spool_failed)?;
         let listed = self.used.as_ref().map(|_| listed);
         let owner = self.owner.clone().unwrap_or_default();
         let fingerprint = all ^ xxhash_rust::xxh3::xxh3_64(owner.as_bytes());
-        Ok(Plan { file_system, ranges, root, listed, in_use, owner, fingerprint })
+        Ok(Plan {
+            ledger,
+            hold: self.hold,
+            file_system,
+            ranges,
+            root,
+            listed,
+            in_use,
+            owner,
+            fingerprint,
+        })
     }
+}
+
+/// The tool can stop half way and report success. A plain list may leave the root to the import.
+fn lacks_root(path: &Path, form: Form, root: Extent, listed: u64) -> Result {
+    let lacks = match listed {
+        0 => "it lists no object, not even the root, which is this server's".into(),
+        _ => format!(
+            "it lists {} but not the root, {root}, which is this server's",
+            counted(listed, "object")
+        ),
+    };
+    if form == Form::Showcoll {
+        let why = format!("{lacks}, so pvfs2-showcoll stopped early; see docs/orangefs.md");
+        return Err(in_file(path)(why).into());
+    }
+    warn(in_file(path)(format!(
+        "{lacks}; the root is claimed all the same, but check that the list is whole"
+    )));
+    Ok(())
 }
 
 impl Plan {
     /// For a dry run. Otherwise the server checks them, since it knows whether they are new.
     fn check_new_names(&self) -> std::result::Result<(), Refusal> {
-        check_visible("ledger", &self.file_system.name)?;
+        check_visible("ledger", &self.ledger)?;
         check_visible("owner", &self.owner)
     }
 
@@ -222,7 +300,7 @@ impl Plan {
 
     /// Returns whether the import is whole.
     async fn send(&self, client: &Client, step: Step) -> Result<bool> {
-        let (ledger, owner) = (self.file_system.name.clone(), self.owner.clone());
+        let (ledger, owner) = (self.ledger.clone(), self.owner.clone());
         Ok(client
             .import(ImportRequest {
                 ledger,
@@ -235,7 +313,11 @@ impl Plan {
 
     /// Returns false if it had been done before.
     async fn carry_out(&mut self, client: &Client) -> Result<bool> {
+        let finish = Step::Finish(Finish { hold: self.hold });
         if self.send(client, self.begin(false)).await? {
+            if self.hold {
+                self.send(client, finish).await?;
+            }
             return Ok(false);
         }
         let bar =
@@ -244,13 +326,28 @@ impl Plan {
             self.send(client, Step::Claim(Claim { extents: messages(&extents) })).await?;
             bar.inc(count);
         }
-        self.send(client, Step::Finish(Finish {})).await
+        self.send(client, finish).await
     }
 
     fn report(&self, outcome: &str, stats: Option<Stats>) -> (Value, String) {
-        let FileSystem { name, root, delay, .. } = &self.file_system;
+        let (name, FileSystem { root, delay, .. }) = (&self.ledger, &self.file_system);
         // A repeat leaves the ledger's own delay, which may have been changed on either side.
         let delay = stats.as_ref().map_or(*delay, |stats| stats.reuse_delay);
+        let wait = match &stats {
+            Some(stats) => stats.next_rotation_in.filter(|_| stats.free.handles == 0),
+            None => self.hold.then_some(delay),
+        };
+        let free = match wait {
+            Some(wait) => {
+                format!("held back; the first can be allocated in {}", roughly(wait.as_secs_f64()))
+            }
+            None if self.hold => "not held back, since the ledger has been used or has none".into(),
+            None => {
+                "given out at once, even those that OrangeFS has just freed; to make them wait, \
+                     repeat with --hold before the ledger is used"
+                    .into()
+            }
+        };
         let allocated = stats.map(|stats| stats.allocated.handles);
         let json = json!({
             "ledger": name,
@@ -261,6 +358,7 @@ impl Plan {
             "root_claimed": self.root.is_some(),
             "listed": self.listed.map(wide),
             "allocated": allocated.map(wide),
+            "held": wait.is_some(),
         });
         let more = if self.ranges.len() > 8 { ",..." } else { "" };
         let unlisted = "none given; if this server holds objects, repeat with --used before the ledger is used";
@@ -280,7 +378,8 @@ impl Plan {
         let lines = lines
             .into_iter()
             .filter(|line| outcome != "already_imported" || line.0 == "reuse delay")
-            .chain(allocated);
+            .chain(allocated)
+            .chain([("free handles", free)]);
         (json, format!("{} ledger {name:?}\n{}", outcome.replace('_', " "), facts(lines)))
     }
 }

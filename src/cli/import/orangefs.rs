@@ -4,11 +4,11 @@ use std::{collections::BTreeSet, path::Path, time::Duration};
 
 use itertools::Itertools;
 
-use super::directives::{self, Directive, Place};
+use super::directives::{self, Directive, Place, Warnings};
 use crate::{
     Extent, Handle,
     extent::parse_number,
-    ledger::{check_delay, check_name},
+    ledger::check_delay,
     text::{Error, in_file},
 };
 
@@ -17,10 +17,13 @@ const DEFAULT_DELAY: Duration = Duration::from_secs(360);
 pub struct Config {
     pub aliases: BTreeSet<String>,
     pub file_systems: Vec<FileSystem>,
+    pub warnings: Warnings,
 }
 
 pub struct FileSystem {
     pub name: String,
+    pub named_at: Place,
+    pub id: Option<i32>,
     pub root: Handle,
     pub delay: Duration,
     /// Lowest first, and none overlaps another.
@@ -30,6 +33,7 @@ pub struct FileSystem {
 struct Range {
     extent: Extent,
     alias: String,
+    is_meta: bool,
     place: Place,
 }
 
@@ -45,29 +49,94 @@ impl FileSystem {
 /// A `<FileSystem>` block that has not been closed yet.
 #[derive(Default)]
 struct Draft {
-    name: Option<String>,
-    root: Option<Handle>,
-    delay: Option<Duration>,
+    name: Option<(String, Place)>,
+    id: Option<i32>,
+    root: Option<(Handle, Place)>,
+    delay: Option<(Duration, Place)>,
+    /// A `<StorageHints>` that comes after the last line that gives the delay.
+    later_hints: Option<Place>,
     ranges: Vec<Range>,
 }
 
 fn set_once<T: PartialEq>(
-    field: &mut Option<T>,
+    field: &mut Option<(T, Place)>,
     value: T,
     directive: &Directive,
 ) -> Result<(), Error> {
-    if field.as_ref().is_some_and(|earlier| *earlier != value) {
+    if field.as_ref().is_some_and(|(earlier, _)| *earlier != value) {
         return Err(directive
             .place
             .fault(format!("{} is given twice, and differently; keep one", directive.keyword)));
     }
-    *field = Some(value);
+    *field = Some((value, directive.place.clone()));
     Ok(())
+}
+
+/// As C's `%li` reads it. The import needs none, so one that it cannot read is as good as absent.
+fn read_id(directive: &Directive, warnings: &mut Warnings) -> Option<i32> {
+    let text = directive.value().ok()?;
+    let Some(octal) = text.strip_prefix('0').filter(|it| it.starts_with(char::is_numeric)) else {
+        return text.parse().ok().or_else(|| parse_number(&text).ok().map(|id| id as i32));
+    };
+    let id = i64::from_str_radix(octal, 8).ok()? as i32;
+    let orangefs = format_args!("reads {text:?} as octal, so the ID is {id}");
+    warnings.add(&directive.place, orangefs, "does the same");
+    Some(id)
+}
+
+fn read_root(directive: &Directive, warnings: &mut Warnings) -> Result<Handle, Error> {
+    let (text, place) = (directive.value()?, &directive.place);
+    let digits = text.trim_start_matches('0');
+    let is_padded = digits.len() < text.len() && digits.starts_with(|it: char| it.is_ascii_digit());
+    let root: Handle =
+        if is_padded { digits } else { &text }.parse().map_err(|why| place.fault(why))?;
+    if is_padded {
+        let orangefs = format_args!("reads {text:?} as decimal {root}, and not as octal");
+        warnings.add(place, orangefs, "does the same");
+    } else if digits.starts_with(['x', 'X']) {
+        let orangefs = format_args!("reads {text:?} as 0, since a RootHandle is decimal");
+        warnings.add(place, orangefs, format_args!("reads {root}"));
+    }
+    Ok(root)
+}
+
+/// The alias and its extents.
+fn read_range(
+    directive: &Directive,
+    warnings: &mut Warnings,
+) -> Result<(String, Vec<Extent>), Error> {
+    let (values, place) = (directive.values()?, &directive.place);
+    let [alias, words @ ..] = &values[..] else { return Err(place.fault("Range has no alias")) };
+    let list = words.join(" ");
+    let items = list.trim_end().strip_suffix(',').unwrap_or(&list).split(',');
+    let extents: Result<Vec<Extent>, _> = items.map(str::parse).collect();
+    let extents =
+        extents.map_err(|why| place.fault(format!("in the Range of {alias:?}, {why}")))?;
+    let we = format!("reads {}; quote the list, or remove its spaces", extents.iter().join(","));
+    match words {
+        [first, _] => warnings.add(
+            place,
+            format_args!("reads only {first:?}, and drops what follows the space"),
+            we,
+        ),
+        [_, _, third, ..] => warnings.add(
+            place,
+            format_args!("takes {third:?} for an alias, and does not start"),
+            we,
+        ),
+        _ => {}
+    }
+    Ok((alias.clone(), extents))
 }
 
 impl Draft {
     /// `section` is the tags that are open, in lower case.
-    fn read(&mut self, directive: &Directive, section: &[&str]) -> Result<(), Error> {
+    fn read(
+        &mut self,
+        directive: &Directive,
+        section: &[&str],
+        warnings: &mut Warnings,
+    ) -> Result<(), Error> {
         let (keyword, place) = (directive.keyword.to_ascii_lowercase(), &directive.place);
         let misplaced = |proper: &str| {
             let inside = section.last().map(|tag| format!(", not in <{}>", tag.escape_debug()));
@@ -78,32 +147,27 @@ impl Draft {
             )))
         };
         match (keyword.as_str(), section) {
-            ("name", ["filesystem"]) => {
-                let name = directive.value()?;
-                check_name("ledger", &name).map_err(|why| place.fault(why))?;
-                set_once(&mut self.name, name, directive)
+            ("name", ["filesystem"]) => set_once(&mut self.name, directive.value()?, directive),
+            ("id", ["filesystem"]) => {
+                self.id = read_id(directive, warnings);
+                Ok(())
             }
-            ("roothandle", ["filesystem"]) => set_once(
-                &mut self.root,
-                directive.value()?.parse().map_err(|why| place.fault(why))?,
-                directive,
-            ),
+            ("roothandle", ["filesystem"]) => {
+                set_once(&mut self.root, read_root(directive, warnings)?, directive)
+            }
             ("handlerecycletimeoutsecs", ["filesystem", "storagehints"]) => {
                 let seconds = parse_number(&directive.value()?).map_err(|why| place.fault(why))?;
                 let delay = if seconds == 0 { DEFAULT_DELAY } else { Duration::from_secs(seconds) };
                 check_delay(delay).map_err(|why| place.fault(why))?;
+                self.later_hints = None;
                 set_once(&mut self.delay, delay, directive)
             }
-            ("range", ["filesystem", "metahandleranges" | "datahandleranges"]) => {
-                let values = directive.values()?;
-                let [alias, items @ ..] = &values[..] else {
-                    return Err(place.fault("Range has no alias"));
-                };
-                for item in items.join(" ").split(',') {
-                    let extent = item
-                        .parse()
-                        .map_err(|why| place.fault(format!("in the Range of {alias:?}, {why}")))?;
-                    self.ranges.push(Range { extent, alias: alias.clone(), place: place.clone() });
+            ("range", ["filesystem", kind @ ("metahandleranges" | "datahandleranges")]) => {
+                let (alias, extents) = read_range(directive, warnings)?;
+                let is_meta = *kind == "metahandleranges";
+                for extent in extents {
+                    let (alias, place) = (alias.clone(), place.clone());
+                    self.ranges.push(Range { extent, alias, is_meta, place });
                 }
                 Ok(())
             }
@@ -117,9 +181,9 @@ impl Draft {
     }
 
     /// `opened` is where its tag stands.
-    fn finish(mut self, opened: &Place) -> Result<FileSystem, Error> {
+    fn finish(mut self, opened: &Place, warnings: &mut Warnings) -> Result<FileSystem, Error> {
         let lacks = |what: &str| opened.fault(format!("this <FileSystem> has no {what}"));
-        let (name, root) = (
+        let ((name, named_at), (root, root_place)) = (
             self.name.ok_or_else(|| lacks("Name"))?,
             self.root.ok_or_else(|| lacks("RootHandle"))?,
         );
@@ -136,20 +200,26 @@ impl Draft {
                 a.place.seen_from(&b.place)
             )));
         }
-        Ok(FileSystem {
-            name,
-            root,
-            delay: self.delay.unwrap_or(DEFAULT_DELAY),
-            ranges: self.ranges,
-        })
+        let has_root = |it: &Range| (it.extent.first..=it.extent.last).contains(&root.get());
+        if !self.ranges.iter().any(|range| range.is_meta && has_root(range)) {
+            let orangefs = format_args!("needs the root in a meta range, and {root} is in none");
+            warnings.add(&root_place, orangefs, "claims it if it is in any range of this server");
+        }
+        let delay = self.delay.map_or(DEFAULT_DELAY, |(delay, _)| delay);
+        if let Some(place) = self.later_hints.filter(|_| delay != DEFAULT_DELAY) {
+            let orangefs = "sets the reuse delay back to 360 s at this second <StorageHints>";
+            warnings.add(&place, orangefs, format_args!("keeps {} s", delay.as_secs()));
+        }
+        Ok(FileSystem { name, named_at, id: self.id, root, delay, ranges: self.ranges })
     }
 }
 
 impl Config {
     pub fn read(path: &Path) -> Result<Self, Error> {
-        let mut config = Self { aliases: BTreeSet::new(), file_systems: Vec::new() };
+        let (directives, warnings) = directives::read(path)?;
+        let mut config = Self { aliases: BTreeSet::new(), file_systems: Vec::new(), warnings };
         let (mut open, mut draft) = (Vec::<(String, Directive)>::new(), Draft::default());
-        for directive in directives::read(path)? {
+        for directive in directives {
             let (keyword, place) =
                 (directive.keyword.to_ascii_lowercase(), directive.place.clone());
             let section = open.iter().map(|(tag, _)| tag.as_str()).collect_vec();
@@ -157,7 +227,7 @@ impl Config {
                 if directive.is("Alias") && section == ["aliases"] {
                     config.aliases.extend(directive.values()?.into_iter().next());
                 }
-                draft.read(&directive, &section)?;
+                draft.read(&directive, &section, &mut config.warnings)?;
                 continue;
             };
             let tag =
@@ -177,6 +247,9 @@ impl Config {
                     if tag != "filesystem" && open.len() < 16
                         || open.is_empty() && !tag.starts_with('/') =>
                 {
+                    if tag == "storagehints" {
+                        draft.later_hints = Some(place);
+                    }
                     open.push((tag.into(), directive));
                 }
                 _ => {
@@ -215,7 +288,7 @@ impl Config {
     }
 
     fn add(&mut self, draft: Draft, opened: &Place) -> Result<(), Error> {
-        let new = draft.finish(opened)?;
+        let new = draft.finish(opened, &mut self.warnings)?;
         if self.file_systems.iter().any(|other| other.name == new.name) {
             return Err(opened.fault(format!("there is another file system named {:?}", new.name)));
         }

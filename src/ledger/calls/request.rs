@@ -101,7 +101,7 @@ pub enum SessionAction {
 pub enum ImportStep {
     Begin { ranges: Vec<Extent>, delay: Duration, lists_handles: bool },
     Claim(Vec<Extent>),
-    Finish,
+    Finish { hold: bool },
 }
 
 #[derive(Clone, Debug)]

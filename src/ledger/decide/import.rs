@@ -4,7 +4,7 @@ use smallvec::smallvec;
 
 use super::{Decision, Edits, check_visible, distinct};
 use crate::ledger::{
-    Actor, ImportStep, Ledger, Outcome, Refusal, format::change::Edit, lists::Import,
+    Actor, Basis, ImportStep, Ledger, Outcome, Refusal, format::change::Edit, lists::Import,
 };
 
 impl Ledger {
@@ -18,10 +18,19 @@ impl Ledger {
         let refuse = |why: &'static str| Err(Refusal::Import(self.name().into(), why));
         let (whole, going_on) = (Outcome::Number(1), Outcome::Number(0));
         let Some(Import { fingerprint: ours, moved_at_finish }) = self.header.import else {
-            return refuse("is not from an import; import into another store, or delete it first");
+            return refuse(
+                "is not from an import; import under another name (--as), or delete it first",
+            );
         };
         let is_finished = moved_at_finish.is_some();
+        // As after a restore, any handle that is not claimed may have been freed a moment ago.
+        let holding = Edit::Resume(Basis::Claimed);
         match step {
+            ImportStep::Finish { hold: true } if is_finished => {
+                let is_unused = moved_at_finish == Some(self.header.counters.moved());
+                let holds = is_unused && !self.header.paused && self.free.handles() > 0;
+                Ok((holds.then_some(holding).into_iter().collect(), whole))
+            }
             _ if is_finished && fingerprint == ours => Ok((Edits::new(), whole)),
             ImportStep::Begin { ranges, delay, lists_handles } => {
                 if !self.ranges().eq(distinct(ranges.iter().copied())?) {
@@ -60,7 +69,10 @@ impl Ledger {
                 self.give(&extents, owner.map(|it| self.party(&it.name)).transpose()?, &mut edits)?;
                 Ok((edits, going_on))
             }
-            ImportStep::Finish => Ok((smallvec![Edit::FinishImport], whole)),
+            ImportStep::Finish { hold: false } => Ok((smallvec![Edit::FinishImport], whole)),
+            ImportStep::Finish { hold: true } => {
+                Ok((smallvec![Edit::FinishImport, holding], whole))
+            }
         }
     }
 }

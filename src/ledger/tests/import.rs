@@ -26,7 +26,7 @@ impl Bench {
     }
 
     fn finish(&mut self, fingerprint: u64) -> Result<Outcome, Refusal> {
-        self.run(Action::Import(fingerprint, ImportStep::Finish))
+        self.run(Action::Import(fingerprint, ImportStep::Finish { hold: false }))
     }
 }
 
@@ -90,4 +90,24 @@ fn an_import_cannot_resume_a_restored_ledger_or_touch_any_other() {
         Bench::new("1-100", settings(0)).begin(1, "1-100", true),
         "not from an import"
     ));
+}
+
+#[test]
+fn a_hold_makes_every_free_handle_wait_one_delay_unless_the_ledger_has_been_used() {
+    let hold = |fingerprint| Action::Import(fingerprint, ImportStep::Finish { hold: true });
+    for is_late in [false, true] {
+        let mut bench = Bench::importing(1);
+        if is_late {
+            bench.finish(1).unwrap();
+        }
+        bench.run(hold(1)).unwrap();
+        bench.wait(seconds(9));
+        bench.run(hold(2)).unwrap();
+        let retry_after = Some(seconds(1));
+        assert_eq!(bench.allocate(1), Err(Refusal::Exhausted { wanted: 1, free: 0, retry_after }));
+        bench.wait(seconds(1));
+        bench.allocate(1).unwrap();
+        bench.run(hold(1)).unwrap();
+        bench.allocate(1).unwrap();
+    }
 }

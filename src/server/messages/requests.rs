@@ -197,7 +197,7 @@ change_messages! {
             lists_handles: begin.lists_handles,
         },
         Some(Step::Claim(claim)) => ImportStep::Claim(extents(&claim.extents)?),
-        Some(Step::Finish(_)) => ImportStep::Finish,
+        Some(Step::Finish(finish)) => ImportStep::Finish { hold: finish.hold },
         None => return Err(invalid("no step was given; set begin, claim or finish")),
     });
 

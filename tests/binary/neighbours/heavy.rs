@@ -267,7 +267,7 @@ impl Heavy {
                 let reuse_delay = Some(Default::default());
                 let begin = Begin { ranges, reuse_delay, lists_handles: true, check_only: false };
                 let claim = Step::Claim(Claim { extents: handles });
-                for step in [Step::Begin(begin), claim, Step::Finish(Finish {})] {
+                for step in [Step::Begin(begin), claim, Step::Finish(Finish::default())] {
                     let (ledger, owner, step) = (ledger(), owner(), Some(step));
                     call!(stub.import(ImportRequest { ledger, fingerprint: 1, step, owner }));
                 }

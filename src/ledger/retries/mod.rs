@@ -7,9 +7,10 @@ mod queue;
 pub mod replies;
 pub mod sessions;
 
+use std::sync::Arc;
+
 use bincode::config::standard;
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Outcome;
@@ -54,17 +55,32 @@ impl SenderId {
     }
 }
 
-/// An outcome as it is held in memory: encoded, which takes an eighth of the space.
+/// As many as fit in the size of the other variant.
+const INLINE_BYTES: usize = 23;
+
+/// An outcome as it is held in memory: encoded, which takes an eighth of the space. `clone` is O(1).
 #[derive(Clone)]
-struct Packed(SmallVec<[u8; 16]>);
+enum Packed {
+    /// Padded with zeros, which the decoder never reaches.
+    Inline([u8; INLINE_BYTES]),
+    Shared(Arc<[u8]>),
+}
 
 impl Packed {
     fn new(outcome: &Outcome) -> Self {
+        let mut inline = [0; INLINE_BYTES];
+        if bincode::serde::encode_into_slice(outcome, &mut inline, standard()).is_ok() {
+            return Self::Inline(inline);
+        }
         let bytes = bincode::serde::encode_to_vec(outcome, standard());
-        Self(SmallVec::from_slice(&bytes.expect("an outcome serializes")))
+        Self::Shared(bytes.expect("an outcome serializes").into())
     }
 
     fn unpack(&self) -> Outcome {
-        bincode::serde::decode_from_slice(&self.0, standard()).expect("`new` encoded it").0
+        let bytes = match self {
+            Self::Inline(bytes) => &bytes[..],
+            Self::Shared(bytes) => bytes,
+        };
+        bincode::serde::decode_from_slice(bytes, standard()).expect("`new` encoded it").0
     }
 }

@@ -7,7 +7,6 @@
 use std::{
     collections::{BTreeSet, HashMap},
     hash::Hash,
-    sync::Arc,
     time::Duration,
 };
 
@@ -68,6 +67,7 @@ pub struct SessionRecord {
 }
 
 /// A reply that has not been acknowledged.
+#[derive(Clone)]
 struct Answer {
     fingerprint: [u8; 8],
     weight: u64,
@@ -78,7 +78,7 @@ struct Answer {
 pub struct Session {
     pub record: SessionRecord,
     /// By number. A cluster takes a snapshot for every batch, so changing a clone must be cheap.
-    answers: OrdMap<u64, Arc<Answer>>,
+    answers: OrdMap<u64, Answer>,
     answers_weight: u64,
 }
 
@@ -135,14 +135,14 @@ impl Session {
         }
         let &Sequence { number, fingerprint, .. } = sequence;
         let (weight, outcome) = (weight_of(outcome), Packed::new(outcome));
-        let replaced =
-            self.answers.insert(number, Arc::new(Answer { fingerprint, weight, outcome }));
+        let replaced = self.answers.insert(number, Answer { fingerprint, weight, outcome });
         self.answers_weight = self.answers_weight + weight - replaced.map_or(0, |it| it.weight);
     }
 }
 
-/// `clone` is O(1).
-pub type SessionsSnapshot = OrdMap<SessionId, Arc<Session>>;
+/// `clone` is O(1). Sessions and their replies lie in the nodes of their maps: a small allocation for
+/// each would land beside its call's task, and keep glibc from using that space for the next.
+pub type SessionsSnapshot = OrdMap<SessionId, Session>;
 
 /// What some sessions come to.
 #[derive(Clone, Copy, Default)]
@@ -218,7 +218,7 @@ impl Sessions {
 
     /// Another caller's session is as good as none.
     pub fn get(&self, id: SessionId, caller: CallerId) -> Option<&Session> {
-        self.by_id.get(&id).map(Arc::as_ref).filter(|session| session.record.caller == caller)
+        self.by_id.get(&id).filter(|session| session.record.caller == caller)
     }
 
     /// `None` if the change is new.
@@ -282,7 +282,7 @@ impl Sessions {
         let is_new = !self.by_id.contains_key(&session.record.id);
         if is_new {
             self.enter(&session);
-            self.by_id.insert(session.record.id, Arc::new(session));
+            self.by_id.insert(session.record.id, session);
         }
         is_new
     }
@@ -308,7 +308,7 @@ impl Sessions {
         at: Option<LedgerTime>,
     ) -> bool {
         let id = sequence.session;
-        let Some(session) = self.by_id.get_mut(&id).map(Arc::make_mut) else { return false };
+        let Some(session) = self.by_id.get_mut(&id) else { return false };
         let before = Usage::of(session);
         session.answer(sequence, outcome);
         let (after, record) = (Usage::of(session), &mut session.record);

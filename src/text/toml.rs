@@ -66,20 +66,30 @@ pub fn parse(text: &str) -> Parsed<Vec<Entry>> {
     let lines = Lines(text.match_indices('\n').map(|(offset, _)| offset).collect());
     let table = DeTable::parse(&text).map_err(|error| {
         let line = lines.at(error.span().map_or(0, |span| span.start));
-        let cause = text.lines().nth(line - 1).and_then(|it| hidden_cause(without_comment(it)));
+        let cause = text.lines().nth(line - 1).and_then(|it| hidden_cause(&syntax_of(it)));
         format!("line {line}: this is not TOML: {}", cause.as_deref().unwrap_or(error.message()))
     })?;
     lines.entries(table.get_ref())
 }
 
-/// It also cuts at a `#` in a string.
-fn without_comment(line: &str) -> &str {
-    line.split('#').next().unwrap_or_default()
+/// A line without its comment, and without what is free to be in its strings.
+fn syntax_of(line: &str) -> String {
+    let (mut kept, mut quote) = (String::new(), None);
+    for character in line.chars() {
+        match (character, quote) {
+            ('#', None) => break,
+            ('"' | '\'', None) => quote = Some(character),
+            (_, Some(open)) if character == open => quote = None,
+            (char::REPLACEMENT_CHARACTER, _) | (_, None) => kept.push(character),
+            _ => {}
+        }
+    }
+    kept
 }
 
 /// TOML has only `true` and `false`, and `True` can mean nothing else.
 fn with_plain_booleans(line: &str) -> String {
-    let value = without_comment(line).split_once('=').map(|(_, value)| value.trim());
+    let value = line.split('#').next().and_then(|code| Some(code.split_once('=')?.1.trim()));
     match value.filter(|it| it.eq_ignore_ascii_case("true") || it.eq_ignore_ascii_case("false")) {
         Some(_) => line.to_ascii_lowercase(),
         None => line.into(),
@@ -159,6 +169,12 @@ mod tests {
     }
 
     #[test]
+    fn a_character_in_a_string_or_a_comment_is_not_blamed_for_another_fault() {
+        let message = parse("a = \"C:\\Users\\Bob\u{2019}s\" #\u{a0}").err().unwrap();
+        assert!(!message.contains("the line has"), "{message}");
+    }
+
+    #[test]
     fn a_fault_is_named_by_its_line_and_never_quoted() {
         for (text, cause) in [
             ("a = 1\nb = hunter2", "line 2: this is not TOML"),
@@ -173,6 +189,7 @@ mod tests {
             ("a = \u{201c}hunter2\u{201d}", "line 1: this is not TOML: the line has a curly quote"),
             // The second byte of many characters of cp932 is a backslash.
             ("a = \"\u{fffd}\\\"", "line 1: this is not TOML: the line is not UTF-8"),
+            ("a = \"b#c\"\u{a0}", "line 1: this is not TOML: the line has a no-break space"),
             ("a = 2026-01-01", "line 1: the value is a date"),
             (&format!("a = {}", "[".repeat(100_000)), "line 1: this is not TOML"),
         ] {

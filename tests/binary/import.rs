@@ -279,7 +279,7 @@ fn a_file_system_is_imported_from_standard_input_under_another_name_and_held() {
             run(command.stdin(std::fs::File::open(files.path("listing")).unwrap()))
         };
         import("").fails(1, "--as");
-        assert!(import("--as work").ok().contains("repeat with --hold"));
+        assert!(import("--as work --json").stderr.contains("repeat with --hold"));
         assert_eq!(import("--as work --hold --json").json()["ledgers"][0]["held"], true);
         assert_eq!(allocated(&server, "work"), "3,1048576,8388863");
         server.cli("alloc --ledger work").fails(1, "freed handles come back in");
@@ -289,7 +289,8 @@ fn a_file_system_is_imported_from_standard_input_under_another_name_and_held() {
 
 #[test]
 fn a_line_that_orangefs_reads_otherwise_gets_a_warning_with_both_readings() {
-    let (files, plain) = (written(), CONFIG.replace(", 7000000,\\\n\t\t\t", ",7000000,"));
+    let files = written();
+    let plain = CONFIG.replace(", 7000000,\\\n\t\t\t0x800000-0x8000ff", ",7000000,8388608-8388863");
     files.write("part", "");
     for (from, to, warning) in [
         ("3-2000000", "3-2000000,", ""),
@@ -303,6 +304,13 @@ fn a_line_that_orangefs_reads_otherwise_gets_a_warning_with_both_readings() {
         ("3-2000000", "3, 4, 5-2000000", "line 17: OrangeFS takes \"5-2000000\" for an alias"),
         ("3-2000000", "3-99,\\ \n100-2000000", "line 17: OrangeFS ends the line here"),
         ("ID 17", "Include part", "line 11: OrangeFS 2.10 rejects Include; the import reads"),
+        ("3-2000000", "0x3-2000000", "line 17: OrangeFS refuses a Range in hex"),
+        (
+            "3-2000000",
+            "3-99,\u{a0}100-2000000",
+            "line 17: OrangeFS does not take U+00A0 for a space",
+        ),
+        ("ID 17", "ID 17 x", "does not check a listing's coll_id"),
         ("ID 17", "ID 021", "line 11: OrangeFS reads \"021\" as octal, so the ID is 17"),
         ("e 1048576", "e 01048576", "line 12: OrangeFS reads \"01048576\" as decimal 1048576"),
         (
@@ -318,7 +326,7 @@ fn a_line_that_orangefs_reads_otherwise_gets_a_warning_with_both_readings() {
         ),
     ] {
         files.write("config", plain.replacen(from, to, 1));
-        let ended = dry_run(&files, HOME);
+        let ended = dry_run(&files, &format!("{HOME} --hold"));
         let count = usize::from(!warning.is_empty());
         assert!(
             ended.stderr.contains(warning) && ended.stderr.lines().count() == count,
@@ -339,7 +347,7 @@ fn a_configuration_in_cp932_is_read_or_else_its_encoding_is_named() {
     dry_run(&files, HOME).ok();
     with_name(b"home # \x95\x5c");
     dry_run(&files, HOME).fails(1, "line 10: the comment is not UTF-8");
-    for name in [&b"\"\x95\x5c\""[..], b"\x8e\xa6"] {
+    for name in [&b"\"\x95\x5c\""[..], b"\x8e\xa6", b"home\n\x81\x40Range io1 1"] {
         with_name(name);
         dry_run(&files, "import orangefs @config --alias io1").fails(1, "the line is not UTF-8");
     }

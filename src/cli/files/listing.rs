@@ -12,7 +12,7 @@ use crate::{
 const NO_HANDLES: &str = "it names no handles";
 /// What `pvfs2-showcoll` has on the line of each object.
 const OBJECT_MARK: &str = "(dspace_getattr";
-/// With `-k`, it starts a line with this before each object's keys.
+/// With `-k`, it starts lines with this around each object's keys. The last ends in `count=0`.
 const KEYS_MARK: &str = "print_dspace_keyvals:";
 /// Parts of the lines in which it reports a failure, in lower case.
 const ERROR_MARKS: [&str; 3] = [": error: ", "error from trove_", "trove_open_context failed"];
@@ -58,6 +58,9 @@ pub fn scan(
         scanner.read(line, number)?.map_or(Ok(()), &mut take)
     })?;
     match scanner {
+        Scanner { is_in_keys: true, .. } => {
+            Err(format!("line {number}: it ends within an object's keys, so it is cut short"))
+        }
         Scanner { is_showcoll: true, .. } => Ok(Form::Showcoll),
         Scanner { doubt: Some((line, why)), .. } => Err(format!("line {line}: {why}")),
         Scanner { is_plain, .. } => is_plain.then_some(Form::Plain).ok_or(NO_HANDLES.into()),
@@ -69,6 +72,8 @@ struct Scanner<'a> {
     collection: Option<Collection<'a>>,
     is_showcoll: bool,
     has_keys: bool,
+    /// After an object's line, and before the end of its keys.
+    is_in_keys: bool,
     is_plain: bool,
     /// The first line that is an error in a plain list, while it could still be a header.
     doubt: Option<(u64, String)>,
@@ -85,14 +90,7 @@ impl Scanner<'_> {
         const MIXED: &str =
             "a plain list and pvfs2-showcoll's output are mixed; give one or the other";
         let item = line.split('#').next().unwrap_or_default().trim();
-        let is_error = || {
-            let lower = item.to_lowercase();
-            ERROR_MARKS.iter().any(|mark| lower.contains(mark))
-        };
-        self.has_keys |= self.is_showcoll && strip_prefix(item, KEYS_MARK).is_some();
-        // An object's keys are printed after two tabs and as they are, so a line may end inside one.
-        let may_go_on = self.has_keys && strip_prefix(line, "\t0x").is_none() && marks(item) == 0;
-        if self.is_showcoll && line.starts_with("\t\t") || may_go_on && !is_error() {
+        if self.is_of_keys(line, item) {
             return Ok(None);
         }
         let is_object = strip_prefix(item, "0x").is_some()
@@ -100,7 +98,7 @@ impl Scanner<'_> {
         let header = strip_prefix(item, "Storage space ")
             .filter(|it| it.to_lowercase().contains("(coll_id"));
         if is_object || header.is_some() {
-            self.is_showcoll = true;
+            (self.is_showcoll, self.is_in_keys) = (true, is_object && self.has_keys);
             if self.is_plain {
                 return Err(MIXED.into());
             }
@@ -117,7 +115,8 @@ impl Scanner<'_> {
                 "something stands before the handle; list them again, with nothing mixed in".into(),
             );
         }
-        if is_error() {
+        let lower = item.to_lowercase();
+        if ERROR_MARKS.iter().any(|mark| lower.contains(mark)) {
             return Err(
                 "pvfs2-showcoll reported an error, so the listing is not whole; stop the server, \
                  and run it with -s DATA_SPACE -m METADATA_SPACE -c NAME and absolute paths"
@@ -144,6 +143,19 @@ impl Scanner<'_> {
                 self.doubt.get_or_insert((number, error));
                 Ok(None)
             }
+        }
+    }
+
+    /// Keys are printed after two tabs and as they are, so one may go on over several lines.
+    fn is_of_keys(&mut self, line: &str, item: &str) -> bool {
+        if let Some(rest) = strip_prefix(item, KEYS_MARK).filter(|_| self.is_showcoll) {
+            (self.has_keys, self.is_in_keys) = (true, !rest.trim().eq_ignore_ascii_case("count=0"));
+            return true;
+        }
+        let (is_indented, is_marked) = (line.starts_with("\t\t"), marks(item) > 0);
+        match self.is_in_keys {
+            true => is_indented || !is_marked,
+            false => self.is_showcoll && is_indented && !is_marked,
         }
     }
 
@@ -231,7 +243,9 @@ mod tests {
             "\t\t'de' (3): '' (8) as a handle = 0x00000099\n\t\t(77)\n12:00 some warning\n";
         let later = "\t0x00000011 (dspace_getattr output: type = x)\n\t0xffffffffffffffff/-1 (dspace_getattr)\n";
         let text = format!("started\n{HEADER}{OBJECT}{others}{later}");
-        for text in [text.to_uppercase(), text.replace('\t', "    "), text] {
+        for text in
+            [text.to_uppercase(), text.replace('\t', "    "), text.replace("\n", "\n\t"), text]
+        {
             assert_eq!(read(&text).unwrap(), "16,17,18446744073709551615");
         }
         assert_eq!(read(HEADER).unwrap(), "", "a server may hold no objects");
@@ -240,10 +254,15 @@ mod tests {
     #[test]
     fn nothing_in_an_objects_keys_is_taken_for_an_object() {
         let keys = "print_dspace_keyvals: count=2\n\t\t'dh' (3): '\n7\r0x5' (8) as handles = \n\
-                    \t\t\t\t0x00000063(99)\n\t\t'a: error: b' (12): <data> (8)\n";
+                    \t\t\t\t0x00000063(99)\n\t\t'a\nb: error: c' (13): <data> (8)\n\
+                    print_dspace_keyvals: count=0\n";
         let text = format!("{HEADER}{OBJECT}{keys}{}{keys}", OBJECT.replace("10/16", "11/17"));
         assert_eq!(read(&text).unwrap(), "16,17");
-        assert!(read(&format!("{text}\t0x000")).unwrap_err().contains("cut short"));
+        assert!(read(&format!("{text}77")).unwrap_err().contains("mixed"));
+        let second = text.rfind("\t0x00000011").unwrap();
+        for end in second + 2..text.len() - 1 {
+            assert!(read(&text[..end]).is_err(), "{:?}", &text[second..end]);
+        }
     }
 
     #[test]

@@ -81,6 +81,15 @@ impl Directive {
         values.map_err(|why| self.place.fault(why))
     }
 
+    /// Whether OrangeFS parts its words at the same places.
+    pub fn has_plain_spaces(&self) -> bool {
+        !self
+            .rest
+            .split('#')
+            .take(1)
+            .any(|it| it.contains(|c: char| c.is_whitespace() && !c.is_ascii()))
+    }
+
     pub fn value(&self) -> Result<String, Error> {
         let fault = |_| self.place.fault(format!("{} takes one value", self.keyword));
         self.values()?.into_iter().exactly_one().map_err(fault)
@@ -149,6 +158,14 @@ impl Reader {
             let (keyword, rest) = whole.split_at(
                 whole.find(|c: char| c.is_whitespace() || c == '#').unwrap_or(whole.len()),
             );
+            if !keyword.is_ascii() {
+                return Err(place.fault(format!("{keyword:?} is not a keyword")));
+            }
+            let code = start.split('#').next().filter(|_| !keyword.is_empty()).unwrap_or_default();
+            if let Some(space) = code.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
+                let orangefs = format_args!("does not take U+{:04X} for a space", u32::from(space));
+                self.warnings.add(&place, orangefs, "does; type a plain one");
+            }
             let directive = Directive { place, keyword: keyword.into(), rest: rest.into() };
             if directive.is("Include") {
                 self.include(&directive, depth + 1)?;

@@ -288,6 +288,9 @@ fn lacks_root(path: &Path, form: Form, root: Extent, listed: u64) -> Result {
 impl Plan {
     /// For a dry run. Otherwise the server checks them, since it knows whether they are new.
     fn check_new_names(&self) -> std::result::Result<(), Refusal> {
+        if self.ledger == "default" {
+            warn("every new store has a ledger named \"default\"; delete that, or use --as NAME");
+        }
         check_visible("ledger", &self.ledger)?;
         check_visible("owner", &self.owner)
     }
@@ -338,16 +341,19 @@ impl Plan {
             None => self.hold.then_some(delay),
         };
         let free = match wait {
-            Some(wait) => {
-                format!("held back; the first can be allocated in {}", roughly(wait.as_secs_f64()))
-            }
-            None if self.hold => "not held back, since the ledger has been used or has none".into(),
-            None => {
-                "given out at once, even those that OrangeFS has just freed; to make them wait, \
-                     repeat with --hold before the ledger is used"
-                    .into()
-            }
+            Some(wait) => format!("held back for {}", roughly(wait.as_secs_f64())),
+            None => "given out at once".into(),
         };
+        if wait.is_none() && self.hold {
+            warn(format_args!(
+                "{name:?} has been used, or has no free handle, so none is held back"
+            ));
+        } else if wait.is_none() && outcome != "already_imported" {
+            warn(format_args!(
+                "{name:?} gives out at once even handles that OrangeFS has just freed; to make them \
+                 wait, repeat with --hold before the ledger is used"
+            ));
+        }
         let allocated = stats.map(|stats| stats.allocated.handles);
         let json = json!({
             "ledger": name,

@@ -72,16 +72,26 @@ fn set_once<T: PartialEq>(
     Ok(())
 }
 
-/// As C's `%li` reads it. The import needs none, so one that it cannot read is as good as absent.
+/// As C's `%li` reads it. It only checks a listing, so one that cannot be read is no fault.
 fn read_id(directive: &Directive, warnings: &mut Warnings) -> Option<i32> {
-    let text = directive.value().ok()?;
-    let Some(octal) = text.strip_prefix('0').filter(|it| it.starts_with(char::is_numeric)) else {
-        return text.parse().ok().or_else(|| parse_number(&text).ok().map(|id| id as i32));
+    let (text, place) = (directive.value().unwrap_or_default(), &directive.place);
+    let octal = text.strip_prefix('0').filter(|it| it.starts_with(char::is_numeric));
+    let id = match octal {
+        Some(digits) => i64::from_str_radix(digits, 8).ok().map(|id| id as i32),
+        None => text.parse().ok().or_else(|| parse_number(&text).ok().map(|id| id as i32)),
     };
-    let id = i64::from_str_radix(octal, 8).ok()? as i32;
-    let orangefs = format_args!("reads {text:?} as octal, so the ID is {id}");
-    warnings.add(&directive.place, orangefs, "does the same");
-    Some(id)
+    match id {
+        Some(id) if octal.is_some() => {
+            let orangefs = format_args!("reads {text:?} as octal, so the ID is {id}");
+            warnings.add(place, orangefs, "does the same");
+        }
+        Some(_) => {}
+        None => {
+            let we = "cannot read it, and so does not check a listing's coll_id";
+            warnings.add(place, "takes whatever number this ID starts with", we);
+        }
+    }
+    id
 }
 
 fn read_root(directive: &Directive, warnings: &mut Warnings) -> Result<Handle, Error> {
@@ -112,19 +122,16 @@ fn read_range(
     let extents: Result<Vec<Extent>, _> = items.map(str::parse).collect();
     let extents =
         extents.map_err(|why| place.fault(format!("in the Range of {alias:?}, {why}")))?;
-    let we = format!("reads {}; quote the list, or remove its spaces", extents.iter().join(","));
-    match words {
-        [first, _] => warnings.add(
-            place,
-            format_args!("reads only {first:?}, and drops what follows the space"),
-            we,
-        ),
-        [_, _, third, ..] => warnings.add(
-            place,
-            format_args!("takes {third:?} for an alias, and does not start"),
-            we,
-        ),
-        _ => {}
+    let orangefs = match words {
+        _ if !directive.has_plain_spaces() => None,
+        [first, ..] if first.contains(['x', 'X']) => Some("refuses a Range in hex".into()),
+        [first, _] => Some(format!("reads only {first:?}, and drops what follows the space")),
+        [_, _, third, ..] => Some(format!("takes {third:?} for an alias, and does not start")),
+        _ => None,
+    };
+    if let Some(orangefs) = orangefs {
+        let we = format_args!("reads {}; write the list like that", extents.iter().join(","));
+        warnings.add(place, orangefs, we);
     }
     Ok((alias.clone(), extents))
 }

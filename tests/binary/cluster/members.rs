@@ -105,7 +105,9 @@ async fn a_leader_whose_disk_fills_gives_way_and_comes_back_when_there_is_room()
 #[tokio::test]
 async fn a_clean_restart_of_a_cluster_that_has_caught_up_sends_no_snapshot() {
     let mut cluster = Cluster::formed(3, "").await;
-    cluster.client().await.default_ledger().allocate(5).await.unwrap();
+    // It is kept, since closing its session would be one more entry, made in the background.
+    let client = cluster.client().await;
+    client.default_ledger().allocate(5).await.unwrap();
     let leader = cluster.settled().await;
     eventually("no lag", async || {
         cluster.status(leader).await.members.iter().all(|it| it.lag == Some(0)).then_some(())

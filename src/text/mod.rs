@@ -35,6 +35,7 @@ pub fn in_file(path: &Path) -> impl Fn(String) -> Error {
 }
 
 /// What an editor does not show of a line, and may well be why it was refused.
+#[cfg(feature = "server")]
 pub fn hidden_cause(line: &str) -> Option<String> {
     if line.contains(char::REPLACEMENT_CHARACTER) {
         return Some("the line is not UTF-8; save the file as that".into());

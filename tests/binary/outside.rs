@@ -93,11 +93,10 @@ fn the_status_page_shows_each_ledgers_map_rates_countdown_and_owners() {
     );
     assert_eq!(shown("allocating"), ["0", "0"], "the rate is that of the last second");
     assert!(shown("rotation")[0].starts_with("59 min") && shown("rotation")[1] == "none pending");
-    for part in [
-        "<td>node-1</td><td>unstarted</td><td>–</td><td>997,999</td>",
-        " left of 2 h</td>",
-        ">9.2×10¹⁸ free</div>",
-    ] {
+    let (_, row) = page.split_once("<td>node-1</td><td>unstarted</td><td>–</td><td>").unwrap();
+    let (heard, rest) = row.split_once("</td>").unwrap();
+    assert!(heard.ends_with(" ago") && rest.starts_with("<td>997,999</td>"), "{page}");
+    for part in [" left of 2 h</td>", ">9.2×10¹⁸ free</div>"] {
         assert!(page.contains(part), "{part} is not in {page}");
     }
     let cells = |list: &str| page.matches(&format!("var(--{list}, transparent)")).count();

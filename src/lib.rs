@@ -21,7 +21,7 @@
 //!
 //! With default features off, this crate is the client alone. The `server` feature adds the
 //! `server` module and the `trove-ledger` command, and `node` adds the `node` module and the
-//! `trove-node` command.
+//! `trove-node` command. Both include `settings`, which adds `client::Settings`.
 
 mod busy_poll;
 #[cfg(feature = "server")]
@@ -48,7 +48,7 @@ mod sizes;
 #[cfg(feature = "server")]
 mod store;
 mod sync;
-#[cfg(feature = "_console")]
+#[cfg(feature = "settings")]
 mod text;
 pub mod token;
 

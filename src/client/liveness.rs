@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::{sync::watch, time::Instant};
 
-use super::{Error, ErrorKind};
+use super::{Error, ErrorKind, LOG_TARGET};
 
 /// The shortest lease that a server gives, which is assumed until the real one is known.
 const MIN_TERM: Duration = Duration::from_secs(1);
@@ -111,8 +111,14 @@ impl Liveness {
     pub fn note(&self, error: &Error) {
         use ErrorKind::*;
         if matches!(error.kind(), StaleIncarnation | LeaseLost | LedgerNotFound | WrongStore) {
-            self.0
-                .send_modify(|state| state.refusal = state.refusal.take().or(Some(error.clone())));
+            let refuse = |state: &mut LivenessState| {
+                let is_news = state.refusal.is_none();
+                state.refusal.get_or_insert_with(|| error.clone());
+                is_news
+            };
+            if self.0.send_if_modified(refuse) {
+                log::error!(target: LOG_TARGET, "an owner has lost its incarnation: {error}");
+            }
         }
     }
 

@@ -15,6 +15,8 @@ mod lease;
 mod liveness;
 mod options;
 mod pool;
+#[cfg(feature = "settings")]
+mod settings;
 mod transport;
 
 use std::{
@@ -22,6 +24,8 @@ use std::{
     sync::{Arc, Mutex, Weak},
 };
 
+#[cfg(feature = "settings")]
+pub use settings::Settings;
 pub use {
     api::{
         bindings::{BindingUpdate, Found, NewBinding},
@@ -50,6 +54,12 @@ use self::{
     transport::connection::Connection,
 };
 use crate::{proto, sync::lock};
+
+#[cfg(feature = "settings")]
+pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
+/// The target of the client's records in the `log` crate. They tell of what no call returns: a
+/// server that is lost and found again, and failures in the background.
+pub const LOG_TARGET: &str = "trove-ledger";
 
 /// The result of a call.
 pub type Result<T> = std::result::Result<T, Error>;

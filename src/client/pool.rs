@@ -10,7 +10,7 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Allocation, Error, ErrorKind, Ledger, Result,
+    Allocation, Error, ErrorKind, LOG_TARGET, Ledger, Result,
     dispatch::sweep::{Sweep, free_patiently},
     lease::Lease,
     lock,
@@ -333,6 +333,12 @@ impl Refill {
             Ok(()) => self.shared.ledger.allocate(self.shared.allocation(block).partial()).await,
             Err(error) => Err(error),
         };
+        let failed_before = lock(&self.shared.stock).failure.as_ref().map(Error::kind);
+        if let Some(error) =
+            self.outcome.as_ref().err().filter(|it| Some(it.kind()) != failed_before)
+        {
+            log::warn!(target: LOG_TARGET, "a pool was not refilled: {error}");
+        }
     }
 }
 

@@ -5,10 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use super::Switch;
-use crate::{
-    client::{Options, Tls},
-    text::{self, pem},
-};
+use crate::{client::Options, text};
 
 #[derive(Args)]
 struct BearerOptions {
@@ -93,34 +90,15 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn options(&self) -> Result<Options, text::Error> {
-        Ok(Options { bearer_token: self.bearer_token()?, tls: self.tls()?, ..Options::default() })
-    }
-
-    fn bearer_token(&self) -> Result<Option<String>, text::Error> {
-        let from_file = self.bearer.0.bearer_token_file.as_deref().map(text::bearer_token);
-        Ok(from_file.transpose()?.or(self.bearer.0.bearer_token.clone()))
-    }
-
-    fn tls(&self) -> Result<Option<Tls>, text::Error> {
-        let mut tls = self.tls.then(Tls::default);
-        let mut add =
-            |setting: &dyn Fn(Tls) -> Tls| tls = Some(setting(tls.take().unwrap_or_default()));
-        if let Some(path) = &self.tls_ca {
-            let authorities = pem::certificates(path)?.text;
-            add(&|tls| tls.trusting(&authorities));
-        }
-        match (&self.tls_client_cert, &self.tls_client_key) {
-            (Some(chain), Some(key)) => {
-                let (chain, key) = (pem::certificates(chain)?.text, pem::private_key(key)?.text);
-                add(&|tls| tls.identity(&chain, &key));
-            }
-            (None, None) => {}
-            (Some(lone), None) | (None, Some(lone)) => {
-                let why = "--tls-client-cert and --tls-client-key go together; give both";
-                return Err(text::in_file(lone)(why.into()));
-            }
-        }
-        self.tls_server_name.iter().for_each(|name| add(&|tls| tls.server_name(name)));
-        Ok(tls)
+        let credentials = text::credentials::Credentials {
+            bearer_token_file: self.bearer.0.bearer_token_file.as_deref(),
+            bearer_token: self.bearer.0.bearer_token.as_deref(),
+            tls: self.tls,
+            tls_ca: self.tls_ca.as_deref(),
+            tls_client_cert: self.tls_client_cert.as_deref(),
+            tls_client_key: self.tls_client_key.as_deref(),
+            tls_server_name: self.tls_server_name.as_deref(),
+        };
+        credentials.options()
     }
 }

@@ -1,10 +1,8 @@
 //! Kinds of option.
 
-use std::time::Duration;
-
 use clap::{Arg, ArgAction, Args, builder::BoolishValueParser};
 
-pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
+pub(crate) use crate::{client::DEFAULT_ADDRESS, text::duration};
 
 #[derive(Args, Clone, Copy)]
 pub struct Format {
@@ -28,12 +26,4 @@ impl Switch for Arg {
             .hide_default_value(true)
             .hide_possible_values(true)
     }
-}
-
-pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-        return Err("M could be minutes or months; write m or months");
-    }
-    humantime::parse_duration(&text.to_lowercase())
-        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m")
 }

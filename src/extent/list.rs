@@ -9,9 +9,9 @@ use smallvec::SmallVec;
 use std::{iter, mem};
 
 use super::{
-    Extent, Order,
+    Extent, Order, Run,
     index::{Cursor, PageIndex},
-    page::{Reader, Run, Writer},
+    page::{Reader, Writer},
 };
 use crate::sizes;
 

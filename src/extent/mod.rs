@@ -6,6 +6,7 @@ mod index;
 mod list;
 #[cfg(feature = "server")]
 mod page;
+mod run;
 #[cfg(feature = "server")]
 mod sets;
 #[cfg(feature = "server")]
@@ -14,12 +15,12 @@ mod text;
 
 use std::{fmt, num::NonZeroU64};
 
+pub(crate) use run::{difference, joined};
 pub use text::ParseError;
 #[cfg(feature = "server")]
 pub(crate) use {
     list::{ExtentList, ListBuilder},
-    page::Run,
-    sets::without,
+    run::{Run, without},
     table::Table,
     text::parse_number,
 };

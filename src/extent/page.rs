@@ -5,22 +5,7 @@
 
 use smallvec::SmallVec;
 
-use super::Extent;
-
-/// An extent with the number that its list attaches to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
-    pub extent: Extent,
-    pub tag: u64,
-}
-
-impl Run {
-    /// One run for both, if they touch and have the same tag.
-    pub fn join(self, other: Self) -> Option<Self> {
-        let extent = self.extent.join(other.extent).filter(|_| self.tag == other.tag)?;
-        Some(Self { extent, ..self })
-    }
-}
+use super::{Extent, Run};
 
 /// What the next run is relative to.
 #[derive(Clone, Copy, Default)]

@@ -1,36 +1,11 @@
 //! Operations on whole extent lists, in one pass each.
 
-use std::iter;
-
 use itertools::Itertools;
 
-use super::{Extent, ExtentList, ListBuilder, Run};
+use super::{Extent, ExtentList, ListBuilder, Run, without};
 
 /// One edit of a list costs about as much as copying this many of its extents.
 const EXTENTS_PER_EDIT: u64 = 16;
-
-/// The parts of `runs` that `others` do not cover. Both must ascend without overlap.
-pub fn without(
-    runs: impl IntoIterator<Item = Run>,
-    others: impl IntoIterator<Item = Extent>,
-) -> impl Iterator<Item = Run> {
-    let (mut runs, mut others, mut rest) = (runs.into_iter(), others.into_iter().peekable(), None);
-    iter::from_fn(move || {
-        loop {
-            let run @ Run { extent, tag } = rest.take().or_else(|| runs.next())?;
-            while others.next_if(|other| other.last < extent.first).is_some() {}
-            let Some(other) = others.peek().filter(|other| other.first <= extent.last) else {
-                return Some(run);
-            };
-            if other.last < extent.last {
-                rest = Some(Run { extent: Extent { first: other.last + 1, ..extent }, tag });
-            }
-            if other.first > extent.first {
-                return Some(Run { extent: Extent { last: other.first - 1, ..extent }, tag });
-            }
-        }
-    })
-}
 
 impl ExtentList {
     /// `runs` must ascend without overlap.

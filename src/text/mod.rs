@@ -5,18 +5,21 @@
 
 #[cfg(feature = "server")]
 pub mod address;
+pub mod credentials;
 pub mod pem;
-#[cfg(feature = "server")]
 pub mod toml;
 
 use std::{
     fs::File,
     io::{BufRead, BufReader, Read},
     path::Path,
+    time::Duration,
 };
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use itertools::Itertools;
+
+use crate::{ParseError, token::Keyring};
 
 const MAX_LINE_BYTES: usize = 1 << 20;
 /// For the files that are read whole.
@@ -35,7 +38,6 @@ pub fn in_file(path: &Path) -> impl Fn(String) -> Error {
 }
 
 /// What an editor does not show of a line, and may well be why it was refused.
-#[cfg(feature = "server")]
 pub fn hidden_cause(line: &str) -> Option<String> {
     if line.contains(char::REPLACEMENT_CHARACTER) {
         return Some("the line is not UTF-8; save the file as that".into());
@@ -130,6 +132,19 @@ pub fn bearer_token(path: &Path) -> Result<String, Error> {
             ),
         };
     Err(in_file(path)(why))
+}
+
+/// Reads the file that `key save` writes.
+pub fn keyring(path: &Path) -> Result<Keyring, Error> {
+    read(path)?.parse().map_err(|why: ParseError| in_file(path)(why.to_string()))
+}
+
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M could be minutes or months; write m or months");
+    }
+    humantime::parse_duration(&text.to_lowercase())
+        .map_err(|_| "write a number and a unit, like 500ms, 90s or 5m")
 }
 
 #[cfg(test)]

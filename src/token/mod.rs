@@ -104,6 +104,19 @@ pub enum Denial {
     Other,
 }
 
+impl fmt::Display for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::ExportDeleted => "its export has been deleted",
+            Self::ClientAddress => "the client's address is not in its export's networks",
+            Self::ReadOnly => "its export is read-only",
+            Self::OutsideSubtree => "its object is outside its export's subtree",
+            Self::OtherLedger => "it is of another ledger",
+            Self::Other => "it is outside a rule of its export",
+        })
+    }
+}
+
 impl Scope {
     /// Ledger and export numbers take three bytes each.
     pub(crate) const MAX_NUMBER: u32 = (1 << 24) - 1;

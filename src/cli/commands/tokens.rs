@@ -7,7 +7,7 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::{
-    Extent, Grant, ParseError,
+    Extent, Grant,
     cli::{
         Failure, Result,
         files::new_file::Destination,
@@ -18,7 +18,7 @@ use crate::{
     console::{counted, table},
     json::wide,
     text::{self, address::client_address},
-    token::{Denial, Keyring, Rejection, Token, Verdict},
+    token::{Denial, Rejection, Token, Verdict},
 };
 
 #[derive(Subcommand)]
@@ -132,8 +132,7 @@ impl From<Verification> for Line {
 impl Verify {
     async fn lines(&self) -> Result<Vec<Line>> {
         if let Some(path) = &self.keys {
-            let keys = text::read(path)?.parse::<Keyring>();
-            let keys = keys.map_err(|error: ParseError| text::in_file(path)(error.to_string()))?;
+            let keys = text::keyring(path)?;
             let check = |HexBytes(token): &HexBytes| match keys.verify(token) {
                 Ok(claims) => {
                     Line { verdict: "authentic", grant: Some(claims.grant()), ..Line::default() }

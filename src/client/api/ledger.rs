@@ -52,9 +52,9 @@ impl Ledger {
         }
     }
 
-    pub(super) fn acting_as(&self, owner: &str, incarnation: u64) -> Self {
+    pub(super) fn acting_as(&self, owner: Option<&str>, incarnation: u64) -> Self {
         let connection = self.connection.with_liveness((incarnation > 0).then(Arc::default));
-        let dispatcher = Dispatcher::new(connection.clone(), self.name(), Some(owner), incarnation);
+        let dispatcher = Dispatcher::new(connection.clone(), self.name(), owner, incarnation);
         Self { connection, coalescer: Arc::new(Coalescer::new(dispatcher)), ..self.clone() }
     }
 
@@ -110,7 +110,8 @@ impl Ledger {
         if self.request_id.is_some() {
             return read_taken(self.connection.change(request).await?);
         }
-        self.coalescer.dispatcher.take_for_caller(request, self.connection.deadline()).await
+        let taken = self.coalescer.dispatcher.take_for_caller(request, self.connection.deadline());
+        taken.await.map_err(|error| self.connection.with_own_timeout(error))
     }
 
     pub(in crate::client) async fn allocating(

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod bindings;
 pub mod cluster;
+pub mod ensure;
 pub mod exports;
 pub mod ledger;
 pub mod once;
@@ -12,4 +13,5 @@ pub mod reconcile;
 pub mod reports;
 pub mod requests;
 pub mod streams;
+pub mod take_over;
 pub mod tokens;

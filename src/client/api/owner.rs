@@ -49,7 +49,7 @@ impl Ledger {
     ///
     /// Calls are merged among the clones of one `Owner`, so keep it rather than make another.
     pub fn owner(&self, name: &str) -> Owner {
-        Owner { ledger: self.acting_as(name, 0) }
+        Owner { ledger: self.acting_as(Some(name), 0) }
     }
 
     /// Every owner, in the order of their names.
@@ -150,7 +150,7 @@ impl Owner {
         let (asked, connection) = (Instant::now(), self.ledger.connection.with_liveness(None));
         let incarnation = connection.change(request).await?.incarnation;
         let started =
-            Self { ledger: self.ledger.under_id(None).acting_as(self.name(), incarnation) };
+            Self { ledger: self.ledger.under_id(None).acting_as(Some(self.name()), incarnation) };
 
         if let Some((term, liveness)) = lease.zip(started.liveness()) {
             // The reply to an id of the caller's may be an old one.
@@ -169,7 +169,7 @@ impl Owner {
     /// Until the server first answers, the standing is good for at most a second, and a pool waits.
     #[must_use]
     pub fn with_incarnation(&self, incarnation: u64) -> Self {
-        let owner = Self { ledger: self.ledger.acting_as(self.name(), incarnation) };
+        let owner = Self { ledger: self.ledger.acting_as(Some(self.name()), incarnation) };
         if let (Some(liveness), Ok(lease)) = (owner.liveness(), Lease::of(&owner.ledger)) {
             liveness.assume_lease();
             owner.ledger.connection.spawn(lease.keep_watching());

@@ -172,6 +172,17 @@ impl Ledger {
         Ok(grants.into_iter().flat_map(Grant::singles).zip(tokens).collect())
     }
 
+    /// Like [`Client::verify_token`], but a token that is valid in another ledger is denied.
+    pub async fn verify_token(&self, token: impl Into<Presented>) -> Result<Verification> {
+        let mut found = Verification::read(self.connection.read(token.into().0).await?)?;
+        // On the wire an empty name is the default ledger's.
+        let own = Some(self.name()).filter(|name| !name.is_empty()).unwrap_or("default");
+        if found.verdict == Verdict::Valid && found.ledger.as_deref() != Some(own) {
+            found.verdict = Verdict::Denied(Denial::OtherLedger);
+        }
+        Ok(found)
+    }
+
     /// What the tokens of this ledger and export carry, for a node that signs or checks them with
     /// a [`Keyring`]. It never changes.
     pub async fn token_scope(&self) -> Result<Scope> {

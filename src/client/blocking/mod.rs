@@ -179,6 +179,7 @@ impl Ledger {
         fn resolve(handle: Handle) -> Resolution;
         fn stats() -> Stats;
         fn create(new: NewLedger) -> ();
+        fn ensure(ranges: &[Extent], reuse_delay: Option<Duration>) -> ();
         fn describe() -> (LedgerSummary, Vec<Extent>);
         fn add_ranges(ranges: &[Extent]) -> ();
         fn remove_ranges(ranges: &[Extent]) -> ();
@@ -201,6 +202,7 @@ impl Ledger {
         fn issue_token(grant: Grant) -> Token;
         fn issue_tokens(grants: &[Grant]) -> Vec<Token>;
         fn allocate_with_tokens(allocation: impl Into<Allocation>) -> Vec<(Grant, Token)>;
+        fn verify_token(token: impl Into<Presented>) -> Verification;
         fn token_scope() -> Scope;
         fn create_export(name: &str, rules: ExportRules) -> ();
         fn update_export(name: &str, rules: ExportRules) -> ();

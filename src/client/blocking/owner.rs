@@ -8,7 +8,7 @@ use crate::{
         self, Binding, Error, ListedExtent, Once, OwnerInfo, PoolOptions, Reconciled, Result,
         Standing,
     },
-    extent::Named,
+    extent::{Extent, Named},
 };
 
 /// A blocking [`Owner`](client::Owner). Its lease is renewed on the client's own thread.
@@ -78,6 +78,7 @@ impl Owner {
     blocking! { Owner:
         fn reconcile(in_use: impl IntoIterator<Item = impl Into<Named>>) -> Reconciled;
         fn reconcile_dry_run(in_use: impl IntoIterator<Item = impl Into<Named>>) -> Reconciled;
+        fn take_over(handles: &[Extent]) -> Vec<Extent>;
         fn renew() -> Option<Duration>;
         fn info() -> OwnerInfo;
         fn release_all() -> u64;

@@ -116,7 +116,9 @@ impl Coalescer {
         // The round may have callers with longer deadlines, so each keeps its own.
         let reply =
             timeout_at(deadline, replied).await.map_err(|_| caller.timed_out().in_doubt(true))?;
-        reply.unwrap_or_else(|_| Err(Error::runtime_gone()))
+        reply
+            .unwrap_or_else(|_| Err(Error::runtime_gone()))
+            .map_err(|it| caller.with_own_timeout(it))
     }
 
     async fn run(self: Arc<Self>) {

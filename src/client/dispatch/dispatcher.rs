@@ -195,8 +195,10 @@ impl Dispatcher {
         let this = self.clone();
         self.connection.spawn(async move {
             while let Some(grants) = this.next_unwanted() {
-                // There is nobody to tell of a failure, and all it costs is these handles.
-                let _ = this.free_held(&grants).await;
+                if let Err(error) = this.free_held(&grants).await {
+                    let target = crate::client::LOG_TARGET;
+                    log::warn!(target: target, "unused handles were not given back: {error}");
+                }
             }
         });
     }

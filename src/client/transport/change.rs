@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use prost::Message;
+use rand::{TryRng, rngs::SysRng};
 use tokio::time::{Instant, sleep};
 
 use super::{
@@ -17,9 +18,14 @@ use crate::{
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 
-/// Random, so that no other client or earlier run can have used it.
+/// Random, so that no other client or earlier run can have used it. It comes from the system,
+/// since a forked child repeats the numbers of its parent's generator.
 pub fn new_request_id() -> String {
-    format!("{:032x}", rand::random::<u128>())
+    let mut bytes = [0; 16];
+    if SysRng.try_fill_bytes(&mut bytes).is_err() {
+        bytes = rand::random();
+    }
+    hex::encode(bytes)
 }
 
 /// A change that the server will know again. Keep it for as long as its reply may be asked for.

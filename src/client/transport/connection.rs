@@ -22,7 +22,7 @@ use super::{
     session::Sessions,
 };
 use crate::{
-    client::{Error, ErrorKind, Options, Result, liveness::Liveness},
+    client::{Error, ErrorKind, LOG_TARGET, Options, Result, liveness::Liveness},
     proto::*,
 };
 
@@ -64,6 +64,8 @@ struct Target {
     busy_poll: Duration,
     /// Whether the server ran release 0.1 when it was last asked.
     was_old: Arc<AtomicBool>,
+    /// Whether the last attempt got no answer, so that an outage is logged once.
+    is_silent: Arc<AtomicBool>,
 }
 
 fn store_id(id: &str) -> Result<AsciiMetadataValue> {
@@ -81,6 +83,7 @@ impl Connection {
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
             was_old: Arc::default(),
+            is_silent: Arc::default(),
         };
         let (liveness, sessions) = Default::default();
         Ok(Self { target: Arc::new(target), timeout: options.timeout, liveness, sessions })
@@ -163,6 +166,16 @@ impl Connection {
         Error::new(ErrorKind::Timeout, message)
     }
 
+    /// A call that was made on this connection's behalf names the timeout of the one that made it.
+    pub fn with_own_timeout(&self, error: Error) -> Error {
+        match error.kind() {
+            ErrorKind::Timeout if !error.is_refusal() => {
+                self.timed_out().in_doubt(error.may_have_applied())
+            }
+            _ => error,
+        }
+    }
+
     pub async fn read<C: Call>(&self, message: C) -> Result<C::Reply> {
         self.call(&message, None, self.deadline()).await.map_err(Error::of_read)
     }
@@ -185,6 +198,10 @@ impl Connection {
 
     /// A reply that a follower has forwarded shows that there is a shorter way.
     pub fn note<T>(&self, reply: &Response<T>) {
+        let is_silent = &self.target.is_silent;
+        if is_silent.load(Ordering::Relaxed) && is_silent.swap(false, Ordering::Relaxed) {
+            log::info!(target: LOG_TARGET, "{} answers again", self.address());
+        }
         if reply.metadata().contains_key(FORWARDED_KEY) && self.target.backends.may_look_again() {
             let this = self.clone();
             self.spawn(async move {
@@ -316,6 +333,11 @@ impl Connection {
                     Err(error) => error,
                 },
             };
+            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
+                && !self.target.is_silent.swap(true, Ordering::Relaxed)
+            {
+                log::warn!(target: LOG_TARGET, "{error}");
+            }
             // Any other refusal by this store shows that it has no reply under the request id.
             if !error.was_decided() {
                 in_doubt |= error.may_have_applied();

@@ -13,12 +13,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-#[cfg(feature = "node")]
-pub use process::command_of;
 use tonic::{Code, Status, transport::Channel};
 use tonic_types::StatusExt;
 pub use {
-    process::{Ended, Release, Server, channel, command, run},
+    process::{Ended, Release, Server, channel, command, command_of, run},
     proxy::Proxy,
 };
 

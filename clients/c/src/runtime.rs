@@ -1,0 +1,190 @@
+//! The thread behind a client, and how it keeps out of the way of its program's signals and forks.
+
+use std::{
+    mem::{self, MaybeUninit},
+    ptr,
+    sync::{
+        Arc, Once,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use tokio::runtime::{self, Handle};
+
+use crate::{
+    boundary::required,
+    context::trove_ledger_context,
+    logging,
+    status::{Failure, Result, TROVE_LEDGER_FORKED, TROVE_LEDGER_OTHER, status_of},
+};
+
+/// For a session to be closed and unused handles to be given back, when the last object has gone.
+const FAREWELL: Duration = Duration::from_secs(1);
+/// A name look-up cannot be interrupted, so its thread is left to end by itself after this.
+const JOIN_LIMIT: Duration = Duration::from_millis(100);
+
+/// How many forks lie between this process and the one that first used the library.
+static FORKS: AtomicU64 = AtomicU64::new(0);
+
+/// The process that an object was made in. A child has none of its threads, and may have its locks
+/// held for ever.
+#[derive(Clone, Copy)]
+pub struct Birth(u64);
+
+impl Birth {
+    pub fn now() -> Self {
+        extern "C" fn in_child() {
+            FORKS.fetch_add(1, Relaxed);
+        }
+        static SET_UP: Once = Once::new();
+        SET_UP.call_once(|| {
+            logging::install();
+            unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+        });
+        Self(FORKS.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn is_this_process(self) -> bool {
+        self.0 == FORKS.load(Relaxed)
+    }
+
+    #[inline]
+    fn check(self) -> Result {
+        let message = "this was made before a fork, and only the parent can use it; make it anew";
+        if self.is_this_process() {
+            Ok(())
+        } else {
+            Err(Failure::new(TROVE_LEDGER_FORKED, message))
+        }
+    }
+}
+
+/// Whether a call that is cut short may have changed something.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    None,
+    Change,
+}
+
+pub struct Runtime {
+    handle: Handle,
+    owned: Option<runtime::Runtime>,
+    birth: Birth,
+    farewell: Duration,
+}
+
+/// Returns the mask before.
+fn set_signal_mask(mask: Option<&libc::sigset_t>) -> libc::sigset_t {
+    let (mut all, mut before) = (MaybeUninit::zeroed(), MaybeUninit::zeroed());
+    unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        let mask = mask.map_or(all.as_ptr(), ptr::from_ref);
+        libc::pthread_sigmask(libc::SIG_SETMASK, mask, before.as_mut_ptr());
+        before.assume_init()
+    }
+}
+
+impl Runtime {
+    /// Its threads block every signal. So the program's handlers never run on them, and since they
+    /// do all the writing, a broken connection raises no SIGPIPE.
+    pub fn start() -> Result<Self> {
+        let (birth, mut builder) = (Birth::now(), runtime::Builder::new_multi_thread());
+        builder.worker_threads(1).thread_name("trove-ledger").enable_all();
+        builder.on_thread_start(|| {
+            set_signal_mask(None);
+        });
+        // The first thread inherits this, and so has no moment in which it could take a signal.
+        let callers = set_signal_mask(None);
+        let built = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.build()));
+        set_signal_mask(Some(&callers));
+        // tokio panics if the system gives it no thread.
+        let built =
+            built.unwrap_or_else(|_| Err(std::io::Error::other("no thread can be started")));
+        let owned = built.map_err(|error| {
+            Failure::new(TROVE_LEDGER_OTHER, &format!("cannot start the client: {error}"))
+        })?;
+        Ok(Self {
+            handle: owned.handle().clone(),
+            owned: Some(owned),
+            birth,
+            farewell: Duration::ZERO,
+        })
+    }
+
+    /// From now on its tasks are worth waiting for at the end.
+    pub fn connected(mut self) -> Arc<Self> {
+        self.farewell = FAREWELL;
+        Arc::new(self)
+    }
+
+    pub fn run<T>(
+        &self,
+        context: Option<&trove_ledger_context>,
+        effect: Effect,
+        call: impl Future<Output = trove_ledger::client::Result<T>>,
+    ) -> Result<T> {
+        if Handle::try_current().is_ok() {
+            return Err(Failure::invalid("a log callback cannot make a call that waits"));
+        }
+        let Some(context) = context else { return Ok(self.handle.block_on(Box::pin(call))?) };
+        context.birth.check()?;
+        context.cancellation().map_or(Ok(()), Err)?;
+        self.handle.block_on(Box::pin(async {
+            tokio::select! {
+                // The call's own timeout comes first, since it knows more of what went wrong.
+                biased;
+                reply = call => Ok(reply?),
+                failure = context.end() => Err(failure.in_doubt(effect == Effect::Change)),
+            }
+        }))
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        let Some(owned) = self.owned.take() else { return };
+        if Handle::try_current().is_ok() {
+            return owned.shutdown_background();
+        }
+        let start = Instant::now();
+        while self.handle.metrics().num_alive_tasks() > 0 && start.elapsed() < self.farewell {
+            thread::sleep(Duration::from_millis(1));
+        }
+        owned.shutdown_timeout(JOIN_LIMIT);
+    }
+}
+
+/// A value of the Rust client, with the runtime that it needs.
+pub struct Hosted<T> {
+    /// First, so that what its drop spawns finds the runtime.
+    pub inner: T,
+    pub runtime: Arc<Runtime>,
+}
+
+impl<T> Hosted<T> {
+    /// The only way from an argument to its value.
+    #[inline]
+    pub fn of<'a>(name: &str, argument: Option<&'a Self>) -> Result<&'a Self> {
+        let hosted = required(name, argument)?;
+        hosted.runtime.birth.check().map(|()| hosted)
+    }
+
+    pub fn host<U>(&self, inner: U) -> Hosted<U> {
+        Hosted { inner, runtime: self.runtime.clone() }
+    }
+
+    /// In a forked child nothing is done, so that it gives back none of its parent's handles.
+    pub fn destroy(self) {
+        if self.runtime.birth.is_this_process() {
+            status_of(|| {
+                drop(self);
+                Ok(())
+            });
+        } else {
+            mem::forget(self);
+        }
+    }
+}

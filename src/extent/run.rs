@@ -1,0 +1,57 @@
+//! Tagged extents, and what is left of some without others.
+
+use std::iter;
+
+use super::Extent;
+
+/// An extent with the number that its list attaches to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub extent: Extent,
+    pub tag: u64,
+}
+
+#[cfg(feature = "server")]
+impl Run {
+    /// One run for both, if they touch and have the same tag.
+    pub fn join(self, other: Self) -> Option<Self> {
+        let extent = self.extent.join(other.extent).filter(|_| self.tag == other.tag)?;
+        Some(Self { extent, ..self })
+    }
+}
+
+/// The parts of `runs` that `others` do not cover. Both must ascend without overlap.
+pub fn without(
+    runs: impl IntoIterator<Item = Run>,
+    others: impl IntoIterator<Item = Extent>,
+) -> impl Iterator<Item = Run> {
+    let (mut runs, mut others, mut rest) = (runs.into_iter(), others.into_iter().peekable(), None);
+    iter::from_fn(move || {
+        loop {
+            let run @ Run { extent, tag } = rest.take().or_else(|| runs.next())?;
+            while others.next_if(|other| other.last < extent.first).is_some() {}
+            let Some(other) = others.peek().filter(|other| other.first <= extent.last) else {
+                return Some(run);
+            };
+            if other.last < extent.last {
+                rest = Some(Run { extent: Extent { first: other.last + 1, ..extent }, tag });
+            }
+            if other.first > extent.first {
+                return Some(Run { extent: Extent { last: other.first - 1, ..extent }, tag });
+            }
+        }
+    })
+}
+
+/// The same for plain extents.
+pub fn difference(extents: &[Extent], others: &[Extent]) -> Vec<Extent> {
+    let runs = extents.iter().map(|&extent| Run { extent, tag: 0 });
+    without(runs, others.iter().copied()).map(|run| run.extent).collect()
+}
+
+/// Sorted, with neighbours and repeats joined.
+pub fn joined(mut extents: Vec<Extent>) -> Vec<Extent> {
+    extents.sort_unstable();
+    extents.dedup_by(|next, kept| kept.join(*next).map(|both| *kept = both).is_some());
+    extents
+}

@@ -1,0 +1,48 @@
+//! The files and words by which a client knows its server, and its server knows it.
+
+use std::path::Path;
+
+use super::{Error, in_file, pem};
+use crate::client::{Options, Tls};
+
+/// The options of the same names.
+pub struct Credentials<'a> {
+    pub bearer_token_file: Option<&'a Path>,
+    pub bearer_token: Option<&'a str>,
+    pub tls: bool,
+    pub tls_ca: Option<&'a Path>,
+    pub tls_client_cert: Option<&'a Path>,
+    pub tls_client_key: Option<&'a Path>,
+    pub tls_server_name: Option<&'a str>,
+}
+
+impl Credentials<'_> {
+    /// Reads the files.
+    pub fn options(&self) -> Result<Options, Error> {
+        let from_file = self.bearer_token_file.map(super::bearer_token).transpose()?;
+        let bearer_token = from_file.or(self.bearer_token.map(Into::into));
+        Ok(Options { bearer_token, tls: self.tls()?, ..Options::default() })
+    }
+
+    fn tls(&self) -> Result<Option<Tls>, Error> {
+        let mut tls = self.tls.then(Tls::default);
+        if let Some(path) = self.tls_ca {
+            tls = Some(tls.unwrap_or_default().trusting(pem::certificates(path)?.text));
+        }
+        match (self.tls_client_cert, self.tls_client_key) {
+            (Some(chain), Some(key)) => {
+                let (chain, key) = (pem::certificates(chain)?.text, pem::private_key(key)?.text);
+                tls = Some(tls.unwrap_or_default().identity(chain, key));
+            }
+            (None, None) => {}
+            (Some(lone), None) | (None, Some(lone)) => {
+                let why = "--tls-client-cert and --tls-client-key go together; give both";
+                return Err(in_file(lone)(why.into()));
+            }
+        }
+        if let Some(name) = self.tls_server_name {
+            tls = Some(tls.unwrap_or_default().server_name(name));
+        }
+        Ok(tls)
+    }
+}

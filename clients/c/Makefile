@@ -12,6 +12,10 @@ OBJCOPY ?= objcopy
 CFLAGS ?= -O2 -g
 CARGO_TARGET_DIR ?= ../../target
 
+ifneq ($(patsubst /%,/,$(firstword $(PREFIX) /)),/)
+$(error PREFIX is $(PREFIX); give an absolute path, since pkg-config's files hold it)
+endif
+
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SONAME := libtrove_ledger.so.0
 SHARED := libtrove_ledger.so.$(VERSION)

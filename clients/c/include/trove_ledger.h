@@ -545,8 +545,8 @@ trove_ledger_status trove_ledger_client_reload(const struct trove_ledger_client 
 void trove_ledger_client_destroy(struct trove_ledger_client *client);
 
 // A context that ends each call `timeout_ms` after it began, or with 0 leaves that to the client's
-// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others
-// end at whichever comes first.
+// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others,
+// and starting an owner, end at whichever comes first.
 struct trove_ledger_context *trove_ledger_context_new(uint64_t timeout_ms);
 
 // Ends its calls at once, and all later ones, with `TROVE_LEDGER_CANCELLED`. It is not for a signal

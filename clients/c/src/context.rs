@@ -54,8 +54,8 @@ impl trove_ledger_context {
 }
 
 /// A context that ends each call `timeout_ms` after it began, or with 0 leaves that to the client's
-/// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others
-/// end at whichever comes first.
+/// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others,
+/// and starting an owner, end at whichever comes first.
 #[unsafe(no_mangle)]
 pub extern "C" fn trove_ledger_context_new(timeout_ms: u64) -> Box<trove_ledger_context> {
     Box::new(trove_ledger_context {

@@ -87,6 +87,27 @@ fn set_signal_mask(mask: Option<&libc::sigset_t>) -> libc::sigset_t {
     }
 }
 
+/// Runs `work` on a new thread that blocks every signal, as do the threads that it starts.
+fn on_helper<T>(work: impl FnOnce() -> T) -> Result<T> {
+    /// The caller waits meanwhile, and nothing in a call belongs to a thread.
+    struct Lent<T>(T);
+    unsafe impl<T> Send for Lent<T> {}
+
+    let (work, callers) = (Lent(work), set_signal_mask(None));
+    let done = thread::scope(|scope| {
+        let helper = thread::Builder::new().spawn_scoped(scope, || Lent({ work }.0()));
+        set_signal_mask(Some(&callers));
+        helper.ok()?.join().ok()
+    });
+    // tokio panics if the system gives it no thread.
+    done.map(|it| it.0).ok_or_else(|| Failure::new(TROVE_LEDGER_OTHER, "no thread can be started"))
+}
+
+/// Whether this is an exit handler or a destructor, where tokio has lost its thread-local state.
+fn is_thread_ending() -> bool {
+    Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed())
+}
+
 impl Runtime {
     /// Its threads block every signal. So the program's handlers never run on them, and since they
     /// do all the writing, a broken connection raises no SIGPIPE.
@@ -96,14 +117,7 @@ impl Runtime {
         builder.on_thread_start(|| {
             set_signal_mask(None);
         });
-        // The first thread inherits this, and so has no moment in which it could take a signal.
-        let callers = set_signal_mask(None);
-        let built = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.build()));
-        set_signal_mask(Some(&callers));
-        // tokio panics if the system gives it no thread.
-        let built =
-            built.unwrap_or_else(|_| Err(std::io::Error::other("no thread can be started")));
-        let owned = built.map_err(|error| {
+        let owned = on_helper(|| builder.build())?.map_err(|error| {
             Failure::new(TROVE_LEDGER_OTHER, &format!("cannot start the client: {error}"))
         })?;
         Ok(Self {
@@ -129,17 +143,21 @@ impl Runtime {
         if Handle::try_current().is_ok() {
             return Err(Failure::invalid("a log callback cannot make a call that waits"));
         }
-        let Some(context) = context else { return Ok(self.handle.block_on(Box::pin(call))?) };
-        context.birth.check()?;
-        context.cancellation().map_or(Ok(()), Err)?;
-        self.handle.block_on(Box::pin(async {
+        if let Some(context) = context {
+            context.birth.check()?;
+            context.cancellation().map_or(Ok(()), Err)?;
+        }
+        let limited = Box::pin(async {
+            let Some(context) = context else { return Ok(call.await?) };
             tokio::select! {
                 // The call's own timeout comes first, since it knows more of what went wrong.
                 biased;
                 reply = call => Ok(reply?),
                 failure = context.end() => Err(failure.in_doubt(effect == Effect::Change)),
             }
-        }))
+        });
+        let wait = || self.handle.block_on(limited);
+        if is_thread_ending() { on_helper(wait)? } else { wait() }
     }
 }
 
@@ -153,7 +171,8 @@ impl Drop for Runtime {
         while self.handle.metrics().num_alive_tasks() > 0 && start.elapsed() < self.farewell {
             thread::sleep(Duration::from_millis(1));
         }
-        owned.shutdown_timeout(JOIN_LIMIT);
+        let end = || owned.shutdown_timeout(JOIN_LIMIT);
+        if is_thread_ending() { drop(on_helper(end)) } else { end() }
     }
 }
 

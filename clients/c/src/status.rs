@@ -3,6 +3,7 @@
 use std::{
     cell::RefCell,
     ffi::{CString, c_char},
+    mem::ManuallyDrop,
     panic::{AssertUnwindSafe, catch_unwind},
     ptr,
 };
@@ -185,7 +186,17 @@ impl From<Error> for Failure {
 }
 
 thread_local! {
-    static LAST: RefCell<Option<Failure>> = const { RefCell::new(None) };
+    /// It has no destructor, so that an exit handler can still use it. `SWEEPER` empties it.
+    static LAST: ManuallyDrop<RefCell<Option<Failure>>> = const { ManuallyDrop::new(RefCell::new(None)) };
+    static SWEEPER: Sweeper = const { Sweeper };
+}
+
+struct Sweeper;
+
+impl Drop for Sweeper {
+    fn drop(&mut self) {
+        LAST.with(|last| last.take());
+    }
 }
 
 /// The body of every function that can fail. No panic gets past it.
@@ -204,14 +215,14 @@ pub(crate) fn status_of(body: impl FnOnce() -> Result) -> trove_ledger_status {
 #[cold]
 fn keep(failure: Failure) -> trove_ledger_status {
     let status = failure.0.status;
-    // A thread that is ending has nowhere to keep it.
-    let _ = LAST.try_with(|last| last.replace(Some(failure)));
+    let _ = SWEEPER.try_with(|_| ());
+    LAST.with(|last| last.replace(Some(failure)));
     status
 }
 
 /// The last failure of this thread. It is never NULL, and lasts until the thread's next failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn trove_ledger_last_error() -> *const trove_ledger_error {
-    let kept = LAST.try_with(|last| last.borrow().as_ref().map(|it| ptr::from_ref(&it.0)));
-    kept.ok().flatten().unwrap_or(&trove_ledger_error::NONE)
+    let kept = LAST.with(|last| last.borrow().as_ref().map(|it| ptr::from_ref(&it.0)));
+    kept.unwrap_or(&trove_ledger_error::NONE)
 }

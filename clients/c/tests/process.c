@@ -220,11 +220,44 @@ static void lease(void) {
     trove_ledger_destroy(ledger);
 }
 
+static trove_ledger *last_ledger;
+
+static void use_late(void *ledger) {
+    trove_ledger_grant grant;
+    OK(trove_ledger_allocate_one(ledger, NULL, &grant));
+    OK(trove_ledger_free(ledger, NULL, &grant, 1));
+    REFUSED(trove_ledger_free(ledger, NULL, &grant, 1), NOT_ALLOCATED, "not allocated");
+}
+
+static void *use_now_and_late(void *key) {
+    use_late(last_ledger);
+    pthread_setspecific(*(pthread_key_t *)key, last_ledger);
+    return NULL;
+}
+
+static void use_at_exit(void) {
+    use_late(last_ledger);
+    trove_ledger_destroy(last_ledger);
+    trove_ledger_destroy(default_ledger());
+}
+
+static void destructors(void) {
+    pthread_key_t key;
+    pthread_t thread;
+    last_ledger = default_ledger();
+    CHECK(pthread_key_create(&key, use_late) == 0 && atexit(use_at_exit) == 0);
+    CHECK(pthread_create(&thread, NULL, use_now_and_late, &key) == 0);
+    pthread_join(thread, NULL);
+    use_late(last_ledger);
+    CHECK(stats_of(last_ledger).freed_total == 3);
+}
+
 int main(int argc, char **argv) {
     CASE(threads)
     CASE(forks)
     CASE(signals)
     CASE(outage)
+    CASE(destructors)
     CASE(lease)
     return 2;
 }

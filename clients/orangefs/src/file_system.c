@@ -123,9 +123,12 @@ int file_system_set_used(struct file_system *fs, uint64_t handle) {
 // OrangeFS also frees the handle of an object that it was told to remove and did not find.
 void file_system_free(struct file_system *fs, uint64_t handle) {
     pthread_mutex_lock(&fs->lock);
-    if (!handle_set_remove(&fs->spared, handle) && handle_set_remove(&fs->objects, handle) &&
-        !handle_set_has(&fs->unclaimed, handle)) {
-        queue_free(fs, handle);
+    if (!handle_set_remove(&fs->spared, handle) && handle_set_remove(&fs->objects, handle)) {
+        if (handle_set_has(&fs->unclaimed, handle)) {
+            fs->is_claim_due = true;
+        } else {
+            queue_free(fs, handle);
+        }
     }
     pthread_mutex_unlock(&fs->lock);
 }

@@ -17,6 +17,7 @@ enum { MAX_NAME_BYTES = 1024 };
 
 struct stock {
     trove_ledger_pool *pool;
+    uint64_t block;
     // How the last take ended, so that a failure is reported once.
     _Atomic trove_ledger_status status;
 };
@@ -38,6 +39,9 @@ struct file_system {
     atomic_bool keeps_stock;
     // A create has waited in vain, so no other waits until the ledger answers again.
     atomic_bool is_starved;
+
+    // An unclaimed handle's object has gone, and the ledger can hear of that only after a claim.
+    atomic_bool is_claim_due;
 
     // It guards the sets, and is never held during a call.
     pthread_mutex_t lock;

@@ -10,7 +10,7 @@
 
 enum {
     TURN_MS = 250,
-    TURNS_PER_RENEWAL = 40,
+    TURNS_PER_RENEWAL = 20,
     // Claiming reads the ledger's lists, so its pauses grow to this.
     MAX_TURNS_PER_CLAIM = 128,
     STOP_LIMIT_MS = 2000,
@@ -27,7 +27,8 @@ struct keeper {
     pthread_cond_t changed;
     bool is_stopping, has_stopped;
     // How each job last ended, so that a failure is reported once.
-    trove_ledger_status freeing, claiming, renewing;
+    trove_ledger_status freeing, claiming, renewing, reloading;
+    uint64_t next_reload;
 };
 
 static void note(struct keeper *keeper, trove_ledger_status *last, trove_ledger_status status,
@@ -124,12 +125,18 @@ static void claim(struct keeper *keeper) {
          "cannot claim the handles of some objects");
 }
 
-static void renew(struct keeper *keeper) {
+static void renew(struct keeper *keeper, uint64_t turn) {
     struct file_system *fs = keeper->fs;
     trove_ledger_status status = trove_ledger_owner_renew(fs->owner, keeper->context);
     note(keeper, &keeper->renewing, status, "cannot reach its ledger");
     if (status == TROVE_LEDGER_OK && atomic_exchange(&fs->is_starved, false)) {
         report(fs->id, "its ledger answers again");
+    }
+    // The token or the certificate may have been replaced.
+    if (status != TROVE_LEDGER_OK && turn >= keeper->next_reload) {
+        keeper->next_reload = turn + TURNS_PER_RENEWAL;
+        note(keeper, &keeper->reloading, trove_ledger_client_reload(fs->client, NULL),
+             "cannot read its credentials again");
     }
 }
 
@@ -137,7 +144,8 @@ static void restock(struct keeper *keeper) {
     struct file_system *fs = keeper->fs;
     for (size_t i = 0; fs->keeps_stock && i < fs->ranges.count; i++) {
         // The pool logs a failure.
-        trove_ledger_pool_reserve(fs->stocks[i].pool, keeper->context, 1);
+        trove_ledger_pool_reserve(fs->stocks[i].pool, keeper->context,
+                                  (fs->stocks[i].block + 1) / 2);
     }
 }
 
@@ -154,16 +162,17 @@ static void *run(void *argument) {
             return NULL;
         }
         if (fs->is_starved || turn % TURNS_PER_RENEWAL == 0) {
-            renew(keeper);
+            renew(keeper, turn);
         }
         restock(keeper);
-        send_queued_frees(keeper);
-        if ((turn & (turn - 1)) == 0 || turn % MAX_TURNS_PER_CLAIM == 0) {
+        if (atomic_exchange(&fs->is_claim_due, false) || (turn & (turn - 1)) == 0 ||
+            turn % MAX_TURNS_PER_CLAIM == 0) {
             claim(keeper);
         }
+        send_queued_frees(keeper);
     }
-    send_queued_frees(keeper);
     claim(keeper);
+    send_queued_frees(keeper);
     for (size_t i = 0; i < fs->ranges.count; i++) {
         trove_ledger_pool_close(fs->stocks[i].pool, keeper->context);
     }

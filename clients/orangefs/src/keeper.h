@@ -1,5 +1,5 @@
 // The thread that makes the calls which no request should wait for: it sends the queued frees,
-// claims handles as they become free, restocks empty pools, and shows that the server is alive.
+// claims handles as they become free, restocks pools, and shows that the server is alive.
 
 #ifndef KEEPER_H
 #define KEEPER_H

@@ -71,6 +71,13 @@ static bool open_ledger(struct file_system *fs) {
         report(fs->id, "the import of ledger \"%s\" is not whole; repeat it", fs->ledger_name);
         is_open = false;
     }
+    if (is_open && stats->allocated_total == 0 && fs->objects.count > 0) {
+        report(fs->id,
+               "ledger \"%s\" is new and the file system is not, so a handle that was freed just "
+               "before this start may be reused early; if it has a ledger already, set "
+               "TROVE_LEDGER_NAME",
+               fs->ledger_name);
+    }
     free(stats);
     trove_ledger_options_destroy(options);
     return is_open;
@@ -163,7 +170,8 @@ static bool open_pools(struct file_system *fs) {
         uint64_t block = (range->last - range->first) / BLOCKS_PER_RANGE + 1;
         trove_ledger_pool_options options = {
             .size = sizeof options, .within = range, .within_count = 1};
-        options.min_block = options.max_block = block < MAX_BLOCK ? block : MAX_BLOCK;
+        fs->stocks[i].block = block < MAX_BLOCK ? block : MAX_BLOCK;
+        options.min_block = options.max_block = fs->stocks[i].block;
         trove_ledger_pool **pool = &fs->stocks[i].pool;
         if (failed(fs, trove_ledger_pool_open(trove_ledger_owner_ledger(fs->owner), &options, pool),
                    "cannot open a pool")) {

@@ -55,6 +55,12 @@ fn threads_share_objects_and_calls_end_with_their_contexts() {
     cases_pass("c/tests/process.c", &["threads", "outage"], "", &BOTH);
 }
 
+#[test]
+#[ignore = "needs the C library installed, a C compiler and valgrind"]
+fn calls_work_in_exit_handlers_and_in_the_destructors_of_threads() {
+    cases_pass("c/tests/process.c", &["destructors"], "", &[Watched::No]);
+}
+
 /// valgrind has signal masks of its own, and counts what a child's lost threads held as leaked.
 #[test]
 #[ignore = "needs the C library installed, a C compiler and valgrind"]

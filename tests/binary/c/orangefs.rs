@@ -7,7 +7,10 @@ use rustix::process::Signal;
 use trove_ledger::{Handle, Ledger, List};
 
 use super::*;
-use crate::cluster::Cluster;
+use crate::{
+    cluster::Cluster,
+    support::files::{bearer, caller},
+};
 
 /// The handles that a scan also takes for its end and its start.
 const END: u64 = 2_147_483_645;
@@ -211,6 +214,7 @@ async fn such_an_object_is_claimed_when_its_delay_ends_although_nothing_is_creat
     let mut node = OrangeFs::new(&server.address, &[]);
     node.ask("disk 1 5 1 1");
     node.start("1 300 1-1000");
+    assert!(!node.0.log().contains("is new"), "{}", node.0.log());
     server.cli("ledger update orangefs-1-1 --reuse-delay 0s --shorten-waiting").ok();
     comes_to(&ledger, 5, true).await;
 }
@@ -247,6 +251,7 @@ async fn a_start_that_cannot_be_sure_of_the_disk_frees_nothing() {
     let mut node = OrangeFs::new(&server.address, &[]);
     node.ask("disk 1 1 10000 2");
     node.start("1 -1 1-99999");
+    node.logs("is new and the file system is not").await;
     for (pages, (how, naming)) in
         (0..2).cartesian_product([(0, "failed"), (1, "failed"), (2, "scan of its")])
     {
@@ -366,4 +371,27 @@ async fn it_takes_over_an_imported_ledger_and_leaves_alone_what_is_not_its_own()
     twin.logs("no two servers may be the same owner").await;
     assert_eq!(ledger.owner("orangefs-1-3").info().await.unwrap().held.handles, 6);
     node.logs("creates fail until this server is restarted").await;
+}
+
+#[tokio::test]
+#[ignore = "needs the C library installed, a C compiler and valgrind"]
+async fn it_reads_a_replaced_token_and_then_fills_its_stock_unasked() {
+    let files = Files::new();
+    let callers = |name| caller("operator", "admin", "") + &caller(name, "admin", "");
+    let token = files.write("token", bearer("old"));
+    files.write("access", callers("old"));
+    let (mut server, _folder) = Server::fresh(&files.flags("--access-file @access"));
+    let mut node = OrangeFs::new(&server.address, &[("TROVE_LEDGER_BEARER_TOKEN_FILE", &token)]);
+    node.start("1 0 1-16000");
+
+    files.write("access", callers("new"));
+    server.signal(Signal::HUP);
+    server.wait_for_log("reloaded the");
+    assert_eq!(node.create(990, "").len(), 990);
+    node.logs("cannot reach its ledger").await;
+    files.write("token", bearer("new"));
+    let stats = format!("stats --ledger orangefs-1-1 --json --bearer-token {}", bearer("operator"));
+    let is_filled =
+        async || (server.cli(&stats).json()["allocated"]["handles"] == "2000").then_some(());
+    eventually("the stock", is_filled).await;
 }

@@ -249,3 +249,27 @@ async fn an_error_on_the_way_has_its_cause_as_a_source_and_a_refusal_has_none() 
     let (server, _folder) = Server::fresh("");
     assert!(server.client().await.ledger("absent").stats().await.unwrap_err().source().is_none());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_gets_past_a_first_address_that_fails_slowly_to_one_that_answers_slowly() {
+    let (server, _folder) = Server::fresh("");
+    let dead = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let addresses = format!("{},{}", dead.local_addr().unwrap(), server.address);
+    let fail_slowly = async {
+        loop {
+            let _connection = dead.accept().await.unwrap();
+            tokio::time::sleep(Duration::from_millis(400)).await;
+        }
+    };
+    server.freeze();
+    let thaw = async {
+        tokio::time::sleep(Duration::from_millis(1200)).await;
+        server.signal(rustix::process::Signal::CONT);
+    };
+    tokio::select! {
+        (connected, ()) = async { tokio::join!(trove_ledger::Client::connect(&addresses), thaw) } => {
+            connected.unwrap().default_ledger().allocate_one().await.unwrap();
+        }
+        () = fail_slowly => {}
+    }
+}

@@ -24,8 +24,10 @@ use crate::{
 };
 
 const MAX_BACKENDS: usize = 16;
-/// How long a member may take to say whether it leads.
-const ANSWER_LIMIT: Duration = Duration::from_millis(250);
+/// How long a member may take to say whether it leads. It doubles while all that might answer are
+/// slower, and then follows how long they take.
+const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
+const MAX_ANSWER_LIMIT: Duration = Duration::from_secs(8);
 /// A search stands for this long, however many calls want one.
 const SEARCH_LIFE: Duration = Duration::from_millis(50);
 /// How often to search while calls succeed through a follower.
@@ -63,9 +65,16 @@ pub struct Backends {
     /// What the links were made from.
     options: Mutex<Options>,
     current: AtomicUsize,
-    /// When the last search ended, and whether any member answered.
-    search: tokio::sync::Mutex<Option<(Instant, bool)>>,
+    search: tokio::sync::Mutex<Option<Search>>,
     looked: Mutex<Option<Instant>>,
+}
+
+/// How the last search for the leader ended.
+#[derive(Clone, Copy, Debug)]
+struct Search {
+    ended: Instant,
+    is_hopeful: bool,
+    next_limit: Duration,
 }
 
 impl Backends {
@@ -131,28 +140,31 @@ impl Backends {
     }
 
     /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
-    /// Returns whether any answered. With one address it does nothing.
+    /// Returns whether any answered, or may only have been too slow to. With one address it does nothing.
     pub async fn find_leader(&self, request: impl Fn(&Link) -> Request<GetClusterRequest>) -> bool {
         if !self.are_several() {
             return false;
         }
         let mut search = self.search.lock().await;
-        if let Some((_, has_answered)) = search.filter(|(ended, _)| ended.elapsed() < SEARCH_LIFE) {
-            return has_answered;
+        if let Some(last) = search.filter(|last| last.ended.elapsed() < SEARCH_LIFE) {
+            return last.is_hopeful;
         }
+        let (start, limit) = (Instant::now(), search.map_or(MIN_ANSWER_LIMIT, |it| it.next_limit));
         let ask = |backend: &Backend| {
             let link = backend.link();
             let (number, mut stub, request) = (backend.number, link.stub(), request(&link));
-            async move { (number, timeout(ANSWER_LIMIT, stub.get_cluster(request)).await) }
+            async move { (number, timeout(limit, stub.get_cluster(request)).await) }
         };
         let (mut answers, current) =
             (self.all.iter().map(ask).collect::<FuturesUnordered<_>>(), self.current().number);
-        let (mut best, mut is_current_dead) = (None, false);
+        let (mut best, mut is_current_dead, mut is_any_slow, mut took) = (None, false, false, None);
         while let Some((number, answer)) = answers.next().await {
+            is_any_slow |= answer.is_err();
             is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
             let Ok(Ok(status)) = answer.map(|it| it.map(tonic::Response::into_inner)) else {
                 continue;
             };
+            took = Some(start.elapsed());
             let leads = status.leader_id == status.node_id;
             best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
             if leads {
@@ -162,7 +174,11 @@ impl Backends {
         // All may just be slow to answer, and are then tried in turn.
         let next = (current + usize::from(is_current_dead)) % self.all.len();
         self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
-        search.insert((Instant::now(), best.is_some())).1
+        let needed = took.or(is_any_slow.then_some(limit));
+        let next_limit = (needed.unwrap_or_default() * 2).clamp(MIN_ANSWER_LIMIT, MAX_ANSWER_LIMIT);
+        search
+            .insert(Search { ended: Instant::now(), is_hopeful: needed.is_some(), next_limit })
+            .is_hopeful
     }
 }
 

@@ -115,12 +115,12 @@ impl Connection {
         Ok(())
     }
 
-    /// A first read. Unless it is to wait, it fails at once if no server answers.
+    /// A first read. Unless it is to wait, it fails at once if every address refuses.
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
-        let (deadline, has_answered) = (self.deadline(), self.find_leader().await);
+        let (deadline, is_hopeful) = (self.deadline(), self.find_leader().await);
         let call = Encoded::new(&message);
         let received = match self.attempt(&call, FIRST_GRACE, deadline).await {
-            Err(error) if waits || has_answered || error.is_refusal() => {
+            Err(error) if waits || is_hopeful || error.is_refusal() => {
                 self.persist(&call, Some(error), deadline).await
             }
             received => received,

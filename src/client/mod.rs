@@ -113,6 +113,14 @@ impl Client {
         self.connection.reconfigure(|options| options.tls = Some(tls))
     }
 
+    /// Replaces the bearer token and TLS with those of `options`, both or neither. TLS stays as it is if they have none.
+    pub fn set_credentials(&self, options: &Options) -> Result<()> {
+        self.connection.reconfigure(|own| {
+            own.tls = options.tls.clone().or(own.tls.take());
+            own.bearer_token = options.bearer_token.clone();
+        })
+    }
+
     /// The ledger of this name. Whether it exists shows at the first call.
     pub fn ledger(&self, name: &str) -> Ledger {
         let mut coalescers = lock(&self.coalescers);

@@ -104,6 +104,17 @@ pub enum Denial {
     Other,
 }
 
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Valid => f.write_str("valid"),
+            Self::Stale => f.write_str("stale: its handle has been freed"),
+            Self::Forged => f.write_str("forged: malformed, altered or of a retired key"),
+            Self::Denied(rule) => write!(f, "denied: {rule}"),
+        }
+    }
+}
+
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {

@@ -3,10 +3,10 @@
 mod access;
 mod allocation;
 mod api;
-mod c;
 mod cli;
 mod client;
 mod client_faults;
+mod clients;
 mod cluster;
 mod config;
 mod fast_paths;

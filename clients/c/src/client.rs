@@ -118,10 +118,7 @@ pub extern "C" fn trove_ledger_client_reload(
         let first = &required("client", client)?.settings;
         let client = &trove_ledger_client::of(client)?.inner;
         let (_, options) = options.map_or(first, |it| &it.0).resolve()?;
-        if let Some(tls) = options.tls {
-            client.set_tls(tls)?;
-        }
-        Ok(client.set_bearer_token(options.bearer_token.as_deref())?)
+        Ok(client.set_credentials(&options)?)
     })
 }
 

@@ -123,18 +123,16 @@ pub unsafe extern "C" fn trove_ledger_verify_token(
             presented = presented.to_write();
         }
         let found = read(ledger, context, async |it| it.verify_token(presented).await)?;
-        let (status, why) = match found.verdict {
+        let status = match found.verdict {
             Verdict::Valid => {
                 *grant = found.grant.map(Into::into).unwrap_or_default();
                 return Ok(());
             }
-            Verdict::Denied(rule) => (TROVE_LEDGER_TOKEN_DENIED, format!("denied: {rule}")),
-            Verdict::Stale => (TROVE_LEDGER_TOKEN_STALE, "stale: its handle has been freed".into()),
-            Verdict::Forged => {
-                (TROVE_LEDGER_TOKEN_FORGED, "malformed, altered or of a retired key".into())
-            }
+            Verdict::Denied(_) => TROVE_LEDGER_TOKEN_DENIED,
+            Verdict::Stale => TROVE_LEDGER_TOKEN_STALE,
+            Verdict::Forged => TROVE_LEDGER_TOKEN_FORGED,
         };
-        Err(Failure::new(status, &format!("the token is {why}")))
+        Err(Failure::new(status, &format!("the token is {}", found.verdict)))
     })
 }
 

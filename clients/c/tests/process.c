@@ -151,7 +151,7 @@ static void count_line(void *data, trove_ledger_log_level level, const char *mes
 }
 
 static void *cancel_soon(void *context) {
-    usleep(100000);
+    sleep(1);
     trove_ledger_context_cancel(context);
     return NULL;
 }

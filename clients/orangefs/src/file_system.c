@@ -113,9 +113,10 @@ int file_system_set_used(struct file_system *fs, uint64_t handle) {
         result = -ORANGEFS_EIO;
     }
     pthread_mutex_unlock(&fs->lock);
-    // OrangeFS makes the object whatever this returns, so a failure is left to the keeper.
-    if (result == 0 && !fs->is_starved) {
-        file_system_take_over(fs, fs->briefly);
+    // While a file system is being made, no request waits behind this. OrangeFS makes the object
+    // whatever this returns, so a failure is left to the keeper.
+    if (result == 0 && (fs->keeps_stock || file_system_take_over(fs, NULL) != TROVE_LEDGER_OK)) {
+        fs->is_claim_due = true;
     }
     return result;
 }

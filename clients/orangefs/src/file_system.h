@@ -40,7 +40,7 @@ struct file_system {
     // A create has waited in vain, so no other waits until the ledger answers again.
     atomic_bool is_starved;
 
-    // An unclaimed handle's object has gone, and the ledger can hear of that only after a claim.
+    // An unclaimed handle has got or lost its object, and the ledger hears of that only by a claim.
     atomic_bool is_claim_due;
 
     // It guards the sets, and is never held during a call.

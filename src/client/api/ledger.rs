@@ -233,7 +233,7 @@ impl Ledger {
         read_grants(&self.connection.change(self.claiming(extents, true)?).await?.grants)
     }
 
-    fn claiming(&self, extents: &[Extent], adopt: bool) -> Result<proto::ClaimRequest> {
+    pub(super) fn claiming(&self, extents: &[Extent], adopt: bool) -> Result<proto::ClaimRequest> {
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
         Ok(proto::ClaimRequest {
             ledger,

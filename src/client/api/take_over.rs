@@ -29,7 +29,8 @@ impl Owner {
             nobody.transfer(extents.iter().copied(), Some(self.name())).await?;
         }
         for extents in free.chunks(MAX_EXTENTS) {
-            ledger.claim(extents).await?;
+            // Never given back: the handles are in use, whether or not the reply is heard.
+            ledger.connection.change(ledger.claiming(extents, false)?).await?;
         }
         Ok(joined([unowned, free].concat()))
     }

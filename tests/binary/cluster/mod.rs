@@ -27,7 +27,7 @@ pub struct Cluster {
     /// For every member. `@` is the folder of `files`, and `#` the member's node id.
     flags: String,
     /// How the tests' own calls are made.
-    options: Options,
+    pub options: Options,
     pub ids: Vec<u64>,
     pub running: BTreeMap<u64, Server>,
     /// What each is started as, if not this release.

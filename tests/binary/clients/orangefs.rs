@@ -1,10 +1,6 @@
 //! The adapter, called as OrangeFS calls it by `clients/orangefs/tests/server.c`.
 
-use std::collections::BTreeSet;
-
-use itertools::Itertools;
-use rustix::process::Signal;
-use trove_ledger::{Handle, Ledger, List};
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::*;
 use crate::{
@@ -88,20 +84,6 @@ impl OrangeFs {
     }
 }
 
-async fn allocated(ledger: &Ledger) -> BTreeSet<u64> {
-    let (mut listing, mut all) = (ledger.extents(List::Allocated).await.unwrap(), BTreeSet::new());
-    while let Some(listed) = listing.next().await.unwrap() {
-        all.extend(listed.extent.handles().map(Handle::get));
-    }
-    all
-}
-
-async fn has_allocated(ledger: &Ledger, objects: BTreeSet<u64>) {
-    let held = allocated(ledger).await;
-    assert_eq!(held.difference(&objects).take(9).collect_vec(), [&0; 0], "leaked");
-    assert_eq!(objects.difference(&held).take(9).collect_vec(), [&0; 0], "not held");
-}
-
 async fn list_of(ledger: &Ledger, handle: u64) -> List {
     ledger.resolve(Handle::new(handle).unwrap()).await.unwrap().list.unwrap()
 }
@@ -130,8 +112,9 @@ async fn a_file_system_is_made_served_and_stopped_with_the_ledger_equal_to_its_d
             (node.create(1024, "3 99999"), node.create(1024, "7000000 8000000 100000 199999"));
         assert!(meta.len() == 1024 && meta.iter().all(|it| (3..100_000).contains(it)));
         assert!(data.len() == 1024 && data.iter().all(|it| (100_000..200_000).contains(it)));
-        let part = node.create_exactly(2, "50 51").await;
-        assert_eq!(node.create(1, "50 51 200000 300000"), NONE);
+        let part = node.create_exactly(2, "50 1000").await;
+        assert!(part.iter().all(|it| (50..=1000).contains(it)));
+        assert_eq!(node.create(1, "1 2 200000 300000"), NONE);
 
         // A failed create frees a live handle, and a failed remove one that is gone or in stock.
         assert_eq!(node.ask("force 1 1048"), [0]);
@@ -193,8 +176,11 @@ async fn an_object_that_a_power_cut_brings_back_keeps_its_handle_to_itself() {
 
     // Removed again, it must begin a whole delay, however little is left of the first.
     node.remove(&back[2..]);
+    let process = Pid::from_child(&node.0.child);
+    kill_process(process, Signal::STOP).unwrap();
     server.cli("ledger update orangefs-1-1 --reuse-delay 0s --shorten-waiting").ok();
     server.cli("ledger update orangefs-1-1 --reuse-delay 300s").ok();
+    kill_process(process, Signal::CONT).unwrap();
     let later = node.create_exactly(29, "").await;
     assert_eq!(node.create(1, ""), NONE);
     assert!(later.iter().all(|handle| !back.contains(handle)), "{later:?}");

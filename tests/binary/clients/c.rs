@@ -1,7 +1,5 @@
 //! Runs the C tests of `clients/c`, and looks at what is installed.
 
-use std::collections::BTreeSet;
-
 use rustix::process::Signal;
 
 use super::*;

@@ -1,17 +1,22 @@
-//! The C library and the adapter for OrangeFS, as `make -C clients/c install` installs them.
+//! The clients in other languages and the adapter for OrangeFS, as they are installed.
 //!
-//! `PKG_CONFIG_PATH` must lead to them. The programs are built with nothing but what pkg-config says.
+//! `PKG_CONFIG_PATH` must lead to the C library. The programs are built with nothing but what pkg-config says.
 
-mod library;
+mod c;
 mod orangefs;
+mod samples;
 
 use std::{
+    collections::BTreeSet,
     io::{BufRead, BufReader, Write},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
 };
+
+use itertools::Itertools;
+use trove_ledger::{Handle, Ledger, List};
 
 use crate::support::{files::Files, *};
 
@@ -101,6 +106,14 @@ impl Running {
         self.lines.recv_timeout(PATIENCE).unwrap_or_else(|why| panic!("{why}:\n{}", self.log()))
     }
 
+    /// Returns the lines that were not heard.
+    #[track_caller]
+    fn kill(mut self) -> Vec<String> {
+        self.child.kill().unwrap();
+        assert_eq!(self.child.wait().unwrap().code(), None, "{}", self.log());
+        self.lines.iter().collect()
+    }
+
     #[track_caller]
     fn finish(mut self) {
         drop(self.child.stdin.take());
@@ -114,4 +127,18 @@ impl Drop for Running {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+async fn allocated(ledger: &Ledger) -> BTreeSet<u64> {
+    let (mut listing, mut all) = (ledger.extents(List::Allocated).await.unwrap(), BTreeSet::new());
+    while let Some(listed) = listing.next().await.unwrap() {
+        all.extend(listed.extent.handles().map(Handle::get));
+    }
+    all
+}
+
+async fn has_allocated(ledger: &Ledger, objects: BTreeSet<u64>) {
+    let held = allocated(ledger).await;
+    assert_eq!(held.difference(&objects).take(9).collect_vec(), [&0; 0], "leaked");
+    assert_eq!(objects.difference(&held).take(9).collect_vec(), [&0; 0], "not held");
 }

@@ -1,0 +1,3 @@
+module troveledger
+
+go 1.19

@@ -1,0 +1,71 @@
+//! The calls of one incarnation of an owner.
+
+use futures_util::TryStreamExt;
+use pyo3::prelude::*;
+use trove_ledger::{Grant, client::Standing};
+
+use crate::{
+    call::Call,
+    ledger::Ledger,
+    runtime::Held,
+    values::{Any, each, extent, named},
+};
+
+#[pyclass(frozen, weakref, module = "trove_ledger._native")]
+pub struct Owner(pub Held<trove_ledger::Owner>);
+
+#[pymethods]
+impl Owner {
+    fn incarnation(&self) -> PyResult<u64> {
+        self.0.with(|it, _| it.incarnation().unwrap_or(0))
+    }
+
+    fn ledger(&self) -> PyResult<Ledger> {
+        self.0.with(|it, runtime| Ledger(Held::new(it.ledger().clone(), runtime.clone())))
+    }
+
+    fn standing(&self) -> &'static str {
+        match self.0.with(|it, _| it.standing()) {
+            Ok(Standing::Good) => "good",
+            Ok(Standing::InDoubt) => "in doubt",
+            _ => "lost",
+        }
+    }
+
+    fn reconcile(&self, in_use: Any<'_>, dry_run: bool) -> PyResult<Call> {
+        let in_use = each(&in_use, named)?;
+        self.0.call(|it, _| async move {
+            if dry_run { it.reconcile_dry_run(in_use).await } else { it.reconcile(in_use).await }
+        })
+    }
+
+    fn take_over(&self, handles: Any<'_>) -> PyResult<Call> {
+        let extents = each(&handles, extent)?;
+        self.0.call(|it, _| async move { it.take_over(&extents).await })
+    }
+
+    fn grants(&self) -> PyResult<Call> {
+        self.0.call(|it, _| async move {
+            let listed: Vec<_> = it.extents().await?.try_collect().await?;
+            let grants =
+                listed.into_iter().filter_map(|it| Some(Grant::new(it.extent, it.generation?)));
+            Ok(grants.collect::<Vec<_>>())
+        })
+    }
+
+    fn wait_until_lost(&self) -> PyResult<Call> {
+        self.0.call(|it, _| async move { Err::<(), _>(it.lost().await) })
+    }
+
+    fn renew(&self) -> PyResult<Call> {
+        self.0.call(|it, _| async move { it.renew().await.map(drop) })
+    }
+
+    fn release_all(&self) -> PyResult<Call> {
+        self.0.call(|it, _| async move { it.release_all().await })
+    }
+
+    fn close(&self) {
+        self.0.close();
+    }
+}

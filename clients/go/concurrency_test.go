@@ -131,3 +131,47 @@ func TestACloseEndsTheCallsInProgress(t *testing.T) {
 		is(t, errorOf(client.Ledger("other").Stats(ctx)), ErrClosed)
 	}
 }
+
+func TestCancellingAndThenClosingLeaksNothing(t *testing.T) {
+	s, _, ledger := connected(t)
+	must(0, ledger.Ensure(ctx, []Extent{{1, 1 << 40}}, 0))
+	var kept atomic.Uint64
+	together(8, func(int) {
+		for run := 0; run < 12; run++ {
+			client := must(Connect(ctx, s.Address, &Options{IgnoreEnvironment: true}))
+			brief, cancel := context.WithTimeout(ctx, time.Duration(10+run)*time.Millisecond)
+			together(32, func(int) {
+				for errorOf(client.Ledger("default").AllocateOne(brief)) == nil {
+					kept.Add(1)
+				}
+			})
+			cancel()
+			client.Close()
+		}
+	})
+	equal(t, must(ledger.Stats(ctx)).Allocated, kept.Load())
+}
+
+func TestNoCallWaitsForAnotherWithALongerDeadline(t *testing.T) {
+	s := server.Start(t)
+	client := must(Connect(ctx, s.Address, &Options{Timeout: 2 * time.Second, IgnoreEnvironment: true}))
+	defer client.Close()
+	ledger := client.Ledger("default")
+	s.Freeze()
+	long, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	defer cancel()
+	go ledger.AllocateOne(long)
+	time.Sleep(20 * time.Millisecond)
+	is(t, errorOf(ledger.AllocateOne(ctx)), ErrTimeout)
+	equal(t, long.Err(), nil)
+}
+
+func TestClosingAPoolEndsATakeBeforeTheServerAnswers(t *testing.T) {
+	s, _, ledger := connected(t)
+	pool, closed := must(ledger.Pool(nil)), make(chan error)
+	s.Freeze()
+	time.AfterFunc(50*time.Millisecond, func() { closed <- pool.Close(ctx) })
+	is(t, errorOf(pool.Take(ctx)), ErrClosed)
+	s.Signal(syscall.SIGCONT)
+	equal(t, [2]any{<-closed, must(ledger.Stats(ctx)).Allocated}, [2]any{nil, uint64(0)})
+}

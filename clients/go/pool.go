@@ -26,7 +26,9 @@ type PoolOptions struct {
 // nothing unless its standing is good.
 type Pool struct {
 	resource *resource
-	native   *C.trove_ledger_pool
+	// waits has the calls that a Close ends before it frees the stock.
+	waits  *resource
+	native *C.trove_ledger_pool
 }
 
 // Pool opens a pool, which takes its first block when it is first asked. options may be nil.
@@ -47,7 +49,8 @@ func (l *Ledger) Pool(options *PoolOptions) (*Pool, error) {
 		var native *C.trove_ledger_pool
 		opened := C.shim_pool_open(l.native, sizes, cExtents(options.Within), &native)
 		if native != nil {
-			pool = &Pool{l.resource.newChild(func() { C.trove_ledger_pool_destroy(native) }), native}
+			resource := l.resource.newChild(func() { C.trove_ledger_pool_destroy(native) })
+			pool = &Pool{resource, resource.newChild(func() {}), native}
 		}
 		return opened
 	})
@@ -70,18 +73,18 @@ func (p *Pool) Take(ctx context.Context) (Grant, error) {
 		return grant, nil
 	}
 	var grant C.trove_ledger_grant
-	err := p.resource.call(ctx, func(limit *limit) status { return C.trove_ledger_pool_take(p.native, limit, &grant) })
+	err := p.waits.call(ctx, func(limit *limit) status { return C.trove_ledger_pool_take(p.native, limit, &grant) })
 	return goGrant(grant), err
 }
 
 // Reserve waits until count handles are in stock. They are for whoever takes them first.
 func (p *Pool) Reserve(ctx context.Context, count uint64) error {
-	return p.resource.call(ctx, func(limit *limit) status {
+	return p.waits.call(ctx, func(limit *limit) status {
 		return C.trove_ledger_pool_reserve(p.native, limit, C.uint64_t(count))
 	})
 }
 
-// PutBack returns handles to the stock. They must be from this pool, and nothing may have stored or shown
+// PutBack returns handles to the stock. They must be from this pool, each only once, and nothing may have stored or shown
 // them, since they skip the reuse delay.
 func (p *Pool) PutBack(grants ...Grant) error {
 	return p.resource.local(func() status { return C.trove_ledger_pool_put_back(p.native, cGrants(grants), length(grants)) })
@@ -98,6 +101,7 @@ func (p *Pool) InStock() (count uint64) {
 
 // Close frees the stock. If that fails or is cut short, the rest is freed in the background.
 func (p *Pool) Close(ctx context.Context) error {
+	p.waits.close()
 	defer p.resource.close()
 	err := p.resource.call(ctx, func(limit *limit) status { return C.trove_ledger_pool_close(p.native, limit) })
 	if errors.Is(err, ErrClosed) {

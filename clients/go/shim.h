@@ -30,4 +30,13 @@ static inline trove_ledger_status shim_pool_open(const trove_ledger *ledger,
     return trove_ledger_pool_open(ledger, &options, pool);
 }
 
+// A pool frees its stock in the background when it is destroyed.
+static inline void shim_give_back(const trove_ledger *ledger, const trove_ledger_grant *grants,
+                                  size_t count) {
+    trove_ledger_pool *pool;
+    trove_ledger_pool_open(ledger, NULL, &pool);
+    trove_ledger_pool_put_back(pool, grants, count);
+    trove_ledger_pool_destroy(pool);
+}
+
 void shim_log(void *data, trove_ledger_log_level level, char *message);

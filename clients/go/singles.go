@@ -1,23 +1,34 @@
 package troveledger
 
+// #include "shim.h"
+import "C"
+
 import (
 	"context"
 	"errors"
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // The library merges calls too, but each would hold a thread, and waking 64 threads takes longer than the
 // call. So single allocations are gathered here, and go to the library as one.
 
-// The most that the library merges with other calls.
-const maxSingles = 1024
+const (
+	// The most that the library merges with other calls.
+	maxSingles = 1024
+	// Nobody waits behind a round for longer, since its timeout is not theirs.
+	stallLimit = 100 * time.Millisecond
+)
 
 type singles struct {
 	mutex     sync.Mutex
 	waiting   []*single
 	isRunning bool
+	isStalled bool
+	// watch runs while some are waiting for the round in flight.
+	watch *time.Timer
 }
 
 type single struct {
@@ -40,6 +51,10 @@ func (l *Ledger) AllocateOne(ctx context.Context) (Grant, error) {
 	}
 	s := &l.singles
 	s.mutex.Lock()
+	if s.isStalled {
+		s.mutex.Unlock()
+		return l.allocateAlone(ctx)
+	}
 	if !s.isRunning {
 		s.isRunning = true
 		s.mutex.Unlock()
@@ -51,7 +66,9 @@ func (l *Ledger) AllocateOne(ctx context.Context) (Grant, error) {
 		return l.allocateAlone(ctx)
 	}
 	own := &single{ctx: ctx, answer: make(chan answer, 1)}
-	s.waiting = append(s.waiting, own)
+	if s.waiting = append(s.waiting, own); s.watch == nil {
+		s.watchForStall()
+	}
 	s.mutex.Unlock()
 
 	var got answer
@@ -88,8 +105,39 @@ func (s *singles) next() []*single {
 		}
 		s.waiting = s.waiting[1:]
 	}
-	s.isRunning = round != nil
+	if s.watch != nil {
+		s.watch.Stop()
+	}
+	s.isRunning, s.isStalled, s.watch = round != nil, false, nil
+	if len(s.waiting) > 0 {
+		s.watchForStall()
+	}
 	return round
+}
+
+// watchForStall is called with the mutex held.
+func (s *singles) watchForStall() {
+	var watch *time.Timer
+	watch = time.AfterFunc(stallLimit, func() {
+		s.mutex.Lock()
+		defer s.mutex.Unlock()
+		if s.watch == watch {
+			for _, caller := range s.waiting {
+				caller.settle(answer{})
+			}
+			s.waiting, s.isStalled = nil, true
+		}
+	})
+	s.watch = watch
+}
+
+// settle returns false if the caller has left.
+func (caller *single) settle(got answer) bool {
+	isWaiting := caller.isSettled.CompareAndSwap(false, true)
+	if isWaiting {
+		caller.answer <- got
+	}
+	return isWaiting
 }
 
 func (s *singles) count() int {
@@ -110,43 +158,52 @@ func (s *singles) letCallersReturn(expected int) {
 
 func (l *Ledger) runRounds(round []*single) {
 	for ; round != nil; round = l.singles.next() {
-		grants, err := l.Allocate(context.Background(), Allocation{Count: uint64(len(round))})
-		expected := l.singles.count() + len(round)
-		var unwanted []Grant
-		for _, caller := range round {
-			got := answer{}
-			if err == nil {
-				got.grant = GrantOf(grants[0].First, grants[0].Generation)
-				if grants[0].First++; got.grant.Last == grants[0].Last {
-					grants = grants[1:]
+		var expected int
+		// All in one call, so that no Close comes between getting handles and giving them back.
+		err := l.call(context.Background(), func(limit *limit) status {
+			var grants *C.trove_ledger_grant
+			var count C.size_t
+			wanted := C.trove_ledger_allocation{count: C.uint64_t(len(round))}
+			ended := C.shim_allocate(l.native, limit, wanted, nil, &grants, &count)
+			if ended == C.TROVE_LEDGER_OK {
+				expected = l.singles.count() + len(round)
+				if unwanted := deal(taken[Grant](grants, count), round); unwanted != nil {
+					C.shim_give_back(l.native, cGrants(unwanted), length(unwanted))
 				}
-			} else if isFinal(caller.ctx, err) {
-				got.err = err
 			}
-			if caller.isSettled.CompareAndSwap(false, true) {
-				caller.answer <- got
-			} else if err == nil {
-				unwanted = append(unwanted, got.grant)
+			return ended
+		})
+		for _, caller := range round {
+			if isFinal(caller.ctx, err) {
+				caller.settle(answer{err: err})
+			} else if err != nil {
+				caller.settle(answer{})
 			}
-		}
-		if unwanted != nil {
-			l.giveBack(unwanted)
 		}
 		l.singles.letCallersReturn(expected)
 	}
 }
 
+// deal gives each caller a handle, and returns those of the callers that have left.
+func deal(grants []Grant, round []*single) (unwanted []Grant) {
+	for _, caller := range round {
+		one := GrantOf(grants[0].First, grants[0].Generation)
+		if grants[0].First++; one.Last == grants[0].Last {
+			grants = grants[1:]
+		}
+		if !caller.settle(answer{grant: one}) {
+			unwanted = append(unwanted, one)
+		}
+	}
+	return unwanted
+}
+
 // isFinal tells whether a caller would fare no better alone. A smaller allocation may not be refused, and a
 // deadline may be longer than the round's timeout.
 func isFinal(ctx context.Context, err error) bool {
+	if err == nil {
+		return false
+	}
 	_, hasDeadline := ctx.Deadline()
 	return errors.Is(err, ErrClosed) || !hasDeadline && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrUnavailable))
-}
-
-// giveBack frees handles in the background, as a pool does with its stock when it is destroyed.
-func (l *Ledger) giveBack(grants []Grant) {
-	if pool, err := l.Pool(nil); err == nil {
-		_ = pool.PutBack(grants...)
-		pool.resource.close()
-	}
 }

@@ -19,7 +19,10 @@ type Grant struct{ First, Last, Generation uint64 }
 // GrantOf is the grant of one handle.
 func GrantOf(handle, generation uint64) Grant { return Grant{handle, handle, generation} }
 
-// Handle is the handle of a grant of one.
+// Count is how many handles it has. Allocate and Claim may give many in one grant.
+func (g Grant) Count() uint64 { return g.Last - g.First + 1 }
+
+// Handle is the handle of a grant of one, as from AllocateOne or a Pool. Of any other it is only the first.
 func (g Grant) Handle() uint64 { return g.First }
 
 // one is for a call about one handle.

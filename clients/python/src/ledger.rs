@@ -128,7 +128,7 @@ impl Ledger {
 
     fn start_owner(&self, name: String, lease: Option<Duration>) -> PyResult<Call> {
         self.0.call(|it, runtime| async move {
-            Ok(Owner(Held::new(it.owner(&name).start(lease).await?, runtime)))
+            Ok(Owner::new(Held::new(it.owner(&name).start(lease).await?, runtime)))
         })
     }
 

@@ -2,17 +2,32 @@
 
 use futures_util::TryStreamExt;
 use pyo3::prelude::*;
+use tokio::sync::watch;
 use trove_ledger::{Grant, client::Standing};
 
 use crate::{
     call::Call,
     ledger::Ledger,
     runtime::Held,
-    values::{Any, each, extent, named},
+    values::{Any, Reply, each, error, extent, named},
 };
 
 #[pyclass(frozen, weakref, module = "trove_ledger._native")]
-pub struct Owner(pub Held<trove_ledger::Owner>);
+pub struct Owner(Held<trove_ledger::Owner>, watch::Sender<bool>);
+
+impl Owner {
+    pub fn new(owner: Held<trove_ledger::Owner>) -> Self {
+        Self(owner, watch::Sender::new(false))
+    }
+}
+
+struct Closed;
+
+impl Reply for Closed {
+    fn into_python(self, _: Python<'_>) -> PyResult<Py<PyAny>> {
+        Err(error("Closed", "the owner has been closed"))
+    }
+}
 
 #[pymethods]
 impl Owner {
@@ -53,8 +68,15 @@ impl Owner {
         })
     }
 
+    /// It ends at a close, or it would keep the lease running.
     fn wait_until_lost(&self) -> PyResult<Call> {
-        self.0.call(|it, _| async move { Err::<(), _>(it.lost().await) })
+        let mut closed = self.1.subscribe();
+        self.0.call(|it, _| async move {
+            tokio::select! {
+                why = it.lost() => Err(why),
+                _ = closed.wait_for(|&is_closed| is_closed) => Ok(Closed),
+            }
+        })
     }
 
     fn renew(&self) -> PyResult<Call> {
@@ -66,6 +88,7 @@ impl Owner {
     }
 
     fn close(&self) {
+        let _ = self.0.with(|_, _| self.1.send_replace(true));
         self.0.close();
     }
 }

@@ -146,6 +146,10 @@ pub fn each<T>(values: &Any<'_>, read: fn(&Any<'_>) -> PyResult<T>) -> PyResult<
     if values.is_instance_of::<Grant>() || values.is_instance(&class(values.py(), "Extent")?)? {
         return Ok(vec![read(values)?]);
     }
+    if values.is_instance_of::<PyTuple>() && values.extract::<(u64, u64)>().is_ok() {
+        let why = format!("{values} could be a range or two handles; pass an Extent or a list");
+        return Err(PyTypeError::new_err(why));
+    }
     // Their items would be taken for handles.
     if values.is_instance_of::<PyBytes>() || values.is_instance_of::<PyByteArray>() {
         return Err(PyTypeError::new_err("bytes are not a list of handles"));

@@ -150,6 +150,7 @@ def test_bad_arguments_are_refused_and_change_nothing(server, client, ledger):
         (lambda: ledger.claim([0]), ValueError),
         (lambda: ledger.claim([-1]), ValueError),
         (lambda: ledger.claim([(9, 2**64)]), ValueError),
+        (lambda: ledger.claim((1, 100)), TypeError),
         (lambda: ledger.claim("12"), TypeError),
         (lambda: ledger.claim(b"12"), TypeError),
         (lambda: ledger.free([1]), TypeError),

@@ -141,3 +141,30 @@ def test_a_forked_child_connects_anew_and_gets_none_of_its_parents_stock(server,
         assert pool.in_stock == 15
         grants += [pool.take() for _ in range(15)]
     assert len(set(grants)) == 28 == ledger.stats().allocated
+
+
+def test_closing_an_owner_ends_the_wait_for_its_loss_and_so_its_lease(ledger):
+    owner = ledger.start_owner("node", lease=timedelta(seconds=2))
+    owner.ledger.allocate_one()
+    with ThreadPoolExecutor() as threads:
+        watching = threads.submit(owner.wait_until_lost)
+        time.sleep(0.1)
+        owner.close()
+        assert isinstance(watching.exception(PATIENCE), errors.ClosedError)
+    eventually(lambda: ledger.stats().allocated == 0)
+
+
+def test_an_interrupt_leaves_a_pool_without_waiting_for_the_server(server, ledger):
+    async def main():
+        async with (await aio.connect(server.address)).ledger().pool() as pool:
+            await pool.take()
+            server.freeze()
+            raise asyncio.CancelledError
+
+    with pytest.raises(KeyboardInterrupt), ledger.pool() as pool:
+        pool.take()
+        with pytest.raises(asyncio.CancelledError):
+            asyncio.run(main())
+        raise KeyboardInterrupt
+    server.thaw()
+    eventually(lambda: ledger.stats().freed_total >= 15)

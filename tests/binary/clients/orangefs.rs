@@ -264,8 +264,9 @@ async fn with_the_ledger_down_it_serves_its_stock_and_then_fails_until_that_is_b
     server.freeze();
     let created = node.create(2000, "");
     assert_eq!(created.len(), 1000);
-    // Were each of these to wait for the ledger, the test would run out of patience.
+    let start = std::time::Instant::now();
     for _ in 0..1000 {
+        assert!(start.elapsed() < PATIENCE, "each create waits");
         assert_eq!(node.create(1, "1 16000 5 6"), NONE);
     }
     node.remove(&created[..10]);

@@ -38,6 +38,7 @@ func TestHandlesOutlastARestartAndGoStaleWhenReleased(t *testing.T) {
 		if _, err := handles.Get(ctx, stale); err != ErrStale {
 			t.Fatal(stale, err)
 		}
+		must(0, handles.Release(ctx, stale))
 	}
 	must(0, handles.ReleaseAll(ctx))
 	if must(handles.Count(ctx)) != 0 || must(handles.Allocate(ctx, "/b")) == b {

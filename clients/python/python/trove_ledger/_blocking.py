@@ -23,9 +23,7 @@ from ._values import (
 )
 
 if TYPE_CHECKING:
-    from typing import Self
-
-    from typing_extensions import Unpack
+    from typing_extensions import Self, Unpack
 
 
 def connect(server: str | None = None, **settings: Unpack[Settings]) -> Client:
@@ -328,7 +326,10 @@ class Pool:
         self._native.reserve(count).wait()
 
     def put_back(self, grants: Grants) -> None:
-        """Returns handles of this pool. Nothing may have stored or shown them: they skip the delay."""
+        """Returns handles of this pool, each only once.
+
+        Nothing may have stored or shown them, since they skip the reuse delay.
+        """
         self._native.put_back(grants)
 
     @property
@@ -347,5 +348,8 @@ class Pool:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if _process.is_interruption(kind):
+            self._native.close()
+        else:
+            self.close()

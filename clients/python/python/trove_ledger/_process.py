@@ -54,6 +54,11 @@ class Family:
 everything = Family(None)
 
 
+def is_interruption(kind: type[BaseException] | None) -> bool:
+    """Ctrl-C, a cancelled task and the like, which should not have to wait for the server."""
+    return kind is not None and not issubclass(kind, Exception)
+
+
 def as_text(server: str | None, settings: Mapping[str, object]) -> list[tuple[str, str]]:
     def text(value: object) -> str:
         if isinstance(value, timedelta):

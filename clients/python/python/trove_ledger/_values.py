@@ -41,7 +41,7 @@ class Extent(NamedTuple):
 
 
 Handles: TypeAlias = Grant | Extent | Iterable[Grant | tuple[int, int] | int]
-"""Grants, or extents and handles, which match any generation. A bare pair is two handles."""
+"""Grants, or extents and handles, which match any generation."""
 Grants: TypeAlias = Grant | Iterable[Grant]
 
 

@@ -35,9 +35,7 @@ from ._values import (
 __all__ = ["Client", "Ledger", "Owner", "Pool", "connect"]
 
 if TYPE_CHECKING:
-    from typing import Self
-
-    from typing_extensions import Unpack
+    from typing_extensions import Self, Unpack
 
 
 async def connect(server: str | None = None, **settings: Unpack[Settings]) -> Client:
@@ -263,8 +261,11 @@ class Pool:
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *exception: object) -> None:
-        await self.close()
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if _process.is_interruption(kind):
+            self._native.close()
+        else:
+            await self.close()
 
 
 def _copy_docstrings() -> None:

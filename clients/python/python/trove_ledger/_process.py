@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 from weakref import WeakSet
 
 from . import _native
+from .errors import ClosedError
 
 _LEVELS = {"ERROR": logging.ERROR, "WARN": logging.WARNING}
 _MAX_LINE_BYTES = 4096
@@ -101,6 +102,9 @@ def _in_child() -> None:
 
 
 def _at_exit() -> None:
+    # Daemon threads that still make calls now get this, and have not failed.
+    report = threading.excepthook
+    threading.excepthook = lambda it: None if it.exc_type is ClosedError else report(it)
     everything.close()
     _native.settle(is_exit=True)
 

@@ -32,7 +32,10 @@ def test_threads_wait_without_the_gil_and_share_a_pool(server, ledger):
     "call", ["ledger.allocate_one()", "ledger.claim([77])", "ledger.pool().take()"]
 )
 def test_ctrl_c_ends_a_call_and_its_handles_are_given_back(server, ledger, call):
+    # A shell's background job inherits an ignored SIGINT.
     script = server.script(f"""
+        import signal
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         ledger.allocate_one()
         input("ready\\n")
         try:

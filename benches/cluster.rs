@@ -6,6 +6,8 @@ mod support;
 
 use std::{
     fs,
+    io::Write,
+    net::TcpStream,
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
@@ -236,28 +238,46 @@ fn rate() {
     }
 }
 
-/// From the signal to the reply of a call that was made after it, while 64 tasks keep calling.
+/// The longest that one caller waits when the leader goes, while 64 tasks keep calling.
 async fn failover() {
     let mut ours = Ours::start();
     println!("| the leader gets | times | least ms | median ms | most ms |\n|---|--:|--:|--:|--:|");
-    for (name, signal) in
-        [("SIGKILL", Signal::KILL), ("SIGSTOP", Signal::STOP), ("SIGTERM", Signal::TERM)]
-    {
+    for (name, signal, has_frozen_client) in [
+        ("SIGKILL", Some(Signal::KILL), false),
+        ("SIGSTOP", Some(Signal::STOP), false),
+        ("SIGTERM", Some(Signal::TERM), false),
+        ("SIGTERM, with a frozen client", Some(Signal::TERM), true),
+        ("`cluster transfer-leader`", None, false),
+    ] {
         let mut millis = Vec::new();
         for _ in 0..20 {
             let (client, leader, _) = ours.settled().await;
             let ledger = client.default_ledger();
+            let _frozen = has_frozen_client.then(|| {
+                let mut stream = TcpStream::connect(&ours.addresses[leader]).expect("a connection");
+                stream.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").map(|()| stream)
+            });
             let load = tokio::spawn(measure(
                 vec![Allocator(ledger.clone()); CALLERS as usize],
-                Duration::from_millis(700),
+                Duration::from_millis(1000),
             ));
             tokio::time::sleep(Duration::from_millis(500)).await;
-            ours.members[leader].process.signal(signal);
-            // A leader that is stopping still answers the calls that come at once.
-            let start = Instant::now();
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            ledger.allocate_one().await.expect("a handle");
-            millis.push(start.elapsed().as_secs_f64() * 1000.0);
+            let end = async {
+                match signal {
+                    Some(signal) => ours.members[leader].process.signal(signal),
+                    None => client.transfer_leader(None).await.map(drop).expect("a handover"),
+                }
+            };
+            let longest = async {
+                let (start, mut longest) = (Instant::now(), Duration::ZERO);
+                while start.elapsed() < Duration::from_millis(500) {
+                    let call = Instant::now();
+                    ledger.allocate_one().await.expect("a handle");
+                    longest = longest.max(call.elapsed());
+                }
+                longest
+            };
+            millis.push(tokio::join!(longest, end).0.as_secs_f64() * 1000.0);
             load.await.expect("the load").expect("no call fails");
             ours.members[leader].process.end(Signal::KILL);
             ours.members[leader] = ours.member(leader);

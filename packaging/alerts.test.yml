@@ -179,3 +179,31 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "The leader keeps changing. Look at the members' disks and their network."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_last_backup_time_seconds', values: '0x60'}
+      - {series: 'trove_ledger_backup_interval_seconds', values: '600x60'}
+    alert_rule_test:
+      - {eval_time: 34m, alertname: TroveLedgerBackupOld}
+      - eval_time: 37m
+        alertname: TroveLedgerBackupOld
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The last good backup is over two intervals old. The log says why."
+
+  - interval: 1m
+    input_series:
+      - {series: 'trove_ledger_certificate_start_time_seconds{option="tls-cert"}', values: '0x60'}
+      - {series: 'trove_ledger_certificate_expiry_time_seconds{option="tls-cert"}', values: '3600x60'}
+      - {series: 'trove_ledger_certificate_start_time_seconds{option="peer-tls-ca"}', values: '-90000000x60'}
+      - {series: 'trove_ledger_certificate_expiry_time_seconds{option="peer-tls-ca"}', values: '1300000x60'}
+    alert_rule_test:
+      - {eval_time: 44m, alertname: TroveLedgerCertificateExpiring}
+      - eval_time: 47m
+        alertname: TroveLedgerCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, option: tls-cert}
+            exp_annotations:
+              summary: "A certificate of --tls-cert is about to expire, or has. Replace it, and send SIGHUP."

@@ -104,3 +104,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The leader keeps changing. Look at the members' disks and their network."
+
+      - alert: TroveLedgerBackupOld
+        expr: time() - trove_ledger_last_backup_time_seconds > 2 * trove_ledger_backup_interval_seconds
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The last good backup is over two intervals old. The log says why."
+
+      - alert: TroveLedgerCertificateExpiring
+        # Two weeks before its end, or in the last quarter of a shorter life.
+        expr: >-
+          trove_ledger_certificate_expiry_time_seconds - time() < clamp_max(
+          (trove_ledger_certificate_expiry_time_seconds - trove_ledger_certificate_start_time_seconds) / 4,
+          14 * 24 * 3600)
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate of --{{ $labels.option }} is about to expire, or has. Replace it, and send SIGHUP."

@@ -50,7 +50,11 @@ mod store;
 mod sync;
 #[cfg(feature = "settings")]
 mod text;
+#[cfg(feature = "server")]
+mod timings;
 pub mod token;
+#[cfg(any(feature = "node", feature = "server"))]
+mod unfinished;
 
 pub use {
     client::{Allocation, Client, Error, ErrorKind, Ledger, NewLedger, Owner, Pool},

@@ -21,9 +21,9 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::{
     commands::{bindings, cluster, exports, handles, ledgers, owners, stats, store, tokens},
-    recovery::{adopt, dump},
+    recovery::{adopt, dump, save},
 };
-use crate::{ErrorKind, console, store::shortage::Shortage};
+use crate::{ErrorKind, console, store::shortage::Shortage, unfinished};
 
 /// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.
 ///
@@ -82,13 +82,13 @@ enum Command {
     /// Set the rules for the use of tokens
     #[command(subcommand)]
     Export(exports::ExportCommand),
-    /// Show, add and remove the members of a cluster
+    /// Show and change the members of a cluster, and its leader
     #[command(subcommand)]
     Cluster(cluster::ClusterCommand),
     /// Raise the store's format to the newest. No older release can open it afterwards
     Upgrade(store::Upgrade),
-    /// Save a running server's store to a file
-    Backup(recovery::Backup),
+    /// Save a running server's store to a file or a pipe
+    Backup(save::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
     Restore(recovery::Restore),
     /// Tell a restored ledger which handles are in use
@@ -106,6 +106,12 @@ enum Command {
     Completions {
         /// The shell
         shell: clap_complete::Shell,
+    },
+    /// Write the manual pages of these commands into a folder, for packaging
+    #[command(hide = true)]
+    ManPages {
+        /// A folder that exists
+        folder: PathBuf,
     },
 }
 
@@ -127,9 +133,23 @@ enum Failure {
 
 type Result<T = ()> = std::result::Result<T, Failure>;
 
+fn cannot_start(error: io::Error) -> Failure {
+    Failure::Other(format!("cannot start: {}", Shortage::explain(&error)))
+}
+
 impl Command {
+    fn makes_scratch_files(&self) -> bool {
+        use {Command::*, tokens::KeyCommand::Save};
+        matches!(self, Backup(_) | Restore(_) | Check(_) | Dump(_) | Key(Save { .. }))
+    }
+
     async fn run(self) -> Result {
+        if self.makes_scratch_files() {
+            unfinished::clean_up_when_stopped().map_err(cannot_start)?;
+        }
         match self {
+            Self::ManPages { folder } => clap_mangen::generate_to(Arguments::command(), &folder)
+                .map_err(|error| Failure::Other(format!("cannot write in {folder:?}: {error}"))),
             Self::Serve(command) => command.run().await,
             Self::Alloc(command) => command.run().await,
             Self::Free(command) => command.run().await,
@@ -178,10 +198,13 @@ fn run() -> Result {
     }
     let arguments =
         Arguments::from_arg_matches(&options.get_matches()).unwrap_or_else(|it| it.exit());
-    limits::require_descriptors()
+    let runtime = limits::require_descriptors()
         .and_then(|()| tokio::runtime::Builder::new_current_thread().enable_all().build())
-        .map_err(|error| Failure::Other(format!("cannot start: {}", Shortage::explain(&error))))?
-        .block_on(arguments.command.run())
+        .map_err(cannot_start)?;
+    let ended = runtime.block_on(arguments.command.run());
+    // Without waiting for a name look-up that nobody needs any more.
+    runtime.shutdown_background();
+    ended
 }
 
 /// Runs the command that the process was started with.

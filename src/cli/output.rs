@@ -22,7 +22,10 @@ use crate::{
 
 impl Format {
     pub(super) fn print(self, json: Value, text: impl Display) -> Result {
-        let mut out = io::stdout().lock();
+        self.print_to(io::stdout().lock(), json, text)
+    }
+
+    pub(super) fn print_to(self, mut out: impl Write, json: Value, text: impl Display) -> Result {
         Ok(if self.json { writeln!(out, "{json:#}") } else { writeln!(out, "{text}") }?)
     }
 }

@@ -1,12 +1,15 @@
 //! `serve`: the server as a process, with its log and signals.
 
 use std::{
-    net::{SocketAddr, TcpListener, ToSocketAddrs},
+    io::{self, ErrorKind},
+    net::{SocketAddr, TcpListener},
     path::PathBuf,
-    time::Duration,
+    pin::pin,
+    time::{Duration, Instant},
 };
 
 use clap::Args;
+use itertools::Itertools;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -18,6 +21,8 @@ use crate::{
     server::{Options, Server},
     store::shortage::{Shortage, return_freed_memory},
 };
+
+const NAME_WAIT: Duration = Duration::from_secs(120);
 
 #[derive(Args)]
 pub struct Serve {
@@ -74,6 +79,14 @@ pub struct Serve {
     /// Run as the member of a cluster that has this number
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_NODE_ID", value_parser = clap::value_parser!(u64).range(1..), help_heading = "Cluster")]
     node_id: Option<u64>,
+    /// Run as the member whose host in --peers begins with this machine's host name
+    #[arg(
+        long,
+        env = "TROVE_LEDGER_NODE_ID_FROM_HOSTNAME",
+        switch = true,
+        help_heading = "Cluster"
+    )]
+    node_id_from_hostname: bool,
     /// Every member, this one too
     #[arg(long, value_name = "N=HOST:PORT", env = "TROVE_LEDGER_PEERS", value_delimiter = ',', value_parser = cluster::peer, help_heading = "Cluster")]
     peers: Vec<(u64, String)>,
@@ -88,20 +101,68 @@ pub struct Serve {
     /// The authorities, in PEM, of the other members' certificates [default: --tls-client-ca, or the system's]
     #[arg(long, value_name = "FILE", env = "TROVE_LEDGER_PEER_TLS_CA", help_heading = "Cluster")]
     peer_tls_ca: Option<PathBuf>,
+    /// How long a leader may be silent before another is elected, beyond what round trips take
+    #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_ELECTION_TIMEOUT", default_value = "450ms", value_parser = duration, help_heading = "Cluster")]
+    election_timeout: Duration,
+    /// Write backups into this folder, which is made if it is absent [default: none are written]
+    #[arg(long, value_name = "DIR", env = "TROVE_LEDGER_BACKUP_DIR", help_heading = "Backups")]
+    backup_dir: Option<PathBuf>,
+    /// The time between two backups [default: 1h]
+    #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_BACKUP_EVERY", value_parser = duration, help_heading = "Backups")]
+    backup_every: Option<Duration>,
+    /// How many backups to keep [default: 24]
+    #[arg(long, value_name = "N", env = "TROVE_LEDGER_BACKUP_KEEP", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Backups")]
+    backup_keep: Option<u32>,
     #[command(flatten)]
     log: Log,
 }
 
+/// A machine's name can be published only after it has started, as a pod's is.
+async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
+    let (start, mut has_warned) = (Instant::now(), false);
+    loop {
+        match tokio::net::lookup_host(address).await {
+            Err(error)
+                if error.kind() != ErrorKind::InvalidInput
+                    && Shortage::of(&error).is_none()
+                    && start.elapsed() < NAME_WAIT =>
+            {
+                if !std::mem::replace(&mut has_warned, true) {
+                    let cause = error.to_string();
+                    tracing::warn!(address, cause, limit = ?NAME_WAIT, "waiting for the name to resolve");
+                }
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            found => return found.map(Iterator::collect),
+        }
+    }
+}
+
+/// The member whose host is `own`, or has it for its first labels or the other way round.
+fn member_named(own: &str, peers: &[(u64, String)]) -> Result<u64> {
+    let with_dot = |name: &str| format!("{}.", name.trim_end_matches('.').to_ascii_lowercase());
+    let is_own = |(_, address): &&(u64, String)| {
+        let (host, own) = (with_dot(address.rsplit_once(':').unwrap_or_default().0), with_dot(own));
+        host.starts_with(&own) || own.starts_with(&host)
+    };
+    peers.iter().filter(is_own).exactly_one().map(|peer| peer.0).map_err(|found| {
+        Failure::Other(format!(
+            "the host name {own:?} matches {} members in --peers; it must match one",
+            found.count()
+        ))
+    })
+}
+
 /// An address that is not allowed is never bound, not even for a moment.
-fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, SocketAddr)> {
-    let failed = |error: std::io::Error| {
+async fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListener, SocketAddr)> {
+    let failed = |error: io::Error| {
         let advice = match Shortage::of(&error) {
             Some(lack @ (Shortage::Descriptors | Shortage::Memory)) => lack.to_string(),
             _ => format!("choose another {flag}"),
         };
         Failure::Other(format!("cannot listen on {address:?}: {error}; {advice}"))
     };
-    let candidates: Vec<SocketAddr> = address.to_socket_addrs().map_err(failed)?.collect();
+    let candidates = resolve(address).await.map_err(failed)?;
     for &candidate in &candidates {
         options
             .check_address(candidate)
@@ -120,11 +181,27 @@ impl Serve {
         return_large_buffers();
         self.log.start().map_err(|error| Failure::Other(Shortage::explain(&error)))?;
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let (interrupted, mut hangups) = (interrupted()?, signal(SignalKind::hangup())?);
+        let (mut interrupted, mut hangups) = (pin!(interrupted()?), signal(SignalKind::hangup())?);
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
+        let refuse = |why: &str| Err(Failure::Other(why.into()));
+        let node_id = match (self.node_id, self.node_id_from_hostname) {
+            (Some(_), true) => {
+                return refuse("give --node-id or --node-id-from-hostname, not both");
+            }
+            (None, true) => Some(member_named(
+                &rustix::system::uname().nodename().to_string_lossy(),
+                &self.peers,
+            )?),
+            (given, false) => given,
+        };
+        if self.backup_dir.is_none() && (self.backup_every.is_some() || self.backup_keep.is_some())
+        {
+            return refuse("the options for backups need a --backup-dir; give the folder");
+        }
+        let defaults = Options::new("");
         let options = Options {
             data_dir: self.data_dir,
             must_exist: self.must_exist,
@@ -139,10 +216,14 @@ impl Serve {
             tls_client_ca: self.tls_client_ca,
             access_file: self.access_file,
             insecure: self.insecure,
-            node_id: self.node_id,
+            node_id,
             peers: self.peers,
             peer_bearer_token_file: self.peer_bearer_token_file,
             peer_tls_ca: self.peer_tls_ca,
+            election_timeout: self.election_timeout,
+            backup_dir: self.backup_dir,
+            backup_every: self.backup_every.unwrap_or(defaults.backup_every),
+            backup_keep: self.backup_keep.map_or(defaults.backup_keep, |it| it as usize),
         };
         options.check_peers()?;
         let own =
@@ -150,15 +231,21 @@ impl Serve {
         let listen = self.listen.as_ref().or(own).map_or(DEFAULT_ADDRESS, String::as_str);
         let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
         // Before the store too, so that a start that cannot serve creates nothing.
-        let (listener, address) = bind(listen, "--listen", &options)?;
-        let http = self.http_listen.map(|it| bind(&it, "--http-listen", &options)).transpose()?;
-        let mut server = Server::open(options)?;
+        let bind_both = async {
+            let grpc = bind(listen, "--listen", &options).await?;
+            let Some(http) = &self.http_listen else { return Ok((grpc, None)) };
+            let (http, address) = bind(http, "--http-listen", &options).await?;
+            tracing::info!("status page at {scheme}://{address}/");
+            Ok::<_, Failure>((grpc, Some(http)))
+        };
+        let ((listener, address), http) = tokio::select! {
+            biased;
+            bound = bind_both => bound?,
+            () = &mut interrupted => return Ok(()),
+        };
+        let server = Server::open_with_http(options, http)?;
         return_freed_memory();
         server.export_dropped_log_lines(log::dropped_lines);
-        if let Some((listener, address)) = http {
-            server = server.with_http(listener);
-            tracing::info!("status page at {scheme}://{address}/");
-        }
 
         let reloader = server.reloader();
         tokio::spawn(async move {
@@ -189,5 +276,20 @@ fn return_large_buffers() {
     // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_name_picks_the_one_member_whose_host_has_the_same_first_labels() {
+        let peers =
+            [(1, "db-1.a.test:1"), (2, "db-10.a.test:1"), (3, "DB-2:1"), (4, "db-1.b.test:1")];
+        let peers = peers.map(|(id, address)| (id, address.to_owned()));
+        let found = ["db-10", "db-2.a.test", "db-1.b.test", "db-1", "db"];
+        let found = found.map(|own| member_named(own, &peers).ok());
+        assert_eq!(found, [Some(2), Some(3), Some(4), None, None]);
     }
 }

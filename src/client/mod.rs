@@ -47,6 +47,7 @@ pub use {
     pool::{Pool, PoolOptions},
 };
 
+pub(crate) use self::transport::keep_alive::KeepAlive;
 #[cfg(feature = "server")]
 pub(crate) use self::{api::requests::duration_message, transport::change::new_request_id};
 use self::{

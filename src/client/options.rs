@@ -7,11 +7,9 @@ use tonic::{
     transport::{Certificate, ClientTlsConfig, Endpoint, Identity},
 };
 
-use super::{Error, Result};
+use super::{Error, KeepAlive, Result};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
-/// While a call is open, a server silent for this long is pinged, and then has as long to answer.
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The most that HTTP/2 allows. Unread streams draw on it, and once it is used up no call gets a
 /// reply. Memory is bounded by the window of each stream instead.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
@@ -127,9 +125,8 @@ impl Options {
                 Error::invalid(format!("{address:?} is not an address; write it as HOST:PORT"))
             })?
             .connect_timeout(CONNECT_LIMIT)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE);
+            .initial_connection_window_size(CONNECTION_WINDOW);
+        endpoint = KeepAlive::default().apply(endpoint);
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
         let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         if self.bearer_token.is_some() && tls.is_none() && !is_local && !is_plain {

@@ -19,7 +19,8 @@ use crate::{ledger::FormatVersion, store::StoreId};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 /// With no peer to ask, a new server waits this long before it founds a cluster. If it is a wiped
-/// founder whose `--peers` was never brought up to date, its members call it sooner than that.
+/// founder whose `--peers` was never brought up to date, its members call it sooner than that,
+/// or within twice the election timeout where that has been made longer.
 const LISTEN_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq)]
@@ -120,7 +121,7 @@ pub async fn join(
     if member.cluster_id().is_none()
         && !member.had_data
         && member.peers.addresses.len() == 1
-        && timeout(LISTEN_FOR, called).await.is_ok()
+        && timeout(LISTEN_FOR.max(member.leadership.election_timeout() * 2), called).await.is_ok()
     {
         return Err(member.must_rejoin("its data, or is missing the others in --peers"));
     }
@@ -134,7 +135,8 @@ pub async fn join(
             Step::Join(cluster) => break (cluster, None),
             Step::Found(stores) => {
                 let info = |(id, store)| {
-                    (id, MemberInfo { address: member.peers.addresses[&id].clone(), store })
+                    let address = member.peers.addresses[&id].clone();
+                    (id, MemberInfo { address, store, is_learner: false })
                 };
                 let members: BTreeMap<u64, MemberInfo> = stores.into_iter().map(info).collect();
                 let (membership, format) = (members.into(), founding_format(member, &survey));

@@ -55,6 +55,8 @@ pub struct Replicated {
     /// Set at the start of an own term. On a follower it is set by each entry, and only shown.
     clock: Option<Clock>,
     is_closing: bool,
+    /// Waits for the batch under way to end. There is one handover at a time.
+    handover: Option<oneshot::Sender<()>>,
 }
 
 pub enum Event {
@@ -100,6 +102,9 @@ impl Committer for Replicated {
         // begun, so it cannot wait for one to start that.
         self.fold_if_due()?;
         self.follow_leadership().await?;
+        if let Some(done) = self.handover.take() {
+            let _ = done.send(());
+        }
         Ok(!self.is_closing)
     }
 
@@ -173,7 +178,7 @@ impl Replicated {
         background: Background,
         channels: Channels,
     ) -> Self {
-        let (consensus, own_term, clock, is_closing) = Default::default();
+        let (consensus, own_term, clock, is_closing, handover) = Default::default();
         Self {
             machine,
             log,
@@ -184,6 +189,7 @@ impl Replicated {
             own_term,
             clock,
             is_closing,
+            handover,
         }
     }
 
@@ -235,7 +241,7 @@ impl Replicated {
     ) -> Result<bool, Error> {
         let mut leader = self.channels.leader.clone();
         let mut deposed = pin!(async {
-            drop(leader.wait_for(|&leader| leader != Leader::Here { term }).await);
+            drop(leader.wait_for(|leader| leader.own_term() != Some(term)).await);
         });
         while !self.is_closing {
             tokio::select! {
@@ -272,6 +278,7 @@ impl Replicated {
                 }
                 self.fold_now(done).await?;
             }
+            Some(Command::FinishBatch(done)) => self.handover = Some(done),
             Some(Command::Start(consensus)) => self.consensus = Some(consensus),
             Some(Command::Close) | None => self.is_closing = true,
         }

@@ -21,13 +21,13 @@ pub async fn run(member: &LocalMember, raft: &Raft) -> End {
         } else if member.retired.borrow().contains(&member.node) {
             return End::Removed;
         }
-        // A leader with a full disk falls silent, so that another takes over.
-        member.leadership.update(&metrics, || !member.is_full());
+        member.leadership.update(&metrics, member);
         // Not from a leader without a majority, which would keep those that it reaches from voting.
         if member.leadership.is_here() {
             drop(raft.trigger().heartbeat().await);
         }
         member.peers.forget(|id| member.retired.borrow().contains(&id));
+        member.peers.keep_connected();
         compact_log(member, raft, &metrics).await;
         tokio::select! {
             Ok(()) = changes.changed() => {}

@@ -5,37 +5,105 @@ use std::{mem, ops::Range, sync::Mutex, time::Duration};
 use openraft::ServerState;
 use tokio::{sync::watch, time::Instant};
 
-use super::{Metrics, lock};
+use super::{Metrics, lock, timers::Timers};
 
-/// A leader that no majority has answered for this long takes no calls. A follower that has not
-/// heard from its leader for as long forwards none.
-const CONTACT_LIMIT: Duration = Duration::from_millis(1500);
 /// Updates come at every heartbeat, so a gap this long between two is a pause of this member.
 const OWN_PAUSE: Duration = Duration::from_millis(500);
+
+/// Each election that ends with no leader gives the next twice as long, this many times.
+const MAX_DOUBLINGS: u32 = 5;
 
 /// Where calls can be served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Leader {
     None,
-    Here { term: u64 },
+    Here {
+        term: u64,
+    },
+    /// It still leads, and begins no batch, so that another can catch up and take over.
+    Yielding {
+        term: u64,
+    },
     There(u64),
 }
 
+impl Leader {
+    pub fn own_term(self) -> Option<u64> {
+        match self {
+            Self::Here { term } | Self::Yielding { term } => Some(term),
+            Self::None | Self::There(_) => None,
+        }
+    }
+}
+
+/// What an update has to know beyond what Raft says.
+pub trait Standing {
+    /// A leader that is not fit falls silent, so that another takes over.
+    fn is_fit(&self) -> bool;
+    /// Whether a majority has answered within `limit`, or its election is as recent.
+    fn has_quorum(&self, elected: Instant, limit: Duration) -> bool;
+    fn round_trip(&self, id: u64) -> Duration;
+}
+
+/// An election in which this member has stood or voted.
+#[derive(Clone, Copy)]
+struct Election {
+    term: u64,
+    ends: Instant,
+    doublings: u32,
+}
+
 pub struct Leadership {
+    timers: Timers,
     leader: watch::Sender<Leader>,
-    /// The last word from a leader, or from a candidate that got this member's vote.
-    contact: Mutex<Instant>,
+    started: Instant,
+    /// The last word from a leader.
+    contact: Mutex<Option<Instant>>,
+    /// The latest since there was a leader.
+    election: Mutex<Option<Election>>,
     /// The term in which this member is fit to lead, and since when.
     elected: Mutex<Option<(u64, Instant)>>,
     /// From this member's last pause to the last update.
     awake: Mutex<Range<Instant>>,
 }
 
+/// The leader takes calls again when this is dropped, if it still leads.
+pub struct Yielding<'a>(&'a Leadership, u64);
+
+impl Drop for Yielding<'_> {
+    fn drop(&mut self) {
+        let Self(leadership, term) = *self;
+        leadership.replace(Leader::Yielding { term }, Leader::Here { term });
+    }
+}
+
 impl Leadership {
-    pub fn new() -> Self {
+    pub fn new(timers: Timers) -> Self {
         let (leader, now) = (watch::Sender::new(Leader::None), Instant::now());
-        let (contact, awake) = (Mutex::new(now), Mutex::new(now..now));
-        Self { leader, contact, elected: Mutex::default(), awake }
+        let (contact, election, elected) = Default::default();
+        Self {
+            timers,
+            leader,
+            started: now,
+            contact,
+            election,
+            elected,
+            awake: Mutex::new(now..now),
+        }
+    }
+
+    /// A long election timeout protects a leader, so it does not delay the first election.
+    pub fn timers(&self) -> Timers {
+        let is_first = lock(&self.contact).is_none();
+        let default = Timers::default();
+        if is_first && default.election_timeout < self.timers.election_timeout {
+            return default;
+        }
+        self.timers
+    }
+
+    pub fn election_timeout(&self) -> Duration {
+        self.timers.election_timeout
     }
 
     pub fn leader(&self) -> Leader {
@@ -43,7 +111,7 @@ impl Leadership {
     }
 
     pub fn is_here(&self) -> bool {
-        matches!(self.leader(), Leader::Here { .. })
+        self.leader().own_term().is_some()
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Leader> {
@@ -51,11 +119,38 @@ impl Leadership {
     }
 
     pub fn note_contact(&self) {
-        *lock(&self.contact) = Instant::now();
+        *lock(&self.contact) = Some(Instant::now());
     }
 
     pub fn last_contact(&self) -> Instant {
-        *lock(&self.contact)
+        lock(&self.contact).unwrap_or(self.started)
+    }
+
+    /// While it does, it gives no vote.
+    pub fn has_lease(&self) -> bool {
+        self.is_here() || self.last_contact().elapsed() < self.timers().lease()
+    }
+
+    /// The candidate of `term` gets its turn before this member stands, or helps another to.
+    pub fn begin_election(&self, term: u64, work: Duration) {
+        let (time, mut election) = (self.timers().election_timeout + work, lock(&self.election));
+        let doublings = election.map_or(0, |it| it.doublings + u32::from(it.term < term));
+        let doublings = doublings.min(MAX_DOUBLINGS);
+        *election =
+            Some(Election { term, ends: Instant::now() + time * (1 << doublings), doublings });
+    }
+
+    pub fn is_electing(&self) -> bool {
+        lock(&self.election).is_some_and(|it| Instant::now() < it.ends)
+    }
+
+    /// `None` unless it leads in `term`, and takes calls.
+    pub fn begin_yielding(&self, term: u64) -> Option<Yielding<'_>> {
+        self.replace(Leader::Here { term }, Leader::Yielding { term }).then(|| Yielding(self, term))
+    }
+
+    fn replace(&self, from: Leader, to: Leader) -> bool {
+        self.leader.send_if_modified(|known| *known == from && mem::replace(known, to) != to)
     }
 
     fn time_awake(&self) -> Duration {
@@ -65,30 +160,34 @@ impl Leadership {
         now - since
     }
 
-    /// Works out who leads from what Raft says. A leader that is not fit leads nobody.
-    pub fn update(&self, metrics: &Metrics, is_fit: impl FnOnce() -> bool) {
+    /// Works out who leads.
+    pub fn update(&self, metrics: &Metrics, member: &impl Standing) {
         let (mut elected, term) = (lock(&self.elected), metrics.current_term);
         let since = elected.filter(|&(known, _)| known == term).unwrap_or((term, Instant::now()));
-        *elected = (metrics.state == ServerState::Leader && is_fit()).then_some(since);
+        *elected = (metrics.state == ServerState::Leader && member.is_fit()).then_some(since);
 
-        let unanswered =
-            metrics.millis_since_quorum_ack.map_or(Duration::MAX, Duration::from_millis);
-        // After a pause the leader's word is still in the socket, beside the calls to be forwarded.
-        let is_catching_up = self.time_awake() < CONTACT_LIMIT
-            && metrics.current_leader.map(Leader::There) == Some(self.leader());
-        let is_heard = self.last_contact().elapsed() < CONTACT_LIMIT || is_catching_up;
+        let (known, limit, time_awake) = (self.leader(), self.timers.contact(), self.time_awake());
+        let is_heard = |id| {
+            let limit = limit + member.round_trip(id) * 4;
+            // After a pause the leader's word is still in the socket, beside the calls to forward.
+            self.last_contact().elapsed() < limit
+                || time_awake < limit && known == Leader::There(id)
+        };
         let leader = match (*elected, metrics.current_leader) {
-            (Some((_, since)), _) if unanswered.min(since.elapsed()) < CONTACT_LIMIT => {
-                Leader::Here { term }
+            (Some((_, since)), _) if member.has_quorum(since, limit) => {
+                if known == (Leader::Yielding { term }) { known } else { Leader::Here { term } }
             }
-            (None, Some(id)) if id != metrics.id && is_heard => Leader::There(id),
+            (None, Some(id)) if id != metrics.id && is_heard(id) => Leader::There(id),
             _ => Leader::None,
         };
-        if self.leader.send_if_modified(|known| mem::replace(known, leader) != leader) {
+        if leader != Leader::None {
+            lock(&self.election).take_if(|it| it.term <= term);
+        }
+        if self.replace(known, leader) {
             match leader {
-                Leader::Here { term } => tracing::info!(term, "leading"),
                 Leader::There(leader) => tracing::info!(leader, "following"),
                 Leader::None => tracing::warn!("there is no leader"),
+                _ => tracing::info!(term, "leading"),
             }
         }
     }
@@ -105,22 +204,58 @@ mod tests {
     use super::*;
     use crate::cluster::timers::HEARTBEAT;
 
+    struct Near;
+
+    impl Standing for Near {
+        fn is_fit(&self) -> bool {
+            true
+        }
+
+        fn has_quorum(&self, _: Instant, _: Duration) -> bool {
+            true
+        }
+
+        fn round_trip(&self, _: u64) -> Duration {
+            Duration::ZERO
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn elections_that_fail_get_longer_until_there_is_a_leader() {
+        let leadership = Leadership::new(Timers::default());
+        let length = async |term| {
+            let start = Instant::now();
+            leadership.begin_election(term, HEARTBEAT);
+            while leadership.is_electing() {
+                advance(HEARTBEAT).await;
+            }
+            start.elapsed().as_millis()
+        };
+        for (term, millis) in (1..).zip([500, 1000, 2000, 4000, 8000, 16_000, 16_000]) {
+            assert_eq!(length(term).await, millis);
+        }
+        let led = Metrics { current_leader: Some(2), current_term: 7, ..Metrics::new_initial(1) };
+        leadership.note_contact();
+        leadership.update(&led, &Near);
+        assert_eq!(length(8).await, 500);
+    }
+
     #[tokio::test(start_paused = true)]
     async fn a_follower_does_not_take_its_own_pause_for_its_leaders_silence() {
         let metrics = Metrics { current_leader: Some(2), ..Metrics::new_initial(1) };
-        let leadership = Leadership::new();
+        let (leadership, limit) = (Leadership::new(Timers::default()), Timers::default().contact());
         let after = async |time| {
             advance(time).await;
-            leadership.update(&metrics, || true);
+            leadership.update(&metrics, &Near);
             leadership.leader()
         };
         assert_eq!(after(HEARTBEAT).await, Leader::There(2));
-        assert_eq!(after(CONTACT_LIMIT * 2).await, Leader::There(2));
+        assert_eq!(after(limit * 2).await, Leader::There(2));
 
-        for _ in 0..CONTACT_LIMIT.div_duration_f64(HEARTBEAT).ceil() as u32 {
+        for _ in 0..limit.div_duration_f64(HEARTBEAT).ceil() as u32 {
             after(HEARTBEAT).await;
         }
         assert_eq!(after(HEARTBEAT).await, Leader::None);
-        assert_eq!(after(CONTACT_LIMIT * 2).await, Leader::None, "a pause brings no leader back");
+        assert_eq!(after(limit * 2).await, Leader::None, "a pause brings no leader back");
     }
 }

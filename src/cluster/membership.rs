@@ -1,30 +1,41 @@
-//! Adding and removing members, and raising the format, which depends on who they are.
+//! Adding, promoting and removing members, and raising the format, which depends on who they are.
 
-use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use openraft::{ChangeMembers, error::ClientWriteError};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Leader, MAX_MEMBERS, MemberInfo, Raft, check_member,
+    Leader, MAX_MEMBERS, MemberInfo, Raft, check_member, handover,
     member::{LocalMember, is_majority},
+    status::REPORT_WAIT,
+    storage::Commands,
     timers::HEARTBEAT,
-    transport::{CALL_LIMIT, Peer, REPORT_LIMIT},
+    transport::{CALL_LIMIT, Peer},
     upgrade,
 };
 use crate::{engine::Failure, ledger::FormatVersion, store::StoreId};
 
 /// Their ids are kept for good.
 const MAX_RETIRED: usize = 4096;
-/// A joining member gets its vote once it lacks no more entries than this.
-const CAUGHT_UP_ENTRIES: u64 = 100;
+/// For a server that is to be added to answer at all, which is less than a call waits by default.
+const FIRST_REPORT_WAIT: Duration = Duration::from_secs(20);
 const SETTLE_EVERY: Duration = Duration::from_millis(100);
+
+pub const NO_SUCH_MEMBER: &str = "there is no such member; see `trove-ledger cluster status`";
 
 pub enum Refused {
     Invalid(String),
     AsThingsStand(String),
     /// The format cannot be raised, because of these members.
     Upgrade(String),
+    /// The format has no learners.
+    NeedsUpgrade,
     Failed(Failure),
 }
 
@@ -34,15 +45,22 @@ impl From<Failure> for Refused {
     }
 }
 
+/// A joining member gets its vote once it has taken, in good time, all that the log had at `since`.
+struct Round {
+    last_index: u64,
+    since: Instant,
+}
+
 pub struct MembershipChanges {
     member: Arc<LocalMember>,
-    /// Held for a change, since Raft makes one at a time.
+    commands: Commands,
+    /// Held for a change or a handover, since Raft makes one at a time.
     changing: tokio::sync::Mutex<()>,
 }
 
 impl MembershipChanges {
-    pub(super) fn new(member: Arc<LocalMember>) -> Self {
-        Self { member, changing: Default::default() }
+    pub(super) fn new(member: Arc<LocalMember>, commands: Commands) -> Self {
+        Self { member, commands, changing: Default::default() }
     }
 
     /// Runs `work` for as long as this member leads.
@@ -58,7 +76,7 @@ impl MembershipChanges {
         tokio::select! {
             biased;
             done = work(raft) => done,
-            _ = leaders.wait_for(|&now| now != leader) => Err(Failure::LeaderLost.into()),
+            _ = leaders.wait_for(|now| now.own_term() != leader.own_term()) => Err(Failure::LeaderLost.into()),
         }
     }
 
@@ -77,26 +95,26 @@ impl MembershipChanges {
         .into())
     }
 
-    /// Returns once the member votes.
-    pub async fn add(&self, id: u64, address: String) -> Result<(), Refused> {
+    /// Returns once the member has caught up, and votes unless it `is_learner`.
+    pub async fn add(&self, id: u64, address: String, is_learner: bool) -> Result<(), Refused> {
         check_member(id, &address).map_err(Refused::Invalid)?;
         let refuse = |why: String| {
             Err(Refused::AsThingsStand(format!("member {id} cannot be added: {why}")))
         };
         self.leading(async |raft| {
-            let turn = self.changing.lock().await;
-            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
-            let membership = self.member.membership();
-            if self.member.retired.borrow().contains(&id) {
-                return refuse(
+            if is_learner && self.member.format() == FormatVersion::FIRST {
+                return Err(Refused::NeedsUpgrade);
+            }
+            let check_id = || match self.member.retired.borrow().contains(&id) {
+                true => refuse(
                     "it has been removed, and a node id is never used twice; give it a new one"
                         .into(),
-                );
-            }
-            let report = match Peer::new(id, address.clone(), self.member.peers.dial.clone())
-                .report(CALL_LIMIT)
-                .await
-            {
+                ),
+                false => Ok(()),
+            };
+            check_id()?;
+            let peer = Peer::new(id, &address, &self.member.peers.dial);
+            let report = match peer.first_report(FIRST_REPORT_WAIT).await {
                 Ok(report) => report,
                 Err(cause) => {
                     return refuse(format!(
@@ -104,14 +122,26 @@ impl MembershipChanges {
                     ));
                 }
             };
+            let turn = self.changing.lock().await;
+            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            let membership = self.member.membership();
+            check_id()?;
             if let Some(why) = report.too_old_for(self.member.format()) {
                 return refuse(format!("{why}; start it with the release that the others run"));
             }
-            let info = MemberInfo { address, store: StoreId::of(&report.store_id) };
+            let info = MemberInfo { address, store: StoreId::of(&report.store_id), is_learner };
             match membership.membership().get_node(&id) {
-                Some(taken) if taken.store == info.store => {}
-                Some(_) => {
+                Some(taken) if taken.store != info.store => {
                     return refuse("another server has that node id; give it a new one".into());
+                }
+                Some(taken) if taken.is_learner == is_learner => {}
+                Some(_) if is_learner => {
+                    return refuse("it was added to vote, and cannot become a learner".into());
+                }
+                Some(_) => {
+                    return refuse(format!(
+                        "it is a learner; run `trove-ledger cluster promote {id}` to give it a vote"
+                    ));
                 }
                 // It may have joined on the word of a leader whose entry for it was then lost.
                 None if report.has_data
@@ -131,24 +161,103 @@ impl MembershipChanges {
                 None => self.change(raft, ChangeMembers::AddNodes([(id, info)].into())).await?,
             }
             drop(turn);
-            loop {
-                // The turn waits out a promotion that is under way.
-                let membership = {
-                    let _turn = self.changing.lock().await;
-                    self.member.membership()
-                };
-                if membership.membership().get_node(&id).is_none() {
-                    return refuse("it was removed while it caught up".into());
-                } else if membership.voter_ids().any(|voter| voter == id) {
-                    return Ok(());
-                }
-                sleep(HEARTBEAT).await;
-            }
+            self.caught_up(id).await
         })
         .await
     }
 
+    /// Gives a learner its vote, and returns once it has that.
+    pub async fn promote(&self, id: u64) -> Result<(), Refused> {
+        let refuse = |why: &str| {
+            Err(Refused::AsThingsStand(format!("member {id} cannot be promoted: {why}")))
+        };
+        self.leading(async |raft| {
+            let turn = self.changing.lock().await;
+            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            match self.member.membership().membership().get_node(&id).cloned() {
+                None => return refuse(NO_SUCH_MEMBER),
+                Some(info) if info.is_learner => {
+                    if let Err(why) = self.is_ready(id, &info).await {
+                        return refuse(&format!("it is down ({why}); start it first"));
+                    }
+                    let info = MemberInfo { is_learner: false, ..info };
+                    self.change(raft, ChangeMembers::SetNodes([(id, info)].into())).await?;
+                }
+                Some(_) => {}
+            }
+            drop(turn);
+            self.caught_up(id).await
+        })
+        .await
+    }
+
+    /// Waits until a member votes or, if it is a learner, has what the log has now.
+    async fn caught_up(&self, id: u64) -> Result<(), Refused> {
+        let last_index = self.member.last_index();
+        loop {
+            // The turn waits out a promotion that is under way.
+            let turn = self.changing.lock().await;
+            let Some(info) = self.member.membership().membership().get_node(&id).cloned() else {
+                return Err(Refused::AsThingsStand(format!(
+                    "member {id} was removed while it caught up"
+                )));
+            };
+            if self.member.votes(id)
+                || info.is_learner && self.member.matched(id) >= Some(last_index)
+            {
+                return Ok(());
+            }
+            drop(turn);
+            sleep(HEARTBEAT).await;
+        }
+    }
+
+    /// On an idle cluster, a member that died just after catching up lacks no entry either.
+    async fn is_ready(&self, id: u64, info: &MemberInfo) -> Result<(), String> {
+        let report = self.member.peers.get(id, &info.address).report(REPORT_WAIT).await?;
+        match report.problem() {
+            Some(problem) => Err(problem.into()),
+            None if self.member.is_fellow(&report) && !report.seats.is_empty() => Ok(()),
+            None => Err("it has none of the cluster's data".into()),
+        }
+    }
+
+    /// Makes `to` lead, or else the fittest other member, and returns which. If a member other than
+    /// `from` leads, that is left as it is.
+    pub async fn transfer(&self, from: Option<u64>, to: Option<u64>) -> Result<u64, Refused> {
+        let (_turn, own) = (self.changing.lock().await, self.member.node);
+        if from.is_some_and(|id| id != own) || to == Some(own) {
+            let confirm = async |raft: &Raft| {
+                Ok(raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?)
+            };
+            return self.leading(confirm).await.map(|_| own);
+        }
+        let successor = handover::choose(&self.member, to).await?;
+        handover::run(&self.member, &self.commands, successor).await
+    }
+
+    /// Before this member stops. If another could lead but has not taken over, this one falls
+    /// silent, so that they elect one.
+    pub(super) async fn step_down(&self) {
+        let mut has_successor = true;
+        let hand_over = async {
+            let _turn = self.changing.lock().await;
+            let successor = handover::choose(&self.member, None).await;
+            has_successor = successor.is_ok();
+            handover::run(&self.member, &self.commands, successor?).await
+        };
+        let limit = handover::STEP_LIMIT * 2 + self.member.election_work() * 2;
+        if let Ok(Err(Refused::AsThingsStand(why))) = timeout(limit, hand_over).await {
+            tracing::warn!("{why}");
+        }
+        self.member.has_resigned.store(has_successor, Relaxed);
+    }
+
+    /// A leader that is to be removed hands over first, and leaves the rest to its successor.
     pub async fn remove(&self, id: u64) -> Result<(), Refused> {
+        if id == self.member.node && self.transfer(None, None).await.is_ok() {
+            return Err(Failure::NoLeader.into());
+        }
         let refuse = |why: &str| {
             Err(Refused::AsThingsStand(format!("member {id} cannot be removed: {why}")))
         };
@@ -160,11 +269,11 @@ impl MembershipChanges {
             if self.member.retired.borrow().contains(&id) {
                 return Ok(());
             } else if membership.membership().get_node(&id).is_none() {
-                return refuse("there is no such member; see `trove-ledger cluster status`");
+                return refuse(NO_SUCH_MEMBER);
             } else if !voters.remove(&id) {
                 return self.change(raft, ChangeMembers::RemoveNodes([id].into())).await;
             }
-            let survey = self.member.survey(REPORT_LIMIT).await;
+            let survey = self.member.survey(REPORT_WAIT).await;
             let fit =
                 survey.values().flatten().filter(|it| self.member.is_fellow(it) && !it.is_full);
             if voters.is_empty() {
@@ -204,34 +313,40 @@ impl MembershipChanges {
     /// Gives each member that has caught up its vote, and finishes a change that its caller or an
     /// earlier leader left half made.
     pub(super) async fn settle(&self) -> Infallible {
+        let mut rounds = BTreeMap::new();
         loop {
             sleep(SETTLE_EVERY).await;
             let settled = self.leading(async |raft| {
                 let _turn = self.changing.lock().await;
-                let (own, membership) = (self.member.report(), self.member.membership());
-                let mut ready = own
-                    .seats
-                    .iter()
-                    .filter(|it| !it.votes && it.lag.is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES));
+                let membership = self.member.membership();
                 if membership.membership().get_joint_config().len() > 1 {
-                    self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await?;
-                } else if let Some(info) = ready.next() {
-                    // On an idle cluster, one that died just after catching up lacks nothing either.
-                    let report = self
-                        .member
-                        .peers
-                        .get(info.node_id, &info.address)
-                        .report(REPORT_LIMIT)
-                        .await;
-                    if report.is_ok_and(|it| self.member.is_fellow(&it) && !it.seats.is_empty()) {
-                        self.change(raft, ChangeMembers::AddVoterIds([info.node_id].into()))
-                            .await?;
-                        tracing::info!(member = info.node_id, "has caught up, and votes");
+                    return self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
+                }
+                let joining = membership
+                    .nodes()
+                    .filter(|(id, it)| !it.is_learner && !self.member.votes(**id));
+                let joining: BTreeMap<u64, MemberInfo> =
+                    joining.map(|(&id, it)| (id, it.clone())).collect();
+                rounds.retain(|id, _| joining.contains_key(id));
+                for (id, info) in joining {
+                    if self.keeps_up(id, &mut rounds) && self.is_ready(id, &info).await.is_ok() {
+                        self.change(raft, ChangeMembers::AddVoterIds([id].into())).await?;
+                        tracing::info!(member = id, "has caught up, and votes");
                     }
                 }
                 Ok(())
             });
             drop(settled.await);
         }
+    }
+
+    /// By time and not by lag, since a far member of a busy cluster always lacks many entries.
+    fn keeps_up(&self, id: u64, rounds: &mut BTreeMap<u64, Round>) -> bool {
+        let next = || Round { last_index: self.member.last_index(), since: Instant::now() };
+        let round = rounds.entry(id).or_insert_with(next);
+        let good_time =
+            self.member.leadership.timers().contact() + self.member.peers.round_trip(Some(id)) * 4;
+        self.member.matched(id) >= Some(round.last_index)
+            && std::mem::replace(round, next()).since.elapsed() < good_time
     }
 }

@@ -7,6 +7,7 @@
 mod bootstrap;
 mod committer;
 mod election;
+mod handover;
 mod heartbeat;
 mod leadership;
 mod member;
@@ -23,21 +24,21 @@ pub mod simulated;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use tokio::sync::watch;
 pub use {
     leadership::Leader,
-    membership::Refused,
+    membership::{MembershipChanges, Refused},
     startup::{Member, blank_hard_state},
     storage::{Replayed, replay},
+    timers::{DEFAULT_ELECTION_TIMEOUT, ELECTION_TIMEOUTS, Timers},
     transport::{Dial, PeerChannel, PeerConnection, wire},
     upgrade::{log_available, log_unused_option},
 };
 
 use self::{
     member::LocalMember,
-    membership::MembershipChanges,
     status::StatusCache,
     storage::{Commands, MemberInfo},
     transport::RaftServer,
@@ -49,7 +50,8 @@ pub const MAX_MEMBERS: usize = 9;
 const MAX_ADDRESS_BYTES: usize = 260;
 
 openraft::declare_raft_types!(
-    pub Types: D = storage::Commit, R = (), Node = MemberInfo, SnapshotData = storage::MemberSnapshot
+    pub Types: D = storage::Commit, R = (), Node = MemberInfo, SnapshotData = storage::MemberSnapshot,
+    AsyncRuntime = timers::Untimed
 );
 
 type Raft = openraft::Raft<Types>;
@@ -110,6 +112,20 @@ impl Cluster {
     /// Whether this member has any of the cluster's state yet.
     pub fn has_state(&self) -> bool {
         self.member.has_state()
+    }
+
+    /// For a member that is about to stop: it hands over if it leads, and stands no more.
+    pub async fn step_down(&self) {
+        self.member.is_stopping.store(true, Relaxed);
+        // A leader may just have asked this member to take over.
+        let (leadership, mut leaders) = (&self.member.leadership, self.leader());
+        if leadership.is_electing() {
+            let elected = leaders.wait_for(|_| !leadership.is_electing());
+            drop(tokio::time::timeout(DEFAULT_ELECTION_TIMEOUT, elected).await);
+        }
+        if leadership.is_here() && !self.member.is_sole_voter() {
+            self.membership.step_down().await;
+        }
     }
 
     /// A new connection to a member, apart from the one that Raft uses.

@@ -76,11 +76,12 @@ pub fn start(disk: &SimulatedDisk) -> Result<(Process<Replicated>, Controls), Er
     let (member, mut folder) =
         (Member::open(Recovered::read(disk.disk())?, 1, FormatVersion::FIRST)?, None);
     let peers = Peers::new(Default::default(), Arc::new(|_| Err("it has no network".into())));
-    let (cluster, committer) = member.assemble(peers, &Default::default(), |checkpointer, _| {
-        let (own, background) = Folder::new(checkpointer);
-        folder = Some(own);
-        Ok(background)
-    })?;
+    let (cluster, committer) =
+        member.assemble((peers, Default::default()), &Default::default(), |checkpointer, _| {
+            let (own, background) = Folder::new(checkpointer);
+            folder = Some(own);
+            Ok(background)
+        })?;
     let (mut process, consensus) = (Process::new(committer, folder.unwrap(), disk), Arc::default());
     if cluster.id().is_none() {
         let identity = Identity { cluster: StoreId::default(), node: 1 };

@@ -22,7 +22,7 @@ use super::{
     membership::MembershipChanges,
     status::StatusCache,
     storage::{self, Applied, Command, Commands, Commit, HardState, RaftLog, StateMachine},
-    timers,
+    timers::{self, Timers},
     transport::{Dial, Peers, RaftClients, RaftServer, poll_in_a_rush},
     upgrade,
 };
@@ -94,7 +94,7 @@ impl Member {
     /// The member and its committer, of which nothing runs yet but `background`.
     pub fn assemble(
         self,
-        peers: Peers,
+        (peers, timers): (Peers, Timers),
         watchdog: &Watchdog,
         background: impl FnOnce(Checkpointer, &Store) -> Result<Background, Error>,
     ) -> Result<(Cluster, Replicated), Error> {
@@ -123,15 +123,18 @@ impl Member {
             raft: OnceLock::new(),
             log: log.clone(),
             peers: Arc::new(peers),
-            leadership: Leadership::new(),
+            leadership: Leadership::new(timers),
             retired: retired.subscribe(),
+            is_stopping: false.into(),
+            has_resigned: false.into(),
         });
         let channels = Channels { commands, leader: member.leadership.subscribe(), retired };
+        let sender = Commands(sender);
         let cluster = Cluster {
             raft_server: RaftServer::new(member.clone()),
-            membership: MembershipChanges::new(member.clone()),
+            membership: MembershipChanges::new(member.clone(), sender.clone()),
             status: StatusCache::new(member.clone()),
-            commands: Commands(sender),
+            commands: sender,
             member,
         };
         Ok((cluster, Replicated::new(machine, (log, identity), background, channels)))
@@ -141,13 +144,14 @@ impl Member {
     pub fn start(
         self,
         peers: BTreeMap<u64, String>,
-        dial: Dial,
+        (dial, timers): (Dial, Timers),
         watchdog: Watchdog,
         metrics: BatchMetrics,
     ) -> Result<(Arc<Cluster>, Queue, Closed), Error> {
         let background =
             |checkpointer, store: &Store| Background::start(checkpointer, store, &watchdog);
-        let (cluster, committer) = self.assemble(Peers::new(peers, dial), &watchdog, background)?;
+        let (cluster, committer) =
+            self.assemble((Peers::new(peers, dial), timers), &watchdog, background)?;
         let ((queue, jobs), (report, closed)) = (Queue::new(), oneshot::channel());
         // The thread that polls is the one with the sockets.
         let writer = Writer::new(committer, jobs, Duration::ZERO, metrics);
@@ -202,7 +206,7 @@ impl Cluster {
                 end = heartbeat::run(&self.member, raft) => end,
                 end = election::run(&self.member, raft) => end,
                 never = self.membership.settle() => match never {},
-                never = upgrade::log_releases(&self.member) => match never {},
+                end = upgrade::watch_others(&self.member) => end,
             }
         };
         let end = tokio::select! {

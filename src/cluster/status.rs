@@ -1,19 +1,17 @@
 //! What a member says of the whole cluster to an operator.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokio::{runtime::Handle, sync::Mutex, time::Instant};
 
-use super::{
-    Leader,
-    member::LocalMember,
-    transport::{REPORT_LIMIT, Survey},
-    upgrade,
-};
+use super::{Leader, member::LocalMember, transport::Survey, upgrade};
 use crate::{
     ledger::FormatVersion,
     proto::{GetClusterResponse, Member, MemberState},
 };
+
+/// A member that takes longer than this, and than two of its round trips, is shown as down.
+pub const REPORT_WAIT: Duration = Duration::from_secs(1);
 
 /// Callers that come together share one survey, so they cannot flood the other members.
 pub struct StatusCache {
@@ -36,7 +34,7 @@ impl StatusCache {
             store_id: self.member.cluster_id().map(|id| id.to_string()).unwrap_or_default(),
             node_id: *node,
             leader_id: match leadership.leader() {
-                Leader::Here { .. } => *node,
+                Leader::Here { .. } | Leader::Yielding { .. } => *node,
                 Leader::There(id) => id,
                 Leader::None => 0,
             },
@@ -51,7 +49,7 @@ impl StatusCache {
             return status.clone();
         }
         let (begun, member) = (Instant::now(), self.member.clone());
-        let survey = self.runtime.spawn(async move { member.survey(REPORT_LIMIT).await });
+        let survey = self.runtime.spawn(async move { member.survey(REPORT_WAIT).await });
         let mut survey = survey.await.unwrap_or_default();
         survey.insert(self.member.node, Ok(self.member.report()));
         let addresses = self.member.addresses().into_iter();
@@ -85,6 +83,9 @@ impl StatusCache {
             }
             _ if membership.voter_ids().any(|id| id == node_id) => {
                 (MemberState::Follower, String::new())
+            }
+            _ if membership.membership().get_node(&node_id).is_some_and(|it| it.is_learner) => {
+                (MemberState::Learner, String::new())
             }
             _ => (MemberState::Joining, String::new()),
         };

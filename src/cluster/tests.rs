@@ -37,8 +37,9 @@ fn start(folder: &Folder) -> Running {
     )
     .unwrap();
     let dial: Dial = Arc::new(|_| Err("it has no peers".into()));
-    let (cluster, _, closed) =
-        member.start(BTreeMap::new(), dial, Default::default(), Default::default()).unwrap();
+    let (cluster, _, closed) = member
+        .start(BTreeMap::new(), (dial, Timers::default()), Default::default(), Default::default())
+        .unwrap();
     Running { cluster, closed }
 }
 

@@ -1,11 +1,12 @@
 //! Which releases the members run, and whether they can all take a newer format.
 
-use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use itertools::Itertools;
 use tokio::time::timeout;
 
 use super::{
+    End,
     member::LocalMember,
     transport::{CALL_LIMIT, Survey},
     wire::Report,
@@ -58,11 +59,15 @@ pub fn log_unused_option(wanted: FormatVersion, format: FormatVersion) {
 }
 
 /// Logs each member's release when it is first seen or changes, and when an upgrade becomes possible.
-pub async fn log_releases(member: &LocalMember) -> Infallible {
+/// Returns only if the others say that this member has been removed, which no leader tells it.
+pub async fn watch_others(member: &LocalMember) -> End {
     let (mut releases, mut was_available) = (BTreeMap::new(), false);
     let (mut leaders, mut wanted) = (member.leadership.subscribe(), Some(member.founding_format));
     loop {
         let survey = member.survey(CALL_LIMIT).await;
+        if member.is_removed_in(&survey) {
+            return End::Removed;
+        }
         releases.retain(|id, _| survey.contains_key(id));
         for Report { node_id, server_version: release, .. } in survey.values().flatten() {
             if releases.insert(*node_id, release.clone()).as_ref() != Some(release) {

@@ -2,8 +2,8 @@
 
 use super::{Clock, Failure, SharedStore};
 use crate::{
-    ledger::{Change, LedgerTime, State},
-    store::{Error, StoreId},
+    ledger::{Change, LedgerTime, Snapshot, State},
+    store::{Error, StoreId, backup},
 };
 
 /// What a read sees: a store between two batches, when all of it is on stable storage.
@@ -18,6 +18,12 @@ pub trait Durable {
     /// The time to show. A follower's state has only that of the last commit.
     fn now(&self) -> LedgerTime {
         self.state().now()
+    }
+
+    /// What a backup that is taken now holds.
+    fn backup(&self) -> (backup::Origin, Snapshot) {
+        let (store, commits, unix_nanos) = (self.store_id(), self.commits(), backup::unix_nanos());
+        (backup::Origin { store, commits, unix_nanos }, self.state().snapshot())
     }
 }
 

@@ -9,7 +9,10 @@ use std::{mem, time::Duration};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::{Batch, Clock, Draft, Jobs};
-use crate::ledger::{LedgerTime, State};
+use crate::{
+    ledger::{LedgerTime, State},
+    timings::Timings,
+};
 
 /// While a lease runs there is a batch at every tick, so a longer gap is a stall of the server.
 const STALL: Duration = Duration::from_millis(650);
@@ -32,6 +35,7 @@ pub struct LeaseWatch {
     has_just_lapsed: bool,
     /// The writer's processor time at its last batch, if a lease was running.
     worked: Option<Duration>,
+    pub commits: Timings,
 }
 
 /// What the writer does next.
@@ -72,12 +76,13 @@ impl LeaseWatch {
         Turn { now, follows_stall: self.follows_stall(state, now), lapses: self.has_just_lapsed }
     }
 
-    /// Time spent working is no stall, or one caller's bulk calls would keep every lease alive.
+    /// Time spent working is no stall, or one caller's bulk calls would keep every lease alive. Nor
+    /// is what every commit takes, or a slow disk would.
     fn follows_stall(&mut self, state: &State, now: LedgerTime) -> bool {
         let processor_time = |_| clock_gettime(ClockId::ThreadCPUTime).try_into().ok();
         let before = mem::replace(&mut self.worked, state.next_lapse().and_then(processor_time));
         let worked = self.worked.zip(before).map(|(now, before)| now.saturating_sub(before));
-        now.since(state.now()) > STALL + worked.unwrap_or_default()
+        now.since(state.now()) > STALL + worked.unwrap_or_default() + self.commits.shortest()
     }
 }
 

@@ -18,11 +18,14 @@ struct Shared {
     pulse: Pulse,
     /// Why a write failed. Nothing is written after it.
     failure: OnceLock<String>,
+    /// As `room` last found it.
+    room: Mutex<Room>,
 }
 
 impl SharedStore {
     pub fn new(store: Store, pulse: Pulse) -> Self {
-        Self(Arc::new(Shared { store: Mutex::new(store), pulse, failure: OnceLock::new() }))
+        let (store, room) = (Mutex::new(store), Mutex::new(Room::Enough));
+        Self(Arc::new(Shared { store, pulse, failure: OnceLock::new(), room }))
     }
 
     /// For what writes nothing.
@@ -37,14 +40,30 @@ impl SharedStore {
     }
 
     pub fn write<T>(&self, write: impl FnOnce(&mut Store) -> Result<T, Error>) -> Result<T, Error> {
-        let mut store = self.lock();
+        self.write_to(&mut self.lock(), write)
+    }
+
+    fn write_to<T>(
+        &self,
+        store: &mut Store,
+        write: impl FnOnce(&mut Store) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         self.check()?;
         let _busy = self.0.pulse.busy();
-        write(&mut store).inspect_err(|error| drop(self.0.failure.set(error.to_string())))
+        write(store).inspect_err(|error| drop(self.0.failure.set(error.to_string())))
     }
 
     /// Sets space aside for callers' changes. A disk that cannot even be asked has none.
     pub fn reserve(&self, bytes: u64) -> Room {
         self.write(|store| store.reserve(bytes)).unwrap_or(Room::DiskFull)
+    }
+
+    /// Never waits for a write: during one, it says what it said last.
+    pub fn room(&self) -> Room {
+        if let Ok(mut store) = self.0.store.try_lock() {
+            let room = self.write_to(&mut store, |store| store.reserve(0));
+            *lock(&self.0.room) = room.unwrap_or(Room::DiskFull);
+        }
+        *lock(&self.0.room)
     }
 }

@@ -134,7 +134,9 @@ impl<C: Committer> Writer<C> {
         let changes = batch.changes();
         let outcome = if !self.changes.is_empty() || tick_is_due || has_tidied {
             let outcome = self.committer.commit(&self.changes).await?;
-            outcome.inspect(|()| self.metrics.observe(clock.now().since(now), changes))
+            let took = clock.now().since(now);
+            self.leases.commits.note(took);
+            outcome.inspect(|()| self.metrics.observe(took, changes))
         } else if batch.has_calls() {
             self.committer.confirm().await?
         } else {

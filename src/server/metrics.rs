@@ -8,11 +8,12 @@ use std::{
 };
 
 use prometheus::{
-    Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    Gauge, Histogram, HistogramOpts, HistogramTimer, HistogramVec, IntCounter, IntCounterVec,
+    IntGauge, Opts, Registry,
     core::{Collector, Desc},
     proto::MetricFamily,
 };
-
+use prost_types::MethodDescriptorProto;
 use tonic::Status;
 
 use super::messages::status::reason_of;
@@ -31,7 +32,8 @@ pub struct Metrics {
     pub registry: Registry,
     pub batches: BatchMetrics,
     pub connections: IntGauge,
-    calls: HashMap<String, IntCounter>,
+    /// A call whose reply is a long stream is not timed.
+    calls: HashMap<String, (IntCounter, Option<Histogram>)>,
     refusals: IntCounterVec,
     warned: Mutex<HashMap<&'static str, Instant>>,
 }
@@ -48,9 +50,15 @@ impl Metrics {
         let started = Gauge::new("start_time_seconds", "When the server started, in Unix time.")
             .expect(VALID);
         started.set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
+        let help = "From a call's arrival to its reply. Of a Pipeline, each group of changes.";
+        let buckets =
+            vec![0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
+        let durations = HistogramOpts::new("call_duration_seconds", help).buckets(buckets);
+        let durations = HistogramVec::new(durations, &["call"]).expect(VALID);
         let batches = BatchMetrics::default();
         let all: [Box<dyn Collector>; _] = [
             Box::new(calls.clone()),
+            Box::new(durations.clone()),
             Box::new(refusals.clone()),
             Box::new(connections.clone()),
             Box::new(started),
@@ -63,9 +71,31 @@ impl Metrics {
         for reason in (1..).map_while(|number| ErrorReason::try_from(number).ok()) {
             refusals.with_label_values(&[reason.as_str_name()]);
         }
-        let calls =
-            methods().map(|it| (it.name().into(), calls.with_label_values(&[it.name()]))).collect();
+        let of_call = |method: MethodDescriptorProto| {
+            let (name, is_timed) =
+                (method.name(), method.client_streaming() || !method.server_streaming());
+            let durations = is_timed.then(|| durations.with_label_values(&[name]));
+            (name.into(), (calls.with_label_values(&[name]), durations))
+        };
+        let calls = methods().map(of_call).collect();
         Self { registry, batches, connections, calls, refusals, warned: Mutex::default() }
+    }
+
+    /// Returns the time of the last good backup, and the count of failures.
+    pub fn export_backups(&self, every: Duration) -> (Gauge, IntCounter) {
+        let gauge = |name, help| Gauge::new(name, help).expect(VALID);
+        let last = gauge(
+            "last_backup_time_seconds",
+            "When the last good scheduled backup was taken, in Unix time; 0 for never.",
+        );
+        let interval = gauge("backup_interval_seconds", "The time between scheduled backups.");
+        interval.set(every.as_secs_f64());
+        let failures = IntCounter::new("backup_failures_total", "Scheduled backups that failed.")
+            .expect(VALID);
+        let all: [Box<dyn Collector>; _] =
+            [Box::new(last.clone()), Box::new(interval), Box::new(failures.clone())];
+        all.into_iter().for_each(|collector| self.registry.register(collector).expect(VALID));
+        (last, failures)
     }
 
     pub fn export_dropped_log_lines(&self, count: fn() -> u64) {
@@ -75,7 +105,12 @@ impl Metrics {
     }
 
     pub fn count_call(&self, name: &str) {
-        self.calls.get(name).into_iter().for_each(IntCounter::inc);
+        self.calls.get(name).into_iter().for_each(|(count, _)| count.inc());
+    }
+
+    /// Observes the time until it is dropped.
+    pub fn time_call(&self, name: &str) -> Option<HistogramTimer> {
+        self.calls.get(name)?.1.as_ref().map(Histogram::start_timer)
     }
 
     /// Also logs, now and then, the refusals that are for the operator to mend.

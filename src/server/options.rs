@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::Error;
 use crate::{
-    cluster::{MAX_MEMBERS, check_member},
+    cluster::{DEFAULT_ELECTION_TIMEOUT, ELECTION_TIMEOUTS, MAX_MEMBERS, check_member},
     extent::{Extent, ExtentList, MAX_EXTENTS, Order},
     ledger::{Action, DEFAULT_LEDGER, FormatVersion, Request, Settings, State},
     token::Secret,
@@ -57,6 +57,15 @@ pub struct Options {
     /// The authorities, in PEM, of the other members' certificates. `None` for `tls_client_ca`, or
     /// else the system's.
     pub peer_tls_ca: Option<PathBuf>,
+    /// How long a leader may be silent before another is elected, beyond what round trips take.
+    /// From 150 ms to 60 s, and 450 ms by default.
+    pub election_timeout: Duration,
+    /// The folder for scheduled backups. `None` for none.
+    pub backup_dir: Option<PathBuf>,
+    /// The time between them, from 1 s to a year. An hour by default.
+    pub backup_every: Duration,
+    /// How many of them to keep. 24 by default.
+    pub backup_keep: usize,
 }
 
 impl Options {
@@ -82,6 +91,10 @@ impl Options {
             peers: Vec::new(),
             peer_bearer_token_file: None,
             peer_tls_ca: None,
+            election_timeout: DEFAULT_ELECTION_TIMEOUT,
+            backup_dir: None,
+            backup_every: Duration::from_secs(3600),
+            backup_keep: 24,
         }
     }
 
@@ -121,7 +134,10 @@ impl Options {
             .iter()
             .try_for_each(|(id, address)| check_member(*id, address))
             .map_err(|why| Error(format!("--peers: {why}")))?;
-        if let Some(id) = self.peers.iter().map(|peer| peer.0).duplicates().next() {
+        if !ELECTION_TIMEOUTS.contains(&self.election_timeout) {
+            let (least, most) = ELECTION_TIMEOUTS.into_inner();
+            fault(format!("--election-timeout must be from {least:?} to {most:?}"))
+        } else if let Some(id) = self.peers.iter().map(|peer| peer.0).duplicates().next() {
             fault(format!("--peers names member {id} twice; give each its own node id"))
         } else if let Some(address) = self.peers.iter().map(|peer| &peer.1).duplicates().next() {
             fault(format!("--peers names {address} twice; give each member its own address"))

@@ -76,6 +76,14 @@ pub fn through_bytes(snapshot: &Snapshot) -> State {
     read(&file[..]).unwrap().1
 }
 
+/// Whether a backup of this many `bytes` has the checksum that it ends with. It builds no state.
+pub fn is_intact(mut input: impl Read, bytes: u64) -> io::Result<bool> {
+    let (mut hasher, mut trailer) = (Sha256::new(), [0; 32]);
+    io::copy(&mut input.by_ref().take(bytes.saturating_sub(trailer.len() as u64)), &mut hasher)?;
+    input.read_exact(&mut trailer)?;
+    Ok(trailer == hasher.finalize()[..])
+}
+
 /// Reads a backup and checks all of it.
 pub fn read(input: impl Read) -> Result<(Origin, State), Error> {
     read_checked(HashingReader(input, Sha256::new())).map_err(|error| match error {

@@ -20,6 +20,7 @@ use super::{
     error::Context,
     image_buffer::ImageBuffer,
     journal::Position,
+    progress::{Progress, Step},
 };
 use crate::{
     ledger::{Snapshot, State},
@@ -90,7 +91,10 @@ impl Checkpointer {
     ///
     /// sled is closed before the image is decoded, and the image is freed as that goes on. So at no
     /// time are two of sled's cache, the image and the state in memory whole.
-    pub(super) fn load(mut pages: Box<dyn Pages>) -> Result<(Self, Folded, State, Vec<u8>), Error> {
+    pub(super) fn load(
+        mut pages: Box<dyn Pages>,
+        progress: &Progress,
+    ) -> Result<(Self, Folded, State, Vec<u8>), Error> {
         let mut unread = pages.stored()?;
         let keys = unread.keys.clone();
         if keys.last() > Some(&(u64::MAX / 2)) {
@@ -104,7 +108,9 @@ impl Checkpointer {
         this.keys.remove(&HEAD_KEY);
 
         let (mut image, mut image_bytes, mut whole) = (ImageBuffer::default(), 0, Sha256::new());
+        progress.begin(Step::ReadCheckpoint, Some(listed.len() as u64));
         take_pages(&mut unread, listed, |key, page| {
+            progress.advance(1);
             let digest = Sha256::digest(page);
             whole.update(digest);
             this.by_content.insert(digest.into(), key);
@@ -115,7 +121,9 @@ impl Checkpointer {
         if Digest::from(whole.finalize()) != head.digest {
             return Err(Error::Damaged("the checkpoint's pages are not the ones written".into()));
         }
-        let (state, mut raft_state) = (codec::read_image(&mut image)?, Vec::new());
+        progress.begin(Step::DecodeCheckpoint, Some(image_bytes));
+        let state = codec::read_image(&mut progress.counting(&mut image))?;
+        let mut raft_state = Vec::new();
         image.read_to_end(&mut raft_state).doing("read", "the checkpoint")?;
         Ok((this, Folded { position: head.position, image_bytes }, state, raft_state))
     }

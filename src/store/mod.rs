@@ -14,6 +14,7 @@ mod folder;
 mod image_buffer;
 mod journal;
 mod label;
+mod progress;
 mod recovery;
 pub mod shortage;
 mod sled_pages;
@@ -34,6 +35,7 @@ pub use {
     error::Error,
     folder::{Access, Folder},
     label::StoreId,
+    progress::Progress,
     recovery::{MemberData, Recovered, salvage},
     witness::Witness,
 };

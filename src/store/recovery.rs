@@ -6,6 +6,7 @@ use super::{
     error::Context,
     image_buffer::Headroom,
     journal::Journal,
+    progress::{Progress, Step},
 };
 use crate::ledger::{FormatVersion, State};
 
@@ -33,9 +34,13 @@ pub struct Recovered {
 
 impl Recovered {
     pub fn read(disk: Disk) -> Result<Self, Error> {
+        Self::read_showing(disk, &Progress::default())
+    }
+
+    pub fn read_showing(disk: Disk, progress: &Progress) -> Result<Self, Error> {
         // First, because it names the format version.
         let label = Witness::read(&*disk.witness)?;
-        let recovered = Self::read_unwitnessed(disk, label.format, label.commit)?;
+        let recovered = Self::read_unwitnessed(disk, label.format, label.commit, progress)?;
         if recovered.id != label.store {
             return Err(Error::Damaged(format!(
                 "the witness is of store {}, but \"db\" is of store {}",
@@ -55,13 +60,21 @@ impl Recovered {
         Ok(recovered)
     }
 
-    fn read_unwitnessed(disk: Disk, format: FormatVersion, witnessed: u64) -> Result<Self, Error> {
+    fn read_unwitnessed(
+        disk: Disk,
+        format: FormatVersion,
+        witnessed: u64,
+        progress: &Progress,
+    ) -> Result<Self, Error> {
         let Disk { witness, journals, pages, space } = disk;
-        let (checkpointer, checkpoint, mut state, raft_state) = Checkpointer::load(pages)?;
+        let (checkpointer, checkpoint, mut state, raft_state) =
+            Checkpointer::load(pages, progress)?;
+        progress.begin(Step::ReplayJournal, None);
         let mut member =
             (!raft_state.is_empty()).then(|| MemberData { raft_state, records: Vec::new() });
         let mut headroom = Headroom::default();
         let mut replay = |record: &[u8]| {
+            progress.advance(record.len());
             headroom.require_for(record.len()).doing("replay", "the journal")?;
             match &mut member {
                 Some(member) => member.records.push(record.into()),
@@ -71,6 +84,7 @@ impl Recovered {
         };
         let (journal, unfolded_bytes) =
             Journal::replay(journals, checkpoint.position, &mut replay)?;
+        progress.begin(Step::Audit, None);
         state.audit()?;
         let id = checkpointer.store();
         let witness = Witness::new(witness, id, format);
@@ -115,12 +129,13 @@ pub fn salvage(disk: Disk) -> Result<(Recovered, Option<u64>), Error> {
         Err(error @ Error::NewerFormat(_)) => return Err(error),
         label => label.ok().map(|label| label.commit),
     };
-    let recovered = Recovered::read_unwitnessed(disk, FormatVersion::FIRST, 0).map_err(
-        |error| match error {
-            Error::Damaged(cause) => Error::BeyondSalvage(cause),
-            other => other,
-        },
-    )?;
+    let recovered =
+        Recovered::read_unwitnessed(disk, FormatVersion::FIRST, 0, &Progress::default()).map_err(
+            |error| match error {
+                Error::Damaged(cause) => Error::BeyondSalvage(cause),
+                other => other,
+            },
+        )?;
     let lost = witnessed.map(|witnessed| witnessed.saturating_sub(recovered.commits()));
     Ok((recovered, lost))
 }

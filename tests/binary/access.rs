@@ -32,7 +32,7 @@ const ALLOWED: [(&str, &str); 4] = [
         "admin",
         "CreateLedger AddRanges RemoveRanges UpdateLedger DeleteLedger ResumeLedger Import Backup \
          ReleaseAll SetQuota DeleteOwner RotateKey RetireKey CreateExport UpdateExport DeleteExport \
-         AddMember RemoveMember Upgrade Reserve Unreserve",
+         AddMember AddLearner PromoteLearner TransferLeader RemoveMember Upgrade Reserve Unreserve",
     ),
 ];
 

@@ -3,6 +3,7 @@
 mod access;
 mod allocation;
 mod api;
+mod backups;
 mod cli;
 mod client;
 mod client_faults;

@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use trove_ledger::ErrorKind;
 
-use crate::support::*;
+use crate::support::{files::Files, slow::SlowSystem, *};
 
 pub const HTTP: &str = "--http-listen 127.0.0.1:0";
 
@@ -37,15 +37,24 @@ pub fn busy_as(role: &str) -> (Server, tempfile::TempDir) {
     (server, folder)
 }
 
+#[track_caller]
+fn value_in(text: &str, series: &str) -> f64 {
+    let line = text.lines().find_map(|line| line.strip_prefix(&format!("trove_ledger_{series} ")));
+    line.unwrap_or_else(|| panic!("no {series} in\n{text}")).parse().unwrap()
+}
+
+pub async fn metric(server: &Server, series: &str) -> f64 {
+    value_in(&server.get("/metrics").await.body, series)
+}
+
 #[tokio::test]
 async fn metrics_show_the_lists_the_commits_and_the_refusals() {
     let (server, _folder) = busy();
     let text = server.get("/metrics").await.body;
-    let value = |series: &str| -> f64 {
-        let line =
-            text.lines().find_map(|line| line.strip_prefix(&format!("trove_ledger_{series} ")));
-        line.unwrap_or_else(|| panic!("no {series} in\n{text}")).parse().unwrap()
-    };
+    let value = |series: &str| value_in(&text, series);
+    assert!(
+        text.contains("\nprocess_resident_memory_bytes ") && text.contains("\nprocess_open_fds ")
+    );
     for (series, expected) in [
         (r#"handles{ledger="default",list="allocated"}"#, 998_999.0),
         (r#"handles{ledger="default",list="overflow"}"#, 1.0),
@@ -58,6 +67,7 @@ async fn metrics_show_the_lists_the_commits_and_the_refusals() {
         (r#"refusals_total{reason="HANDLES_EXHAUSTED"}"#, 1.0),
         (r#"refusals_total{reason="PERMISSION_DENIED"}"#, 0.0),
         (r#"calls_total{call="Allocate"}"#, 3.0),
+        (r#"call_duration_seconds_count{call="Allocate"}"#, 3.0),
     ] {
         assert_eq!(value(series), expected, "{series}");
     }
@@ -216,4 +226,47 @@ fn every_line_of_a_json_log_is_an_object_to_the_very_last() {
         ["SetQuota", "default", "node-1"]
     );
     assert!(lines.last().unwrap()["cause"].as_str().unwrap().contains("another trove-ledger"));
+}
+
+#[tokio::test]
+#[ignore = "needs a C compiler"]
+async fn a_server_that_is_reading_its_store_is_alive_and_says_how_far_it_is() {
+    let ((server, folder), system) = (Server::fresh(""), SlowSystem::new());
+    server.stop().await;
+    system.syncs_take(700);
+    let mut command = Server::command(folder.path(), HTTP);
+    command.envs(system.variables());
+    let mut server = Server::spawn(command);
+    server.wait_for_log("status page at");
+    for step in ["step 1 of 5, opening sled", "step 4 of 5, replaying the journal"] {
+        let ready = async || Some(server.get("/readyz").await).filter(|it| it.body.contains(step));
+        assert_eq!(eventually(step, ready).await.code, 503);
+        assert_eq!(server.get("/healthz").await.code, 200);
+    }
+    assert!(server.get("/metrics").await.body.contains("process_cpu_seconds_total"));
+    system.syncs_take(0);
+    eventually("ready", async || (server.get("/readyz").await.code == 200).then_some(())).await;
+}
+
+#[tokio::test]
+async fn an_expired_certificate_is_logged_and_its_end_is_a_metric_that_follows_a_reload() {
+    let (files, key) = (Files::new(), rcgen::KeyPair::generate().unwrap());
+    files.authority("ca", &[("server", &["ledger.test"])]);
+    let mut old = rcgen::CertificateParams::default();
+    old.not_after = rcgen::date_time_ymd(2001, 9, 9);
+    let chain = files.read("server.pem");
+    files.write("server.pem", chain.clone() + &old.self_signed(&key).unwrap().pem());
+    let flags = files.flags(&format!("{HTTP} --tls-cert @server.pem --tls-key @server.key"));
+    let (mut server, _folder) = Server::fresh(&flags);
+    assert!(server.log.contains("a certificate has expired"), "{}", server.log);
+    let end = async |server: &Server| {
+        let page = crate::tls::metrics(server, &files, None, "").await;
+        value_in(&page.body, r#"certificate_expiry_time_seconds{option="tls-cert"}"#)
+    };
+    assert_eq!(end(&server).await, 999_993_600.0);
+    files.write("server.pem", chain);
+    server.signal(Signal::HUP);
+    server.wait_for_log("reloaded");
+    assert!(end(&server).await > 4e9);
+    assert_eq!(server.log.matches("a certificate").count(), 1);
 }

@@ -1,4 +1,4 @@
-//! What other programs make of ours: promtool, Chromium, systemd and Python.
+//! What other programs make of ours: promtool, Chromium, systemd, Kubernetes' schemas and Python.
 
 use std::{
     fs,
@@ -10,9 +10,10 @@ use std::{
 };
 
 use rustix::process::Signal;
+use serde_json::{Value, json};
 
 use crate::{
-    monitoring::{busy, busy_as},
+    monitoring::{HTTP, busy, busy_as},
     support::{files::*, *},
 };
 
@@ -26,22 +27,82 @@ fn shipped(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging").join(name)).unwrap()
 }
 
+/// Of a member that has every feature on, and so shows every metric.
+async fn all_metrics(files: &Files) -> String {
+    files.authority("ca", &[("server", &["ledger.test"])]);
+    let (server, folder) = busy_as(LONE_MEMBER);
+    server.stop().await;
+    let flags = format!(
+        "{HTTP} {LONE_MEMBER} --backup-dir @backups --tls-cert @server.pem --tls-key @server.key"
+    );
+    let mut server = Server::start(folder.path(), &files.flags(&flags));
+    server.wait_for_log("wrote a backup");
+    crate::tls::metrics(&server, files, None, "").await.body
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_alphanumeric() && c != '_')
+}
+
+fn series<'a>(metrics: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
+    metrics.lines().filter(move |line| line.split(['{', ' ']).next() == Some(name))
+}
+
+#[tokio::test]
+#[ignore = "needs promtool"]
+async fn the_dashboards_queries_parse_and_use_only_real_metrics_and_their_labels() {
+    let files = Files::new();
+    let (metrics, mut rules) = (all_metrics(&files).await, Vec::new());
+    let dashboard: Value = serde_json::from_str(&shipped("dashboard.json")).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap().iter();
+    let targets = panels.flat_map(|panel| panel["targets"].as_array().unwrap());
+    let is_metric = |word: &&str| word.starts_with("trove_ledger_") || word.starts_with("process_");
+    for target in targets {
+        let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
+        let name = words(&query).find(is_metric).unwrap();
+        let shown = series(&metrics, name).next().unwrap_or_else(|| panic!("no {name}"));
+        let legend = target["legendFormat"].as_str().unwrap().split("{{").skip(1);
+        let lists = legend.chain(query.split("by (").skip(1));
+        let labels = lists.flat_map(|it| it.split(['}', ')']).next().unwrap().split(", "));
+        for label in labels.filter(|&label| label != "instance") {
+            assert!(shown.contains(&format!("{label}=")), "{name} has no {label}");
+        }
+        rules.push(json!({ "record": format!("query:{}", rules.len()), "expr": query }));
+    }
+    for name in words(&dashboard.to_string()).filter(is_metric) {
+        assert!(series(&metrics, name).next().is_some(), "no {name}");
+    }
+    let rules = json!({ "groups": [{ "name": "dashboard", "rules": rules }] }).to_string();
+    run(program("promtool").args(["check", "rules", &files.write("rules", rules)])).ok();
+}
+
+#[test]
+#[ignore = "needs root, iproute2, openssl, and python3 with kubernetes-validate"]
+fn the_kubernetes_manifests_are_valid_and_their_pods_make_a_cluster() {
+    let checked =
+        run(program("kubernetes-validate").args(["--strict", "packaging/kubernetes.yaml"]));
+    assert_eq!(checked.ok().matches(" passed for ").count(), 3);
+    assert!(
+        shipped("kubernetes.yaml").contains(concat!("trove-ledger:", env!("CARGO_PKG_VERSION")))
+    );
+    run(program("python3").args(["tests/python/pods.py", env!("CARGO_BIN_EXE_trove-ledger")])).ok();
+}
+
 #[tokio::test]
 #[ignore = "needs promtool"]
 async fn promtool_passes_the_metrics_and_the_alerts_which_use_only_those_metrics() {
-    let ((server, _folder), files) = (busy_as(LONE_MEMBER), Files::new());
-    let metrics = server.get("/metrics").await.body;
+    let files = Files::new();
+    let metrics = all_metrics(&files).await;
     let input = fs::File::open(files.write("metrics", &metrics)).unwrap();
     let checked = run(program("promtool").args(["check", "metrics"]).stdin(input));
     assert_eq!((checked.stderr.clone(), checked.ok()), Default::default());
     run(program("promtool").args(["test", "rules", "packaging/alerts.test.yml"])).ok();
 
     let (rules, tests) = (shipped("alerts.yml"), shipped("alerts.test.yml"));
-    let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
-    for word in
-        words.filter(|word| word.starts_with("trove_ledger_") || word.starts_with("TroveLedger"))
+    for word in words(&rules)
+        .filter(|word| word.starts_with("trove_ledger_") || word.starts_with("TroveLedger"))
     {
-        let is_shown = metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(word));
+        let is_shown = series(&metrics, word).next().is_some();
         assert!(is_shown || tests.contains(&format!("alertname: {word}\n")), "{word}");
     }
 }
@@ -153,7 +214,7 @@ fn the_shipped_configuration_starts_a_server_with_every_line_switched_on() {
     files.authority("ca", &[("server", &["127.0.0.1"])]);
     files.write("access.toml", caller("admin", "admin", ""));
     let config = shipped("trove-ledger.toml").replace("\n#", "\n").replace("\n ", "\n# ");
-    files.write("config", config);
+    files.write("config", config.replace("/var/lib/trove-ledger/", ""));
     let flags = files.flags("--config @config --http-listen 127.0.0.1:0 --must-exist=false");
     let server = Server::start(&files.path("store"), &flags);
     server

@@ -83,27 +83,7 @@ async fn the_http_port_follows_the_same_rules() {
     let files = certified();
     let server = start(&files, MUTUAL).unwrap();
     let get = async |identity: Option<&str>, authorization: &str| {
-        let mut roots = RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_file(files.path("ca.pem")).unwrap()).unwrap();
-        #[allow(deprecated)]
-        let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let builder = builder.unwrap().with_root_certificates(roots);
-        let config = match identity {
-            None => builder.with_no_client_auth(),
-            Some(name) => {
-                let chain = vec![
-                    CertificateDer::from_pem_file(files.path(&format!("{name}.pem"))).unwrap(),
-                ];
-                let key = PrivateKeyDer::from_pem_file(files.path(&format!("{name}.key"))).unwrap();
-                builder.with_client_auth_cert(chain, key).unwrap()
-            }
-        };
-        let plain = TcpStream::connect(server.http_address()).await.unwrap();
-        let stream =
-            TlsConnector::from(Arc::new(config)).connect("ledger.test".try_into().unwrap(), plain);
-        http::exchange(stream.await.unwrap(), "GET /metrics", authorization).await.code
+        metrics(&server, &files, identity, authorization).await.code
     };
     let token = format!("Bearer {}", bearer("node"));
     let codes = [
@@ -226,4 +206,33 @@ async fn a_server_in_a_program_has_the_same_rule() {
     let server = server::Server::open(server::Options::new(folder.path())).unwrap();
     let error = server.run(listener, async {}).await.unwrap_err();
     assert!(error.to_string().contains("can be reached from other machines"), "{error}");
+}
+
+/// Of a server whose certificate is for `ledger.test`, from `ca.pem`.
+pub async fn metrics(
+    server: &Server,
+    files: &Files,
+    identity: Option<&str>,
+    authorization: &str,
+) -> http::Page {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(files.path("ca.pem")).unwrap()).unwrap();
+    #[allow(deprecated)]
+    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let builder = builder.unwrap().with_root_certificates(roots);
+    let config = match identity {
+        None => builder.with_no_client_auth(),
+        Some(name) => {
+            let chain =
+                vec![CertificateDer::from_pem_file(files.path(&format!("{name}.pem"))).unwrap()];
+            let key = PrivateKeyDer::from_pem_file(files.path(&format!("{name}.key"))).unwrap();
+            builder.with_client_auth_cert(chain, key).unwrap()
+        }
+    };
+    let plain = TcpStream::connect(server.http_address()).await.unwrap();
+    let stream =
+        TlsConnector::from(Arc::new(config)).connect("ledger.test".try_into().unwrap(), plain);
+    http::exchange(stream.await.unwrap(), "GET /metrics", authorization).await
 }

@@ -1,11 +1,11 @@
-//! `cluster`: showing, adding and removing members.
+//! `cluster`: showing and changing the members, and which of them leads.
 
 use clap::Subcommand;
 use serde_json::json;
 
 use super::store::format_text;
 use crate::{
-    ErrorKind,
+    Client, ErrorKind,
     cli::{Result, remote::Remote},
     client::{ClusterStatus, Member},
     cluster::check_member,
@@ -22,6 +22,25 @@ pub enum ClusterCommand {
         /// Its node id, and the address at which the other members reach it
         #[arg(value_name = "N=HOST:PORT", value_parser = peer)]
         member: (u64, String),
+        /// Give it no vote, so that it keeps a copy and slows no commit
+        #[arg(long)]
+        learner: bool,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Give a learner its vote
+    Promote {
+        /// Its node id
+        #[arg(value_name = "N")]
+        member: u64,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Make another member lead, with a pause of some milliseconds
+    TransferLeader {
+        /// Its node id [default: the voter that is furthest ahead]
+        #[arg(value_name = "N")]
+        member: Option<u64>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -50,24 +69,30 @@ impl ClusterCommand {
                 let status = remote.cluster_status().await?;
                 remote.format.print(json::cluster(&status), status_text(&status))
             }
-            Self::Add { member: (id, address), remote } => {
-                let (client, bar) = (remote.connect().await?, progress("catching up", "", None));
-                // A large state takes longer than any one call may, so ask for as long as it is joining.
-                while let Err(error) = client.add_member(id, &address).await {
-                    let is_joining = |status: ClusterStatus| {
-                        status.members.iter().any(|it| it.node_id == id && it.problem.is_none())
-                    };
-                    if error.kind() != ErrorKind::Timeout
-                        || !client.cluster_status().await.is_ok_and(is_joining)
-                    {
-                        return Err(error.into());
-                    }
-                }
-                drop(bar);
+            Self::Add { member: (id, address), learner, remote } => {
+                let add = async |client: &Client| match learner {
+                    true => client.add_learner(id, &address).await,
+                    false => client.add_member(id, &address).await,
+                };
+                while_catching_up(&remote, id, add).await?;
+                let role = if learner { "is a learner" } else { "votes" };
                 let text = format!(
-                    "member {id} has caught up and votes; add it to --peers on every member, and to the clients' addresses"
+                    "member {id} has caught up and {role}; add it to --peers on every member, and to the clients' addresses"
                 );
                 remote.format.print(json!({ "node_id": wide(id), "address": address }), text)
+            }
+            Self::Promote { member, remote } => {
+                while_catching_up(&remote, member, async |it| it.promote_learner(member).await)
+                    .await?;
+                remote
+                    .format
+                    .print(json!({ "node_id": wide(member) }), format!("member {member} votes"))
+            }
+            Self::TransferLeader { member, remote } => {
+                let leader = remote.connect().await?.transfer_leader(member).await?;
+                remote
+                    .format
+                    .print(json!({ "leader_id": wide(leader) }), format!("member {leader} leads"))
             }
             Self::Remove { member, remote } => {
                 remote.connect().await?.remove_member(member).await?;
@@ -77,6 +102,24 @@ impl ClusterCommand {
             }
         }
     }
+}
+
+/// A large state takes longer than any one call may, so this asks for as long as the member is up.
+async fn while_catching_up(
+    remote: &Remote,
+    id: u64,
+    ask: impl AsyncFn(&Client) -> crate::client::Result<()>,
+) -> Result {
+    let (client, _bar) = (remote.connect().await?, progress("catching up", "", None));
+    while let Err(error) = ask(&client).await {
+        let is_up = |status: ClusterStatus| {
+            status.members.iter().any(|it| it.node_id == id && it.problem.is_none())
+        };
+        if error.kind() != ErrorKind::Timeout || !client.cluster_status().await.is_ok_and(is_up) {
+            return Err(error.into());
+        }
+    }
+    Ok(())
 }
 
 fn status_text(status: &ClusterStatus) -> String {

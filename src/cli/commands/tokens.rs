@@ -242,14 +242,12 @@ impl KeyCommand {
                 remote.format.print(json!({ "key_id": id }), format!("retired key {id}"))
             }
             Self::Save { destination, remote } => {
-                let mut file = destination.begin()?;
+                let file = destination.begin()?;
                 let keys = remote.connect().await?.keys().await?;
                 file.write(keys.to_secret_text().as_bytes())?;
-                file.finish()?;
                 let ids = keys.ids().collect_vec();
-                let text =
-                    format!("wrote {} to {:?}", counted(ids.len() as u64, "key"), destination.file);
-                remote.format.print(json!({ "key_ids": ids }), text)
+                let text = format!("wrote {} to {destination}", counted(ids.len() as u64, "key"));
+                file.finish(remote.format, json!({ "key_ids": ids }), text)
             }
         }
     }

@@ -2,7 +2,8 @@
 
 use std::{
     fs::File,
-    io::BufReader,
+    io::{self, BufReader, IsTerminal, Read},
+    os::fd::AsFd,
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
@@ -38,6 +39,10 @@ pub fn in_folder(path: &Path) -> impl Fn(store::Error) -> Failure {
     move |error| Failure::Other(format!("data folder {path:?}: {error}"))
 }
 
+fn of_backup(name: &str, fault: impl std::fmt::Display) -> Failure {
+    Failure::Other(format!("backup {name}: {fault}"))
+}
+
 impl Contents {
     fn of_store(path: &Path) -> Result<Self> {
         let _bar = progress("checking", "the store", None);
@@ -64,15 +69,33 @@ impl Contents {
         Ok(Self { state, store, node, commits, unfolded_commits, unix_nanos: None })
     }
 
+    /// `-` is standard input.
     pub fn of_backup(path: &Path) -> Result<Self> {
-        let failed =
-            |error: &dyn std::error::Error| Failure::Other(format!("backup {path:?}: {error}"));
-        let file = File::open(path).map_err(|error| failed(&error))?;
-        let size = file.metadata().ok().map(|metadata| metadata.len());
-        let bar = progress("checking", "{wide_bar} {bytes}/{total_bytes}", size);
-        let read = backup::read(BufReader::with_capacity(1 << 16, bar.wrap_read(file)));
+        let (name, file) = match path == Path::new("-") {
+            true => (
+                "on standard input".into(),
+                io::stdin().as_fd().try_clone_to_owned().map(File::from),
+            ),
+            false => (format!("{path:?}"), File::open(path)),
+        };
+        match file.map_err(|error| of_backup(&name, error))? {
+            file if file.is_terminal() => {
+                Err(of_backup(&name, "it is a terminal; give a file or a pipe"))
+            }
+            file => Self::of_backup_in(&file, &name),
+        }
+    }
+
+    pub fn of_backup_in(file: &File, name: &str) -> Result<Self> {
+        let size = file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
+        let shown = if size.is_some() { "{wide_bar} {bytes}/{total_bytes}" } else { "{bytes}" };
+        let bar = progress("checking", shown, size);
+        Self::of_backup_from(BufReader::with_capacity(1 << 16, bar.wrap_read(file)), name)
+    }
+
+    pub fn of_backup_from(input: impl Read, name: &str) -> Result<Self> {
         let (backup::Origin { store, commits, unix_nanos }, state) =
-            read.map_err(|e| failed(&e))?;
+            backup::read(input).map_err(|error| of_backup(name, error))?;
         Ok(Self {
             state,
             store,
@@ -133,7 +156,7 @@ pub struct Source {
     /// The folder of a store that no server is using
     #[arg(long, value_name = "DIR", env = "TROVE_LEDGER_DATA_DIR")]
     data_dir: Option<PathBuf>,
-    /// A backup file, instead of a folder
+    /// A backup instead of a folder: a file, a pipe, or - for standard input
     #[arg(long, value_name = "FILE")]
     backup: Option<PathBuf>,
 }

@@ -1,8 +1,9 @@
-//! `backup`, `restore` and `check`.
+//! `restore` and `check`.
 
 pub mod adopt;
 pub mod contents;
 pub mod dump;
+pub mod save;
 
 use std::{
     io::{self, Write},
@@ -13,7 +14,7 @@ use clap::{ArgGroup, Args};
 use serde_json::json;
 
 use self::contents::{Contents, Source, in_folder};
-use super::{Result, files::new_file::Destination, remote::Remote};
+use super::Result;
 use crate::{
     console::{Format, counted, plain, progress},
     json::wide,
@@ -38,37 +39,9 @@ impl Check {
 }
 
 #[derive(Args)]
-pub struct Backup {
-    #[command(flatten)]
-    destination: Destination,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl Backup {
-    /// The file gets its name only once it is synced and has been read back whole.
-    pub async fn run(self) -> Result {
-        let mut file = self.destination.begin()?;
-        let mut pieces = self.remote.connect().await?.backup().await?;
-        let bar = progress("receiving", "{bytes}", None);
-        while let Some(piece) = pieces.next().await? {
-            file.write(&piece)?;
-            bar.inc(piece.len() as u64);
-        }
-        drop(bar);
-
-        let (json, text) = Contents::of_backup(file.sync()?)?.summary();
-        file.finish()?;
-        self.remote
-            .format
-            .print(json, format!("wrote and verified {:?}\n{text}", self.destination.file))
-    }
-}
-
-#[derive(Args)]
 #[command(group = ArgGroup::new("source").required(true))]
 pub struct Restore {
-    /// A backup file
+    /// A backup: a file, a pipe, or - for standard input
     #[arg(group = "source")]
     file: Option<PathBuf>,
     /// Salvage what can be read of the damaged store in this folder, which is left unchanged

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::{
-    client::{Client, Options, Result, transport::connection::Connection},
+    client::{Client, Error, Options, Result, transport::connection::Connection},
     proto,
 };
 
@@ -61,6 +61,8 @@ pub enum MemberState {
     Down,
     /// A state that is newer than this client.
     Other,
+    /// It keeps a copy and forwards calls, and has no vote until it is promoted.
+    Learner,
 }
 
 impl fmt::Display for MemberState {
@@ -70,6 +72,7 @@ impl fmt::Display for MemberState {
             Self::Follower => "follower",
             Self::Joining => "joining",
             Self::Down => "down",
+            Self::Learner => "learner",
             Self::Other => "other",
         })
     }
@@ -97,6 +100,7 @@ impl ClusterStatus {
                 proto::MemberState::Follower => MemberState::Follower,
                 proto::MemberState::Joining => MemberState::Joining,
                 proto::MemberState::Down => MemberState::Down,
+                proto::MemberState::Learner => MemberState::Learner,
                 proto::MemberState::Unspecified => MemberState::Other,
             },
             node_id: it.node_id,
@@ -131,6 +135,33 @@ impl Client {
             .repeatable(proto::AddMemberRequest { node_id, address: address.into() })
             .await
             .map(drop)
+    }
+
+    /// Like [`add_member`](Self::add_member), for a member that gets no vote and so slows no commit.
+    pub async fn add_learner(&self, node_id: u64, address: &str) -> Result<()> {
+        let request = proto::AddLearnerRequest { node_id, address: address.into() };
+        self.connection.repeatable(request).await.map(drop)
+    }
+
+    /// Returns once the learner votes. That goes on after a timeout, and a repeat is safe.
+    pub async fn promote_learner(&self, node_id: u64) -> Result<()> {
+        self.connection.repeatable(proto::PromoteLearnerRequest { node_id }).await.map(drop)
+    }
+
+    /// Makes this member lead or, with `None`, any other than the one that does. Returns the new
+    /// leader's node id.
+    pub async fn transfer_leader(&self, node_id: Option<u64>) -> Result<u64> {
+        // So that a retry does not move it on again.
+        let from_node_id = match node_id {
+            Some(0) => return Err(Error::invalid("0 is not a node id; use 1 or more".into())),
+            Some(_) => 0,
+            None => {
+                self.store_info().await?;
+                self.connection.read(proto::GetClusterRequest { only_self: true }).await?.leader_id
+            }
+        };
+        let request = proto::TransferLeaderRequest { node_id: node_id.unwrap_or(0), from_node_id };
+        Ok(self.connection.repeatable(request).await?.leader_id)
     }
 
     /// The member stops, and its node id can never be used again. A repeat is safe.

@@ -117,6 +117,9 @@ impl Client {
         fn upgrade() -> (u32, u32);
         fn cluster_status() -> ClusterStatus;
         fn add_member(node_id: u64, address: &str) -> ();
+        fn add_learner(node_id: u64, address: &str) -> ();
+        fn promote_learner(node_id: u64) -> ();
+        fn transfer_leader(node_id: Option<u64>) -> u64;
         fn remove_member(node_id: u64) -> ();
         fn verify_token(token: impl Into<Presented>) -> Verification;
         fn verify_tokens(tokens: impl IntoIterator<Item = impl Into<Presented>>) -> Vec<Verification>;

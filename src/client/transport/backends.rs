@@ -13,7 +13,7 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     runtime,
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout_at},
 };
 use tonic::Request;
 
@@ -24,12 +24,14 @@ use crate::{
 };
 
 const MAX_BACKENDS: usize = 16;
-/// How long a member may take to say whether it leads. It doubles while all that might answer are
-/// slower, and then follows how long they take.
+/// How long a member may take to say whether it leads. It doubles while some are slower and no
+/// other knows a leader, and then follows how long they take.
 const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
 const MAX_ANSWER_LIMIT: Duration = Duration::from_secs(8);
 /// A search stands for this long, however many calls want one.
-const SEARCH_LIFE: Duration = Duration::from_millis(50);
+const SEARCH_LIFE: Duration = Duration::from_millis(10);
+/// While a slow member is awaited, the others are asked again this often.
+const ASK_AGAIN_EVERY: Duration = Duration::from_millis(50);
 /// How often to search while calls succeed through a follower.
 const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 
@@ -150,31 +152,40 @@ impl Backends {
             return last.is_hopeful;
         }
         let (start, limit) = (Instant::now(), search.map_or(MIN_ANSWER_LIMIT, |it| it.next_limit));
-        let ask = |backend: &Backend| {
-            let link = backend.link();
-            let (number, mut stub, request) = (backend.number, link.stub(), request(&link));
-            async move { (number, timeout(limit, stub.get_cluster(request)).await) }
-        };
-        let (mut answers, current) =
-            (self.all.iter().map(ask).collect::<FuturesUnordered<_>>(), self.current().number);
-        let (mut best, mut is_current_dead, mut is_any_slow, mut took) = (None, false, false, None);
-        while let Some((number, answer)) = answers.next().await {
-            is_any_slow |= answer.is_err();
-            is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
-            let Ok(Ok(status)) = answer.map(|it| it.map(tonic::Response::into_inner)) else {
-                continue;
+        let ask = |number: usize, is_first: bool| {
+            let link = self.all[number].link();
+            let (mut stub, request) = (link.stub(), request(&link));
+            let answer = async move {
+                if !is_first {
+                    sleep(ASK_AGAIN_EVERY).await;
+                }
+                stub.get_cluster(request).await.map(tonic::Response::into_inner)
             };
-            took = Some(start.elapsed());
+            async move { (number, is_first, timeout_at(start + limit, answer).await) }
+        };
+        let (mut unheard, current) = (self.all.len(), self.current().number);
+        let mut answers: FuturesUnordered<_> = (0..unheard).map(|it| ask(it, true)).collect();
+        let (mut best, mut is_current_dead, mut is_any_slow, mut took) = (None, false, false, None);
+        while unheard > 0
+            && let Some((number, is_first, answer)) = answers.next().await
+        {
+            unheard -= usize::from(is_first);
+            is_any_slow |= is_first && answer.is_err();
+            is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
+            let Ok(Ok(status)) = answer else { continue };
+            took = is_first.then(|| start.elapsed()).or(took);
             let leads = status.leader_id == status.node_id;
             best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
             if leads {
                 break;
             }
+            answers.push(ask(number, false));
         }
         // All may just be slow to answer, and are then tried in turn.
         let next = (current + usize::from(is_current_dead)) % self.all.len();
         self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
-        let needed = took.or(is_any_slow.then_some(limit));
+        let is_known = best.is_some_and(|(leads, follows, ..)| leads || follows);
+        let needed = (is_any_slow && !is_known).then_some(limit).or(took);
         let next_limit = (needed.unwrap_or_default() * 2).clamp(MIN_ANSWER_LIMIT, MAX_ANSWER_LIMIT);
         search
             .insert(Search { ended: Instant::now(), is_hopeful: needed.is_some(), next_limit })

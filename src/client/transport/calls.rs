@@ -141,6 +141,9 @@ calls! {
     Import(ImportRequest) -> ImportResponse;
     GetCluster(GetClusterRequest) -> GetClusterResponse;
     AddMember(AddMemberRequest) -> AddMemberResponse;
+    AddLearner(AddLearnerRequest) -> AddLearnerResponse;
+    PromoteLearner(PromoteLearnerRequest) -> PromoteLearnerResponse;
+    TransferLeader(TransferLeaderRequest) -> TransferLeaderResponse;
     RemoveMember(RemoveMemberRequest) -> RemoveMemberResponse;
     Upgrade(UpgradeRequest) -> UpgradeResponse;
     Backup(BackupRequest) -> Many<BackupResponse>;

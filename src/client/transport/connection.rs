@@ -18,6 +18,7 @@ use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 use super::{
     backends::{Backend, Backends},
     calls::{Call, Encoded, Received, Reply},
+    keep_alive::SMALL_REQUEST_BYTES,
     link::Link,
     session::Sessions,
 };
@@ -35,8 +36,6 @@ pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 const SUSPICION: Duration = Duration::from_millis(150);
 /// How long a call waits on a link that has been superseded and answers nothing.
 pub const FIRST_GRACE: Duration = Duration::from_millis(500);
-/// A larger request may be what holds up its link, and would then hold up the next one too.
-const MAX_MOVED_BYTES: usize = 64 << 10;
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
 const MAX_PIPELINES: usize = 256;
 const OLD_RELEASE: &str = "0.1.";
@@ -276,9 +275,15 @@ impl Connection {
         deadline: Instant,
     ) -> Result<Received> {
         let backend = self.backend();
-        let link = backend.link();
+        let (link, start) = (backend.link(), Instant::now());
         let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
-        self.finish(backend, sent, deadline).await
+        let reply = self.finish(backend, sent, deadline).await;
+        if reply.as_ref().is_err_and(|error| !error.is_refusal())
+            && let Some(next) = link.more_patient(call.size(), start.elapsed())
+        {
+            backend.promote(next, &link);
+        }
+        reply
     }
 
     /// Tries until the server answers or the deadline passes.
@@ -359,6 +364,7 @@ impl Connection {
 }
 
 /// Gives up an exchange whose request has `size` bytes, if that is small and its link is abandoned.
+/// A larger request may be what holds up its link, and would then hold up the next one too.
 pub async fn unless_abandoned<T>(
     link: &Link,
     size: usize,
@@ -368,7 +374,7 @@ pub async fn unless_abandoned<T>(
     tokio::select! {
         biased;
         reply = exchange => reply,
-        () = link.abandoned(grace), if size <= MAX_MOVED_BYTES => {
+        () = link.abandoned(grace), if size <= SMALL_REQUEST_BYTES => {
             Err(Status::unavailable("the connection has gone silent"))
         }
     }

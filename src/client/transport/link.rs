@@ -18,6 +18,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
+use super::keep_alive::KeepAlive;
 use crate::{client::lock, proto::ledger_service_client::LedgerServiceClient};
 
 /// Its channel reconnects by itself when the connection breaks, but takes 20 s to notice one that
@@ -28,6 +29,7 @@ pub struct Link {
     /// Kept with the channel, so that a token goes only over the connection it was checked for.
     pub authorization: Option<AsciiMetadataValue>,
     endpoint: Endpoint,
+    keep_alive: KeepAlive,
     runtime: runtime::Handle,
     opened: Instant,
     answers: AtomicU64,
@@ -43,11 +45,21 @@ impl Link {
         authorization: Option<AsciiMetadataValue>,
         runtime: &runtime::Handle,
     ) -> Arc<Self> {
+        Self::with(endpoint, authorization, runtime, KeepAlive::default())
+    }
+
+    fn with(
+        endpoint: Endpoint,
+        authorization: Option<AsciiMetadataValue>,
+        runtime: &runtime::Handle,
+        keep_alive: KeepAlive,
+    ) -> Arc<Self> {
         let _entered = runtime.enter();
         Arc::new(Self {
-            channel: endpoint.connect_lazy(),
+            channel: keep_alive.apply(endpoint.clone()).connect_lazy(),
             authorization,
             endpoint,
+            keep_alive,
             runtime: runtime.clone(),
             opened: Instant::now(),
             answers: AtomicU64::new(0),
@@ -67,9 +79,18 @@ impl Link {
         if let Some(spare) = latest.upgrade().filter(|spare| spare.opened.elapsed() < max_age) {
             return spare;
         }
-        let spare = Self::new(self.endpoint.clone(), self.authorization.clone(), &self.runtime);
+        let spare = self.another(self.keep_alive);
         *latest = Arc::downgrade(&spare);
         spare
+    }
+
+    fn another(&self, keep_alive: KeepAlive) -> Arc<Self> {
+        Self::with(self.endpoint.clone(), self.authorization.clone(), &self.runtime, keep_alive)
+    }
+
+    /// One to take its place, if a request of this many `bytes` may have failed only for being slow.
+    pub fn more_patient(&self, bytes: usize, took: Duration) -> Option<Arc<Self>> {
+        self.keep_alive.after_failure(bytes, took).map(|longer| self.another(longer))
     }
 
     pub fn count_answer(&self) {

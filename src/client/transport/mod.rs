@@ -5,5 +5,6 @@ pub mod calls;
 pub mod change;
 pub mod connection;
 pub mod hedge;
+pub mod keep_alive;
 pub mod link;
 mod session;

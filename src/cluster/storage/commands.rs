@@ -34,6 +34,8 @@ pub enum Command {
     /// Done once it is on stable storage, as the next is.
     Install(Box<MemberSnapshot>, Done),
     Join(Identity, Option<Founding>, Done),
+    /// Done once no batch is under way.
+    FinishBatch(Done),
     Start(Arc<dyn Consensus>),
     Close,
 }

@@ -29,9 +29,32 @@ impl Commit {
 
 /// A member as the membership has it. It is identified by its store id, which a wiped folder lacks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredMember", into = "StoredMember")]
 pub struct MemberInfo {
     pub address: String,
     pub store: StoreId,
+    /// It gets no vote, however far it has caught up. Only in format version 2.
+    pub is_learner: bool,
+}
+
+/// Follows a learner's address, in which no space can be. openraft reads memberships of either
+/// format through the one type, so version 2 cannot have a field more.
+const LEARNER_MARK: &str = " learner";
+
+#[derive(Serialize, Deserialize)]
+struct StoredMember(String, StoreId);
+
+impl From<StoredMember> for MemberInfo {
+    fn from(StoredMember(text, store): StoredMember) -> Self {
+        let unmarked = text.strip_suffix(LEARNER_MARK);
+        Self { address: unmarked.unwrap_or(&text).into(), store, is_learner: unmarked.is_some() }
+    }
+}
+
+impl From<MemberInfo> for StoredMember {
+    fn from(info: MemberInfo) -> Self {
+        Self(info.address + if info.is_learner { LEARNER_MARK } else { "" }, info.store)
+    }
 }
 
 /// What the entries have made of the cluster, up to one of them.

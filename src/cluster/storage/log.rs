@@ -10,12 +10,14 @@ use std::{
     mem,
     ops::RangeBounds,
     sync::{Arc, Mutex, MutexGuard},
+    time::{Duration, Instant},
 };
 
 use openraft::{
     AnyError, EntryPayload, LogIdOptionExt, LogState, RaftLogReader, StorageIOError,
     storage::{LogFlushed, RaftLogStorage},
 };
+use tokio::task::JoinError;
 
 use super::{
     format::{HardState, Identity, Record},
@@ -25,11 +27,14 @@ use crate::{
     cluster::{Entry, LogId, StorageError, Types, Vote, lock},
     engine::SharedStore,
     ledger::FormatVersion,
-    store::{Error, Fold, Witness, codec},
+    store::{Error, Fold, Room, Witness, codec},
+    timings::Timings,
 };
 
 /// One append holds this much, or a single entry.
 const MAX_APPEND_BYTES: u64 = 1 << 20;
+/// Once a write has taken this long, the next few are made on another thread.
+const SLOW_WRITE: Duration = Duration::from_millis(20);
 
 /// More than an entry takes, in memory or in a record.
 pub fn bytes_of(entry: &Entry) -> u64 {
@@ -64,12 +69,14 @@ fn find_upgrade<'a>(
     })
 }
 
-/// Raft writes it on the server's thread, which blocks for each sync as a single server's does.
+/// Raft writes it on the server's thread, which is fastest. But a slow disk would then keep the
+/// member from answering the others, so its writes are made aside.
 #[derive(Clone)]
 pub struct RaftLog {
     store: SharedStore,
     witness: Arc<Witness>,
     memory: Arc<Mutex<Memory>>,
+    syncs: Arc<Mutex<Timings>>,
 }
 
 impl RaftLog {
@@ -86,7 +93,7 @@ impl RaftLog {
         let (bytes, purged) = (entries.values().map(bytes_of).sum(), stored.applied.entry);
         let memory = Memory { vote: stored.vote, purged, entries, bytes, upgrade };
         let witness = store.lock().witness().clone();
-        Ok(Self { store, witness, memory: Arc::new(Mutex::new(memory)) })
+        Ok(Self { store, witness, memory: Arc::new(Mutex::new(memory)), syncs: Arc::default() })
     }
 
     pub fn store(&self) -> &SharedStore {
@@ -154,6 +161,41 @@ impl RaftLog {
         })
     }
 
+    pub fn syncs(&self) -> Timings {
+        *lock(&self.syncs)
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        if self.syncs().longest() < SLOW_WRITE {
+            return work(self);
+        }
+        let log = self.clone();
+        match tokio::task::spawn_blocking(move || work(&log))
+            .await
+            .map_err(JoinError::try_into_panic)
+        {
+            Ok(done) => done,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is being shut down, and this task with it.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+
+    /// Sets space aside for entries.
+    pub async fn reserve(&self, bytes: u64) -> Room {
+        self.on_disk(move |log| log.store.reserve(bytes)).await
+    }
+
+    async fn save(&self, record: Record) -> Result<(), StorageError> {
+        let start = Instant::now();
+        let written = self.on_disk(|log| log.write(record)).await;
+        lock(&self.syncs).note(start.elapsed());
+        written.map_err(|error| StorageIOError::write_logs(AnyError::error(error)).into())
+    }
+
     /// Returns once the record is on stable storage.
     pub fn write(&self, record: Record) -> Result<(), Error> {
         let bytes = match &record {
@@ -193,10 +235,6 @@ impl RaftLog {
     }
 }
 
-fn write_failed(error: Error) -> StorageError {
-    StorageIOError::write_logs(AnyError::error(error)).into()
-}
-
 impl RaftLogReader<Types> for RaftLog {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
@@ -233,7 +271,7 @@ impl RaftLogStorage<Types> for RaftLog {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
-        self.write(Record::Vote(*vote)).map_err(write_failed)
+        self.save(Record::Vote(*vote)).await
     }
 
     async fn read_vote(&mut self) -> Result<Option<Vote>, StorageError> {
@@ -248,13 +286,14 @@ impl RaftLogStorage<Types> for RaftLog {
     where
         I: IntoIterator<Item = Entry> + Send,
     {
-        self.write(Record::Append(Vec::from_iter(entries))).map_err(write_failed)?;
+        let record = Record::Append(Vec::from_iter(entries));
+        self.save(record).await?;
         flushed.log_io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate(&mut self, first: LogId) -> Result<(), StorageError> {
-        self.write(Record::Truncate(first.index)).map_err(write_failed)
+        self.save(Record::Truncate(first.index)).await
     }
 
     async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {

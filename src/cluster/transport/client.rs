@@ -22,26 +22,27 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
     connection::PeerChannel,
-    peer::{Peer, Peers, Stub},
+    peer::{CALL_LIMIT, Peer, Stub},
+    peers::Peers,
     wire::{RaftRequest, RaftResponse},
 };
 use crate::{
     cluster::{
         LogId, MemberInfo, Types, Vote, lock,
         storage::{MemberSnapshot, RaftLog},
+        timers::RAFT_LEASE,
     },
     engine::lower_priority,
     store::{StoreId, backup, codec},
 };
 
-pub const CALL_LIMIT: Duration = Duration::from_secs(2);
-/// Keep-alive pings notice a dead receiver long before this.
-const INSTALL_LIMIT: Duration = Duration::from_secs(3600);
 const RETRY_EVERY: Duration = Duration::from_millis(50);
 /// An empty append this soon after entries only says that they are committed. The next entries or
 /// the next heartbeat will say that too, and a call of its own would delay them.
 const COMMIT_NOTICE_WITHIN: Duration = Duration::from_millis(10);
 const PIECE_BYTES: usize = 64 << 10;
+/// In a handover a voter can have heard the leader within `RAFT_LEASE`, and is asked again.
+const HANDOVER_VOTE_TRIES: u32 = 3;
 
 type Failed = RPCError<u64, MemberInfo, RaftError<u64>>;
 
@@ -55,6 +56,7 @@ pub struct RaftClients {
 
 pub struct RaftClient {
     peer: Arc<Peer>,
+    peers: Arc<Peers>,
     log: RaftLog,
     sent: watch::Sender<u64>,
     /// Addressed, and otherwise empty.
@@ -77,6 +79,7 @@ impl RaftNetworkFactory<Types> for RaftClients {
         };
         RaftClient {
             peer: self.peers.get(id, &info.address),
+            peers: self.peers.clone(),
             log: self.log.clone(),
             sent: self.sent.clone(),
             envelope,
@@ -134,7 +137,7 @@ impl RaftClient {
         };
         let probe = self.envelope(&probe);
         let send = async |mut stub: Stub, open: PeerChannel| stub.append(open.request(probe)).await;
-        let response: AppendEntriesResponse<u64> = read(self.peer.call(CALL_LIMIT, send).await?)?;
+        let response: AppendEntriesResponse<u64> = read(self.peer.send(false, send).await?)?;
         Ok(prev_log_id.is_some() && response.is_success())
     }
 
@@ -183,7 +186,7 @@ impl RaftClient {
         let envelopes = stream::iter([heading]).chain(ReceiverStream::new(written));
         let send =
             async |mut stub: Stub, open: PeerChannel| stub.install(open.request(envelopes)).await;
-        let response: SnapshotResponse<u64> = read(self.peer.call(INSTALL_LIMIT, send).await?)?;
+        let response: SnapshotResponse<u64> = read(self.peer.send(true, send).await?)?;
         if response.vote == vote {
             tracing::info!(member = self.peer.id, index, "sent a snapshot");
             lock(&self.peer.progress).acknowledge(vote, index);
@@ -215,7 +218,7 @@ impl RaftNetwork<Types> for RaftClient {
         let envelope = RaftRequest { acknowledged, ..self.envelope(&request) };
         let send =
             async |mut stub: Stub, open: PeerChannel| stub.append(open.request(envelope)).await;
-        let response = self.peer.call(CALL_LIMIT, send).await.and_then(read);
+        let response = self.peer.send(false, send).await.and_then(read);
         self.peer.note(&response);
         let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
         if let (Ok(AppendEntriesResponse::Success), Some(last)) = (&response, last) {
@@ -231,10 +234,21 @@ impl RaftNetwork<Types> for RaftClient {
         request: VoteRequest<u64>,
         _: RPCOption,
     ) -> Result<VoteResponse<u64>, Failed> {
-        let envelope = self.envelope(&request);
-        let send =
-            async |mut stub: Stub, open: PeerChannel| stub.vote(open.request(envelope)).await;
-        Ok(self.peer.call(CALL_LIMIT, send).await.and_then(read).map_err(unreachable)?)
+        let is_handover = *lock(&self.peers.handed_term) == Some(request.vote.leader_id.term);
+        let envelope = RaftRequest { is_handover, ..self.envelope(&request) };
+        let mut tries = if is_handover { HANDOVER_VOTE_TRIES } else { 1 };
+        loop {
+            let envelope = envelope.clone();
+            let send =
+                async |mut stub: Stub, open: PeerChannel| stub.vote(open.request(envelope)).await;
+            let response = self.peer.call(send).await.and_then(read::<VoteResponse<u64>>);
+            let response = response.map_err(unreachable)?;
+            tries -= 1;
+            if response.vote_granted || tries == 0 {
+                return Ok(response);
+            }
+            tokio::time::sleep(RAFT_LEASE).await;
+        }
     }
 
     async fn full_snapshot(

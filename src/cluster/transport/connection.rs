@@ -12,7 +12,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use crate::cluster::lock;
+use crate::{client::KeepAlive, cluster::lock};
 
 /// A connection that fails is given up once it is this old. The next one also has the credentials
 /// as they were last loaded.
@@ -44,12 +44,17 @@ pub struct PeerConnection {
     /// The HTTP/2 window of its streams, if not the usual one.
     pub window: Option<u32>,
     dial: Dial,
+    keep_alive: Mutex<KeepAlive>,
     open: Mutex<Option<PeerChannel>>,
 }
 
 impl PeerConnection {
     pub fn new(address: String, dial: Dial) -> Self {
-        Self { address, window: None, dial, open: Mutex::default() }
+        Self { address, window: None, dial, keep_alive: Mutex::default(), open: Mutex::default() }
+    }
+
+    pub fn keep_alive(&self, time: Duration) {
+        *lock(&self.keep_alive) = KeepAlive(time);
     }
 
     /// The connection runs on the runtime that first calls this.
@@ -59,8 +64,17 @@ impl PeerConnection {
             return Ok(open.clone());
         }
         let (endpoint, authorization) = (self.dial)(&self.address)?;
+        let endpoint = lock(&self.keep_alive).apply(endpoint);
         let channel = endpoint.initial_stream_window_size(self.window).connect_lazy();
         Ok(open.insert(PeerChannel { channel, authorization, since: Instant::now() }).clone())
+    }
+
+    /// After a request of this many `bytes` has failed, which took this long.
+    pub fn failed_to_send(&self, bytes: usize, took: Duration) {
+        let mut keep_alive = lock(&self.keep_alive);
+        *keep_alive = keep_alive.after_failure(bytes, took).unwrap_or(*keep_alive);
+        drop(keep_alive);
+        self.failed();
     }
 
     pub fn failed(&self) {

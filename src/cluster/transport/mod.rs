@@ -1,14 +1,18 @@
 //! The calls between members.
 
+mod arrivals;
 mod client;
 mod connection;
 mod peer;
+mod peers;
+mod progress;
 mod server;
 
 pub use {
-    client::{CALL_LIMIT, RaftClients, poll_in_a_rush},
+    client::{RaftClients, poll_in_a_rush},
     connection::{Dial, PeerChannel, PeerConnection},
-    peer::{Peer, Peers, REPORT_LIMIT, Survey},
+    peer::{CALL_LIMIT, Peer, Stub},
+    peers::{Peers, Survey},
     server::RaftServer,
 };
 

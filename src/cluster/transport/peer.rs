@@ -1,137 +1,229 @@
-//! The other members, as this one calls them.
+//! Another member, as this one calls it.
+//!
+//! It has two connections, so that no report or vote waits behind a large entry. No limit on a call
+//! is fixed: each grows with the round trip, and doubles whenever a call has met it.
 
 use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex},
+    pin::pin,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
-use tokio::{sync::Semaphore, time::timeout};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
 use tonic::{Response, Status, transport::Channel};
 
 use super::{
     connection::{Dial, PeerChannel, PeerConnection, cause},
+    progress::{Contact, Progress},
     wire::{GetReportRequest, Report, member_service_client::MemberServiceClient},
 };
-use crate::cluster::{Vote, lock};
+use crate::{cluster::lock, timings::Timings};
 
-/// How long a member may take to say who it is. An election waits this long for a silent leader.
-pub const REPORT_LIMIT: Duration = Duration::from_millis(250);
+pub const CALL_LIMIT: Duration = Duration::from_secs(2);
+/// This makes 32 s, which outlasts a look-up that tries every name server.
+const MAX_DOUBLINGS: u32 = 4;
+/// While entries are unanswered, the member is asked this often whether it is still taking them.
+const PROBE_EVERY: Duration = Duration::from_millis(500);
+/// A ping would wait behind the entries, so it only ends what probes cannot: a snapshot for a
+/// member of release 0.1 on a dead connection.
+const ENTRIES_KEEP_ALIVE: Duration = Duration::from_secs(1800);
+/// A new leader must not have to look up a name and connect before its first entry.
+const CONNECT_EVERY: Duration = Duration::from_secs(10);
 /// Calls without entries that may await one member at once. Each batch of reads makes one.
 const MAX_EMPTY_CALLS: usize = 64;
-/// A follower that has been silent this long no longer holds back the trimming of the log.
-const FOLLOWER_PATIENCE: Duration = Duration::from_secs(5);
-
-/// A follower that has not answered for this long may be paused with a renewal in its sockets.
-const OUT_OF_TOUCH: Duration = Duration::from_millis(150);
-/// For how long that puts lapses off. By then its clients have had time to find another member.
-const LAPSE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub type Stub = MemberServiceClient<Channel>;
-/// Each member's report, or why there is none.
-pub type Survey = BTreeMap<u64, Result<Report, String>>;
+type Asking = Shared<BoxFuture<'static, Result<Report, String>>>;
 
-pub struct Peer {
-    pub id: u64,
-    pub connection: PeerConnection,
-    pub empty_calls: Semaphore,
-    pub progress: Mutex<Progress>,
-    is_reached: Mutex<Option<bool>>,
-    contact: Mutex<Contact>,
+struct Lane {
+    connection: PeerConnection,
+    /// Calls in a row that have met their limit.
+    timeouts: AtomicU32,
 }
 
-/// How a follower has been answering its leader.
-#[derive(Clone, Copy, Default)]
-struct Contact {
-    last: Option<Instant>,
-    /// When it last answered again after a silence, and since when such silences have followed each
-    /// other without a calm in between.
-    trouble: Option<(Instant, Instant)>,
-}
-
-impl Contact {
-    fn note_answer(&mut self, now: Instant) {
-        if let Some(last) = self.last.replace(now).filter(|&last| now - last > OUT_OF_TOUCH) {
-            self.trouble = Some((now, self.troubled_since(last).unwrap_or(last)));
-        }
-    }
-
-    fn troubled_since(&self, now: Instant) -> Option<Instant> {
-        self.trouble.filter(|&(back, _)| now - back < OUT_OF_TOUCH).map(|(_, since)| since)
-    }
-
-    /// Whether it is silent, or has only just come back. One that stays so does not count.
-    fn may_hold_a_renewal(&self, now: Instant) -> bool {
-        let Some(last) = self.last else { return false };
-        let since = match now - last > OUT_OF_TOUCH {
-            true => self.troubled_since(last).or(Some(last)),
-            false => self.troubled_since(now),
-        };
-        since.is_some_and(|since| now - since < LAPSE_PATIENCE)
-    }
-}
-
-/// What a follower has told this member as its leader.
-#[derive(Default)]
-pub struct Progress {
-    /// The last index that it has, under this vote.
-    acknowledged: Option<(Vote, u64, Instant)>,
-    /// The last index of a snapshot that is on its way.
-    pub installing: Option<u64>,
-}
-
-impl Progress {
-    pub fn acknowledged(&self, vote: Vote) -> Option<u64> {
-        self.acknowledged.filter(|it| it.0 == vote).map(|it| it.1)
-    }
-
-    pub fn acknowledge(&mut self, vote: Vote, index: u64) {
-        if self.acknowledged.is_none_or(|it| it.0 <= vote) {
-            let index = index.max(self.acknowledged(vote).unwrap_or(0));
-            self.acknowledged = Some((vote, index, Instant::now()));
-        }
-    }
-
-    /// The entries after this one are still wanted.
-    fn reached(&self) -> Option<u64> {
-        let recent = self.acknowledged.filter(|it| it.2.elapsed() < FOLLOWER_PATIENCE);
-        self.installing.or(recent.map(|it| it.1))
-    }
-}
-
-impl Peer {
-    pub fn new(id: u64, address: String, dial: Dial) -> Self {
-        Self {
-            id,
-            connection: PeerConnection::new(address, dial),
-            empty_calls: Semaphore::new(MAX_EMPTY_CALLS),
-            progress: Mutex::default(),
-            is_reached: Mutex::default(),
-            contact: Mutex::default(),
-        }
-    }
-
-    pub async fn call<T, F: Future<Output = Result<Response<T>, Status>>>(
+impl Lane {
+    /// `expiry` is given the limit, and completes when the call has met it.
+    async fn call<T, F: Future<Output = Result<Response<T>, Status>>, E: Future<Output = ()>>(
         &self,
-        limit: Duration,
+        round_trip: Duration,
         call: impl FnOnce(Stub, PeerChannel) -> F,
+        expiry: impl FnOnce(Duration) -> E,
     ) -> Result<T, String> {
-        let open = self.connection.open()?;
-        let reply = match timeout(limit, call(Stub::new(open.channel.clone()), open)).await {
-            Ok(reply) => reply.map(Response::into_inner).map_err(|status| cause(&status)),
-            Err(_) => Err(format!("no answer within {limit:?}")),
+        let (open, timeouts) = (self.connection.open()?, self.timeouts.load(Relaxed));
+        let limit = (CALL_LIMIT * (1 << timeouts)).max(round_trip * 4);
+        let reply = tokio::select! {
+            biased;
+            reply = call(Stub::new(open.channel.clone()), open) => {
+                reply.map(Response::into_inner).map_err(|status| cause(&status))
+            }
+            () = expiry(limit) => {
+                self.timeouts.fetch_max(MAX_DOUBLINGS.min(timeouts + 1), Relaxed);
+                Err(no_answer(limit))
+            }
         };
-        reply.inspect_err(|_| self.connection.failed())
+        reply.inspect(|_| self.timeouts.store(0, Relaxed)).inspect_err(|_| self.connection.failed())
     }
 
-    pub async fn report(&self, limit: Duration) -> Result<Report, String> {
+    async fn report(&self, id: u64, round_trip: Duration) -> Result<Report, String> {
         let ask = async |mut stub: Stub, open: PeerChannel| {
             stub.get_report(open.request(GetReportRequest {})).await
         };
-        match self.call(limit, ask).await? {
-            report if report.node_id == self.id => Ok(report),
-            other => Err(format!("the server there has node id {}", other.node_id)),
+        let report = self.call(round_trip, ask, sleep).await?;
+        if report.node_id != id {
+            // Its name may have moved on since this connection was made.
+            self.connection.failed();
+            return Err(format!("the server there has node id {}", report.node_id));
+        }
+        Ok(report)
+    }
+}
+
+fn no_answer(limit: Duration) -> String {
+    format!("no answer within {:.1} s", limit.as_secs_f64())
+}
+
+pub struct Peer {
+    pub id: u64,
+    /// For reports, votes and handovers.
+    control: Lane,
+    /// For appends and snapshots.
+    entries: Lane,
+    entries_used: Mutex<Option<Instant>>,
+    asking: Mutex<Option<Asking>>,
+    was_up: AtomicBool,
+    round_trips: Mutex<Timings>,
+    pub empty_calls: Semaphore,
+    pub progress: Mutex<Progress>,
+    pub contact: Mutex<Contact>,
+    is_reached: Mutex<Option<bool>>,
+}
+
+impl Peer {
+    pub fn new(id: u64, address: &str, dial: &Dial) -> Arc<Self> {
+        let lane = || Lane {
+            connection: PeerConnection::new(address.into(), dial.clone()),
+            timeouts: AtomicU32::new(0),
+        };
+        let entries = lane();
+        entries.connection.keep_alive(ENTRIES_KEEP_ALIVE);
+        Arc::new(Self {
+            id,
+            control: lane(),
+            entries,
+            entries_used: Mutex::default(),
+            asking: Mutex::default(),
+            was_up: AtomicBool::new(false),
+            round_trips: Mutex::default(),
+            empty_calls: Semaphore::new(MAX_EMPTY_CALLS),
+            progress: Mutex::default(),
+            contact: Mutex::default(),
+            is_reached: Mutex::default(),
+        })
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        lock(&self.round_trips).usual()
+    }
+
+    /// Whether it answered when it was last asked for its report.
+    pub fn is_up(&self) -> bool {
+        self.was_up.load(Relaxed)
+    }
+
+    /// A call with a small request.
+    pub async fn call<T, F: Future<Output = Result<Response<T>, Status>>>(
+        &self,
+        call: impl FnOnce(Stub, PeerChannel) -> F,
+    ) -> Result<T, String> {
+        self.control.call(self.round_trip(), call, sleep).await
+    }
+
+    /// A call with entries or a snapshot, which may take as long as the member says that it is at
+    /// work on it. Release 0.1 does not say, and is trusted to be if the call `is_long`.
+    pub async fn send<T, F: Future<Output = Result<Response<T>, Status>>>(
+        self: &Arc<Self>,
+        is_long: bool,
+        call: impl FnOnce(Stub, PeerChannel) -> F,
+    ) -> Result<T, String> {
+        *lock(&self.entries_used) = Some(Instant::now());
+        let at_work = async || loop {
+            let report = self.ask().await;
+            if report.is_ok_and(|it| it.has_slow_call.unwrap_or(is_long)) {
+                return lock(&self.contact).note_answer(Instant::now());
+            }
+            sleep(PROBE_EVERY).await;
+        };
+        let expiry = |limit: Duration| async move {
+            sleep(PROBE_EVERY).await;
+            while Box::pin(timeout(limit - PROBE_EVERY, at_work())).await.is_ok() {
+                sleep(PROBE_EVERY).await;
+            }
+        };
+        self.entries.call(self.round_trip(), call, expiry).await
+    }
+
+    /// One request for a report is under way at a time. It outlives those that wait for it, so that
+    /// an answer that comes too late for them still shows how long to wait.
+    fn ask(self: &Arc<Self>) -> Asking {
+        let (mut asking, peer) = (lock(&self.asking), self.clone());
+        let ask = async move {
+            let start = Instant::now();
+            let report = peer.control.report(peer.id, peer.round_trip()).await;
+            if report.is_ok() {
+                lock(&peer.round_trips).note(start.elapsed());
+            }
+            if !peer.was_up.swap(report.is_ok(), Relaxed) {
+                // It may have restarted, which has closed the other connection too.
+                lock(&peer.entries_used).take();
+            }
+            lock(&peer.asking).take();
+            report
+        };
+        let asked = asking.get_or_insert_with(|| {
+            tokio::spawn(ask)
+                .map(|it| it.unwrap_or(Err("it was not asked".into())))
+                .boxed()
+                .shared()
+        });
+        asked.clone()
+    }
+
+    /// Waits for `wait`, or for two round trips if that is longer.
+    pub async fn report(self: &Arc<Self>, wait: Duration) -> Result<Report, String> {
+        let wait = wait.max(self.round_trip() * 2);
+        timeout(wait, self.ask()).await.unwrap_or_else(|_| Err(no_answer(wait)))
+    }
+
+    /// Like `report`, for a member that has never been called: asks again while it is only slow.
+    pub async fn first_report(self: &Arc<Self>, wait: Duration) -> Result<Report, String> {
+        let mut expired = pin!(sleep(wait));
+        loop {
+            let timeouts = self.control.timeouts.load(Relaxed);
+            tokio::select! {
+                report = self.ask() => if self.control.timeouts.load(Relaxed) <= timeouts {
+                    return report;
+                },
+                () = &mut expired => return Err(no_answer(wait)),
+            }
+        }
+    }
+
+    pub fn keep_connected(self: &Arc<Self>) {
+        let mut used = lock(&self.entries_used);
+        if self.is_up() && used.is_none_or(|it| it.elapsed() >= CONNECT_EVERY) {
+            *used = Some(Instant::now());
+            let peer = self.clone();
+            tokio::spawn(async move { peer.entries.report(peer.id, peer.round_trip()).await });
         }
     }
 
@@ -141,7 +233,7 @@ impl Peer {
             lock(&self.contact).note_answer(Instant::now());
         }
         let was_reached = lock(&self.is_reached).replace(outcome.is_ok());
-        let (member, address) = (self.id, &self.connection.address);
+        let (member, address) = (self.id, &self.entries.connection.address);
         match outcome {
             Ok(_) if was_reached == Some(false) => {
                 tracing::info!(member, address, "replicating again")
@@ -151,72 +243,5 @@ impl Peer {
             }
             _ => {}
         }
-    }
-}
-
-pub struct Peers {
-    /// From the options. They come before the membership's, so that a member can be moved.
-    pub addresses: BTreeMap<u64, String>,
-    pub dial: Dial,
-    known: Mutex<BTreeMap<u64, Arc<Peer>>>,
-}
-
-impl Peers {
-    pub fn new(addresses: BTreeMap<u64, String>, dial: Dial) -> Self {
-        Self { addresses, dial, known: Mutex::default() }
-    }
-
-    /// `address` is the membership's.
-    pub fn get(&self, id: u64, address: &str) -> Arc<Peer> {
-        let address = self.addresses.get(&id).map_or(address, String::as_str);
-        let new = || Arc::new(Peer::new(id, address.into(), self.dial.clone()));
-        lock(&self.known).entry(id).or_insert_with(new).clone()
-    }
-
-    pub fn forget(&self, is_gone: impl Fn(u64) -> bool) {
-        lock(&self.known).retain(|&id, _| !is_gone(id));
-    }
-
-    /// The log has to keep what comes after this index, for a follower that is catching up.
-    pub fn slowest(&self) -> Option<u64> {
-        lock(&self.known).values().filter_map(|peer| lock(&peer.progress).reached()).min()
-    }
-
-    /// Whether every follower has lately had the chance to pass on the renewals that reached it.
-    pub fn are_all_in_touch(&self) -> bool {
-        let now = Instant::now();
-        lock(&self.known).values().all(|peer| !lock(&peer.contact).may_hold_a_renewal(now))
-    }
-
-    pub async fn survey(&self, members: Vec<(u64, String)>, limit: Duration) -> Survey {
-        let ask =
-            async |(id, address): (u64, String)| (id, self.get(id, &address).report(limit).await);
-        join_all(members.into_iter().map(ask)).await.into_iter().collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_follower_puts_lapses_off_while_silent_or_just_back_but_not_for_ever() {
-        let (start, mut contact) = (Instant::now(), Contact::default());
-        let at = |millis| start + Duration::from_millis(millis);
-        let holds = |contact: Contact, millis| contact.may_hold_a_renewal(at(millis));
-        contact.note_answer(at(0));
-        assert_eq!(
-            [100, 200, 9000, 10_000].map(|it| holds(contact, it)),
-            [false, true, true, false]
-        );
-        contact.note_answer(at(3000));
-        contact.note_answer(at(3100));
-        assert_eq!([3100, 3200].map(|it| holds(contact, it)), [true, false]);
-
-        // A far member is always between two answers.
-        for millis in (3400..20_000).step_by(300) {
-            contact.note_answer(at(millis));
-        }
-        assert_eq!([19_950, 20_150].map(|it| holds(contact, it)), [false, false]);
     }
 }

@@ -1,20 +1,23 @@
 //! Raft's calls from the other members.
 
-use std::{io, pin::pin, sync::Arc, time::Duration};
+use std::{io, pin::pin, sync::Arc};
 
 use bytes::{Buf, Bytes};
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     sync::{Mutex, Notify, SetOnce, mpsc},
-    time::{sleep, timeout},
+    time::sleep,
 };
-use tonic::{Status, Streaming};
+use tonic::{Status, Streaming, body::Body};
 
-use super::wire::{RaftRequest, RaftResponse, Report};
+use super::{
+    arrivals::{Arrival, Arrivals},
+    wire::{RaftRequest, RaftResponse, Report},
+};
 use crate::{
     cluster::{
-        Raft, Types, Vote,
+        Raft, Types, Vote, election, lock,
         member::LocalMember,
         storage::{self, Applied, MemberSnapshot, bytes_of},
         timers::HEARTBEAT,
@@ -22,9 +25,6 @@ use crate::{
     ledger::{FormatVersion, State},
     store::{Room, backup, codec},
 };
-
-/// How long the next piece of a snapshot may take.
-const PIECE_LIMIT: Duration = Duration::from_secs(10);
 
 fn answer(
     response: Result<impl Serialize, impl std::error::Error>,
@@ -40,14 +40,15 @@ fn malformed() -> Status {
 pub struct RaftServer {
     member: Arc<LocalMember>,
     called: Notify,
+    arrivals: Arrivals,
     installing: Mutex<()>,
     data_loss: SetOnce<String>,
 }
 
 impl RaftServer {
     pub(in crate::cluster) fn new(member: Arc<LocalMember>) -> Self {
-        let (called, installing, data_loss) = Default::default();
-        Self { member, called, installing, data_loss }
+        let (called, arrivals, installing, data_loss) = Default::default();
+        Self { member, called, arrivals, installing, data_loss }
     }
 
     /// Completes once another member has called this one.
@@ -96,8 +97,8 @@ impl RaftServer {
         Ok(())
     }
 
-    fn reserve(&self, bytes: u64) -> Result<(), Status> {
-        match self.member.log.store().reserve(bytes) {
+    async fn reserve(&self, bytes: u64) -> Result<(), Status> {
+        match self.member.log.reserve(bytes).await {
             Room::Enough => Ok(()),
             Room::DiskFull => Err(Status::resource_exhausted("its disk is full")),
             Room::Backlog => Err(Status::unavailable("its disk has fallen behind")),
@@ -106,7 +107,17 @@ impl RaftServer {
 
     pub fn report(&self) -> Report {
         self.called.notify_one();
-        self.member.report()
+        Report { has_slow_call: Some(self.arrivals.has_slow_call()), ..self.member.report() }
+    }
+
+    /// Watches over an append or a snapshot, from its first byte until the `Arrival` is dropped.
+    pub fn begin_call(
+        &self,
+        request: impl hyper::body::Body<Data = Bytes, Error = Status> + Send + 'static,
+    ) -> (Arrival, Body) {
+        // The leader's heartbeats are behind it.
+        let member = self.member.clone();
+        self.arrivals.begin(request, move || member.leadership.note_contact())
     }
 
     pub async fn append(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
@@ -117,7 +128,7 @@ impl RaftServer {
         }
         self.hear(raft, vote)?;
         if !request.entries.is_empty() {
-            self.reserve(request.entries.iter().map(bytes_of).sum())?;
+            self.reserve(request.entries.iter().map(bytes_of).sum()).await?;
         }
         let response = raft.append_entries(request).await;
         // Again, so that a slow sync here is not taken for the leader's silence.
@@ -142,12 +153,30 @@ impl RaftServer {
         {
             return Err(malformed());
         }
+        if self.member.leadership.has_lease() && !envelope.is_handover {
+            let own = raft.server_metrics().borrow().vote;
+            let refusal = VoteResponse::new(own, self.member.log.last(), false);
+            return Ok(RaftResponse { body: codec::encoded(&refusal).into() });
+        }
         let response = raft.vote(request).await;
         if response.as_ref().is_ok_and(|it| it.vote_granted) {
-            // The candidate gets its turn before this member stands.
-            self.member.leadership.note_contact();
+            self.member.begin_election(candidate.term);
         }
         answer(response)
+    }
+
+    /// Stands at once, if it is this member's leader that asks.
+    pub async fn take_over(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
+        let (raft, vote): (_, Vote) = self.open(&envelope)?;
+        self.hear(raft, vote)?;
+        if vote != raft.server_metrics().borrow().vote {
+            return Err(Status::aborted("it follows another leader"));
+        } else if !self.member.is_fit() || !self.member.may_stand() {
+            return Err(Status::failed_precondition("it is stopping, or its disk is full"));
+        }
+        let term = *lock(&self.member.peers.handed_term).insert(vote.leader_id.term + 1);
+        election::stand(&self.member, raft, term).await;
+        Ok(RaftResponse::default())
     }
 
     pub async fn install(
@@ -158,12 +187,12 @@ impl RaftServer {
             .installing
             .try_lock()
             .map_err(|_| Status::unavailable("it is taking another snapshot"))?;
-        let heading = next(&mut envelopes).await?.ok_or_else(malformed)?;
+        let heading = envelopes.message().await?.ok_or_else(malformed)?;
         let (raft, (vote, applied)): (_, (Vote, Applied)) = self.open(&heading)?;
         if applied.entry.is_none() || !storage::is_sound(applied.entry, &[]) {
             return Err(malformed());
         }
-        self.reserve(0)?;
+        self.reserve(0).await?;
 
         // No heartbeats come meanwhile, so the pieces stand for them, and then the work of storing.
         let mut changes = raft.server_metrics();
@@ -191,12 +220,6 @@ impl RaftServer {
     }
 }
 
-async fn next(envelopes: &mut Streaming<RaftRequest>) -> Result<Option<RaftRequest>, Status> {
-    timeout(PIECE_LIMIT, envelopes.message())
-        .await
-        .map_err(|_| Status::aborted("the snapshot stalled"))?
-}
-
 /// Builds and audits the state as its pieces come, holding only a few of them at a time.
 async fn receive(
     mut envelopes: Streaming<RaftRequest>,
@@ -204,7 +227,7 @@ async fn receive(
 ) -> Result<State, Status> {
     let (pieces, arriving) = mpsc::channel(2);
     let read = tokio::task::spawn_blocking(|| backup::read(Pieces(Bytes::new(), arriving)));
-    while let Some(envelope) = next(&mut envelopes).await? {
+    while let Some(envelope) = envelopes.message().await? {
         hear()?;
         if pieces.send(envelope.body).await.is_err() {
             break;

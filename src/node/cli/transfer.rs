@@ -26,6 +26,7 @@ use crate::{
         refuse,
         storage::{names::check_name, store::Sync},
     },
+    unfinished::{PendingFile, Scratch, clean_up_when_stopped},
 };
 
 const BUFFER_BYTES: usize = 1 << 20;
@@ -269,6 +270,7 @@ impl Get {
             return io::copy(&mut file, &mut io::stdout().lock())
                 .and_then(|_| io::stdout().flush());
         }
+        clean_up_when_stopped()?;
         let (top, mut items) = (destination(&self.from, &self.to, self.to.is_dir()), Vec::new());
         let mut gather = |path: &Path, &Metadata { kind, size, mode, modified, .. }: &Metadata| {
             let (from, to) = (below(&self.from, path), below(&top, path));
@@ -301,24 +303,27 @@ impl Get {
 }
 
 fn fetch(volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
-    let (folder, new) = (item.to.parent().unwrap_or(Path::new(".")), tempfile::Builder::new());
-    let whole = match item.kind {
-        Kind::Directory if item.found.is_some() => return Ok(()),
-        Kind::Directory => return fs::create_dir(&item.to),
+    let may_replace = item.found.is_some();
+    match item.kind {
+        Kind::Directory if may_replace => Ok(()),
+        Kind::Directory => fs::create_dir(&item.to),
         Kind::Symlink => {
             let target = volume.read_link(&item.from)?;
-            new.make_in(folder, |path| std::os::unix::fs::symlink(&target, path))?.into_temp_path()
+            let link = |path: &Path| std::os::unix::fs::symlink(&target, path);
+            if !may_replace {
+                return link(&item.to);
+            }
+            let new = tempfile::Builder::new()
+                .make_in(item.to.parent().unwrap_or(Path::new(".")), link)?;
+            let _scratch = Scratch::at(new.path());
+            Ok(new.into_temp_path().persist(&item.to)?)
         }
         Kind::File => {
-            let (mut file, path) = new.tempfile_in(folder)?.into_parts();
+            let mut new = PendingFile::beside(&item.to)?;
             let input = bar.wrap_read(volume.open_file(&item.from)?);
-            io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, input), &mut file)?;
-            item.set_on(&file).map(|()| path)?
+            io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, input), &mut new.file)?;
+            item.set_on(&new.file)?;
+            new.name(&item.to, may_replace)
         }
-    };
-    Ok(if item.found.is_some() {
-        whole.persist(&item.to)
-    } else {
-        whole.persist_noclobber(&item.to)
-    }?)
+    }
 }

@@ -1,7 +1,6 @@
 //! The redb database in a volume's file: making and opening it, and its transactions.
 
 use std::{
-    fs,
     io::{self, ErrorKind},
     path::Path,
     sync::{Mutex, PoisonError, RwLock, RwLockReadGuard},
@@ -18,6 +17,7 @@ use super::{
     records::{self, CHUNKS, DELETED, ENTRIES, FORMAT_VERSION, HEAD, Label, OBJECTS},
 };
 use crate::node::{damaged, lock, refuse};
+use crate::unfinished::PendingFile;
 
 const CACHE_BYTES: u64 = 64 << 20;
 /// redb fails for good on a full disk, so this much is left for deletes and for its own pages.
@@ -86,9 +86,8 @@ pub fn set_head(write: &WriteTransaction, key: &[u8], value: &impl Serialize) ->
 impl Store {
     /// The file has mode 0600, and gets its name only when it is whole.
     pub fn create(path: &Path, label: &Label) -> io::Result<()> {
-        let folder = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
-        let new = tempfile::Builder::new().prefix(".new-volume-").tempfile_in(folder)?;
-        let database = open_on(Direct(new.as_file().try_clone()?), false)?;
+        let new = PendingFile::beside(path)?;
+        let database = open_on(Direct(new.file.try_clone()?), false)?;
         let write = database.begin_write().stored()?;
         set_head(&write, records::FORMAT_KEY, &FORMAT_VERSION)?;
         set_head(&write, records::LABEL_KEY, label)?;
@@ -97,8 +96,7 @@ impl Store {
         }
         write.commit().stored()?;
         database.close().stored()?;
-        new.persist_noclobber(path).map_err(|error| error.error)?;
-        fs::File::open(folder)?.sync_all()
+        new.name_durably(path, false)
     }
 
     /// Verifies every page first, since redb trusts what it reads and may panic on damage. A file

@@ -4,6 +4,7 @@ use std::{
     net::SocketAddr,
     os::unix::fs::PermissionsExt,
     sync::{Arc, PoisonError, RwLock},
+    time::Duration,
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -17,6 +18,7 @@ use tonic::{Status, metadata::AsciiMetadataValue, transport::Endpoint};
 use super::{
     Caller, Permission,
     callers::{BearerDigest, Callers, bearer_digest},
+    expiry::{self, Validity},
     tls,
 };
 use crate::{
@@ -28,6 +30,7 @@ use crate::{
 
 /// What every TLS connection opens with.
 const TLS_HANDSHAKE: u8 = 22;
+const CHECK_CERTIFICATES_EVERY: Duration = Duration::from_secs(3600);
 
 /// The metadata key under which a member names the caller that it has authenticated.
 pub const CALLER_KEY: &str = "trove-caller";
@@ -96,6 +99,7 @@ struct Loaded {
     callers: Callers,
     /// How this server calls the other members.
     as_member: client::Options,
+    certificates: Vec<Validity>,
 }
 
 pub struct Authenticator {
@@ -165,8 +169,21 @@ impl Authenticator {
             }
             tracing::info!(file = ?path, callers = loaded.callers.by_name.len(), "loaded the access file");
         }
+        loaded.certificates = expiry::read(options)?;
+        loaded.certificates.iter().for_each(Validity::warn_if_due);
         *self.loaded.write().unwrap_or_else(PoisonError::into_inner) = loaded;
         Ok(())
+    }
+
+    pub fn certificates(&self) -> Vec<Validity> {
+        self.loaded.read().unwrap_or_else(PoisonError::into_inner).certificates.clone()
+    }
+
+    pub async fn watch_certificates(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(CHECK_CERTIFICATES_EVERY).await;
+            self.certificates().iter().for_each(Validity::warn_if_due);
+        }
     }
 
     pub fn authenticates(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod authenticator;
 mod callers;
+pub mod expiry;
 mod tls;
 
 use std::{collections::BTreeSet, fmt};

@@ -11,9 +11,6 @@ use crate::{
     cluster::PeerConnection, engine::Failure, server::transport::MAX_CALLS_PER_CONNECTION,
 };
 
-/// They carry more calls than the leader's queue takes, and more bytes than this member's budget
-/// does. So a heavy caller meets those limits first.
-pub const MAX_LINKS: usize = 64;
 /// A request takes one of a link's slots for each of these, which makes 8 MiB in all.
 const BYTES_PER_SLOT: usize = 8 << 10;
 
@@ -22,13 +19,17 @@ struct Link {
     slots: Arc<Semaphore>,
 }
 
-#[derive(Default)]
 pub struct Links {
+    most: usize,
     leader: u64,
     links: Vec<Link>,
 }
 
 impl Links {
+    pub fn new(most: usize) -> Self {
+        Self { most, leader: 0, links: Vec::new() }
+    }
+
     /// A link for a request of this many `bytes`, and its room there. `dial` makes a new one.
     pub fn take(
         &mut self,
@@ -37,7 +38,7 @@ impl Links {
         dial: impl FnOnce() -> Option<PeerConnection>,
     ) -> Result<(Arc<PeerConnection>, OwnedSemaphorePermit), Failure> {
         if self.leader != leader {
-            *self = Self { leader, ..Self::default() };
+            *self = Self { leader, ..Self::new(self.most) };
         }
         let links = &mut self.links;
         let take = |link: &Link| {
@@ -46,7 +47,7 @@ impl Links {
             Some((link.line.clone(), room.ok()?))
         };
         let mut taken = links.iter().find_map(take);
-        if taken.is_none() && links.len() < MAX_LINKS {
+        if taken.is_none() && links.len() < self.most {
             let line = Arc::new(dial().ok_or(Failure::NoLeader)?);
             let slots = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
             taken = take(links.push_mut(Link { line, slots }));

@@ -17,16 +17,17 @@ use tokio::{sync::watch, time::Instant};
 use tonic::{Status, body::Body};
 use tower_service::Service;
 
-use self::links::{Links, MAX_LINKS};
+use self::links::Links;
 use super::{
     access::{AuthContext, CALLER_KEY},
+    descriptors::Shares,
     grpc::service::{Incoming, Payload},
-    messages::status::refuse,
+    messages::status::{reason_of, refuse},
     slots::Slots,
     transport::{Message, UNCOUNTED_BYTES, grpc},
 };
 use crate::{
-    cluster::{Cluster, Leader, MAX_MEMBERS, PeerChannel, PeerConnection},
+    cluster::{Cluster, Leader, PeerChannel, PeerConnection},
     engine::Failure,
     proto::{ErrorReason, FORWARDED_KEY, STORE_ID_KEY},
     sync::lock,
@@ -34,25 +35,25 @@ use crate::{
 
 /// The metadata key under which a member tells a caller's connection from its others.
 pub const CONNECTION_KEY: &str = "trove-connection";
-/// Each has a connection of its own, so that one whose reader stalls holds up no other.
-const MAX_STREAMS: usize = 256;
-/// The most connections that a member opens.
-pub const MAX_CONNECTIONS: usize = 2 * MAX_STREAMS + MAX_LINKS + 4 * MAX_MEMBERS;
 /// A pipeline's unread replies can be tiny frames, which take 30 times what the window counts.
 const PIPELINE_WINDOW_BYTES: u32 = 64 << 10;
 
 const RECHECK_EVERY: Duration = Duration::from_millis(250);
+/// A leader that hands over has answered its calls, but the answers can come after the news.
+const DEPOSED_GRACE: Duration = Duration::from_millis(50);
 
 pub struct Forwarder {
     pub cluster: Arc<Cluster>,
     links: Mutex<Links>,
+    /// Each has a connection of its own, so that one whose reader stalls holds up no other.
     streams: Slots,
     draining: watch::Receiver<()>,
 }
 
 impl Forwarder {
-    pub fn new(cluster: Arc<Cluster>, draining: watch::Receiver<()>) -> Self {
-        Self { cluster, links: Mutex::default(), streams: Slots::new(MAX_STREAMS), draining }
+    pub fn new(cluster: Arc<Cluster>, draining: watch::Receiver<()>, shares: Shares) -> Self {
+        let links = Mutex::new(Links::new(shares.links));
+        Self { cluster, links, streams: Slots::new(shares.forwarded_streams), draining }
     }
 
     pub fn is_draining(&self) -> bool {
@@ -105,8 +106,12 @@ impl Forwarder {
             }
             false => exchange.right_future(),
         };
-        let (head, whole) =
-            self.unless_deposed(leader, &line, call.origin.deadline, exchange).await?;
+        let (head, whole) = self.unless_deposed(leader, &line, call, exchange).await?;
+        let refusal = Status::from_header_map(&head.headers);
+        if refusal.is_some_and(|it| reason_of(&it) == Some(ErrorReason::NoLeader)) {
+            // The leader's name may have led to another server when the link was made.
+            line.failed();
+        }
         let (trailers, data) = (whole.trailers().cloned(), whole.to_bytes());
         if data.len() > UNCOUNTED_BYTES && call.origin.is_behind() {
             let message = "this connection has left too many replies unread, so this one was \
@@ -138,9 +143,7 @@ impl Forwarder {
         };
         let mut open = line.open().map_err(|_| Failure::NoLeader)?;
         let request = self.request(call, body, &open, &auth)?;
-        let reply = self
-            .unless_deposed(leader, &line, call.origin.deadline, exchange(&mut open, request))
-            .await?;
+        let reply = self.unless_deposed(leader, &line, call, exchange(&mut open, request)).await?;
 
         let (deposed, mut draining) = (self.deposed(leader), self.draining.clone());
         let cut = async move {
@@ -206,19 +209,21 @@ impl Forwarder {
         &self,
         leader: u64,
         line: &PeerConnection,
-        deadline: Option<Instant>,
+        call: &Incoming<'_>,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
+        let (start, deadline) = (Instant::now(), call.origin.deadline);
+        let bytes = if let Payload::Whole(message) = &call.payload { message.len() } else { 0 };
         let reply = tokio::select! {
             biased;
             reply = exchange => reply,
-            () = self.deposed(leader) => Err(Failure::LeaderLost),
+            () = self.deposed(leader).then(|()| tokio::time::sleep(DEPOSED_GRACE)) => Err(Failure::LeaderLost),
         };
         // The channel gives up at the deadline too, which says nothing against the link.
         if reply.is_err() && deadline.is_some_and(|it| it <= Instant::now()) {
             return Err(Failure::Expired);
         }
-        reply.inspect_err(|_| line.failed())
+        reply.inspect_err(|_| line.failed_to_send(bytes, start.elapsed()))
     }
 }
 

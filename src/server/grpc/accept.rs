@@ -2,10 +2,7 @@
 
 use std::{
     net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -19,6 +16,7 @@ use tokio::{
 use super::router::Router;
 use crate::server::{
     access::Port,
+    descriptors::Shares,
     transport::{
         Budget, Connection,
         http2::Http2,
@@ -26,34 +24,31 @@ use crate::server::{
     },
 };
 
-/// A member takes this many beyond its limit, so that clients cannot keep the other members out.
-/// Each is closed unless it calls as a member in time.
-pub const SPARE_CONNECTIONS: usize = 64;
+/// A spare connection is closed unless it calls as a member within this time. While half of them are
+/// free, one that has not called at all gets the time of a handshake, which a far member needs.
 const SPARE_LIMIT: Duration = Duration::from_secs(1);
 const DRAIN_LIMIT: Duration = Duration::from_secs(3);
 
 /// `drain` is dropped once `stopped` has completed, which tells the streams to end.
 pub async fn serve(
     listener: TcpListener,
-    limit: usize,
+    Shares { clients: limit, spare, .. }: Shares,
     (router, drain): (Router, watch::Sender<()>),
     stopped: impl Future<Output = ()>,
 ) {
     let (router, budgets) = (Arc::new(router), [Budget::for_calls(), Budget::for_streams()]);
     router.set_serving(!router.is_members()).await;
-    let spare = if router.is_members() { SPARE_CONNECTIONS } else { 0 };
     let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
         let (router, draining) = (router.clone(), drain.subscribe());
-        let (budgets, spare) = (
-            budgets.each_ref().map(Budget::sibling),
-            (open >= limit).then(Arc::<AtomicBool>::default),
-        );
+        let is_patient = open < limit + spare / 2;
+        let (budgets, spare) =
+            (budgets.each_ref().map(Budget::sibling), (open >= limit).then(Arc::default));
         let served =
             Box::pin(connection(stream, address, router, (budgets, spare.clone()), draining));
         async move {
             tokio::select! {
                 () = served => {}
-                () = until_unwelcome(spare) => {}
+                () = until_unwelcome(spare, is_patient) => {}
             }
         }
     };
@@ -70,10 +65,13 @@ pub async fn serve(
 }
 
 /// Returns only for a spare connection that has not called as a member in time.
-async fn until_unwelcome(spare: Option<Arc<AtomicBool>>) {
+async fn until_unwelcome(spare: Option<Arc<OnceLock<bool>>>, is_patient: bool) {
     if let Some(is_members) = spare {
         sleep(SPARE_LIMIT).await;
-        if !is_members.load(Relaxed) {
+        if is_patient && is_members.get().is_none() {
+            sleep(HANDSHAKE_LIMIT - SPARE_LIMIT).await;
+        }
+        if is_members.get() != Some(&true) {
             return;
         }
     }
@@ -92,7 +90,7 @@ async fn connection(
     stream: TcpStream,
     address: SocketAddr,
     router: Arc<Router>,
-    (budgets, spare): ([Arc<Budget>; 2], Option<Arc<AtomicBool>>),
+    (budgets, spare): ([Arc<Budget>; 2], Option<Arc<OnceLock<bool>>>),
     mut draining: watch::Receiver<()>,
 ) {
     let counted = Counted(router.context.metrics.connections.clone());
@@ -107,7 +105,8 @@ async fn connection(
     let (http2, peer) = tokio::select! {
         opened = timeout(HANDSHAKE_LIMIT, handshake) => match opened {
             Ok(Some(opened)) => opened,
-            _ => return,
+            Ok(None) => return,
+            Err(_) => return router.context.note_slow_handshake(address),
         },
         _ = draining.changed() => return,
     };

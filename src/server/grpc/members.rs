@@ -6,7 +6,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     cluster::{
-        Cluster, Refused,
+        Cluster, Leader, Refused,
         wire::{
             GetReportRequest, RaftRequest, RaftResponse, Report,
             member_service_server::{MemberService, MemberServiceServer},
@@ -41,6 +41,11 @@ impl Mode {
         }
     }
 
+    /// False for a member that has no leader, or none of the state yet.
+    pub fn is_serving(&self) -> bool {
+        self.cluster().is_none_or(|it| it.has_state() && *it.leader().borrow() != Leader::None)
+    }
+
     pub fn require_cluster(&self) -> Result<&Arc<Cluster>, Status> {
         let message = "this is a single server; to make a cluster of it, restart it with --node-id and --peers";
         self.cluster().ok_or_else(|| refuse(ErrorReason::MembershipRefused, message))
@@ -72,6 +77,10 @@ impl From<Refused> for Status {
                      ({why}); start, replace or remove those first"
                 ),
             ),
+            Refused::NeedsUpgrade => refuse(
+                ErrorReason::UpgradeNeeded,
+                "learners need format version 2; run `trove-ledger upgrade` first",
+            ),
             Refused::Failed(failure) => failure.into(),
         }
     }
@@ -100,6 +109,13 @@ impl MemberService for Members {
 
     async fn vote(&self, request: Request<RaftRequest>) -> Result<Response<RaftResponse>, Status> {
         self.0.raft_server.vote(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn take_over(
+        &self,
+        request: Request<RaftRequest>,
+    ) -> Result<Response<RaftResponse>, Status> {
+        self.0.raft_server.take_over(request.into_inner()).await.map(Response::new)
     }
 
     async fn install(

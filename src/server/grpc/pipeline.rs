@@ -93,6 +93,7 @@ impl Pipeline {
             tokio::task::yield_now().await;
         }
 
+        let _timer = self.context.metrics.time_call("Pipeline");
         let decided = self.context.queue.changes(&self.origin, mem::take(&mut self.requests)).await;
         self.requests = decided.rest;
         match decided.replies {

@@ -39,6 +39,7 @@ use crate::{
     server::{
         ServerContext,
         access::{AuthContext, Caller, Credential, Permission},
+        descriptors::Shares,
         forward::{CONNECTION_KEY, Forwarder},
         messages::status::{no_such_call, reason_of, refuse},
         transport::{Connection, Inbound, Message, grpc},
@@ -50,7 +51,6 @@ const LEADER_WAIT: Duration = Duration::from_secs(3);
 const LEADER_RETRY: Duration = Duration::from_millis(50);
 /// Health and reflection requests hold one name.
 const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
-const REQUEST_ARRIVAL_LIMIT: Duration = Duration::from_secs(30);
 
 type Reply = Response<Body>;
 type Standard =
@@ -87,7 +87,7 @@ impl Router {
         queue: Queue,
         mode: Mode,
         context: ServerContext,
-        draining: watch::Receiver<()>,
+        (draining, shares): (watch::Receiver<()>, Shares),
     ) -> io::Result<Self> {
         let health = HealthReporter::new();
 
@@ -103,9 +103,9 @@ impl Router {
             standard!(reflection().build_v1().expect(built_in)),
             standard!(reflection().build_v1alpha().expect(built_in)),
         ];
-        let member = mode
-            .cluster()
-            .map(|it| (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone())));
+        let member = mode.cluster().map(|it| {
+            (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone(), shares))
+        });
         let ledger =
             Arc::new(Service::new(queue, mode.clone(), context.metrics.clone(), draining)?);
         let streaming = methods().filter(|method| method.server_streaming());
@@ -194,9 +194,16 @@ impl Router {
 
         if service == member_service_server::SERVICE_NAME {
             caller.iter().try_for_each(|caller| caller.require(Permission::Member))?;
-            self.mode.require_cluster()?;
+            let raft_server = &self.mode.require_cluster()?.raft_server;
             connection.admit_member();
             let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
+            let (_under_way, body) = match name {
+                "Append" | "Install" => {
+                    let (arrival, body) = raft_server.begin_call(body);
+                    (Some(arrival), body)
+                }
+                _ => (None, Body::new(body)),
+            };
             let Ok(reply) = members.call(Request::from_parts(head, body)).await;
             return Ok(reply);
         }
@@ -206,6 +213,7 @@ impl Router {
         }
 
         self.context.metrics.count_call(name);
+        let _timer = is_unary.then(|| self.context.metrics.time_call(name));
         self.check_store(&head)?;
         if name != RENEWAL && connection.budget.is_behind() {
             return Err(Failure::UNREAD.into());
@@ -215,9 +223,7 @@ impl Router {
         let payload = if name == "Pipeline" {
             Payload::Stream(Some(body.buffered(connection.stream_budget.charge())), encoding)
         } else {
-            let arrival = timeout(REQUEST_ARRIVAL_LIMIT, body.whole(&mut charge));
-            let too_slow = |_| Failure::Overloaded("the request came too slowly");
-            let message = Message::only(arrival.await.map_err(too_slow)??, encoding)?;
+            let message = Message::only(body.whole(&mut charge).await?, encoding)?;
             Payload::Whole(
                 self.ledger
                     .context
@@ -301,7 +307,9 @@ impl Router {
                 reply.as_ref().is_err_and(|it| reason_of(it) == Some(ErrorReason::NoLeader));
             let may_repeat =
                 is_unserved && !is_forwarded && !matches!(call.payload, Payload::Stream(None, _));
-            if !may_repeat || start.elapsed() >= LEADER_WAIT || forwarder.is_draining() {
+            // A leader that has handed over passes on the calls that it held, while it drains.
+            let is_leaving = forwarder.is_draining() && *leaders.borrow() == leader;
+            if !may_repeat || start.elapsed() >= LEADER_WAIT || is_leaving {
                 return reply;
             }
             drop(timeout(LEADER_RETRY, leaders.changed()).await);

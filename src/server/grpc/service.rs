@@ -16,6 +16,7 @@ use tonic_prost::ProstEncoder;
 
 use super::{call_context::CallContext, members::Mode, pipeline::Pipeline};
 use crate::{
+    cluster::MembershipChanges,
     engine::{Failure, Origin, Queue},
     ledger::{self, Action, FormatVersion, ImportStep, Outcome, OwnerAction},
     proto::*,
@@ -164,6 +165,9 @@ calls! {
         Reader: GetCluster = |call, it| call.get_cluster(grpc::decode(it)?).await;
         Admin: Upgrade = |call, it| call.upgrade(grpc::decode(it)?).await;
         Admin: AddMember = |call, it| call.add_member(grpc::decode(it)?).await;
+        Admin: AddLearner = |call, it| call.add_learner(grpc::decode(it)?).await;
+        Admin: PromoteLearner = |call, it| call.promote_learner(grpc::decode(it)?).await;
+        Admin: TransferLeader = |call, it| call.transfer_leader(grpc::decode(it)?).await;
         Admin: RemoveMember = |call, it| call.remove_member(grpc::decode(it)?).await;
     }
 }
@@ -265,31 +269,39 @@ impl Call {
         Ok(one(reply))
     }
 
+    fn membership(&self) -> Result<&MembershipChanges, Status> {
+        Ok(&self.service.mode.require_cluster()?.membership)
+    }
+
+    fn changed_member(&self, member: u64, reply: impl Message) -> Result<Replies, Status> {
+        tracing::info!(call = self.name, caller = self.caller.name, member, "changed");
+        Ok(one(reply))
+    }
+
     async fn add_member(self, request: AddMemberRequest) -> Result<Replies, Status> {
-        self.service
-            .mode
-            .require_cluster()?
-            .membership
-            .add(request.node_id, request.address)
-            .await?;
-        tracing::info!(
-            call = self.name,
-            caller = self.caller.name,
-            member = request.node_id,
-            "changed"
-        );
-        Ok(one(AddMemberResponse {}))
+        self.membership()?.add(request.node_id, request.address, false).await?;
+        self.changed_member(request.node_id, AddMemberResponse {})
+    }
+
+    async fn add_learner(self, request: AddLearnerRequest) -> Result<Replies, Status> {
+        self.membership()?.add(request.node_id, request.address, true).await?;
+        self.changed_member(request.node_id, AddLearnerResponse {})
+    }
+
+    async fn promote_learner(self, request: PromoteLearnerRequest) -> Result<Replies, Status> {
+        self.membership()?.promote(request.node_id).await?;
+        self.changed_member(request.node_id, PromoteLearnerResponse {})
+    }
+
+    async fn transfer_leader(self, request: TransferLeaderRequest) -> Result<Replies, Status> {
+        let [from, to] = [request.from_node_id, request.node_id].map(|id| (id != 0).then_some(id));
+        let leader_id = self.membership()?.transfer(from, to).await?;
+        self.changed_member(leader_id, TransferLeaderResponse { leader_id })
     }
 
     async fn remove_member(self, request: RemoveMemberRequest) -> Result<Replies, Status> {
-        self.service.mode.require_cluster()?.membership.remove(request.node_id).await?;
-        tracing::info!(
-            call = self.name,
-            caller = self.caller.name,
-            member = request.node_id,
-            "changed"
-        );
-        Ok(one(RemoveMemberResponse {}))
+        self.membership()?.remove(request.node_id).await?;
+        self.changed_member(request.node_id, RemoveMemberResponse {})
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{
     extent::List,
     json::list_key,
     ledger::Stats,
-    server::metrics::{Metrics, VALID},
+    server::{ServerContext, access::expiry::Validity, metrics::VALID},
 };
 
 /// A name, its help and how to read it. One that ends in `_total` is a counter.
@@ -72,15 +72,32 @@ impl Families {
 
 /// Only a member has `log_bytes`.
 pub fn encode(
-    metrics: &Metrics,
+    context: &ServerContext,
     view: Option<&View>,
     cluster: &ClusterStatus,
     log_bytes: Option<u64>,
 ) -> String {
     let mut all = view.map_or(Vec::new(), |view| of_state(view, cluster).gather());
     all.extend(log_bytes.iter().flat_map(|&bytes| of_cluster(cluster, bytes).gather()));
-    all.extend(metrics.registry.gather());
+    all.extend(of_certificates(&context.authenticator.certificates()).gather());
+    all.extend(context.metrics.registry.gather());
+    #[cfg(target_os = "linux")]
+    all.extend(prometheus::core::Collector::collect(
+        &prometheus::process_collector::ProcessCollector::for_self(),
+    ));
     TextEncoder::new().encode_to_string(&all).expect(VALID)
+}
+
+fn of_certificates(all: &[Validity]) -> Registry {
+    let families = Families(Registry::new());
+    let each = |read: fn(&Validity) -> i64| {
+        all.iter().map(move |it| ([it.option.into()], read(it) as f64))
+    };
+    let help = "When the first of the certificates in this option's file expires, in Unix time.";
+    families.add(("certificate_expiry_time_seconds", help), ["option"], each(|it| it.end));
+    let help = "When that certificate became valid, in Unix time.";
+    families.add(("certificate_start_time_seconds", help), ["option"], each(|it| it.start));
+    families.0
 }
 
 fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {

@@ -26,7 +26,6 @@ use super::{
     transport::listener::{self, HANDSHAKE_LIMIT},
 };
 
-pub const MAX_CONNECTIONS: usize = 128;
 const MAX_HEADER_BYTES: usize = 32 << 10;
 /// Then it is closed, at once if its reply has not been read after `HANDSHAKE_LIMIT` more.
 const CONNECTION_LIFE: Duration = Duration::from_secs(300);
@@ -43,7 +42,11 @@ impl Drop for Running {
     }
 }
 
-pub fn start(listener: std::net::TcpListener, service: Arc<HttpService>) -> io::Result<Running> {
+pub fn start(
+    listener: std::net::TcpListener,
+    limit: usize,
+    service: Arc<HttpService>,
+) -> io::Result<Running> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = {
         let _inside = runtime.enter();
@@ -57,7 +60,7 @@ pub fn start(listener: std::net::TcpListener, service: Arc<HttpService>) -> io::
         let stopped = async { drop(stopped.await) };
         runtime.block_on(listener::accept(
             listener,
-            MAX_CONNECTIONS,
+            limit,
             &service.context.metrics,
             stopped,
             serve,

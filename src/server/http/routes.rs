@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 
@@ -28,6 +28,7 @@ use crate::{
         grpc::members::Mode,
         messages::{fields, replies},
     },
+    store::Progress,
     sync::lock,
 };
 
@@ -44,7 +45,9 @@ type Content = (&'static str, Bytes);
 
 pub struct HttpService {
     pub(super) context: ServerContext,
-    mode: Mode,
+    pub progress: Progress,
+    /// Set once the store is open.
+    mode: OnceLock<Mode>,
     /// Taken away when the server starts to stop, since the writer runs while any queue lives.
     queue: Mutex<Option<Queue>>,
     /// A map reads every extent, so they are made one at a time.
@@ -61,8 +64,18 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
 }
 
 impl HttpService {
-    pub fn new(context: ServerContext, queue: Queue, mode: Mode) -> Self {
-        Self { context, mode, queue: Mutex::new(Some(queue)), mapping: Arc::new(Semaphore::new(1)) }
+    pub fn new(context: ServerContext) -> Self {
+        let (progress, mode, queue) = Default::default();
+        Self { context, progress, mode, queue, mapping: Arc::new(Semaphore::new(1)) }
+    }
+
+    pub fn start_reading(&self, queue: Queue, mode: Mode) {
+        *lock(&self.queue) = Some(queue);
+        self.mode.get_or_init(|| mode);
+    }
+
+    fn mode(&self) -> Result<&Mode, Status> {
+        self.mode.get().ok_or_else(|| Status::unavailable(format!("starting: {}", self.progress)))
     }
 
     pub fn stop_reading(&self) {
@@ -119,7 +132,10 @@ impl HttpService {
         match request.uri.path() {
             "/healthz" => return Ok((TEXT, "alive\n".into())),
             "/readyz"
-                if self.mode.cluster().is_some_and(|it| *it.leader().borrow() == Leader::None) =>
+                if self
+                    .mode()?
+                    .cluster()
+                    .is_some_and(|it| *it.leader().borrow() == Leader::None) =>
             {
                 return Err(Failure::NoLeader.into());
             }
@@ -139,14 +155,15 @@ impl HttpService {
             "/page.css" => ("text/css; charset=utf-8", include_str!("page/page.css").into()),
             "/page.js" => ("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
             "/metrics" => {
-                // Under overload there is no view, and the counts matter most.
+                // Under overload or during the start there is no view, and the counts matter most.
                 let (view, cluster) = tokio::join!(self.view(caller), self.cluster());
-                let (view, log_bytes) = (view.ok(), self.mode.cluster().map(|it| it.log_bytes()));
-                let text =
-                    exposition::encode(&self.context.metrics, view.as_ref(), &cluster, log_bytes);
+                let log_bytes = self.mode.get().and_then(Mode::cluster).map(|it| it.log_bytes());
+                let (view, cluster) =
+                    (view.ok(), cluster.unwrap_or(ClusterStatus::read(Default::default())));
+                let text = exposition::encode(&self.context, view.as_ref(), &cluster, log_bytes);
                 ("text/plain; version=0.0.4; charset=utf-8", text.into())
             }
-            "/cluster" => json_content(&json::cluster(&self.cluster().await)),
+            "/cluster" => json_content(&json::cluster(&self.cluster().await?)),
             "/stats" => json_content(&self.stats(request, caller).await?),
             "/owners" => json_content(&self.owners(request, &caller).await?),
             "/map" => json_content(&self.map(request, &caller).await?),
@@ -159,15 +176,15 @@ impl HttpService {
         })
     }
 
-    async fn cluster(&self) -> ClusterStatus {
-        ClusterStatus::read(self.mode.status(false).await)
+    async fn cluster(&self) -> Result<ClusterStatus, Status> {
+        Ok(ClusterStatus::read(self.mode()?.status(false).await))
     }
 
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&dyn Durable) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Status> {
-        if self.mode.cluster().is_some_and(|cluster| !cluster.has_state()) {
+        if self.mode()?.cluster().is_some_and(|cluster| !cluster.has_state()) {
             return Err(Status::unavailable(
                 "this member has yet to join its cluster and catch up",
             ));

@@ -89,10 +89,7 @@ impl Reads {
 
     pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
         let slot = self.sources.streams.slot(self.origin.connection).await?;
-        let taken = self.sources.queue.read(&self.origin, "", |it| {
-            let (store, commits, unix_nanos) = (it.store_id(), it.commits(), backup::unix_nanos());
-            Ok((backup::Origin { store, commits, unix_nanos }, it.state().snapshot()))
-        });
+        let taken = self.sources.queue.read(&self.origin, "", |it| Ok(it.backup()));
         let (origin, snapshot) = taken.await?;
         tracing::info!(caller = self.caller.name, "sending a backup");
         Ok(slot.stream(move |sink| {

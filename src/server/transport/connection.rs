@@ -1,8 +1,8 @@
 //! What is known of one connection to the gRPC port, and the limits that its calls share.
 
 use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    Arc, OnceLock,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -22,15 +22,16 @@ pub struct Connection {
     /// For its streams of requests.
     pub stream_budget: Arc<Budget>,
     standard_calls: Arc<Semaphore>,
-    /// Of a connection beyond the limit, which only a member may keep: whether it has called as one.
-    spare: Option<Arc<AtomicBool>>,
+    /// Of a connection beyond the limit, which only a member may keep: whether its first call was
+    /// as one.
+    spare: Option<Arc<OnceLock<bool>>>,
 }
 
 impl Connection {
     pub fn new(
         peer: Peer,
         [budget, stream_budget]: [Arc<Budget>; 2],
-        spare: Option<Arc<AtomicBool>>,
+        spare: Option<Arc<OnceLock<bool>>>,
     ) -> Self {
         let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
         Self { id: Self::new_id(), peer, budget, stream_budget, standard_calls, spare }
@@ -43,12 +44,14 @@ impl Connection {
 
     pub fn admit_member(&self) {
         if let Some(is_members) = &self.spare {
-            is_members.store(true, Relaxed);
+            let _ = is_members.set(true);
         }
     }
 
     pub fn admit_client(&self) -> Result<(), Failure> {
-        self.spare.is_none().then_some(()).ok_or(Failure::Overloaded("it has too many connections"))
+        let Some(is_members) = &self.spare else { return Ok(()) };
+        let _ = is_members.set(false);
+        Err(Failure::Overloaded("it has too many connections"))
     }
 
     /// A slot for a health or reflection call, until it is dropped.

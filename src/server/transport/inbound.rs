@@ -5,6 +5,7 @@ use std::{
     pin::Pin,
     sync::{Arc, Mutex, MutexGuard},
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::{Bytes, BytesMut};
@@ -12,14 +13,20 @@ use futures_util::{Stream, task::AtomicWaker};
 use h2::{FlowControl, RecvStream};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame};
-use tokio::task::JoinHandle;
+use tokio::{
+    task::JoinHandle,
+    time::{Instant, timeout_at},
+};
 use tonic::Status;
 
 use super::{Charge, grpc::MAX_FRAMED_BYTES};
-use crate::sync::lock;
+use crate::{engine::Failure, sync::lock};
 
 /// Small frames are joined into pieces of about this size.
 const PIECE_BYTES: usize = 16 << 10;
+/// A request has this long for each `ARRIVAL_STEP_BYTES` of it to arrive.
+const ARRIVAL_LIMIT: Duration = Duration::from_secs(30);
+const ARRIVAL_STEP_BYTES: usize = 64 << 10;
 
 /// For a reader that keeps up. The sender's window opens as this is read.
 pub struct Inbound(pub(super) RecvStream);
@@ -48,12 +55,16 @@ impl Inbound {
     /// Takes in a request of one message, so that its size is known before any work is done for it.
     /// It stops once there is more than any message can be.
     pub async fn whole(mut self, charge: &mut Charge) -> Result<Bytes, Status> {
-        let mut whole = BytesMut::new();
+        let (mut whole, mut deadline) = (BytesMut::new(), Instant::now() + ARRIVAL_LIMIT);
+        let too_slow = |_| Failure::Overloaded("the request came too slowly");
         while whole.len() <= MAX_FRAMED_BYTES
-            && let Some(frame) = self.frame().await
+            && let Some(frame) = timeout_at(deadline, self.frame()).await.map_err(too_slow)?
         {
             let data = frame?.into_data().unwrap_or_default();
             charge.admit(data.len())?;
+            if whole.len() % ARRIVAL_STEP_BYTES + data.len() >= ARRIVAL_STEP_BYTES {
+                deadline = Instant::now() + ARRIVAL_LIMIT;
+            }
             whole.extend_from_slice(&data);
         }
         Ok(whole.freeze())

@@ -15,11 +15,24 @@ use crate::store::{
     files::{entry_names, free_bytes, remove},
     shortage::Shortage,
 };
+use crate::unfinished::Scratch;
 
 /// The copy's name in the store's own folder, whose lock keeps it to one process.
 const TRIAL_FOLDER: &str = "trial";
 /// How its name begins anywhere else.
 pub const TRIAL_PREFIX: &str = "trove-ledger-trial-";
+
+/// The folder of a copy, which holds the signing keys. It is removed when this is dropped.
+pub struct CopyFolder {
+    folder: TempDir,
+    _scratch: Scratch,
+}
+
+impl CopyFolder {
+    pub fn path(&self) -> &Path {
+        self.folder.path()
+    }
+}
 
 pub enum Place {
     /// The store's own.
@@ -52,7 +65,7 @@ impl Place {
         }
     }
 
-    fn make_folder(&self, within: &Path) -> Result<TempDir, Error> {
+    fn make_folder(&self, within: &Path) -> Result<CopyFolder, Error> {
         let mut builder = tempfile::Builder::new();
         builder.permissions(fs::Permissions::from_mode(0o700));
         if let Self::Folder = self {
@@ -61,7 +74,8 @@ impl Place {
         } else {
             builder.prefix(TRIAL_PREFIX);
         }
-        builder.tempdir_in(within).doing("make", "a folder")
+        let folder = builder.tempdir_in(within).doing("make", "a folder")?;
+        Ok(CopyFolder { _scratch: Scratch::at(folder.path()), folder })
     }
 }
 
@@ -70,7 +84,7 @@ impl Place {
 pub fn open_copy<T>(
     store: &Path,
     places: &[Place],
-    open: impl Fn(TempDir) -> Result<T, Error>,
+    open: impl Fn(CopyFolder) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let originals = Originals::open(store)?;
     let mut tried = Vec::new();

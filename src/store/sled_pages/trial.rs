@@ -12,10 +12,9 @@ use std::{
     time::Duration,
 };
 
-use tempfile::TempDir;
-
 use super::{
     cache::look_up,
+    copy::CopyFolder,
     opening::{self, DB_FILE, system_error},
 };
 use crate::store::{
@@ -40,11 +39,11 @@ pub struct Trial {
     /// `None` once it has hung.
     thread: Option<JoinHandle<()>>,
     patience: Duration,
-    copy: TempDir,
+    copy: CopyFolder,
 }
 
 impl Trial {
-    pub fn open(copy: TempDir) -> Result<StoredPages, Error> {
+    pub fn open(copy: CopyFolder) -> Result<StoredPages, Error> {
         let path = copy.path().to_owned();
         let bytes = fs::metadata(path.join(DB_FILE)).map_or(0, |metadata| metadata.len());
         let ((requests, requested), (send_pages, pages)) = (mpsc::channel(), mpsc::channel());

@@ -119,6 +119,10 @@ async fn a_member_that_was_cut_off_does_not_unseat_the_leader() {
     let leader = cluster.settled().await;
     let (follower, term) = (cluster.others(leader)[0], cluster.status(leader).await.term);
     cluster.links(|from, to| from == leader && to == follower).for_each(Proxy::lose_requests);
+    cluster.running.get_mut(&leader).unwrap().wait_for_log("no answer within");
+    // It still reaches its leader, and so serves.
+    cluster.running[&follower].cli("alloc").ok();
+    cluster.links(|from, to| from == follower && to == leader).for_each(Proxy::lose_requests);
     cluster.running.get_mut(&follower).unwrap().wait_for_log("there is no leader");
     cluster.heal();
     assert_eq!((cluster.settled().await, cluster.status(follower).await.term), (leader, term));

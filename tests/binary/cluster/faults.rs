@@ -18,6 +18,9 @@ use crate::{
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
+    /// A few times on request, and then by its stop.
+    HandOver,
+    SlowLinks,
     KillLeader,
     PauseLeader,
     IsolateLeader,
@@ -34,7 +37,9 @@ enum Fault {
 }
 use Fault::*;
 
-const FAULTS: [Fault; 10] = [
+const FAULTS: [Fault; 12] = [
+    HandOver,
+    SlowLinks,
     KillLeader,
     PauseLeader,
     IsolateLeader,
@@ -54,6 +59,17 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
     let leader = cluster.leader_among(&cluster.ids).await;
     let (others, follower) = (cluster.others(leader), *cluster.others(leader).choose(rng).unwrap());
     match fault {
+        HandOver => {
+            // The last release cannot.
+            for _ in (0..3).filter(|_| cluster.releases.is_empty()) {
+                cluster.cli("cluster transfer-leader").ok();
+            }
+            cluster.take(cluster.leader_among(&cluster.ids).await).stop().await;
+        }
+        SlowLinks => {
+            cluster.links(|_, _| true).for_each(|link| link.delay(rng.random_range(0..100)));
+            cluster.take(leader).kill();
+        }
         KillLeader => cluster.take(leader).kill(),
         PauseLeader => cluster.running[&leader].freeze(),
         IsolateLeader => cluster.isolate(leader),
@@ -103,6 +119,7 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
     }
     workload.progress(REPLIES).await;
     cluster.running.values().for_each(|server| server.signal(Signal::CONT));
+    cluster.links(|_, _| true).for_each(Proxy::speed_up);
     cluster.heal();
     cluster.start_all().await;
 }
@@ -117,7 +134,7 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
         cluster
             .cli(&format!("ledger create {ledger} 1-1000 --order lowest-first --reuse-delay 0s"))
             .ok();
-        let history = History::record(&cluster.addresses(), &ledger, seed * 10 + round);
+        let history = History::record(&cluster.addresses(), &ledger, seed * 100 + round);
         let roaming = workload.roam(&cluster.addresses());
         workload.progress(REPLIES).await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;

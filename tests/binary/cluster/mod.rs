@@ -4,12 +4,15 @@ mod access;
 mod calls;
 mod faults;
 mod forming;
+mod handover;
 mod history;
 mod last_release;
+mod learners;
 mod members;
+mod slow;
 mod upgrade;
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, ffi::OsString, path::PathBuf};
 
 use itertools::Itertools;
 use trove_ledger::{
@@ -28,6 +31,10 @@ pub struct Cluster {
     flags: String,
     /// How the tests' own calls are made.
     pub options: Options,
+    /// For every member's environment.
+    variables: Vec<(&'static str, OsString)>,
+    /// What the members call each other's host.
+    host: &'static str,
     pub ids: Vec<u64>,
     pub running: BTreeMap<u64, Server>,
     /// What each is started as, if not this release.
@@ -44,6 +51,8 @@ impl Cluster {
             files,
             flags,
             options,
+            variables: Vec::new(),
+            host: "127.0.0.1",
             ids: Vec::new(),
             running: BTreeMap::new(),
             releases: BTreeMap::new(),
@@ -93,11 +102,13 @@ impl Cluster {
             .ids
             .iter()
             .map(|&to| format!("{to}={}", self.links[&(from(to), to)].address))
-            .join(",");
+            .join(",")
+            .replace("127.0.0.1", self.host);
         let flags = self.files.flags(&self.flags).replace('#', &id.to_string());
-        let server = self
-            .release(id)
-            .try_start(&self.folder(id), &format!("{flags} --node-id {id} --peers {peers}"))?;
+        let flags = format!("{flags} --node-id {id} --peers {peers}");
+        let mut command = self.release(id).serve(&self.folder(id), &flags);
+        command.envs(self.variables.clone());
+        let server = Server::spawn(command).listening()?;
         self.links_to(id).for_each(|link| link.lead_to(&server));
         self.running.insert(id, server);
         Ok(())
@@ -178,7 +189,7 @@ impl Cluster {
             let members = self.status(leader).await.members;
             let fit = members
                 .iter()
-                .filter(|it| matches!(it.state, MemberState::Leader | MemberState::Follower));
+                .filter(|it| !matches!(it.state, MemberState::Joining | MemberState::Down));
             fit.filter(|it| it.lag.is_some_and(|lag| lag <= 1))
                 .map(|it| it.node_id)
                 .eq(self.ids.iter().copied())
@@ -212,11 +223,17 @@ impl Cluster {
         Release::This.cli(&self.addresses().join(","), &self.files.flags(arguments))
     }
 
-    /// Starts a member under the next node id, and adds it.
-    pub async fn grow(&mut self) -> u64 {
+    /// Starts a server under the next node id.
+    pub async fn start_another(&mut self) -> u64 {
         let id = self.links.keys().map(|link| link.1).max().unwrap() + 1;
         self.plan(id).await;
         self.start(id);
+        id
+    }
+
+    /// Starts another, and adds it.
+    pub async fn grow(&mut self) -> u64 {
+        let id = self.start_another().await;
         self.cli(&format!("cluster add {id}={}", self.address(id))).ok();
         id
     }

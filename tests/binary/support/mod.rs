@@ -5,6 +5,7 @@ pub mod http;
 mod process;
 mod proxy;
 pub mod raw;
+pub mod slow;
 
 use std::{
     collections::BTreeMap,

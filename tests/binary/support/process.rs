@@ -33,7 +33,7 @@ impl Release {
         }
     }
 
-    fn serve(self, folder: &Path, flags: &str) -> Command {
+    pub fn serve(self, folder: &Path, flags: &str) -> Command {
         let mut command = self.command(&format!("serve --listen 127.0.0.1:0 {flags}"));
         command.arg("--data-dir").arg(folder);
         command

@@ -1,6 +1,9 @@
-//! A fixed address in front of servers that come and go, which can also lose what passes.
+//! A fixed address in front of servers that come and go, which can also lose or slow what passes.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
@@ -8,7 +11,8 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    sync::watch,
+    sync::{mpsc, watch},
+    time::{Instant, sleep_until},
 };
 
 use super::Server;
@@ -18,6 +22,25 @@ struct Route {
     target: String,
     lose_requests: bool,
     lose_replies: bool,
+    /// For requests, and for replies.
+    wires: [Wire; 2],
+}
+
+/// One direction of a link, which all of its connections share.
+#[derive(Clone, Copy, Default)]
+struct Wire {
+    delay: Duration,
+    time_per_byte: Duration,
+    busy_until: Option<Instant>,
+}
+
+impl Wire {
+    /// When bytes that are sent now have left, and when they arrive. `None` for at once.
+    fn send(&mut self, bytes: usize) -> Option<(Instant, Instant)> {
+        let start = self.busy_until?.max(Instant::now());
+        let left = *self.busy_until.insert(start + self.time_per_byte * bytes as u32);
+        Some((left, left + self.delay))
+    }
 }
 
 pub struct Proxy {
@@ -62,7 +85,28 @@ impl Proxy {
 
     /// Also stops losing anything.
     pub fn lead_to(&self, server: &Server) {
-        *self.route.lock().unwrap() = Route { target: server.address.clone(), ..Route::default() };
+        let route = &mut *self.route.lock().unwrap();
+        *route = Route { target: server.address.clone(), wires: route.wires, ..Route::default() };
+    }
+
+    /// In each direction.
+    pub fn delay(&self, millis: u64) {
+        self.slow(|wire| wire.delay = Duration::from_millis(millis));
+    }
+
+    pub fn throttle(&self, bytes_per_second: u32) {
+        self.slow(|wire| wire.time_per_byte = Duration::from_secs(1) / bytes_per_second);
+    }
+
+    pub fn speed_up(&self) {
+        self.route.lock().unwrap().wires = Default::default();
+    }
+
+    fn slow(&self, change: impl Fn(&mut Wire)) {
+        for wire in &mut self.route.lock().unwrap().wires {
+            wire.busy_until = Some(Instant::now());
+            change(wire);
+        }
     }
 
     /// Call before a server ends: its port may go to another test's server.
@@ -107,22 +151,43 @@ async fn relay(
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
         (client.split(), server.split());
+    let send = |direction: usize, bytes| {
+        let route = &mut *route.lock().unwrap();
+        let is_lost = is_silent() || [route.lose_requests, route.lose_replies][direction];
+        (!is_lost).then(|| route.wires[direction].send(bytes))
+    };
     tokio::select! {
-        ended = pass(&mut from_client, &mut to_server, || is_silent() || route.lock().unwrap().lose_requests) => ended,
-        ended = pass(&mut from_server, &mut to_client, || is_silent() || route.lock().unwrap().lose_replies) => ended,
+        ended = pass(&mut from_client, &mut to_server, |bytes| send(0, bytes)) => ended,
+        ended = pass(&mut from_server, &mut to_client, |bytes| send(1, bytes)) => ended,
     }
 }
 
+/// `send` is `None` for bytes that are lost, and otherwise as [`Wire::send`].
 async fn pass(
     from: &mut ReadHalf<'_>,
     to: &mut WriteHalf<'_>,
-    loses: impl Fn() -> bool,
+    send: impl Fn(usize) -> Option<Option<(Instant, Instant)>>,
 ) -> io::Result<()> {
-    let mut buffer = vec![0; 1 << 16];
-    while let count @ 1.. = from.read(&mut buffer).await? {
-        if !loses() {
-            to.write_all(&buffer[..count]).await?;
+    let (packets, mut on_the_way) = mpsc::channel(64);
+    let read = async {
+        let (packets, mut buffer) = (packets, vec![0; 16 << 10]);
+        while let Ok(count @ 1..) = from.read(&mut buffer).await {
+            let Some(times) = send(count) else { continue };
+            drop(packets.send((buffer[..count].to_vec(), times)).await);
+            if let Some((left, _)) = times {
+                sleep_until(left).await;
+            }
         }
-    }
-    Ok(())
+        Ok(())
+    };
+    let write = async {
+        while let Some((packet, times)) = on_the_way.recv().await {
+            if let Some((_, arrival)) = times {
+                sleep_until(arrival).await;
+            }
+            to.write_all(&packet).await?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(read, write).map(drop)
 }

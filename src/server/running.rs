@@ -1,0 +1,148 @@
+//! The server's thread, from an open store until that is closed.
+
+use std::{net::TcpListener, sync::Arc};
+
+use tokio::{
+    sync::{oneshot, watch},
+    task::JoinHandle,
+};
+
+use super::{
+    Error, HttpPort, Server, ServerContext,
+    backups::Schedule,
+    descriptors::Shares,
+    grpc::{accept, members::Mode, router::Router},
+    http::{self, HttpService},
+    opening::Opened,
+    transport::listener,
+};
+use crate::{
+    busy_poll,
+    cluster::{Dial, End, Timers},
+    engine::{Background, Local, Queue, SharedStore, Watchdog, Writer},
+    store,
+};
+
+pub fn serve(
+    server: Server,
+    listener: TcpListener,
+    watchdog: Watchdog,
+    stopped: oneshot::Receiver<()>,
+) -> Result<(), Error> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(Error::of_system)?;
+    let ended = runtime.block_on(run(server, listener, watchdog, stopped));
+    // Without waiting for the look-up of a member's name.
+    runtime.shutdown_background();
+    ended
+}
+
+async fn run(
+    Server { options, opened, context, backups, http_service, http }: Server,
+    listener: TcpListener,
+    watchdog: Watchdog,
+    stopped: oneshot::Receiver<()>,
+) -> Result<(), Error> {
+    let of_store = |error: store::Error| Error::of_store(&options.data_dir, &error);
+    let panicked = || Error("the writer panicked".into());
+    let (metrics, busy_poll) =
+        (context.metrics.batches.clone(), busy_poll::allowed(options.busy_poll));
+    let shares = Shares::of(&options, http.is_some());
+    if shares.clients < options.max_connections {
+        let (clients, wanted) = (shares.clients, options.max_connections);
+        tracing::warn!(clients, wanted, "the limit on open files allows fewer connections");
+    }
+    tokio::spawn(context.authenticator.clone().watch_certificates());
+    let ports = Ports { listener, http, http_service, context: context.clone(), shares, backups };
+    let member = match opened {
+        Opened::Member(member) => member,
+        Opened::Single(opened) => {
+            let (store, checkpointer, state) = *opened;
+            let mode = Mode::Single(store.id(), store.witness().clone());
+            let background =
+                Background::start(checkpointer, &store, &watchdog).map_err(of_store)?;
+            let store = SharedStore::new(store, watchdog.commit);
+            let committer = Local::new(state, store, background).map_err(of_store)?;
+            let (queue, jobs) = Queue::new();
+            let writer = Writer::new(committer, jobs, busy_poll, metrics);
+            let _serving = ports.serve(queue, mode, async { drop(stopped.await) })?;
+            // A task, not this future, so that the runtime's turns fall between its batches.
+            return tokio::spawn(writer.run()).await.map_err(|_| panicked())?.map_err(of_store);
+        }
+    };
+
+    let dial: Dial =
+        Arc::new(move |address| context.authenticator.dial(address).map_err(|it| it.to_string()));
+    let (peers, timers) = (
+        options.peers.iter().cloned().collect(),
+        Timers { election_timeout: options.election_timeout },
+    );
+    let (cluster, queue, mut closed) =
+        member.start(peers, (dial, timers), watchdog, metrics).map_err(of_store)?;
+    let ((leave, left), own) = (oneshot::channel::<()>(), cluster.clone());
+    let stopped = async move {
+        tokio::select! {
+            _ = stopped => own.step_down().await,
+            _ = left => {}
+        }
+    };
+    let (mut drained, _http) = ports.serve(queue, Mode::Member(cluster.clone()), stopped)?;
+    let end = tokio::select! {
+        biased;
+        closed = &mut closed => return closed.map_err(|_| panicked())?.map_err(of_store),
+        _ = &mut drained => None,
+        end = cluster.run(busy_poll) => Some(end),
+    };
+    if let Some(End::Removed) = end {
+        tracing::warn!(
+            "this member has been removed from the cluster, and its folder can be deleted"
+        );
+        drop(leave);
+        drop(drained.await);
+    }
+    cluster.close().await;
+    let closed = closed.await.map_err(|_| panicked())?.map_err(of_store);
+    match end {
+        Some(End::Failed(why)) => Err(of_store(store::Error::Membership(why))),
+        _ => closed,
+    }
+}
+
+/// All that calls on the writer.
+struct Ports {
+    listener: TcpListener,
+    http: Option<HttpPort>,
+    http_service: Arc<HttpService>,
+    context: ServerContext,
+    shares: Shares,
+    backups: Option<Schedule>,
+}
+
+impl Ports {
+    /// The task ends once the calls under way at `stopped` have. The HTTP port is open until dropped.
+    fn serve(
+        self,
+        queue: Queue,
+        mode: Mode,
+        stopped: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<(JoinHandle<()>, Option<http::Running>), Error> {
+        let Self { listener, http, http_service: service, context, shares, backups } = self;
+        let listener = listener::adopt(listener).map_err(Error::of_system)?;
+        service.start_reading(queue.local(), mode.clone());
+        let http = http.map(|port| match port {
+            HttpPort::Bound(listener) => http::start(listener, shares.http, service.clone()),
+            HttpPort::Serving(running) => Ok(running),
+        });
+        let http = http.transpose().map_err(Error::of_system)?;
+        let backups = backups.map(|it| tokio::spawn(it.run(queue.local(), mode.clone())));
+        let stopped = async move {
+            stopped.await;
+            service.stop_reading();
+            backups.iter().for_each(JoinHandle::abort);
+        };
+        let (drain, draining) = watch::channel(());
+        let router =
+            Router::new(queue, mode, context, (draining, shares)).map_err(Error::of_system)?;
+        Ok((tokio::spawn(accept::serve(listener, shares, (router, drain), stopped)), http))
+    }
+}

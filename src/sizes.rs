@@ -54,6 +54,10 @@ pub const TABLE_PAGE_BYTES: Size<usize> = Size { release: 1024, test: 64 };
 pub const INDEX_GROUP_PAGES: Size<usize> = Size { release: 128, test: 4 };
 /// Extents merged into the free list between two batches: some tens of microseconds of work.
 pub const MERGE_SLICE_EXTENTS: Size<usize> = Size { release: 256, test: 2 };
+/// This many extents are edited one by one, and are not worth rehearsing.
+pub const FEW_EXTENTS: Size<u64> = Size { release: 32, test: 1 };
+/// The result of a rehearsal is mended in this many places, even if starting afresh would be quicker.
+pub const MENDED_PLACES: Size<u64> = Size { release: 0, test: 6 };
 
 // Bindings. In tests, the model's 32 handles reach each limit, and both ways of removing.
 

@@ -1,23 +1,26 @@
 //! The throughputs as a bar chart, with a scale of its own for each kind of work.
 
-use crate::{POOL, Row};
+use crate::{POOL, Row, Setting};
 
-const LABEL_WIDTH: f64 = 215.0;
-const BAR_WIDTH: f64 = 420.0;
+const LABEL_WIDTH: f64 = 235.0;
+const BAR_WIDTH: f64 = 400.0;
 const LINE_HEIGHT: usize = 20;
 
 pub fn svg(rows: &[Row]) -> String {
-    let shown: Vec<&Row> =
-        rows.iter().filter(|row| !row.who.starts_with("limit") && row.work != POOL).collect();
+    let is_shown = |Row { work, who, .. }: &&Row| {
+        !who.starts_with("limit") && *work != POOL && work.setting == Setting::Plain
+    };
+    let shown: Vec<&Row> = rows.iter().filter(is_shown).collect();
     let (mut body, mut y) = (String::new(), 0);
     for group in shown.chunk_by(|a, b| a.work == b.work) {
         y += LINE_HEIGHT * 3 / 2;
         body += &format!(
             "<text x='10' y='{y}' font-weight='bold'>{}, durable calls per second</text>\n",
-            group[0].work
+            group[0].work.name
         );
-        let best = group.iter().map(|row| row.per_second).fold(0.0, f64::max);
-        for Row { who, per_second, .. } in group {
+        let best = group.iter().map(|row| row.per_second()).fold(0.0, f64::max);
+        for row in group {
+            let (who, per_second) = (row.who, row.per_second());
             y += LINE_HEIGHT;
             let width = per_second / best * BAR_WIDTH;
             let fill = if who.starts_with("trove") { "#1f6fb2" } else { "#a9b1b8" };

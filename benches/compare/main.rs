@@ -1,20 +1,22 @@
 //! trove-ledger beside Redis and PostgreSQL on loopback, with every reply durable.
 //!
 //! `cargo bench --bench compare [-- [CHART.svg] [FILTER]...]`. It needs `h2load`, `redis-server`,
-//! `redis-benchmark` and PostgreSQL's server programs. All cases run in turn, several times over,
-//! so that a slow minute falls on all of them, and each figure is the median.
+//! `redis-benchmark`, PostgreSQL's server programs and a C compiler. All cases run in turn, several
+//! times over, so that a slow minute falls on all of them, and each figure is the median.
 
 mod chart;
 mod limits;
 mod ours;
 mod postgres;
 mod redis;
+mod setting;
 #[path = "../support/mod.rs"]
 mod support;
 
 use std::time::Duration;
 
-use support::{free_port, load::Measurement, median};
+use setting::Setting;
+use support::{Process, free_port, load::Measurement, median, usage};
 // `support::load` is shared with the crate, and finds these at the root.
 use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
 
@@ -25,93 +27,165 @@ const CALLERS: u64 = 64;
 const LIVE_HANDLES: u64 = 500_000;
 const REUSE_DELAY: Duration = Duration::from_millis(500);
 
-const ONE: &str = "one caller";
-const CONNECTIONS: &str = "64 connections";
-const IN_FLIGHT: &str = "64 in flight";
-const CHURN: &str = "churn on 1M extents";
-const POOL: &str = "pool";
 const SCRIPT: &str = "Redis script";
 const INCR: &str = "Redis INCR";
+const H2LOAD: &str = "trove-ledger, h2load";
+const CLIENT: &str = "trove-ledger, Rust client";
 
-#[derive(Clone, Copy)]
-enum Shape {
-    One,
-    Connections,
-    /// On one connection.
-    InFlight,
+#[derive(Clone, Copy, PartialEq)]
+struct Work {
+    name: &'static str,
+    connections: u64,
+    /// On each connection.
+    in_flight: u64,
+    setting: Setting,
 }
 
+const ONE: Work =
+    Work { name: "one caller", connections: 1, in_flight: 1, setting: Setting::Plain };
+const CONNECTIONS: Work = Work { name: "64 connections", connections: CALLERS, ..ONE };
+const IN_FLIGHT: Work = Work { name: "64 in flight", in_flight: CALLERS, ..ONE };
+const MANY_IN_FLIGHT: Work = Work { name: "1,024 in flight", in_flight: 1024, ..ONE };
+const CHURN: Work = Work { name: "churn on 1M extents", ..IN_FLIGHT };
+const POOL: Work = Work { name: "pool", ..ONE };
+const TLS_ONE: Work = Work { name: "TLS, one caller", setting: Setting::Tls, ..ONE };
+const TLS_CONNECTIONS: Work = Work { name: "TLS, 64 connections", connections: CALLERS, ..TLS_ONE };
+const TLS_IN_FLIGHT: Work = Work { name: "TLS, 64 in flight", in_flight: CALLERS, ..TLS_ONE };
+const SLOW_ONE: Work = Work { name: "2 ms syncs, one caller", setting: Setting::SlowSyncs, ..ONE };
+const SLOW_CONNECTIONS: Work =
+    Work { name: "2 ms syncs, 64 connections", connections: CALLERS, ..SLOW_ONE };
+const SLOW_IN_FLIGHT: Work =
+    Work { name: "2 ms syncs, 64 in flight", in_flight: CALLERS, ..SLOW_ONE };
+
 /// The work, who does it, and how to measure that once on a new server.
-type Case = (&'static str, &'static str, fn() -> Measurement);
+type Case = (Work, &'static str, fn(Work) -> Run);
 
 const CASES: &[Case] = &[
-    (ONE, "trove-ledger, h2load", || ours::unary(Shape::One)),
-    (ONE, "trove-ledger, Rust client", || ours::client(1)),
-    (ONE, SCRIPT, || redis::script(Shape::One)),
-    (ONE, INCR, || redis::incr(Shape::One)),
-    (ONE, "PostgreSQL", || postgres::insert(Shape::One)),
-    (ONE, "limit: empty tonic call", || limits::empty_call(Shape::One)),
+    (ONE, H2LOAD, ours::unary),
+    (ONE, "trove-ledger, h2load, no polling", ours::unary_without_polling),
+    (ONE, CLIENT, ours::client),
+    (ONE, SCRIPT, redis::script),
+    (ONE, INCR, redis::incr),
+    (ONE, "PostgreSQL", postgres::insert),
+    (ONE, "limit: empty tonic call", limits::empty_call),
     (ONE, "limit: bare fdatasync", limits::bare_sync),
-    (CONNECTIONS, "trove-ledger, h2load", || ours::unary(Shape::Connections)),
-    (CONNECTIONS, SCRIPT, || redis::script(Shape::Connections)),
-    (CONNECTIONS, INCR, || redis::incr(Shape::Connections)),
-    (CONNECTIONS, "PostgreSQL", || postgres::insert(Shape::Connections)),
-    (CONNECTIONS, "limit: empty tonic call", || limits::empty_call(Shape::Connections)),
-    (IN_FLIGHT, "trove-ledger, Rust client", || ours::client(CALLERS)),
+    (CONNECTIONS, H2LOAD, ours::unary),
+    (CONNECTIONS, SCRIPT, redis::script),
+    (CONNECTIONS, INCR, redis::incr),
+    (CONNECTIONS, "PostgreSQL", postgres::insert),
+    (CONNECTIONS, "limit: empty tonic call", limits::empty_call),
+    (IN_FLIGHT, CLIENT, ours::client),
     (IN_FLIGHT, "trove-ledger, Pipeline call", ours::pipeline),
-    (IN_FLIGHT, SCRIPT, || redis::script(Shape::InFlight)),
-    (IN_FLIGHT, INCR, || redis::incr(Shape::InFlight)),
-    (IN_FLIGHT, "PostgreSQL", || postgres::insert(Shape::InFlight)),
-    (CHURN, "trove-ledger, Rust client", ours::churn),
+    (IN_FLIGHT, SCRIPT, redis::script),
+    (IN_FLIGHT, INCR, redis::incr),
+    (IN_FLIGHT, "PostgreSQL", postgres::insert),
+    (MANY_IN_FLIGHT, CLIENT, ours::client),
+    (MANY_IN_FLIGHT, SCRIPT, redis::script),
+    (MANY_IN_FLIGHT, INCR, redis::incr),
+    (CHURN, CLIENT, ours::churn),
     (CHURN, SCRIPT, redis::churn),
-    (POOL, "trove-ledger, Rust client", ours::pool),
+    (POOL, CLIENT, ours::pool),
+    (TLS_ONE, H2LOAD, ours::unary),
+    (TLS_ONE, SCRIPT, redis::script),
+    (TLS_CONNECTIONS, H2LOAD, ours::unary),
+    (TLS_CONNECTIONS, SCRIPT, redis::script),
+    (TLS_IN_FLIGHT, CLIENT, ours::client),
+    (TLS_IN_FLIGHT, SCRIPT, redis::script),
+    (SLOW_ONE, H2LOAD, ours::unary),
+    (SLOW_ONE, SCRIPT, redis::script),
+    (SLOW_CONNECTIONS, H2LOAD, ours::unary),
+    (SLOW_CONNECTIONS, SCRIPT, redis::script),
+    (SLOW_IN_FLIGHT, CLIENT, ours::client),
+    (SLOW_IN_FLIGHT, SCRIPT, redis::script),
 ];
 
+/// A measurement, and the processor time that each of its calls took, in microseconds.
+struct Run {
+    measurement: Measurement,
+    /// Where the server is one process of its own.
+    server: Option<f64>,
+    machine: f64,
+}
+
+/// Processor time so far.
+struct Meter<'a> {
+    server: Option<(&'a Process, Duration)>,
+    machine: Duration,
+}
+
+impl<'a> Meter<'a> {
+    fn start(server: Option<&'a Process>) -> Self {
+        let server = server.map(|it| (it, usage::of_threads(it, "")));
+        Self { server, machine: usage::of_machine() }
+    }
+
+    fn stop(self, measurement: Measurement) -> Run {
+        let each = |time: Duration| time.as_secs_f64() * 1e6 / measurement.calls as f64;
+        let server = self.server.map(|(it, before)| each(usage::of_threads(it, "") - before));
+        Run { server, machine: each(usage::of_machine() - self.machine), measurement }
+    }
+}
+
 struct Row {
-    work: &'static str,
+    work: Work,
     who: &'static str,
-    per_second: f64,
-    micros: [f64; 3],
-    /// The calls per second of each round.
-    rounds: Vec<f64>,
+    runs: Vec<Run>,
+}
+
+impl Row {
+    fn per_second(&self) -> f64 {
+        median(self.runs.iter().map(|run| run.measurement.per_second()))
+    }
+
+    fn ratio(&self, rows: &[Self], peer: &str) -> Option<f64> {
+        let against = if self.work == POOL { IN_FLIGHT } else { self.work };
+        let peer = rows.iter().find(|row| row.work == against && row.who == peer)?;
+        let rounds = self.runs.iter().zip(&peer.runs);
+        Some(median(rounds.map(|(a, b)| a.measurement.per_second() / b.measurement.per_second())))
+    }
+
+    fn print(&self, rows: &[Self]) {
+        let of = |figure: &dyn Fn(&Run) -> Option<f64>| {
+            self.runs.iter().map(figure).collect::<Option<Vec<f64>>>().map(median)
+        };
+        let figures = [
+            Some(self.per_second()),
+            of(&|run| Some(run.measurement.micros()[0])),
+            of(&|run| Some(run.measurement.micros()[1])),
+            of(&|run| run.server),
+            of(&|run| Some(run.machine)),
+            self.ratio(rows, SCRIPT),
+            self.ratio(rows, INCR),
+        ];
+        let text =
+            |it: f64| format!("{it:.*}", if it < 10.0 { 2 } else { usize::from(it < 100.0) });
+        let figures = figures.map(|it| it.map(text).unwrap_or_default());
+        println!("| {} | {} | {} |", self.work.name, self.who, figures.join(" | "));
+    }
 }
 
 fn main() {
     let (charts, filters): (Vec<String>, Vec<String>) =
         support::arguments().into_iter().partition(|argument| argument.ends_with(".svg"));
     let wanted = |(work, who, _): &&Case| {
-        filters.is_empty() || filters.iter().any(|it| format!("{work}/{who}").contains(it))
+        let name = format!("/{}/{who}/", work.name);
+        filters.is_empty() || filters.iter().any(|it| name.contains(it))
     };
-    let mut cases: Vec<(&Case, Vec<Measurement>)> =
-        CASES.iter().filter(wanted).map(|it| (it, Vec::new())).collect();
+    let cases: Vec<&Case> = CASES.iter().filter(wanted).collect();
+    let mut rows: Vec<Row> =
+        cases.iter().map(|&&(work, who, _)| Row { work, who, runs: Vec::new() }).collect();
     for round in 1..=ROUNDS {
         eprintln!("round {round} of {ROUNDS}");
-        cases.iter_mut().for_each(|((_, _, measure), runs)| runs.push(measure()));
+        for (row, (.., measure)) in rows.iter_mut().zip(&cases) {
+            row.runs.push(measure(row.work));
+        }
     }
-    let row = |(&(work, who, _), runs): (&Case, Vec<Measurement>)| Row {
-        work,
-        who,
-        per_second: median(runs.iter().map(Measurement::per_second)),
-        micros: [0, 1, 2].map(|index| median(runs.iter().map(|run| run.micros()[index]))),
-        rounds: runs.iter().map(Measurement::per_second).collect(),
-    };
-    let rows: Vec<Row> = cases.into_iter().map(row).collect();
-
-    println!("| work | who | calls/s | p50 µs | p99 µs | p99.9 µs | × script | × INCR |");
-    println!("|---|---|--:|--:|--:|--:|--:|--:|");
-    for Row { work, who, per_second, micros, rounds } in &rows {
-        let ratio = |peer: &str| {
-            let against = if *work == POOL { IN_FLIGHT } else { work };
-            let peer = rows.iter().find(|row| row.work == against && row.who == peer);
-            let ratio = |peer: &Row| median(rounds.iter().zip(&peer.rounds).map(|(a, b)| a / b));
-            peer.map_or(String::new(), |peer| format!("{:.2}", ratio(peer)))
-        };
-        let [p50, p99, p999] = micros.map(|it| format!("{it:.*}", if it < 10.0 { 2 } else { 0 }));
-        println!(
-            "| {work} | {who} | {per_second:.0} | {p50} | {p99} | {p999} | {} | {} |",
-            ratio(SCRIPT),
-            ratio(INCR)
-        );
+    println!(
+        "| work | who | calls/s | p50 µs | p99 µs | server µs | machine µs | × script | × INCR |"
+    );
+    println!("|---|---|--:|--:|--:|--:|--:|--:|--:|");
+    for row in &rows {
+        row.print(&rows);
     }
     for path in charts {
         std::fs::write(&path, chart::svg(&rows)).expect("the chart");

@@ -1,71 +1,92 @@
 //! trove-ledger's side of each case.
 
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::{collections::VecDeque, fs, sync::Arc, time::Instant};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
+use trove_ledger::{
+    Client,
+    client::{Options, Tls},
+};
 
 use crate::{
-    CALLERS, DURATION, LIVE_HANDLES, Ledger, REUSE_DELAY, Shape,
+    DURATION, LIVE_HANDLES, Ledger, Meter, REUSE_DELAY, Run, Work,
     support::{
-        Server,
-        load::{Allocator, Churner, Measurement, Taker, measure},
+        Server, allocations,
+        load::{Allocator, Caller, Churner, Measurement, Taker, measure},
         proto, runtime, scratch,
     },
 };
 
 /// Also checks that the server did at least the work that is being claimed for it.
-fn on_a_new_server(load: impl AsyncFnOnce(&Server, &Ledger) -> Measurement) -> Measurement {
+fn on_a_new_server(
+    work: Work,
+    flags: &str,
+    load: impl AsyncFnOnce(&Server, &Ledger) -> Run,
+) -> Run {
     let (folder, flags) =
-        (scratch(), format!("--order lowest-first --reuse-delay {REUSE_DELAY:?}"));
-    let server = Server::start(folder.path(), &flags);
+        (scratch(), format!("--order lowest-first --reuse-delay {REUSE_DELAY:?} {flags}"));
+    let (setting, mut options) = (work.setting.prepare(folder.path()), Options::default());
+    let mut command = Server::command("127.0.0.1:0", &folder.path().join("store"), &flags);
+    if let Some([certificate, key]) = &setting.tls {
+        command.arg("--tls-cert").arg(certificate).arg("--tls-key").arg(key);
+        options.tls = Some(Tls::default().trusting(fs::read(certificate).expect("our own file")));
+    }
+    let mut server = Server::run(command.envs(setting.variables()));
+    server.address.insert_str(0, if setting.tls.is_some() { "https://" } else { "http://" });
     runtime().block_on(async {
-        let ledger = server.client().await.default_ledger();
-        let measurement = load(&server, &ledger).await;
-        let stats = ledger.stats().await.expect("statistics");
-        assert!(stats.allocated_total + stats.freed_total >= measurement.calls);
-        measurement
+        let client = Client::connect_with(&server.address, options).await.expect("the server");
+        let run = load(&server, &client.default_ledger()).await;
+        let stats = client.default_ledger().stats().await.expect("statistics");
+        assert!(stats.allocated_total + stats.freed_total >= run.measurement.calls);
+        run
     })
 }
 
-pub fn h2load(address: &str, method: &str, message: &[u8], shape: Shape) -> Measurement {
-    let connections = if matches!(shape, Shape::One) { 1 } else { CALLERS };
-    crate::support::h2load(address, method, message, connections, DURATION)
+async fn metered(server: &Server, callers: Vec<impl Caller>) -> Run {
+    Meter::start(Some(&server.process)).stop(measure(callers, DURATION).await.expect("replies").0)
 }
 
-pub fn unary(shape: Shape) -> Measurement {
-    let request =
-        prost::Message::encode_to_vec(&proto::AllocateRequest { count: 1, ..Default::default() });
-    let method = "trove.ledger.v1.LedgerService/Allocate";
-    on_a_new_server(async |server, _| h2load(&server.address, method, &request, shape))
-}
-
-pub fn client(tasks: u64) -> Measurement {
-    on_a_new_server(async |_, ledger| {
-        measure(vec![Allocator(ledger.clone()); tasks as usize], DURATION).await.expect("replies").0
+fn unary_with(work: Work, flags: &str) -> Run {
+    on_a_new_server(work, flags, async |Server { process, address }, _| {
+        Meter::start(Some(process)).stop(allocations(address, work.connections, DURATION))
     })
 }
 
-pub fn churn() -> Measurement {
-    on_a_new_server(async |_, ledger| {
-        let callers = Churner::deal(ledger, LIVE_HANDLES, CALLERS).await.expect("the handles");
-        let measurement = measure(callers, DURATION).await.expect("replies").0;
+pub fn unary(work: Work) -> Run {
+    unary_with(work, "")
+}
+
+pub fn unary_without_polling(work: Work) -> Run {
+    unary_with(work, "--busy-poll 0s")
+}
+
+pub fn client(work: Work) -> Run {
+    on_a_new_server(work, "", async |server, ledger| {
+        metered(server, vec![Allocator(ledger.clone()); work.in_flight as usize]).await
+    })
+}
+
+pub fn churn(work: Work) -> Run {
+    on_a_new_server(work, "", async |server, ledger| {
+        let callers = Churner::deal(ledger, LIVE_HANDLES, work.in_flight).await;
+        let run = metered(server, callers.expect("the handles")).await;
         assert!(ledger.stats().await.expect("statistics").rotations > 0);
-        measurement
+        run
     })
 }
 
-pub fn pool() -> Measurement {
-    on_a_new_server(async |_, ledger| {
-        measure(vec![Taker(Arc::new(ledger.pool()))], DURATION).await.expect("handles").0
+pub fn pool(work: Work) -> Run {
+    on_a_new_server(work, "", async |server, ledger| {
+        metered(server, vec![Taker(Arc::new(ledger.pool()))]).await
     })
 }
 
 /// A generated client with no merging: one message for each handle, and a new one for each reply.
-pub fn pipeline() -> Measurement {
+pub fn pipeline(work: Work) -> Run {
     use proto::{pipeline_request::Change, pipeline_response::Reply};
-    on_a_new_server(async |server, _| {
-        let address = format!("http://{}", server.address);
+    on_a_new_server(work, "", async |server, _| {
+        let (address, meter) = (server.address.clone(), Meter::start(Some(&server.process)));
         let mut stub = proto::ledger_service_client::LedgerServiceClient::connect(address)
             .await
             .expect("a stub");
@@ -78,7 +99,7 @@ pub fn pipeline() -> Measurement {
         let (mut sent, mut measurement, start) =
             (VecDeque::new(), Measurement::default(), Instant::now());
         while measurement.elapsed < DURATION {
-            while sent.len() < CALLERS as usize {
+            while sent.len() < work.in_flight as usize {
                 let change =
                     Change::Allocate(proto::AllocateRequest { count: 1, ..Default::default() });
                 changes
@@ -91,6 +112,6 @@ pub fn pipeline() -> Measurement {
             measurement.record(sent.pop_front().expect("a call").elapsed(), 1);
             measurement.elapsed = start.elapsed();
         }
-        measurement
+        meter.stop(measurement)
     })
 }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::{
-    CALLERS, DURATION, Shape, free_port,
+    DURATION, Meter, Run, Work, free_port,
     support::{load::Measurement, output, scratch},
 };
 
@@ -37,7 +37,7 @@ impl Drop for Running<'_> {
     }
 }
 
-pub fn insert(shape: Shape) -> Measurement {
+pub fn insert(Work { connections: clients, in_flight: inserts, .. }: Work) -> Run {
     let (scratch, port) = (scratch(), free_port());
     let folder = scratch.path();
     output(program("initdb", folder).args(["--auth=trust", "--username=bench"]));
@@ -52,15 +52,11 @@ pub fn insert(shape: Shape) -> Measurement {
     pgbench("CREATE TABLE handles (handle bigserial PRIMARY KEY);", "-t 1");
 
     let insert = "INSERT INTO handles DEFAULT VALUES RETURNING handle;\n";
-    let (script, clients, inserts) = match shape {
-        Shape::One => (insert.into(), 1, 1),
-        Shape::Connections => (insert.into(), CALLERS, 1),
-        Shape::InFlight => (
-            format!("\\startpipeline\n{}\\endpipeline", insert.repeat(CALLERS as usize)),
-            1,
-            CALLERS,
-        ),
+    let script = match inserts {
+        1 => insert.into(),
+        _ => format!("\\startpipeline\n{}\\endpipeline", insert.repeat(inserts as usize)),
     };
+    let meter = Meter::start(None);
     pgbench(&script, &format!("-M prepared -c {clients} -T {} --log", DURATION.as_secs()));
 
     // A line is: client, number, microseconds taken, script, and the time of its end in two parts.
@@ -74,5 +70,5 @@ pub fn insert(shape: Shape) -> Measurement {
         measurement.record(Duration::from_micros(fields[2]), inserts);
     }
     measurement.elapsed = Duration::from_micros(last - first);
-    measurement
+    meter.stop(measurement)
 }

@@ -11,7 +11,8 @@ use redis::Connection;
 use tempfile::TempDir;
 
 use crate::{
-    CALLERS, DURATION, LIVE_HANDLES, REUSE_DELAY, Shape, free_port,
+    CALLERS, DURATION, LIVE_HANDLES, Meter, REUSE_DELAY, Run, Work, free_port,
+    setting::Prepared,
     support::{Process, load::Measurement, output, scratch},
 };
 
@@ -32,13 +33,16 @@ return redis.call('ZADD', 'freed', time[1] * 1000 + math.floor(time[2] / 1000) +
 
 struct Redis {
     connection: Connection,
+    work: Work,
+    /// The benchmark's, which may be for TLS.
     port: u16,
-    _process: Process,
+    process: Process,
+    setting: Prepared,
     _folder: TempDir,
 }
 
 impl Redis {
-    fn start() -> Self {
+    fn start(work: Work) -> Self {
         let (folder, port) = (scratch(), free_port());
         let mut command = Command::new("redis-server");
         command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
@@ -50,6 +54,13 @@ impl Redis {
             "--auto-aof-rewrite-percentage",
             "0",
         ]);
+        let (setting, mut own_port) = (work.setting.prepare(folder.path()), port);
+        if let Some([certificate, key]) = &setting.tls {
+            own_port = free_port();
+            command.args(["--tls-auth-clients", "no", "--tls-port", &own_port.to_string()]);
+            command.arg("--tls-cert-file").arg(certificate).arg("--tls-key-file").arg(key);
+        }
+        command.envs(setting.variables());
         let child = command.arg("--dir").arg(folder.path()).stdout(Stdio::null()).spawn();
         let process = Process(child.expect("redis-server is not installed"));
         let client = redis::Client::open(("127.0.0.1", port)).expect("an address");
@@ -59,8 +70,10 @@ impl Redis {
         });
         Self {
             connection: connection.expect("Redis to start"),
-            port,
-            _process: process,
+            work,
+            port: own_port,
+            process,
+            setting,
             _folder: folder,
         }
     }
@@ -70,20 +83,19 @@ impl Redis {
     }
 
     /// redis-benchmark takes a count rather than a time, so a short run first finds the count.
-    fn benchmark(&self, shape: Shape, command: &[&str]) -> Measurement {
-        let (clients, depth) = match shape {
-            Shape::One => (1, 1),
-            Shape::Connections => (CALLERS, 1),
-            Shape::InFlight => (1, CALLERS),
-        };
+    fn benchmark(&self, command: &[&str]) -> Run {
+        let Work { connections: clients, in_flight: depth, .. } = self.work;
         let run = |calls: u64| {
             let flags = format!("-h 127.0.0.1 -p {} -c {clients} -P {depth} -n {calls}", self.port);
-            read_report(&output(
-                Command::new("redis-benchmark").args(flags.split(' ')).args(command),
-            ))
+            let mut benchmark = Command::new("redis-benchmark");
+            if let Some([certificate, _]) = &self.setting.tls {
+                benchmark.args(["--tls", "--cacert"]).arg(certificate);
+            }
+            read_report(&output(benchmark.args(flags.split(' ')).args(command)))
         };
-        let calls = run(500 * clients * depth).per_second() * DURATION.as_secs_f64();
-        run((calls as u64).next_multiple_of(depth))
+        let trial = run((200 * clients * depth).min(32_768));
+        let calls = (trial.per_second() * DURATION.as_secs_f64()) as u64;
+        Meter::start(Some(&self.process)).stop(run(calls.next_multiple_of(depth)))
     }
 }
 
@@ -110,22 +122,22 @@ fn read_report(report: &str) -> Measurement {
     measurement
 }
 
-pub fn incr(shape: Shape) -> Measurement {
-    Redis::start().benchmark(shape, &["INCR", "next"])
+pub fn incr(work: Work) -> Run {
+    Redis::start(work).benchmark(&["INCR", "next"])
 }
 
-pub fn script(shape: Shape) -> Measurement {
-    let mut redis = Redis::start();
+pub fn script(work: Work) -> Run {
+    let mut redis = Redis::start(work);
     let allocate = redis.load(ALLOCATE);
-    let measurement = redis.benchmark(shape, &["EVALSHA", &allocate, "0"]);
+    let run = redis.benchmark(&["EVALSHA", &allocate, "0"]);
     let live: u64 = redis::cmd("HLEN").arg("live").query(&mut redis.connection).expect("a count");
-    assert!(live >= measurement.calls);
-    measurement
+    assert!(live >= run.measurement.calls);
+    run
 }
 
 /// redis-benchmark cannot free the handles that it was given, so this sends the pipelines itself.
-pub fn churn() -> Measurement {
-    let mut redis = Redis::start();
+pub fn churn(work: Work) -> Run {
+    let mut redis = Redis::start(work);
     let (allocate, free) = (redis.load(ALLOCATE), redis.load(FREE));
     let fill = "for handle = 1, ARGV[1] do redis.call('HSET', 'live', handle, 1) end redis.call('SET', 'next', ARGV[1])";
     redis::cmd("EVAL")
@@ -137,6 +149,7 @@ pub fn churn() -> Measurement {
 
     let (mut held, mut rng): (Vec<u64>, _) =
         ((1..=LIVE_HANDLES).collect(), SmallRng::seed_from_u64(0));
+    let meter = Meter::start(Some(&redis.process));
     let (mut measurement, start) = (Measurement::default(), Instant::now());
     while measurement.elapsed < DURATION {
         let (mut pipeline, before) = (redis::pipe(), Instant::now());
@@ -155,5 +168,5 @@ pub fn churn() -> Measurement {
         measurement.record(before.elapsed(), CALLERS);
         measurement.elapsed = start.elapsed();
     }
-    measurement
+    meter.stop(measurement)
 }

@@ -1,12 +1,17 @@
-//! How cost follows the number of extents and bindings. Linux only, since it reads `/proc`.
+//! How cost follows the number of extents, bindings, connections and threads. Linux only,
+//! since it reads `/proc`.
 //!
-//! `cargo bench --bench scale [-- sizes | tail | steady | worst | objects | restart | import | blocks]`.
-//! All take about 25 minutes.
+//! `cargo bench --bench scale [-- PART...]`, with the names in `main`. All take about 40 minutes.
 
 mod blocks;
+mod call;
+mod connections;
+mod holds;
 mod import;
+mod limit;
 mod objects;
 mod purgatory;
+mod reads;
 mod restart;
 mod sizes;
 #[path = "../support/mod.rs"]
@@ -18,34 +23,25 @@ use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
 
 const TASKS: u64 = 64;
 
-fn main() -> client::Result<()> {
-    let chosen = support::arguments();
-    let wants = |name: &str| chosen.is_empty() || chosen.iter().any(|it| it == name);
-    support::runtime().block_on(async {
-        if wants("sizes") {
-            sizes::run().await?;
-        }
-        if wants("tail") {
-            tail::run().await?;
-        }
-        if wants("steady") {
-            purgatory::steady().await?;
-        }
-        if wants("worst") {
-            purgatory::worst().await?;
-        }
-        if wants("objects") {
-            objects::run().await?;
-        }
-        if wants("restart") {
-            restart::run().await?;
-        }
-        if wants("blocks") {
-            blocks::run().await?;
-        }
-        if wants("import") {
-            import::run();
-        }
-        Ok(())
-    })
+fn finish(part: impl Future<Output = client::Result<()>>) {
+    support::runtime().block_on(part).expect("every call succeeds");
+}
+
+fn main() {
+    support::run_parts(&[
+        ("sizes", || finish(sizes::run())),
+        ("tail", || finish(tail::run())),
+        ("holds", || finish(holds::run())),
+        ("steady", || finish(purgatory::steady())),
+        ("worst", || finish(purgatory::worst())),
+        ("objects", || finish(objects::run())),
+        ("limit", || finish(limit::run())),
+        ("restart", || finish(restart::run())),
+        ("blocks", || finish(blocks::run())),
+        ("import", import::run),
+        ("reads", || finish(reads::run())),
+        ("instructions", call::instructions),
+        ("threads", call::threads),
+        ("connections", || finish(connections::run())),
+    ]);
 }

@@ -1,4 +1,4 @@
-//! A million bindings: what each costs, how fast they are found, and how long bulk changes take.
+//! A million bindings: what each costs, and how fast they are found.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use trove_ledger::{Client, token::Token};
 
 use crate::{
-    Extent, Grant, Ledger, MAX_EXTENTS, TASKS,
+    Extent, Grant, Ledger, TASKS,
     client::Result,
     support::{
         Server, disk_bytes,
@@ -29,7 +29,7 @@ const FILES_PER_FOLDER: u64 = 1000;
 const VALUE: [u8; 16] = [7; 16];
 const ROUNDS: usize = 5;
 
-fn key(number: u64) -> String {
+pub fn key(number: u64) -> String {
     format!("/export/home/{:04}/file-{number:09}", number / FILES_PER_FOLDER)
 }
 
@@ -63,9 +63,9 @@ impl Caller for Reader {
 }
 
 /// Every file has an owner, and a folder as its parent. Returns the first folder.
-async fn fill(server: &Server, with_ids: bool) -> Result<Grant> {
-    let folders =
-        server.client().await.default_ledger().allocate(BINDINGS / FILES_PER_FOLDER).await?[0];
+pub async fn fill(server: &Server, count: u64, with_ids: bool) -> Result<Grant> {
+    let ledger = server.client().await.default_ledger();
+    let folders = ledger.allocate(count.div_ceil(FILES_PER_FOLDER)).await?[0];
     let change = move |number: u64| {
         let request = GetOrAllocateRequest {
             key: key(number).into(),
@@ -77,7 +77,7 @@ async fn fill(server: &Server, with_ids: bool) -> Result<Grant> {
         };
         PipelineRequest { change: Some(pipeline_request::Change::GetOrAllocate(request)) }
     };
-    let changes = tokio_stream::iter((0..BINDINGS).map(change));
+    let changes = tokio_stream::iter((0..count).map(change));
     let replies = LedgerServiceClient::new(server.channel()).pipeline(changes).await;
     let mut replies = replies.expect("a stream").into_inner();
     while let Some(PipelineResponse { reply }) = replies.message().await.expect("a reply") {
@@ -90,7 +90,7 @@ async fn fill(server: &Server, with_ids: bool) -> Result<Grant> {
 async fn sizes(with_ids: bool) -> Result<(Server, TempDir, Grant)> {
     let folder = scratch();
     let (mut server, start) = (Server::start(folder.path(), ""), Instant::now());
-    let highest = fill(&server, with_ids).await?;
+    let highest = fill(&server, BINDINGS, with_ids).await?;
     let rate = BINDINGS as f64 / start.elapsed().as_secs_f64();
     let each = |bytes: f64| bytes / BINDINGS as f64 - (key(0).len() + VALUE.len()) as f64;
     // Lets a running fold end.
@@ -141,25 +141,5 @@ pub async fn run() -> Result<()> {
             println!("| {tasks} | {name} | {rate:.0} | {ratio:.2} |");
         }
     }
-
-    println!("\n| change | handles | ms |\n|---|--:|--:|");
-    let timed =
-        async |name: &str, change: std::pin::Pin<Box<dyn Future<Output = Result<u64>> + '_>>| {
-            let start = Instant::now();
-            let count = change.await?;
-            println!("| {name} | {count} | {:.0} |", start.elapsed().as_secs_f64() * 1e3);
-            Result::Ok(())
-        };
-    timed("release an owner's bound handles", Box::pin(ledger.owner("node").release_all())).await?;
-    let lone: Vec<Extent> = (1..=BINDINGS).flat_map(|n| Extent::new(2 * n, 2 * n)).collect();
-    for chunk in lone.chunks(MAX_EXTENTS) {
-        ledger.owner("a").ledger().claim(chunk).await?;
-    }
-    timed("transfer lone handles", Box::pin(ledger.owner("a").transfer_all(Some("b")))).await?;
-    let started = ledger.owner("b").start(None).await?;
-    let reconcile = async {
-        started.reconcile(lone.iter().copied().skip(1000)).await.map(|it| BINDINGS - it.freed)
-    };
-    timed("reconcile lone handles, in windows", Box::pin(reconcile)).await?;
-    timed("release lone handles", Box::pin(started.release_all())).await
+    Ok(())
 }

@@ -26,7 +26,7 @@ const DELAY: Duration = Duration::from_secs(8);
 const POLL: Duration = Duration::from_millis(5);
 
 /// Allocates one handle after another for as long as `job` takes.
-async fn during(
+pub async fn during(
     probe: &Ledger,
     into: &mut Measurement,
     job: impl Future<Output = Result<()>>,
@@ -67,7 +67,7 @@ fn fold_ran(server: &Server, last: &mut String) -> bool {
     std::mem::replace(last, now.clone()) != now
 }
 
-async fn until_folded(server: &Server) -> Result<()> {
+pub async fn until_folded(server: &Server) -> Result<()> {
     let mut last = String::new();
     while fold_ran(server, &mut last) {
         sleep(POLL * 4).await;

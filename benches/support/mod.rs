@@ -5,6 +5,9 @@
 
 #[path = "../../src/cli/bench/load.rs"]
 pub mod load;
+#[path = "../../tests/binary/support/slow.rs"]
+pub mod slow;
+pub mod usage;
 
 #[allow(clippy::all)]
 pub mod proto {
@@ -78,7 +81,7 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
-/// `message` is the encoded request.
+/// `message` is the encoded request. With TLS, `address` starts with `https://`.
 pub fn h2load(
     address: &str,
     method: &str,
@@ -87,6 +90,7 @@ pub fn h2load(
     duration: Duration,
 ) -> Measurement {
     let folder = scratch();
+    let scheme = if address.contains("://") { "" } else { "http://" };
     let (body, log) = (folder.path().join("body"), folder.path().join("log"));
     fs::write(&body, [&[0, 0, 0, 0, message.len() as u8], message].concat()).expect("a file");
     output(
@@ -94,7 +98,7 @@ pub fn h2load(
             .args(["-H", "content-type: application/grpc", "-H", "te: trailers"])
             .args([format!("-c{connections}"), format!("-D{}", duration.as_secs())])
             .args(["--data".as_ref(), body.as_path(), "--log-file".as_ref(), log.as_path()])
-            .arg(format!("http://{address}/{method}")),
+            .arg(format!("{scheme}{address}/{method}")),
     );
     let mut measurement = Measurement { elapsed: duration, ..Measurement::default() };
     for line in fs::read_to_string(log).expect("h2load's log").lines() {
@@ -103,6 +107,13 @@ pub fn h2load(
         }
     }
     measurement
+}
+
+/// Plain calls for one handle each, from h2load.
+pub fn allocations(address: &str, connections: u64, duration: Duration) -> Measurement {
+    let request = proto::AllocateRequest { count: 1, ..Default::default() };
+    let message = prost::Message::encode_to_vec(&request);
+    h2load(address, "trove.ledger.v1.LedgerService/Allocate", &message, connections, duration)
 }
 
 /// For a server whose port must be known before it starts.
@@ -114,6 +125,19 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
+}
+
+/// Runs the parts that the command line names, or all of them.
+pub fn run_parts(parts: &[(&str, fn())]) {
+    let wanted = arguments();
+    let unknown = wanted.iter().find(|name| parts.iter().all(|part| part.0 != *name));
+    assert!(unknown.is_none(), "there is no part {unknown:?}");
+    for (name, run) in parts {
+        if wanted.is_empty() || wanted.iter().any(|it| it == name) {
+            println!("\n{name}");
+            run();
+        }
+    }
 }
 
 /// The words after `--` on cargo's command line.
@@ -132,9 +156,14 @@ impl Server {
     }
 
     pub fn start_at(address: &str, folder: &Path, flags: &str) -> Self {
+        Self::run(&mut Self::command(address, folder, flags))
+    }
+
+    pub fn command(address: &str, folder: &Path, flags: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
         command.args(["serve", "--listen", address, "--data-dir"]).arg(folder);
-        Self::run(command.args(flags.split_whitespace()))
+        command.args(flags.split_whitespace());
+        command
     }
 
     /// Returns once it listens.

@@ -1,16 +1,6 @@
 //! Preparing the process to live within its resource limits, and to say which one it has met.
 
-use std::{io, os::fd::AsFd};
-
 use crate::store::shortage::memory_is_limited;
-
-/// What a tokio runtime takes. It panics if it gets only some of them.
-const RUNTIME_DESCRIPTORS: usize = 6;
-
-pub fn require_descriptors() -> io::Result<()> {
-    let copies = (0..RUNTIME_DESCRIPTORS).map(|_| io::stderr().as_fd().try_clone_to_owned());
-    copies.collect::<io::Result<Vec<_>>>().map(drop)
-}
 
 /// Must be called before any thread is started.
 #[allow(unsafe_code)]

@@ -198,7 +198,7 @@ fn run() -> Result {
     }
     let arguments =
         Arguments::from_arg_matches(&options.get_matches()).unwrap_or_else(|it| it.exit());
-    let runtime = limits::require_descriptors()
+    let runtime = crate::store::shortage::require_descriptors()
         .and_then(|()| tokio::runtime::Builder::new_current_thread().enable_all().build())
         .map_err(cannot_start)?;
     let ended = runtime.block_on(arguments.command.run());

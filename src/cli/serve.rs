@@ -58,6 +58,9 @@ pub struct Serve {
     /// Close connections beyond this many
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_MAX_CONNECTIONS", default_value_t = Options::DEFAULT_MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
+    /// Threads that serve connections [default: one fewer than the processors, up to 8]
+    #[arg(long, value_name = "N", env = "TROVE_LEDGER_THREADS", value_parser = clap::value_parser!(u32).range(1..=Options::MAX_THREADS as i64))]
+    threads: Option<u32>,
     /// Under load, poll this long for the next call before sleeping; 0s saves processor time
     #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_BUSY_POLL", default_value = "250us", value_parser = duration)]
     busy_poll: Duration,
@@ -210,6 +213,7 @@ impl Serve {
             order: self.order.map(Into::into),
             format_version: self.format_version,
             max_connections: self.max_connections as usize,
+            threads: self.threads.map_or(defaults.threads, |it| it as usize),
             busy_poll: self.busy_poll,
             tls_cert: self.tls_cert,
             tls_key: self.tls_key,
@@ -225,7 +229,7 @@ impl Serve {
             backup_every: self.backup_every.unwrap_or(defaults.backup_every),
             backup_keep: self.backup_keep.map_or(defaults.backup_keep, |it| it as usize),
         };
-        options.check_peers()?;
+        options.check()?;
         let own =
             options.peers.iter().find(|peer| Some(peer.0) == options.node_id).map(|peer| &peer.1);
         let listen = self.listen.as_ref().or(own).map_or(DEFAULT_ADDRESS, String::as_str);

@@ -14,9 +14,9 @@ use super::{
     storage::{Command, Commit, Identity, RaftLog, StateMachine},
 };
 use crate::{
-    engine::{Background, Clock, Committed, Committer, Durable, Failure, SharedStore},
+    engine::{Background, Clock, Committed, Committer, Failure, Prepared, SharedStore, View},
     ledger::{Change, LedgerTime, State},
-    store::{Error, Folded, StoreId},
+    store::{Error, Folded},
 };
 
 /// What a leader needs of Raft and of the other members.
@@ -67,7 +67,10 @@ pub enum Event {
     MayMerge,
 }
 
-impl Durable for Replicated {
+impl Committer for Replicated {
+    type Event = Event;
+    const HAS_FOLLOWERS: bool = true;
+
     fn state(&self) -> &State {
         self.machine.state()
     }
@@ -76,28 +79,23 @@ impl Durable for Replicated {
         self.log.store()
     }
 
-    fn store_id(&self) -> StoreId {
-        self.identity.map_or_else(|| self.store().lock().id(), |identity| identity.cluster)
-    }
-
-    fn commits(&self) -> u64 {
-        self.machine.applied.commits
-    }
-
     fn stored_time(&self) -> LedgerTime {
         self.machine.stored_time
     }
 
-    fn now(&self) -> LedgerTime {
-        self.clock.map_or(self.machine.stored_time, |clock| clock.now())
+    fn view(&self) -> View {
+        View {
+            state: self.state().snapshot(),
+            store_id: self.identity.map_or_else(|| self.store().lock().id(), |it| it.cluster),
+            commits: self.machine.applied.commits,
+            stored_time: self.machine.stored_time,
+            clock: self.clock,
+            term: self.own_term.filter(|own| own.epoch == self.machine.epoch).map(|own| own.term),
+        }
     }
-}
 
-impl Committer for Replicated {
-    type Event = Event;
-    const HAS_FOLLOWERS: bool = true;
-
-    async fn prepare(&mut self) -> Result<bool, Error> {
+    async fn prepare(&mut self) -> Result<Prepared, Error> {
+        let before = (self.own_term, self.machine.applied.entry);
         // Also after a fold has ended: a follower that is behind takes no entries until the next has
         // begun, so it cannot wait for one to start that.
         self.fold_if_due()?;
@@ -105,7 +103,11 @@ impl Committer for Replicated {
         if let Some(done) = self.handover.take() {
             let _ = done.send(());
         }
-        Ok(!self.is_closing)
+        Ok(match before == (self.own_term, self.machine.applied.entry) {
+            _ if self.is_closing => Prepared::Closing,
+            true => Prepared::AsItWas,
+            false => Prepared::Changed,
+        })
     }
 
     fn clock(&self) -> Option<Clock> {
@@ -152,7 +154,7 @@ impl Committer for Replicated {
         Ok(Ok(()))
     }
 
-    /// Reads and refusals are true only if no other member has led since they arrived.
+    /// Refusals and repeated replies are true only if no other member has led since they arrived.
     async fn confirm(&mut self) -> Committed {
         let Some((own, consensus)) = self.leading() else { return self.fail(Failure::NoLeader) };
         let is_confirmed = self.wait(own.term, consensus.confirm(own.term), |_| false).await?;

@@ -6,6 +6,7 @@
 
 mod bootstrap;
 mod committer;
+mod confirmations;
 mod election;
 mod handover;
 mod heartbeat;
@@ -38,6 +39,7 @@ pub use {
 };
 
 use self::{
+    confirmations::Confirmations,
     member::LocalMember,
     status::StatusCache,
     storage::{Commands, MemberInfo},
@@ -77,6 +79,7 @@ pub struct Cluster {
     pub raft_server: RaftServer,
     pub membership: MembershipChanges,
     pub status: StatusCache,
+    pub confirmations: Arc<Confirmations>,
 }
 
 pub fn check_member(id: u64, address: &str) -> Result<(), String> {

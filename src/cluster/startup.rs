@@ -3,19 +3,16 @@
 use std::{
     collections::BTreeMap,
     sync::{Arc, OnceLock},
-    thread,
     time::Duration,
 };
 
 use futures_util::future::BoxFuture;
-use tokio::{
-    runtime::Handle,
-    sync::{mpsc, oneshot, watch},
-};
+use tokio::sync::{mpsc, watch};
 
 use super::{
-    Cluster, End, Entry, Leader, LogId, Raft, bootstrap,
+    Cluster, End, Entry, Leader, Raft, bootstrap,
     committer::{Channels, Consensus, Replicated},
+    confirmations::Confirmations,
     election, heartbeat,
     leadership::Leadership,
     member::LocalMember,
@@ -27,9 +24,7 @@ use super::{
     upgrade,
 };
 use crate::{
-    engine::{
-        Background, BatchMetrics, Queue, SharedStore, Watchdog, Writer, let_sockets_catch_up,
-    },
+    engine::{Background, SharedStore, Sockets, Watchdog},
     ledger::FormatVersion,
     store::{Checkpointer, Error, Recovered, Store, codec},
 };
@@ -50,9 +45,6 @@ pub struct Member {
     had_data: bool,
     founding_format: FormatVersion,
 }
-
-/// Tells how the writer's thread ended.
-pub type Closed = oneshot::Receiver<Result<(), Error>>;
 
 impl Member {
     /// A single server's store is left as it is until it founds a cluster.
@@ -134,44 +126,31 @@ impl Member {
             raft_server: RaftServer::new(member.clone()),
             membership: MembershipChanges::new(member.clone(), sender.clone()),
             status: StatusCache::new(member.clone()),
+            confirmations: Confirmations::new(member.clone()).into(),
             commands: sender,
             member,
         };
         Ok((cluster, Replicated::new(machine, (log, identity), background, channels)))
     }
 
-    /// Starts the writer. Must be called on the runtime that will [`run`](Cluster::run) the cluster.
+    /// Starts its background threads. Its writer must run on a thread of its own.
     pub fn start(
         self,
         peers: BTreeMap<u64, String>,
         (dial, timers): (Dial, Timers),
         watchdog: Watchdog,
-        metrics: BatchMetrics,
-    ) -> Result<(Arc<Cluster>, Queue, Closed), Error> {
+    ) -> Result<(Cluster, Replicated), Error> {
         let background =
             |checkpointer, store: &Store| Background::start(checkpointer, store, &watchdog);
-        let (cluster, committer) =
-            self.assemble((Peers::new(peers, dial), timers), &watchdog, background)?;
-        let ((queue, jobs), (report, closed)) = (Queue::new(), oneshot::channel());
-        // The thread that polls is the one with the sockets.
-        let writer = Writer::new(committer, jobs, Duration::ZERO, metrics);
-        // It applies entries after the last caller has gone, until Raft has stopped.
-        let keep_open = queue.clone();
-
-        let failed = |cause| Error::Io { action: "start the writer's thread".into(), cause };
-        let runtime =
-            tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(failed)?;
-        let write = move || drop((report.send(runtime.block_on(writer.run())), keep_open));
-        thread::Builder::new().name("writer".into()).spawn(write).map_err(failed)?;
-        Ok((Arc::new(cluster), queue, closed))
+        self.assemble((Peers::new(peers, dial), timers), &watchdog, background)
     }
 }
 
 pub(super) struct RaftConsensus {
     pub raft: Raft,
     pub peers: Arc<Peers>,
-    /// The runtime that serves the sockets.
-    pub sockets: Handle,
+    pub confirmations: Arc<Confirmations>,
+    pub sockets: Sockets,
 }
 
 impl Consensus for RaftConsensus {
@@ -180,25 +159,24 @@ impl Consensus for RaftConsensus {
     }
 
     fn confirm(self: Arc<Self>, term: u64) -> BoxFuture<'static, bool> {
-        let is_of_term = move |id: LogId| id.leader_id.term == term;
-        Box::pin(async move {
-            self.raft.get_read_log_id().await.is_ok_and(|(id, _)| id.is_some_and(is_of_term))
-        })
+        let first = self.sockets.0[0].clone();
+        let confirmed = first.spawn(async move { self.confirmations.confirm(term).await });
+        Box::pin(async { confirmed.await.unwrap_or(false) })
     }
 
     fn hear_all(self: Arc<Self>) -> BoxFuture<'static, bool> {
-        Box::pin(async move {
-            self.peers.are_all_in_touch()
-                && self.sockets.spawn(let_sockets_catch_up()).await.is_ok()
-        })
+        Box::pin(
+            async move { self.peers.are_all_in_touch() && self.sockets.clone().catch_up().await },
+        )
     }
 }
 
 impl Cluster {
-    /// Joins the cluster and takes part in it, until this member no longer can.
-    pub async fn run(&self, busy_poll: Duration) -> End {
+    /// Joins the cluster and takes part in it, until this member no longer can. It runs on the first of
+    /// the `sockets`.
+    pub async fn run(&self, sockets: Sockets, busy_poll: Duration) -> End {
         let take_part = async {
-            let raft = match self.start_raft(busy_poll).await {
+            let raft = match self.start_raft(sockets, busy_poll).await {
                 Ok(raft) => raft,
                 Err(why) => return End::Failed(why),
             };
@@ -217,7 +195,7 @@ impl Cluster {
         end
     }
 
-    async fn start_raft(&self, busy_poll: Duration) -> Result<&Raft, String> {
+    async fn start_raft(&self, sockets: Sockets, busy_poll: Duration) -> Result<&Raft, String> {
         let Self { member, commands, raft_server, .. } = self;
         let cluster = bootstrap::join(member, commands, raft_server.called()).await?;
         let (sent, sendings) = watch::channel(0);
@@ -227,7 +205,8 @@ impl Cluster {
         let raft =
             Raft::new(member.node, timers::raft_config().into(), network, log, commands.clone());
         let raft = raft.await.map_err(|fatal| format!("Raft cannot start: {fatal}"))?;
-        let consensus = RaftConsensus { raft: raft.clone(), peers, sockets: Handle::current() };
+        let confirmations = self.confirmations.clone();
+        let consensus = RaftConsensus { raft: raft.clone(), peers, confirmations, sockets };
         commands.send(Command::Start(Arc::new(consensus)));
         Ok(member.raft.get_or_init(|| raft))
     }

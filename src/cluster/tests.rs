@@ -7,13 +7,15 @@ use openraft::{
     storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine},
     testing::{StoreBuilder, Suite},
 };
+use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::{
-    startup::{Closed, RaftConsensus},
+    startup::RaftConsensus,
     storage::{Applied, Command, Commit, Founding, Identity, RaftLog, StateMachine},
     *,
 };
 use crate::{
+    engine::{Sockets, Thread, Writer},
     extent::Extent,
     ledger::{
         Action, FormatVersion, LedgerTime, Outcome, Request, RequestId, Selection, Settings, State,
@@ -23,7 +25,7 @@ use crate::{
 
 struct Running {
     cluster: Arc<Cluster>,
-    closed: Closed,
+    closed: JoinHandle<Result<(), crate::store::Error>>,
 }
 
 fn start(folder: &Folder) -> Running {
@@ -37,10 +39,16 @@ fn start(folder: &Folder) -> Running {
     )
     .unwrap();
     let dial: Dial = Arc::new(|_| Err("it has no peers".into()));
-    let (cluster, _, closed) = member
-        .start(BTreeMap::new(), (dial, Timers::default()), Default::default(), Default::default())
-        .unwrap();
-    Running { cluster, closed }
+    let (cluster, committer) =
+        member.start(BTreeMap::new(), (dial, Timers::default()), Default::default()).unwrap();
+    let (writer, queue, _) = Writer::new(committer, None, Duration::ZERO, Default::default());
+    let thread = Thread::start("writer").unwrap();
+    let written = thread.runtime().spawn(writer.run());
+    let closed = tokio::spawn(async move {
+        let _until_it_has_closed = (thread, queue);
+        written.await.unwrap()
+    });
+    Running { cluster: cluster.into(), closed }
 }
 
 struct OnDisk;
@@ -67,10 +75,16 @@ async fn a_member_stops_also_while_it_is_beginning_to_lead() {
     let network =
         transport::RaftClients { peers: peers.clone(), log: log.clone(), cluster: *store, sent };
     let raft = Raft::new(1, timers::raft_config().into(), network, log, cluster.commands.clone());
-    let (raft, sockets) = (raft.await.unwrap(), tokio::runtime::Handle::current());
+    let (raft, sockets) = (raft.await.unwrap(), Sockets([Handle::current()].into()));
+    let confirmations = cluster.confirmations.clone();
     // Raft runs on this thread, so it cannot answer the writer before both commands are queued.
     leadership.set(Leader::Here { term: 1 });
-    cluster.commands.send(Command::Start(Arc::new(RaftConsensus { raft, peers, sockets })));
+    cluster.commands.send(Command::Start(Arc::new(RaftConsensus {
+        raft,
+        peers,
+        confirmations,
+        sockets,
+    })));
     cluster.commands.send(Command::Close);
     tokio::time::timeout(Duration::from_secs(60), closed).await.unwrap().unwrap().unwrap();
 }

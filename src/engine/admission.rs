@@ -5,10 +5,12 @@
 //! there is always room for one that holds less than they do.
 
 use std::{
-    collections::HashMap,
+    collections::hash_map::Entry,
     hash::Hash,
     sync::{Arc, Mutex},
 };
+
+use foldhash::HashMap;
 
 use crate::sync::lock;
 
@@ -21,7 +23,8 @@ const SENDER_FACTOR: usize = 8;
 /// And so may all the senders of one connection, or one caller on all its connections.
 const GROUP_FACTOR: usize = 32;
 
-/// What fairness is counted by. The names are digests under a key of this process.
+/// What fairness is counted by. The names are digests under a key of this process, so tables
+/// of them need no strong hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Sender {
     pub connection: u64,
@@ -34,7 +37,7 @@ struct Tally<K>(HashMap<K, usize>);
 
 impl<K> Default for Tally<K> {
     fn default() -> Self {
-        Self(HashMap::new())
+        Self(HashMap::default())
     }
 }
 
@@ -44,9 +47,14 @@ impl<K: Eq + Hash> Tally<K> {
     }
 
     fn add(&mut self, key: K, size: isize) {
-        match self.0.remove(&key).unwrap_or(0).saturating_add_signed(size) {
-            0 => {}
-            held => drop(self.0.insert(key, held)),
+        match self.0.entry(key) {
+            Entry::Occupied(held) if held.get().saturating_add_signed(size) == 0 => {
+                held.remove();
+            }
+            entry => {
+                let held = entry.or_default();
+                *held = held.saturating_add_signed(size);
+            }
         }
     }
 }

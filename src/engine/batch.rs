@@ -5,13 +5,14 @@ use std::time::Duration;
 use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
 use super::{
-    Draft, Durable, Failure, Reply,
-    queue::{Decided, Job, Work},
+    Draft, Failure, Mailbox, Reply,
+    queue::{Answer, Job},
+    rehearser::{MAX_UNREHEARSED_COST, Rehearsed},
 };
 
 /// A batch takes no more once its calls cost this many extents: some milliseconds of work.
-pub const MAX_BATCH_COST: usize = 16_384;
-/// What any call costs, beyond the extents that it touches.
+const MAX_BATCH_COST: usize = 16_384;
+/// What any call costs, beyond the extents that it touches. Little of that is the writer's work.
 pub const CALL_COST: usize = 12;
 
 #[derive(Default)]
@@ -20,6 +21,8 @@ pub struct Batch {
     jobs: Vec<(Job, Vec<Reply>)>,
     pub(super) cost: usize,
     changes: usize,
+    /// Kept until the views that share its lists are gone.
+    rehearsed: Option<Rehearsed>,
 }
 
 impl Batch {
@@ -32,38 +35,68 @@ impl Batch {
         self.changes
     }
 
+    /// Whether it can take a change of this cost.
+    pub(super) fn has_room_for(&self, cost: usize) -> bool {
+        let extents = (self.cost + cost).saturating_sub((self.changes + 1) * CALL_COST);
+        self.cost + cost <= MAX_BATCH_COST && extents <= MAX_UNREHEARSED_COST
+    }
+
     /// Decides a job's first change, which has this `cost`, and those after it while they fit
     /// and none costs more than `most`.
-    pub(super) fn add(&mut self, job: Job, cost: usize, most: usize, draft: &mut Draft<'_>) {
-        self.cost += cost;
-        let mut replies = Vec::new();
-        if let Work::Changes(requests, _) = &job.work {
-            for request in requests {
-                if !replies.is_empty() {
-                    let cost = CALL_COST + draft.state().cost(request);
-                    if cost > most || self.cost + cost > MAX_BATCH_COST {
-                        break;
-                    }
-                    self.cost += cost;
+    pub(super) fn add(&mut self, job: Job, mut cost: usize, most: usize, draft: &mut Draft<'_>) {
+        let mut replies = Vec::with_capacity(job.requests.len());
+        for request in &job.requests {
+            if !replies.is_empty() {
+                cost = CALL_COST + draft.state().cost(request);
+                if cost > most || !self.has_room_for(cost) {
+                    break;
                 }
-                replies.push(draft.decide(request));
             }
+            (self.cost, self.changes) = (self.cost + cost, self.changes + 1);
+            replies.push(draft.decide(request));
         }
-        self.changes += replies.len();
         self.jobs.push((job, replies));
     }
 
-    /// `outcome` says whether the batch is durable, and the state known to be the latest.
-    pub fn answer(self, outcome: Result<(), Failure>, store: &dyn Durable) {
+    /// Makes a change, with the help of its rehearsal if it has had one.
+    pub(super) fn perform(
+        &mut self,
+        mut rehearsed: Option<Rehearsed>,
+        draft: &mut Draft<'_>,
+        change: impl FnOnce(&mut Self, &mut Draft<'_>),
+    ) {
+        match &mut rehearsed {
+            Some(it) => it.perform(draft.state().snapshot(), || change(self, draft)),
+            None => change(self, draft),
+        }
+        self.rehearsed = rehearsed;
+    }
+
+    pub fn has_calls_of_other_threads(&self) -> bool {
+        self.jobs.iter().any(|(job, _)| job.origin.mailbox().is_some_and(|it| it.thread > 0))
+    }
+
+    /// `outcome` says whether the batch is durable, and the state known to be the latest. `thread` is
+    /// the one of the sockets that this runs on, if any.
+    pub fn answer(self, outcome: Result<(), Failure>, thread: Option<usize>) {
+        let mut parcels = Vec::<(Mailbox, Vec<Answer>)>::new();
         for (job, replies) in self.jobs {
-            match (job.work, &outcome) {
-                (Work::Changes(mut requests, reply), Ok(())) => {
-                    let rest = requests.split_off(replies.len());
-                    drop(reply.send(Decided { replies: Ok(replies), rest }));
-                }
-                (Work::Read(read), Ok(())) => read.run(store),
-                (work, Err(failure)) => work.fail(failure.clone(), store),
+            let mailbox = job.origin.mailbox().filter(|it| Some(it.thread) != thread);
+            let parcel = mailbox.map(|mailbox| {
+                let known = parcels.iter().position(|(it, _)| it.thread == mailbox.thread);
+                known.unwrap_or_else(|| {
+                    parcels.push((mailbox.clone(), Vec::new()));
+                    parcels.len() - 1
+                })
+            });
+            let answer = Answer(job, outcome.clone().map(|()| replies));
+            match parcel {
+                Some(index) => parcels[index].1.push(answer),
+                None => answer.give(),
             }
+        }
+        for (mailbox, answers) in parcels {
+            mailbox.send(answers);
         }
     }
 }

@@ -1,47 +1,39 @@
 //! The writer's one seam: how a batch becomes durable.
 
-use super::{Clock, Failure, SharedStore};
+use super::{Clock, Failure, SharedStore, View};
 use crate::{
-    ledger::{Change, LedgerTime, Snapshot, State},
-    store::{Error, StoreId, backup},
+    ledger::{Change, LedgerTime, State},
+    store::Error,
 };
-
-/// What a read sees: a store between two batches, when all of it is on stable storage.
-pub trait Durable {
-    fn state(&self) -> &State;
-    fn store(&self) -> &SharedStore;
-    /// The id that clients know.
-    fn store_id(&self) -> StoreId;
-    fn commits(&self) -> u64;
-    fn stored_time(&self) -> LedgerTime;
-
-    /// The time to show. A follower's state has only that of the last commit.
-    fn now(&self) -> LedgerTime {
-        self.state().now()
-    }
-
-    /// What a backup that is taken now holds.
-    fn backup(&self) -> (backup::Origin, Snapshot) {
-        let (store, commits, unix_nanos) = (self.store_id(), self.commits(), backup::unix_nanos());
-        (backup::Origin { store, commits, unix_nanos }, self.state().snapshot())
-    }
-}
 
 /// `Ok(Err(_))` is a batch that a member could not serve, and has taken back. After `Err(_)` memory
 /// is ahead of the disk, and the committer must be dropped.
 pub type Committed = Result<Result<(), Failure>, Error>;
 
+#[derive(PartialEq)]
+pub enum Prepared {
+    AsItWas,
+    /// The last view is out of date.
+    Changed,
+    Closing,
+}
+
 /// Owns the state, and makes its changes durable: in the local journal, or as a Raft entry.
-pub trait Committer: Durable + Sized {
+pub trait Committer: Sized {
     /// Work of its own, which comes between two batches.
     type Event;
     /// Whether other servers learn that time has passed only from commits.
     const HAS_FOLLOWERS: bool;
 
-    /// Does what has to come before the next batch. False once it is to close.
-    async fn prepare(&mut self) -> Result<bool, Error> {
-        Ok(true)
-    }
+    fn state(&self) -> &State;
+    fn store(&self) -> &SharedStore;
+    fn stored_time(&self) -> LedgerTime;
+
+    /// Only between two batches.
+    fn view(&self) -> View;
+
+    /// Does what has to come before the next batch.
+    async fn prepare(&mut self) -> Result<Prepared, Error>;
 
     /// `None` while it may not decide anything.
     fn clock(&self) -> Option<Clock>;

@@ -8,9 +8,12 @@ use std::{mem, time::Duration};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::{Batch, Clock, Draft, Jobs};
+use super::{
+    Batch, Clock, Draft, Jobs,
+    rehearser::{MAX_UNREHEARSED_COST, Rehearsed, Rehearser},
+};
 use crate::{
-    ledger::{LedgerTime, State},
+    ledger::{LedgerTime, Snapshot, State},
     timings::Timings,
 };
 
@@ -18,17 +21,7 @@ use crate::{
 const STALL: Duration = Duration::from_millis(650);
 /// How soon to try again when a renewal may be waiting somewhere out of reach.
 const RETRY_AFTER: Duration = Duration::from_millis(50);
-/// A turn polls 1,024 sockets, and a new connection's first call needs about six turns.
-const CATCH_UP_TURNS: usize = 32;
 
-/// On the runtime that serves the sockets, returns once the calls that they held are in the queue.
-pub async fn let_sockets_catch_up() {
-    for _ in 0..CATCH_UP_TURNS {
-        tokio::task::yield_now().await;
-    }
-}
-
-#[derive(Default)]
 pub struct LeaseWatch {
     not_before: LedgerTime,
     /// Calls get the next turn, however many leases run out one after another.
@@ -36,19 +29,35 @@ pub struct LeaseWatch {
     /// The writer's processor time at its last batch, if a lease was running.
     worked: Option<Duration>,
     pub commits: Timings,
+    pub rehearser: Rehearser,
 }
 
 /// What the writer does next.
-#[derive(Clone, Copy)]
 pub struct Turn {
     pub now: LedgerTime,
     follows_stall: bool,
     lapses: bool,
+    rehearsed: Option<Rehearsed>,
 }
 
 impl LeaseWatch {
+    pub fn new(rehearser: Rehearser) -> Self {
+        let (not_before, has_just_lapsed, worked, commits) = Default::default();
+        Self { not_before, has_just_lapsed, worked, commits, rehearser }
+    }
+
     pub fn next_lapse(&self, state: &State) -> Option<LedgerTime> {
-        state.next_lapse().map(|time| time.max(self.not_before))
+        let next = state.next_lapse().filter(|_| !self.rehearser.is_running());
+        next.map(|time| time.max(self.not_before))
+    }
+
+    /// Whether the lapse that is due is a short piece of work by now. If not, it is rehearsed.
+    fn is_short(&mut self, state: &State, now: LedgerTime) -> bool {
+        let Some(lapse) = state.due_lapse(now).filter(|it| it.cost > MAX_UNREHEARSED_COST) else {
+            return true;
+        };
+        self.rehearser.go_on(state, || move |copy: &Snapshot| copy.try_lapse(&lapse, now));
+        self.rehearser.is_ready()
     }
 
     /// Whether the next turn is for lapses.
@@ -65,7 +74,11 @@ impl LeaseWatch {
         hear_all: impl Future<Output = bool>,
     ) -> Turn {
         let noted = clock.now();
-        let is_due = self.is_due(state, noted);
+        self.rehearser.check();
+        if state.next_lapse().is_none_or(|time| time > noted) {
+            self.rehearser.finish();
+        }
+        let is_due = self.is_due(state, noted) && self.is_short(state, noted);
         self.has_just_lapsed = is_due && hear_all.await;
         if is_due && !self.has_just_lapsed {
             self.not_before = noted + RETRY_AFTER;
@@ -73,7 +86,18 @@ impl LeaseWatch {
         jobs.take_in();
         // Read after the calls are taken in, so that no free among them is newer than its stamp.
         let now = if self.has_just_lapsed { noted } else { clock.now() };
-        Turn { now, follows_stall: self.follows_stall(state, now), lapses: self.has_just_lapsed }
+        let (follows_stall, lapses) = (self.follows_stall(state, now), self.has_just_lapsed);
+        Turn {
+            now,
+            follows_stall,
+            lapses,
+            rehearsed: lapses.then(|| self.rehearser.finish()).flatten(),
+        }
+    }
+
+    /// Processor time is counted by thread.
+    pub fn note_move(&mut self) {
+        self.worked = None;
     }
 
     /// Time spent working is no stall, or one caller's bulk calls would keep every lease alive. Nor
@@ -89,7 +113,7 @@ impl LeaseWatch {
 impl Turn {
     /// One that ends no lease.
     pub fn at(now: LedgerTime) -> Self {
-        Self { now, follows_stall: false, lapses: false }
+        Self { now, follows_stall: false, lapses: false, rehearsed: None }
     }
 
     pub fn decide(self, jobs: &mut Jobs, draft: &mut Draft<'_>) -> Batch {
@@ -103,7 +127,8 @@ impl Turn {
         for renewal in jobs.renewals() {
             drop(draft.decide(renewal));
         }
-        draft.lapse_leases();
-        Batch::default()
+        let mut batch = Batch::default();
+        batch.perform(self.rehearsed, draft, |_, draft| draft.lapse_leases());
+        batch
     }
 }

@@ -1,12 +1,9 @@
 //! A single server's way to commit: one synced record of its own journal.
-//!
-//! It blocks its thread for each sync. That is deliberate: handing a batch to another thread and
-//! back costs about as much as the sync does, and calls that arrive meanwhile make the next batch.
 
-use super::{Background, Clock, Committed, Committer, Durable, SharedStore, let_sockets_catch_up};
+use super::{Background, Clock, Committed, Committer, Prepared, SharedStore, Sockets, View};
 use crate::{
     ledger::{Change, LedgerTime, State},
-    store::{Error, Folded, StoreId},
+    store::{Error, Folded},
 };
 
 pub struct Local {
@@ -15,6 +12,7 @@ pub struct Local {
     background: Background,
     stored_time: LedgerTime,
     clock: Clock,
+    sockets: Sockets,
 }
 
 impl Local {
@@ -23,13 +21,14 @@ impl Local {
         mut state: State,
         store: SharedStore,
         background: Background,
+        sockets: Sockets,
     ) -> Result<Self, Error> {
         // A crash may have come between the witness's upgrade and the commit's.
         store.write(|store| store.set_format(state.format()))?;
         let stored_time = state.now();
         // Owners need a while to find the server again.
         state.excuse_leases(stored_time);
-        Ok(Self { state, store, background, stored_time, clock: stored_time.into() })
+        Ok(Self { state, store, background, stored_time, clock: stored_time.into(), sockets })
     }
 
     fn begin_fold(&mut self) -> Result<(), Error> {
@@ -44,7 +43,10 @@ impl Local {
     }
 }
 
-impl Durable for Local {
+impl Committer for Local {
+    type Event = Result<Folded, Error>;
+    const HAS_FOLLOWERS: bool = false;
+
     fn state(&self) -> &State {
         &self.state
     }
@@ -53,25 +55,24 @@ impl Durable for Local {
         &self.store
     }
 
-    fn store_id(&self) -> StoreId {
-        self.store.lock().id()
-    }
-
-    fn commits(&self) -> u64 {
-        self.store.lock().commits()
-    }
-
     fn stored_time(&self) -> LedgerTime {
         self.stored_time
     }
-}
 
-impl Committer for Local {
-    type Event = Result<Folded, Error>;
-    const HAS_FOLLOWERS: bool = false;
+    fn view(&self) -> View {
+        let store = self.store.lock();
+        View {
+            state: self.state.snapshot(),
+            store_id: store.id(),
+            commits: store.commits(),
+            stored_time: self.stored_time,
+            clock: Some(self.clock),
+            term: None,
+        }
+    }
 
-    async fn prepare(&mut self) -> Result<bool, Error> {
-        self.fold_if_due().map(|()| true)
+    async fn prepare(&mut self) -> Result<Prepared, Error> {
+        self.fold_if_due().map(|()| Prepared::AsItWas)
     }
 
     fn clock(&self) -> Option<Clock> {
@@ -87,7 +88,7 @@ impl Committer for Local {
     }
 
     fn hear_all(&self) -> impl Future<Output = bool> + Send + use<> {
-        futures_util::FutureExt::map(let_sockets_catch_up(), |()| true)
+        self.sockets.clone().catch_up()
     }
 
     fn draft(&mut self) -> (&mut State, &SharedStore) {

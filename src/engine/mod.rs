@@ -1,7 +1,7 @@
 //! The single writer: it applies a batch of requests, commits them together, and only then replies.
 //!
-//! Calls wait in a fair [`Queue`]. The [`Writer`] is the loop, and its [`Committer`] makes each
-//! batch durable.
+//! Changes wait in a fair [`Queue`]. The [`Writer`] is the loop, and its [`Committer`] makes each
+//! batch durable. Reads take the [`View`] that it has last published.
 
 mod admission;
 mod background;
@@ -11,9 +11,15 @@ mod committer;
 mod draft;
 mod leases;
 mod local;
+mod long_reads;
+mod placement;
 mod queue;
+mod rehearser;
 mod scheduler;
 mod shared_store;
+mod sockets;
+mod thread;
+mod view;
 mod writer;
 
 #[cfg(test)]
@@ -23,11 +29,16 @@ pub use {
     background::{Background, Pulse, Watchdog, lower_priority},
     batch::BatchMetrics,
     clock::Clock,
-    committer::{Committed, Committer, Durable},
-    leases::let_sockets_catch_up,
+    committer::{Committed, Committer, Prepared},
     local::Local,
+    long_reads::LongReads,
+    placement::SLOW_COMMIT,
     queue::{Origin, Queue, Recipient},
+    scheduler::MAX_SMALL_COST,
     shared_store::SharedStore,
+    sockets::{Mailbox, Sockets},
+    thread::Thread,
+    view::{View, Views},
     writer::Writer,
 };
 use {batch::Batch, clock::TICK, draft::Draft, scheduler::Jobs};
@@ -36,6 +47,14 @@ use crate::{
     ledger::{Outcome, Refusal},
     store,
 };
+
+/// What the ports have of a running writer.
+#[derive(Clone)]
+pub struct Engine {
+    pub queue: Queue,
+    pub views: Views,
+    pub store: SharedStore,
+}
 
 /// Why a call got no answer from the rules, or a refusal from them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,6 +81,7 @@ pub enum Failure {
 }
 
 impl Failure {
+    const QUEUE_FULL: Self = Self::Overloaded("too many of this caller's calls are waiting");
     pub const UNREAD: Self = Self::Overloaded("this connection has too much unread or unsent");
 }
 

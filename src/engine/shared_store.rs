@@ -1,10 +1,13 @@
 //! The open store, for the threads that write to it, under the watchdog.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{
+    Arc, Mutex, MutexGuard, OnceLock,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use super::Pulse;
 use crate::{
-    store::{Error, Room, Store},
+    store::{Error, Room, Space, Store},
     sync::lock,
 };
 
@@ -20,12 +23,22 @@ struct Shared {
     failure: OnceLock<String>,
     /// As `room` last found it.
     room: Mutex<Room>,
+    space: Space,
+    unfolded_bytes: AtomicU64,
 }
 
 impl SharedStore {
     pub fn new(store: Store, pulse: Pulse) -> Self {
+        let (space, unfolded_bytes) = (store.space().clone(), store.unfolded_bytes().into());
         let (store, room) = (Mutex::new(store), Mutex::new(Room::Enough));
-        Self(Arc::new(Shared { store, pulse, failure: OnceLock::new(), room }))
+        Self(Arc::new(Shared {
+            store,
+            pulse,
+            failure: OnceLock::new(),
+            room,
+            space,
+            unfolded_bytes,
+        }))
     }
 
     /// For what writes nothing.
@@ -50,7 +63,14 @@ impl SharedStore {
     ) -> Result<T, Error> {
         self.check()?;
         let _busy = self.0.pulse.busy();
-        write(store).inspect_err(|error| drop(self.0.failure.set(error.to_string())))
+        let written = write(store).inspect_err(|error| drop(self.0.failure.set(error.to_string())));
+        self.0.unfolded_bytes.store(store.unfolded_bytes(), Relaxed);
+        written
+    }
+
+    /// The disk's free bytes, and the journal's that are not folded. It never waits for a write.
+    pub fn usage(&self) -> (Option<u64>, u64) {
+        ((self.0.space)().ok(), self.0.unfolded_bytes.load(Relaxed))
     }
 
     /// Sets space aside for callers' changes. A disk that cannot even be asked has none.

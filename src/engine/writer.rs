@@ -1,14 +1,18 @@
-//! The one loop that changes the state: gather, decide, commit, reply, and wake by itself for
-//! rotations, lapses and ticks. A single server and a member differ only in their [`Committer`].
+//! The one loop that changes the state: gather, decide, commit, publish, reply, and wake by itself
+//! for rotations, lapses and ticks. A single server and a member differ only in their [`Committer`].
 
 use std::{pin::Pin, time::Duration};
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{
-    BatchMetrics, Clock, Committer, Draft, Failure, Jobs, TICK, clock,
+    BatchMetrics, Clock, Committer, Draft, Failure, Jobs, Prepared, Queue, TICK, Thread, Views,
+    clock,
     draft::tick_bytes,
     leases::{LeaseWatch, Turn},
+    placement::Placement,
+    rehearser::Rehearser,
+    view::Publisher,
 };
 use crate::{
     ledger::{Change, LedgerTime},
@@ -26,7 +30,9 @@ pub struct Writer<C> {
     changes: Vec<Change>,
     /// Set when not even the time could be stored: the disk is full, and time stands still.
     pub(super) stalled_at: Option<LedgerTime>,
-    timer: Option<Pin<Box<Sleep>>>,
+    publisher: Publisher,
+    pub(super) placement: Placement,
+    pub(super) timer: Option<Pin<Box<Sleep>>>,
     busy_poll: Duration,
     /// Whether changes follow close on replies.
     in_a_rush: bool,
@@ -34,9 +40,41 @@ pub struct Writer<C> {
 }
 
 impl<C: Committer> Writer<C> {
-    pub fn new(committer: C, jobs: Jobs, busy_poll: Duration, metrics: BatchMetrics) -> Self {
-        let (leases, changes, stalled_at, timer, in_a_rush) = Default::default();
-        Self { committer, jobs, leases, changes, stalled_at, timer, busy_poll, in_a_rush, metrics }
+    /// Long changes are rehearsed on `rehearsals`, or else on the spot.
+    pub fn new(
+        committer: C,
+        rehearsals: Option<Thread>,
+        busy_poll: Duration,
+        metrics: BatchMetrics,
+    ) -> (Self, Queue, Views) {
+        let ((queue, arrivals), publisher) = (Queue::new(), Publisher::default());
+        let (changes, stalled_at, placement, timer, in_a_rush) = Default::default();
+        let (jobs, leases, views) = (
+            Jobs::new(arrivals, Rehearser::new(rehearsals.clone())),
+            LeaseWatch::new(Rehearser::new(rehearsals)),
+            publisher.views(),
+        );
+        let writer = Self {
+            committer,
+            jobs,
+            leases,
+            changes,
+            stalled_at,
+            publisher,
+            placement,
+            timer,
+            busy_poll,
+            in_a_rush,
+            metrics,
+        };
+        writer.publish();
+        (writer, queue, views)
+    }
+
+    fn publish(&self) {
+        let mut view = self.committer.view();
+        view.clock = view.clock.filter(|_| self.stalled_at.is_none());
+        self.publisher.publish(view);
     }
 
     /// Serves until every queue is dropped or the committer closes, then closes the store. An error
@@ -53,9 +91,18 @@ impl<C: Committer> Writer<C> {
         stalled.or_else(|| clock::next_wake(state, stored_time, self.leases.next_lapse(state)))
     }
 
+    /// False if it is time to close.
+    pub(super) async fn prepare(&mut self) -> Result<bool, Error> {
+        let prepared = self.committer.prepare().await?;
+        if prepared == Prepared::Changed {
+            self.publish();
+        }
+        Ok(prepared != Prepared::Closing)
+    }
+
     /// Waits for one event or one batch, and deals with it. False if it is time to close.
     pub(super) async fn step(&mut self) -> Result<bool, Error> {
-        if !self.committer.prepare().await? {
+        if !self.prepare().await? {
             return Ok(false);
         }
         // Waking a sleeping processor can cost half as much as a sync. So while calls follow close
@@ -74,11 +121,18 @@ impl<C: Committer> Writer<C> {
         tokio::select! {
             biased;
             event = self.committer.next_event() => {
-                return self.committer.handle(event).await.map(|()| true);
+                // A follower serves no reads but the few of its own HTTP port.
+                if self.committer.clock().is_none() {
+                    self.publisher.withdraw();
+                }
+                self.committer.handle(event).await?;
+                self.publish();
+                return Ok(true);
             }
             has_come = self.jobs.wait() => if !has_come {
                 return Ok(false);
             },
+            () = self.leases.rehearser.wait() => {}
             // Work that is due already, such as the next slice of a merge, skips the timer's tick.
             () = std::future::ready(()), if wake <= replied => {}
             () = timer => {}
@@ -91,15 +145,15 @@ impl<C: Committer> Writer<C> {
 
         let Some(clock) = self.committer.clock() else {
             for job in self.jobs.take_all() {
-                job.fail(Failure::NoLeader, &self.committer);
+                job.refuse(Failure::NoLeader);
             }
+            self.leases.rehearser.finish();
             return Ok(true);
         };
         let hear_all = self.committer.hear_all();
         let turn = self.leases.begin(self.committer.state(), &mut self.jobs, clock, hear_all).await;
-        // Not after a read. With no sync to sleep in, this thread can come to share a processor with
-        // a caller on the same machine, and would then only keep it waiting.
-        self.in_a_rush = self.run_batch(turn, clock, TICK).await? > 0 && came_soon;
+        let changes = self.run_batch(turn, clock, TICK).await?;
+        self.in_a_rush = changes > 0 && came_soon && self.placement.is_with_sockets;
         Ok(true)
     }
 
@@ -112,6 +166,10 @@ impl<C: Committer> Writer<C> {
         tick: Duration,
     ) -> Result<usize, Error> {
         let (now, stored_time) = (turn.now, self.committer.stored_time());
+        // No read can run meanwhile.
+        if self.placement.is_with_sockets && self.placement.is_one_thread {
+            self.publisher.withdraw();
+        }
         let (state, store) = self.committer.draft();
         let has_room = store.write(|store| store.reserve_tick(tick_bytes(state)))?;
         if !has_room || self.stalled_at.is_some() {
@@ -136,13 +194,16 @@ impl<C: Committer> Writer<C> {
             let outcome = self.committer.commit(&self.changes).await?;
             let took = clock.now().since(now);
             self.leases.commits.note(took);
+            self.placement.note_commit(took);
             outcome.inspect(|()| self.metrics.observe(took, changes))
         } else if batch.has_calls() {
             self.committer.confirm().await?
         } else {
             Ok(())
         };
-        batch.answer(outcome, &self.committer);
+        self.publish();
+        self.placement.note_batch(batch.has_calls_of_other_threads());
+        batch.answer(outcome, self.placement.is_with_sockets.then_some(0));
         Ok(changes)
     }
 

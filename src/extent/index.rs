@@ -7,6 +7,8 @@
 
 use std::{mem, sync::Arc};
 
+use itertools::{EitherOrBoth, Itertools};
+
 use crate::sizes;
 
 pub type Page = Arc<[u8]>;
@@ -42,6 +44,10 @@ impl<T> Level<T> {
         all.filter(move |&(&own, _)| own >= length).map(|(_, item)| item)
     }
 
+    fn entries(&self) -> impl Iterator<Item = (u64, &T)> {
+        self.keys.iter().copied().zip(&self.items)
+    }
+
     fn shrink_to_fit(&mut self) {
         self.keys.shrink_to_fit();
         self.lengths.shrink_to_fit();
@@ -60,6 +66,20 @@ impl<T> Level<T> {
         self.items.remove(at);
         self.lengths.remove(at)
     }
+}
+
+/// What each of two sorted sequences has that the other has not.
+fn unshared<'a, T>(
+    [left, right]: [impl Iterator<Item = (u64, &'a T)>; 2],
+    are_same: fn(&T, &T) -> bool,
+) -> impl Iterator<Item = [Option<&'a T>; 2]>
+where
+    T: 'a,
+{
+    left.merge_join_by(right, |a, b| a.0.cmp(&b.0)).filter_map(move |pair| match pair {
+        EitherOrBoth::Both((_, a), (_, b)) if are_same(a, b) => None,
+        pair => Some(<[_; 2]>::from(pair.left_and_right()).map(|side| side.map(|it| it.1))),
+    })
 }
 
 /// `clone` is O(1). No group is empty, and each is keyed by its lowest key.
@@ -119,6 +139,24 @@ impl PageIndex {
         length: u64,
     ) -> impl DoubleEndedIterator<Item = &Page> {
         self.0.long(first, last, length).flat_map(move |group| group.long(first, last, length))
+    }
+
+    /// The pages of each that the other does not have, in order. `None` if they are more than `most`.
+    pub fn unshared<'a>(&'a self, other: &'a Self, most: u64) -> Option<[Vec<&'a [u8]>; 2]> {
+        let groups = Vec::from_iter(unshared([self, other].map(|it| it.0.entries()), Arc::ptr_eq));
+        let pages = [0, 1].map(|side| {
+            groups.iter().filter_map(move |pair| pair[side]).flat_map(|group| group.entries())
+        });
+        let mut found = [Vec::new(), Vec::new()];
+        for (count, pair) in (1..).zip(unshared(pages, |a, b| Arc::ptr_eq(a, b) || a == b)) {
+            if count > most {
+                return None;
+            }
+            for (found, page) in found.iter_mut().zip(pair) {
+                found.extend(page.map(|page| &page[..]));
+            }
+        }
+        Some(found)
     }
 
     /// Replaces the page with this key, if there is one.

@@ -12,6 +12,7 @@ use super::{
     Extent, Order, Run,
     index::{Cursor, PageIndex},
     page::{Reader, Writer},
+    run::overlay,
 };
 use crate::sizes;
 
@@ -56,12 +57,26 @@ impl ExtentList {
         self.assign(extent, None);
     }
 
-    /// Adds all of `other`, at a cost that follows the shorter list. Only for untagged lists.
-    pub fn absorb(&mut self, mut other: Self) {
-        if other.extents > self.extents {
-            mem::swap(self, &mut other);
-        }
-        other.iter().for_each(|run| self.insert(run.extent));
+    /// The handles that only one of the two has, or that they tag differently. Its cost follows the
+    /// pages that they do not share. `None` if those are more than `most`.
+    pub fn differences<'a>(
+        &'a self,
+        other: &'a Self,
+        most: u64,
+    ) -> Option<impl Iterator<Item = Extent>> {
+        let [own, others] = self.pages.unshared(&other.pages, most)?;
+        let [own, others] = [own, others].map(|pages| pages.into_iter().flat_map(Reader::new));
+        Some(overlay(own, others).filter(|(_, [a, b])| a != b).map(|(extent, _)| extent))
+    }
+
+    /// How many of its pages are not in the same memory as one of `other`'s.
+    #[cfg(test)]
+    pub fn copied_pages(&self, other: &Self) -> usize {
+        let places = |list: &Self| {
+            let pages = iter::successors(list.pages.seek(0), |page| page.after());
+            std::collections::HashSet::<_>::from_iter(pages.map(|page| page.bytes().as_ptr()))
+        };
+        places(self).difference(&places(other)).count()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Run> {

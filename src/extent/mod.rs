@@ -6,6 +6,8 @@ mod index;
 mod list;
 #[cfg(feature = "server")]
 mod page;
+#[cfg(feature = "server")]
+pub(crate) mod rehearsal;
 mod run;
 #[cfg(feature = "server")]
 mod sets;
@@ -20,8 +22,10 @@ pub use text::ParseError;
 #[cfg(feature = "server")]
 pub(crate) use {
     list::{ExtentList, ListBuilder},
+    rehearsal::Rehearsal,
     run::{Run, without},
-    table::Table,
+    sets::Handles,
+    table::{Table, TableBuilder},
     text::parse_number,
 };
 

@@ -43,7 +43,31 @@ pub fn without(
     })
 }
 
-/// The same for plain extents.
+/// The handles of either, in pieces that have one tag or none in each. Both must ascend without overlap.
+#[cfg(feature = "server")]
+pub fn overlay(
+    mut left: impl Iterator<Item = Run>,
+    mut right: impl Iterator<Item = Run>,
+) -> impl Iterator<Item = (Extent, [Option<u64>; 2])> {
+    let mut next = [left.next(), right.next()];
+    iter::from_fn(move || {
+        let first = next.iter().flatten().map(|run| run.extent.first).min()?;
+        let end = |&Run { extent, .. }: &Run| {
+            if extent.first == first { extent.last } else { extent.first - 1 }
+        };
+        let last = next.iter().flatten().map(end).min()?;
+        let tags = next.map(|run| run.filter(|run| run.extent.first == first).map(|run| run.tag));
+        for (side, run) in next.iter_mut().enumerate().filter(|&(side, _)| tags[side].is_some()) {
+            match run {
+                Some(run) if run.extent.last > last => run.extent.first = last + 1,
+                _ => *run = if side == 0 { left.next() } else { right.next() },
+            }
+        }
+        Some((Extent { first, last }, tags))
+    })
+}
+
+/// The same as [`without`], for plain extents.
 pub fn difference(extents: &[Extent], others: &[Extent]) -> Vec<Extent> {
     let runs = extents.iter().map(|&extent| Run { extent, tag: 0 });
     without(runs, others.iter().copied()).map(|run| run.extent).collect()

@@ -3,7 +3,9 @@
 //! A record costs ten bytes beyond its own, where a node of a persistent tree and an allocation of
 //! its own would cost about ninety.
 
-use std::{iter, mem, ops::RangeInclusive};
+use std::{iter, ops::RangeInclusive};
+
+use itertools::Itertools;
 
 use super::index::{Cursor, PageIndex};
 use crate::sizes;
@@ -92,16 +94,25 @@ impl Table {
 
     /// Makes the table again in one pass. `edit` adds to its last argument what a record becomes.
     pub fn rewrite(&mut self, mut edit: impl FnMut(u64, &[u8], &mut Vec<u8>)) {
-        let (old, mut page, mut record) = (mem::take(self), Vec::new(), Vec::new());
-        for (number, before) in old.range(0..=u64::MAX) {
+        let (mut builder, mut record) = (TableBuilder::default(), Vec::new());
+        for (number, before) in self.range(0..=u64::MAX) {
             record.clear();
             edit(number, before, &mut record);
-            append(&mut page, number, &record);
-            if page.len() >= sizes::TABLE_PAGE_BYTES.get() * 3 / 4 {
-                self.put_pages(&mem::take(&mut page), &mut [None; 2]);
-            }
+            builder.push(number, &record);
         }
-        self.put_pages(&page, &mut [None; 2]);
+        *self = builder.finish();
+    }
+
+    /// The numbers whose records are not the same in both. Its cost follows the pages that they do not
+    /// share. `None` if those are more than `most`.
+    pub fn differences(&self, other: &Self, most: u64) -> Option<Vec<u64>> {
+        let [own, others] = self.0.unshared(&other.0, most)?.map(|pages| {
+            let entries = |page| iter::successors(split_first(page), |it| split_first(it.1));
+            pages.into_iter().flat_map(entries).map(|(entry, _)| entry)
+        });
+        let pairs = own.merge_join_by(others, |a, b| a.0.cmp(&b.0));
+        let changed = pairs.filter(|pair| pair.as_ref().both().is_none_or(|(a, b)| a != b));
+        Some(changed.map(|pair| pair.into_left().0).collect())
     }
 
     /// Takes the keys that it writes over out of `stale`.
@@ -117,6 +128,29 @@ impl Table {
         }
         self.put_pages(&records[..records.len() - upper.len()], stale);
         self.put_pages(upper, stale);
+    }
+}
+
+/// Builds a table from records that arrive in order, far faster than setting them.
+#[derive(Default)]
+pub struct TableBuilder {
+    table: Table,
+    page: Vec<u8>,
+}
+
+impl TableBuilder {
+    /// `number` must be above the last.
+    pub fn push(&mut self, number: u64, record: &[u8]) {
+        append(&mut self.page, number, record);
+        if self.page.len() >= sizes::TABLE_PAGE_BYTES.get() * 3 / 4 {
+            self.table.put_pages(&self.page, &mut [None; 2]);
+            self.page.clear();
+        }
+    }
+
+    pub fn finish(mut self) -> Table {
+        self.table.put_pages(&self.page, &mut [None; 2]);
+        self.table
     }
 }
 

@@ -3,7 +3,7 @@
 use imbl::OrdMap;
 
 use super::{Ledger, LedgerTime, MAX_LEDGERS};
-use crate::extent::ExtentList;
+use crate::extent::{ExtentList, Handles};
 
 #[derive(Clone, Default)]
 pub struct Remains {
@@ -74,7 +74,7 @@ impl DeletedLedgers {
         remains.until = remains.until.max(ledger.last_expiry().max(freed_now).unwrap_or_default());
         remains.held.absorb(ledger.recently_freed.extents);
         remains.held.absorb(ledger.overflow.extents);
-        ledger.allocated.iter().for_each(|run| remains.held.insert(run.extent));
+        remains.held.insert_all(&Handles::List(ledger.allocated), 0);
         self.insert(ledger.header.name, remains);
         self.expire(now);
     }

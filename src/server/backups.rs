@@ -20,7 +20,7 @@ use tokio::{
 
 use super::{Error, Options, grpc::members::Mode, metrics::Metrics};
 use crate::{
-    engine::{Origin, Queue, lower_priority},
+    engine::{Views, lower_priority},
     ledger::Snapshot,
     store::{StoreId, backup},
     unfinished::{PARTIAL_PREFIX, PendingFile},
@@ -66,7 +66,7 @@ impl Schedule {
     }
 
     /// `queue` reads this server's own state.
-    pub async fn run(self, queue: Queue, mode: Mode) -> Infallible {
+    pub async fn run(self, views: Views, mode: Mode) -> Infallible {
         let series = loop {
             match mode.store_id() {
                 Some(store) => break Series::new(self.folder.clone(), store, self.node),
@@ -87,7 +87,7 @@ impl Schedule {
                 sleep(SHORTEST_INTERVAL).await;
             }
             let (start, mut wait) = (Instant::now(), self.every);
-            match self.take(&queue, series.clone()).await {
+            match self.take(&views, series.clone()).await {
                 Ok((taken, file)) => {
                     self.note(taken);
                     tracing::info!(?file, "wrote a backup");
@@ -107,8 +107,8 @@ impl Schedule {
         self.last.set(since_epoch.as_secs_f64());
     }
 
-    async fn take(&self, queue: &Queue, series: Series) -> io::Result<(SystemTime, PathBuf)> {
-        let read = queue.read(&Origin::default(), "", |it| Ok(it.backup())).await;
+    async fn take(&self, views: &Views, series: Series) -> io::Result<(SystemTime, PathBuf)> {
+        let read = views.last().await.map(|view| view.backup());
         let (origin, snapshot) =
             read.map_err(|failure| io::Error::other(tonic::Status::from(failure).message()))?;
         let (taken, keep) =

@@ -9,6 +9,8 @@ use super::Options;
 const STORE: usize = 64;
 /// For each other member: two connections, and one while it is being added.
 const PER_MEMBER: usize = 3;
+/// For each further thread that serves.
+const PER_THREAD: usize = 4;
 
 /// The most connections of each kind.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,6 +30,7 @@ impl Shares {
     pub fn of(options: &Options, has_http: bool) -> Self {
         let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
         let (files, is_member) = (files.unwrap_or(usize::MAX), options.node_id.is_some());
+        let files = files.saturating_sub((options.threads - 1) * PER_THREAD);
         Self::within(files, options.max_connections, has_http, is_member)
     }
 

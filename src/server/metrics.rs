@@ -28,12 +28,25 @@ const WARN_EVERY: Duration = Duration::from_secs(10);
 
 pub const VALID: &str = "the metrics' names and labels are fixed, and valid";
 
+#[derive(Clone)]
+pub struct CallMetrics {
+    pub count: IntCounter,
+    /// A call whose reply is a long stream is not timed.
+    durations: Option<Histogram>,
+}
+
+impl CallMetrics {
+    /// Observes the time until it is dropped.
+    pub fn timer(&self) -> Option<HistogramTimer> {
+        self.durations.as_ref().map(Histogram::start_timer)
+    }
+}
+
 pub struct Metrics {
     pub registry: Registry,
     pub batches: BatchMetrics,
     pub connections: IntGauge,
-    /// A call whose reply is a long stream is not timed.
-    calls: HashMap<String, (IntCounter, Option<Histogram>)>,
+    calls: HashMap<String, CallMetrics>,
     refusals: IntCounterVec,
     warned: Mutex<HashMap<&'static str, Instant>>,
 }
@@ -75,7 +88,7 @@ impl Metrics {
             let (name, is_timed) =
                 (method.name(), method.client_streaming() || !method.server_streaming());
             let durations = is_timed.then(|| durations.with_label_values(&[name]));
-            (name.into(), (calls.with_label_values(&[name]), durations))
+            (name.into(), CallMetrics { count: calls.with_label_values(&[name]), durations })
         };
         let calls = methods().map(of_call).collect();
         Self { registry, batches, connections, calls, refusals, warned: Mutex::default() }
@@ -104,13 +117,9 @@ impl Metrics {
         self.registry.register(Box::new(PulledCounter { options, described, count })).expect(VALID);
     }
 
-    pub fn count_call(&self, name: &str) {
-        self.calls.get(name).into_iter().for_each(|(count, _)| count.inc());
-    }
-
-    /// Observes the time until it is dropped.
-    pub fn time_call(&self, name: &str) -> Option<HistogramTimer> {
-        self.calls.get(name)?.1.as_ref().map(Histogram::start_timer)
+    /// `name` must be that of one of `LedgerService`'s calls.
+    pub fn of_call(&self, name: &str) -> CallMetrics {
+        self.calls[name].clone()
     }
 
     /// Also logs, now and then, the refusals that are for the operator to mend.

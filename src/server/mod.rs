@@ -34,6 +34,7 @@ mod options;
 mod reads;
 mod running;
 mod slots;
+mod threads;
 mod transport;
 
 use std::{
@@ -137,7 +138,7 @@ impl Server {
         options: Options,
         http: Option<TcpListener>,
     ) -> Result<Self, Error> {
-        options.check_peers()?;
+        options.check()?;
         let fresh = options.fresh_state()?;
         let context = ServerContext {
             authenticator: Arc::new(Authenticator::new(&options)?),

@@ -1,6 +1,6 @@
 //! How a server is set up.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, num::NonZero, path::PathBuf, thread, time::Duration};
 
 use itertools::Itertools;
 
@@ -14,6 +14,15 @@ use crate::{
 
 /// Below 2^63, so that every handle also fits a signed 64-bit column.
 const DEFAULT_RANGE: Extent = Extent { first: 1, last: i64::MAX as u64 };
+
+/// More than this would mostly wait for the writer.
+const MOST_DEFAULT_THREADS: usize = 8;
+
+/// It leaves a processor for the writer.
+fn default_threads() -> usize {
+    let processors = thread::available_parallelism().map_or(1, NonZero::get);
+    (processors - 1).clamp(1, MOST_DEFAULT_THREADS)
+}
 
 /// Where a server keeps its store, and what a new store starts with.
 #[derive(Clone, Debug)]
@@ -33,6 +42,9 @@ pub struct Options {
     pub format_version: Option<u32>,
     /// Connections beyond this many are closed at once. The limit on open files may lower it.
     pub max_connections: usize,
+    /// How many threads serve connections, from 1 to 64. By default 1 with up to two processors, and
+    /// otherwise one fewer than there are, up to 8.
+    pub threads: usize,
     /// While calls follow close on replies, how long to poll for the next before sleeping. This
     /// spends processor time to save a wake-up. At most 10 ms. Zero turns it off, as having one
     /// processor does.
@@ -70,6 +82,7 @@ pub struct Options {
 
 impl Options {
     pub(crate) const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
+    pub(crate) const MAX_THREADS: usize = 64;
 
     /// The defaults, with the store in `data_dir`.
     pub fn new(data_dir: impl Into<PathBuf>) -> Self {
@@ -81,6 +94,7 @@ impl Options {
             order: None,
             format_version: None,
             max_connections: Self::DEFAULT_MAX_CONNECTIONS,
+            threads: default_threads(),
             busy_poll: Duration::from_micros(250),
             tls_cert: None,
             tls_key: None,
@@ -118,7 +132,14 @@ impl Options {
         })
     }
 
-    pub(crate) fn check_peers(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if !(1..=Self::MAX_THREADS).contains(&self.threads) {
+            return Err(Error(format!("--threads must be from 1 to {}", Self::MAX_THREADS)));
+        }
+        self.check_peers()
+    }
+
+    fn check_peers(&self) -> Result<(), Error> {
         let fault = |why: String| Err(Error(why));
         let Some(own) = self.node_id else {
             let is_single = self.peers.is_empty()

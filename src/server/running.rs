@@ -14,12 +14,13 @@ use super::{
     grpc::{accept, members::Mode, router::Router},
     http::{self, HttpService},
     opening::Opened,
+    threads::SocketThreads,
     transport::listener,
 };
 use crate::{
     busy_poll,
     cluster::{Dial, End, Timers},
-    engine::{Background, Local, Queue, SharedStore, Watchdog, Writer},
+    engine::{Background, Committer, Engine, Local, SharedStore, Thread, Watchdog, Writer},
     store,
 };
 
@@ -53,7 +54,18 @@ async fn run(
         tracing::warn!(clients, wanted, "the limit on open files allows fewer connections");
     }
     tokio::spawn(context.authenticator.clone().watch_certificates());
-    let ports = Ports { listener, http, http_service, context: context.clone(), shares, backups };
+    let start = |name| Thread::start(name).map_err(Error::of_system);
+    let (writers, rehearsals) = (start("writer")?, Some(start("rehearsals")?));
+    let threads = Arc::new(SocketThreads::start(options.threads).map_err(Error::of_system)?);
+    let ports = Ports {
+        listener,
+        http,
+        http_service,
+        context: context.clone(),
+        shares,
+        backups,
+        threads: threads.clone(),
+    };
     let member = match opened {
         Opened::Member(member) => member,
         Opened::Single(opened) => {
@@ -62,12 +74,14 @@ async fn run(
             let background =
                 Background::start(checkpointer, &store, &watchdog).map_err(of_store)?;
             let store = SharedStore::new(store, watchdog.commit);
-            let committer = Local::new(state, store, background).map_err(of_store)?;
-            let (queue, jobs) = Queue::new();
-            let writer = Writer::new(committer, jobs, busy_poll, metrics);
-            let _serving = ports.serve(queue, mode, async { drop(stopped.await) })?;
+            let committer = Local::new(state, store.clone(), background, threads.sockets())
+                .map_err(of_store)?;
+            let (writer, queue, views) = Writer::new(committer, rehearsals, busy_poll, metrics);
+            let _serving =
+                ports.serve(Engine { queue, views, store }, mode, async { drop(stopped.await) })?;
             // A task, not this future, so that the runtime's turns fall between its batches.
-            return tokio::spawn(writer.run()).await.map_err(|_| panicked())?.map_err(of_store);
+            let written = tokio::spawn(writer.run_with_sockets(options.threads, writers));
+            return written.await.map_err(|_| panicked())?.map_err(of_store);
         }
     };
 
@@ -77,8 +91,11 @@ async fn run(
         options.peers.iter().cloned().collect(),
         Timers { election_timeout: options.election_timeout },
     );
-    let (cluster, queue, mut closed) =
-        member.start(peers, (dial, timers), watchdog, metrics).map_err(of_store)?;
+    let (cluster, committer) = member.start(peers, (dial, timers), watchdog).map_err(of_store)?;
+    let (cluster, store) = (Arc::new(cluster), committer.store().clone());
+    let (writer, queue, views) = Writer::new(committer, rehearsals, busy_poll, metrics);
+    // It applies entries after the last caller has gone, until Raft has stopped.
+    let (mut closed, _keep_open) = (writers.runtime().spawn(writer.run()), queue.clone());
     let ((leave, left), own) = (oneshot::channel::<()>(), cluster.clone());
     let stopped = async move {
         tokio::select! {
@@ -86,12 +103,13 @@ async fn run(
             _ = left => {}
         }
     };
-    let (mut drained, _http) = ports.serve(queue, Mode::Member(cluster.clone()), stopped)?;
+    let (mut drained, _http) =
+        ports.serve(Engine { queue, views, store }, Mode::Member(cluster.clone()), stopped)?;
     let end = tokio::select! {
         biased;
         closed = &mut closed => return closed.map_err(|_| panicked())?.map_err(of_store),
         _ = &mut drained => None,
-        end = cluster.run(busy_poll) => Some(end),
+        end = cluster.run(threads.sockets(), busy_poll) => Some(end),
     };
     if let Some(End::Removed) = end {
         tracing::warn!(
@@ -116,25 +134,27 @@ struct Ports {
     context: ServerContext,
     shares: Shares,
     backups: Option<Schedule>,
+    threads: Arc<SocketThreads>,
 }
 
 impl Ports {
     /// The task ends once the calls under way at `stopped` have. The HTTP port is open until dropped.
     fn serve(
         self,
-        queue: Queue,
+        engine: Engine,
         mode: Mode,
         stopped: impl Future<Output = ()> + Send + 'static,
     ) -> Result<(JoinHandle<()>, Option<http::Running>), Error> {
-        let Self { listener, http, http_service: service, context, shares, backups } = self;
+        let Self { listener, http, http_service: service, context, shares, backups, threads } =
+            self;
         let listener = listener::adopt(listener).map_err(Error::of_system)?;
-        service.start_reading(queue.local(), mode.clone());
+        service.start_reading(engine.clone(), mode.clone());
         let http = http.map(|port| match port {
             HttpPort::Bound(listener) => http::start(listener, shares.http, service.clone()),
             HttpPort::Serving(running) => Ok(running),
         });
         let http = http.transpose().map_err(Error::of_system)?;
-        let backups = backups.map(|it| tokio::spawn(it.run(queue.local(), mode.clone())));
+        let backups = backups.map(|it| tokio::spawn(it.run(engine.views.clone(), mode.clone())));
         let stopped = async move {
             stopped.await;
             service.stop_reading();
@@ -142,7 +162,10 @@ impl Ports {
         };
         let (drain, draining) = watch::channel(());
         let router =
-            Router::new(queue, mode, context, (draining, shares)).map_err(Error::of_system)?;
-        Ok((tokio::spawn(accept::serve(listener, shares, (router, drain), stopped)), http))
+            Router::new(engine, mode, context, (draining, shares)).map_err(Error::of_system)?;
+        Ok((
+            tokio::spawn(accept::serve(listener, (shares, threads), (router, drain), stopped)),
+            http,
+        ))
     }
 }

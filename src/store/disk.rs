@@ -1,6 +1,6 @@
 //! What the store asks of a disk. The simulator supplies another one behind the same traits.
 
-use std::{collections::BTreeSet, fs, io, os::unix::fs::FileExt};
+use std::{collections::BTreeSet, fs, io, os::unix::fs::FileExt, sync::Arc};
 
 use super::Error;
 
@@ -15,7 +15,7 @@ pub struct Disk {
 }
 
 /// Tells how many bytes are free.
-pub type Space = Box<dyn Fn() -> Result<u64, Error> + Send>;
+pub type Space = Arc<dyn Fn() -> Result<u64, Error> + Send + Sync>;
 
 /// Until `sync` returns, a power cut may keep any of the sectors written and lose the others.
 pub trait File: Send + Sync {

@@ -194,7 +194,7 @@ impl Folder {
             witness,
             journals: [open(JOURNAL_FILES[0])?, open(JOURNAL_FILES[1])?],
             pages: Box::new(SledPages::new(&self.path, lock()?, access.places())),
-            space: Box::new(move || available(rustix::fs::fstatvfs(&folder))),
+            space: std::sync::Arc::new(move || available(rustix::fs::fstatvfs(&folder))),
         })
     }
 

@@ -29,9 +29,10 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use journal::Journal;
 pub use {
     checkpoint::{Checkpointer, Fold, Folded},
-    disk::Disk,
+    disk::{Disk, Space},
     error::Error,
     folder::{Access, Folder},
     label::StoreId,
@@ -39,7 +40,6 @@ pub use {
     recovery::{MemberData, Recovered, salvage},
     witness::Witness,
 };
-use {disk::Space, journal::Journal};
 
 use crate::{
     ledger::{FormatVersion, Snapshot, State},
@@ -125,8 +125,8 @@ impl Store {
         self.journal.position().commit
     }
 
-    pub fn free_bytes(&self) -> Option<u64> {
-        (self.space)().ok()
+    pub fn space(&self) -> &Space {
+        &self.space
     }
 
     pub fn unfolded_bytes(&self) -> u64 {

@@ -99,6 +99,14 @@ pub fn require_threads(count: usize) -> io::Result<()> {
     })
 }
 
+/// Fails unless there are the descriptors that a tokio runtime takes. It panics if it gets only some.
+pub fn require_descriptors() -> io::Result<()> {
+    const RUNTIME_DESCRIPTORS: usize = 6;
+    let copies = (0..RUNTIME_DESCRIPTORS)
+        .map(|_| std::os::fd::AsFd::as_fd(&io::stderr()).try_clone_to_owned());
+    copies.collect::<io::Result<Vec<_>>>().map(drop)
+}
+
 /// Fails if the process may not make a file of this size.
 pub fn require_file_size(bytes: u64) -> io::Result<()> {
     match getrlimit(Resource::Fsize).current {

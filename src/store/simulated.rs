@@ -128,7 +128,7 @@ impl SimulatedDisk {
             witness: file(0),
             journals: [file(1), file(2)],
             pages: Box::new(self.clone()),
-            space: Box::new(move || Ok(if this.machine().full { 0 } else { u64::MAX })),
+            space: Arc::new(move || Ok(if this.machine().full { 0 } else { u64::MAX })),
         }
     }
 

@@ -26,6 +26,7 @@ mod objects;
 mod outside;
 mod owners;
 mod protocol;
+mod reads;
 mod recovery;
 mod retries;
 mod sessions;

@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     cluster::{Entry, LogId, StorageError, Types, Vote, lock},
-    engine::SharedStore,
+    engine::{SLOW_COMMIT, SharedStore},
     ledger::FormatVersion,
     store::{Error, Fold, Room, Witness, codec},
     timings::Timings,
@@ -33,8 +33,8 @@ use crate::{
 
 /// One append holds this much, or a single entry.
 const MAX_APPEND_BYTES: u64 = 1 << 20;
-/// Once a write has taken this long, the next few are made on another thread.
-const SLOW_WRITE: Duration = Duration::from_millis(20);
+/// One write that takes this long is enough for the next few to be made on another thread.
+const STALLED_WRITE: Duration = Duration::from_millis(20);
 
 /// More than an entry takes, in memory or in a record.
 pub fn bytes_of(entry: &Entry) -> u64 {
@@ -70,7 +70,7 @@ fn find_upgrade<'a>(
 }
 
 /// Raft writes it on the server's thread, which is fastest. But a slow disk would then keep the
-/// member from answering the others, so its writes are made aside.
+/// member from answering reads and the other members, so its writes are made aside.
 #[derive(Clone)]
 pub struct RaftLog {
     store: SharedStore,
@@ -112,6 +112,11 @@ impl RaftLog {
     pub fn last(&self) -> Option<LogId> {
         let memory = self.memory();
         memory.entries.last_key_value().map(|(_, entry)| entry.log_id).or(memory.purged)
+    }
+
+    /// As it is on stable storage.
+    pub fn vote(&self) -> Option<Vote> {
+        self.memory().vote
     }
 
     pub fn purged(&self) -> Option<LogId> {
@@ -169,7 +174,8 @@ impl RaftLog {
         &self,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
-        if self.syncs().longest() < SLOW_WRITE {
+        let syncs = self.syncs();
+        if syncs.longest() < STALLED_WRITE && syncs.shortest() < SLOW_COMMIT {
             return work(self);
         }
         let log = self.clone();

@@ -61,8 +61,7 @@ pub struct RaftClient {
     sent: watch::Sender<u64>,
     /// Addressed, and otherwise empty.
     envelope: RaftRequest,
-    /// The entries that this very client last delivered, and when. openraft makes a new client for
-    /// each confirmation of a read, so none of those is ever answered from here.
+    /// The entries that it last delivered, and when.
     delivered: Option<(Vote, Option<LogId>, Instant)>,
     /// Whether it has told openraft to use the log instead of a snapshot.
     has_declined: bool,
@@ -212,8 +211,6 @@ impl RaftNetwork<Types> for RaftClient {
             let index = entry.log_id.index;
             self.sent.send_if_modified(|sent| std::mem::replace(sent, index.max(*sent)) < index);
         }
-        let place = request.entries.is_empty().then(|| self.peer.empty_calls.try_acquire());
-        let _place = place.transpose().map_err(|error| unreachable(error.to_string()))?;
         let acknowledged = lock(&self.peer.progress).acknowledged(request.vote);
         let envelope = RaftRequest { acknowledged, ..self.envelope(&request) };
         let send =

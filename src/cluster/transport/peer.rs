@@ -39,8 +39,8 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 const ENTRIES_KEEP_ALIVE: Duration = Duration::from_secs(1800);
 /// A new leader must not have to look up a name and connect before its first entry.
 const CONNECT_EVERY: Duration = Duration::from_secs(10);
-/// Calls without entries that may await one member at once. Each batch of reads makes one.
-const MAX_EMPTY_CALLS: usize = 64;
+/// That may await the member at once.
+const MAX_CONFIRMATIONS: usize = 4;
 
 pub type Stub = MemberServiceClient<Channel>;
 type Asking = Shared<BoxFuture<'static, Result<Report, String>>>;
@@ -94,7 +94,7 @@ fn no_answer(limit: Duration) -> String {
 
 pub struct Peer {
     pub id: u64,
-    /// For reports, votes and handovers.
+    /// For reports, votes, confirmations and handovers.
     control: Lane,
     /// For appends and snapshots.
     entries: Lane,
@@ -102,7 +102,7 @@ pub struct Peer {
     asking: Mutex<Option<Asking>>,
     was_up: AtomicBool,
     round_trips: Mutex<Timings>,
-    pub empty_calls: Semaphore,
+    pub confirmations: Arc<Semaphore>,
     pub progress: Mutex<Progress>,
     pub contact: Mutex<Contact>,
     is_reached: Mutex<Option<bool>>,
@@ -124,7 +124,7 @@ impl Peer {
             asking: Mutex::default(),
             was_up: AtomicBool::new(false),
             round_trips: Mutex::default(),
-            empty_calls: Semaphore::new(MAX_EMPTY_CALLS),
+            confirmations: Semaphore::new(MAX_CONFIRMATIONS).into(),
             progress: Mutex::default(),
             contact: Mutex::default(),
             is_reached: Mutex::default(),

@@ -127,6 +127,10 @@ impl RaftServer {
             return Err(malformed());
         }
         self.hear(raft, vote)?;
+        // A vote for another is stored before it is cast.
+        if envelope.only_confirms && self.member.log.vote() == Some(vote) {
+            return answer(Ok::<_, Status>(AppendEntriesResponse::<u64>::Success));
+        }
         if !request.entries.is_empty() {
             self.reserve(request.entries.iter().map(bytes_of).sum()).await?;
         }

@@ -4,27 +4,32 @@
 //! turns apart from the others, in batches of their own. After such a batch, small calls may have as
 //! much of the writer as it took. So a small call waits for one bulk call at the most, however many
 //! senders have one, and a bulk call is never starved. Renewals go before other small calls.
+//!
+//! A bulk call that is *long* is first rehearsed, one at a time, while the other calls go on.
 
 mod order;
 mod round;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, VecDeque, hash_map::Entry};
+use std::collections::{VecDeque, hash_map::Entry};
 
+use foldhash::HashMap;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use self::{order::ConnectionOrder, round::Round};
+use self::order::ConnectionOrder;
+pub use self::round::Round;
 use super::{
     Batch, Draft, Failure,
     admission::Sender,
-    batch::{CALL_COST, MAX_BATCH_COST},
-    queue::{Job, Work},
+    batch::CALL_COST,
+    queue::Job,
+    rehearser::{MAX_UNREHEARSED_COST, Rehearser},
 };
-use crate::ledger::{Request, State};
+use crate::ledger::{Request, Snapshot, State};
 
 /// A call that costs more extents than this is bulk.
-const MAX_SMALL_COST: usize = 256;
+pub const MAX_SMALL_COST: usize = 256;
 /// What a commit costs in extents, whatever is in it.
 const COMMIT_COST: usize = 1024;
 
@@ -32,46 +37,55 @@ pub struct Jobs {
     arrivals: UnboundedReceiver<Job>,
     renewals: Vec<Job>,
     order: ConnectionOrder,
-    /// None is empty, and each sender is in one of the two rounds.
+    /// None is empty, and each sender is in one of the three rounds.
     queues: HashMap<Sender, VecDeque<Job>>,
     /// Also those whose next call has not been weighed yet.
     small: Round,
     bulk: Round,
+    /// The call of its next sender is the one that is being rehearsed.
+    long: Round,
+    rehearser: Rehearser,
     /// How much more small calls may take before the next bulk one.
     credit: usize,
 }
 
-/// The cost of a job's first change or its read, and the least that the rest cost.
+/// The cost of a job's first change, and the least that the rest cost.
 fn cost_of(job: &Job, state: &State) -> (usize, usize) {
-    match &job.work {
-        Work::Changes(requests, _) => {
-            let first = requests.first().map_or(0, |request| state.cost(request));
-            (CALL_COST + first, CALL_COST * requests.len().saturating_sub(1))
-        }
-        Work::Read(read) => (CALL_COST + read.cost(state), 0),
-    }
+    let first = job.requests.first().map_or(0, |request| state.cost(request));
+    (CALL_COST + first, CALL_COST * job.requests.len().saturating_sub(1))
 }
 
 impl Jobs {
-    pub(super) fn new(arrivals: UnboundedReceiver<Job>) -> Self {
-        let (renewals, order, queues, small, bulk) = Default::default();
-        Self { arrivals, renewals, order, queues, small, bulk, credit: 0 }
+    pub(super) fn new(arrivals: UnboundedReceiver<Job>, rehearser: Rehearser) -> Self {
+        let (renewals, order, queues, small, bulk, long) = Default::default();
+        Self { arrivals, renewals, order, queues, small, bulk, long, rehearser, credit: 0 }
     }
 
-    /// Whether calls that have been taken in are still waiting.
+    /// Whether there is something to do for calls that have been taken in.
     pub fn has_backlog(&self) -> bool {
-        !self.queues.is_empty() || !self.renewals.is_empty()
+        !self.small.is_empty()
+            || !self.renewals.is_empty()
+            || self.has_bulk()
+            || !self.long.is_empty() && !self.rehearser.is_running()
+    }
+
+    fn has_bulk(&self) -> bool {
+        self.rehearser.is_ready() || !self.bulk.is_empty() && !self.rehearser.is_catching_up()
     }
 
     pub fn is_empty(&self) -> bool {
         !self.has_backlog() && self.arrivals.is_empty()
     }
 
-    /// Waits for a call. False once every queue has been dropped and none is left.
+    /// Waits for something to do. False once every queue has been dropped and no call is left.
     pub async fn wait(&mut self) -> bool {
         if !self.has_backlog() {
-            let Some(job) = self.arrivals.recv().await else { return false };
-            self.take(job);
+            tokio::select! {
+                biased;
+                Some(job) = self.arrivals.recv() => self.take(job),
+                () = self.rehearser.wait(), if !self.long.is_empty() => {}
+                else => return false,
+            }
         }
         true
     }
@@ -81,6 +95,7 @@ impl Jobs {
         while let Ok(job) = self.arrivals.try_recv() {
             self.take(job);
         }
+        self.rehearser.check();
     }
 
     fn take(&mut self, job: Job) {
@@ -123,7 +138,10 @@ impl Jobs {
     pub fn take_all(&mut self) -> Vec<Job> {
         self.take_in();
         let mut jobs = std::mem::take(&mut self.renewals);
-        while let Some(sender) = self.small.pop().or_else(|| self.bulk.pop()) {
+        self.rehearser.finish();
+        while let Some(sender) =
+            self.small.pop().or_else(|| self.bulk.pop()).or_else(|| self.long.pop())
+        {
             jobs.extend(self.dequeue(sender));
         }
         jobs
@@ -132,27 +150,33 @@ impl Jobs {
     /// Decides the calls whose turn it is.
     pub fn next_batch(&mut self, draft: &mut Draft<'_>) -> Batch {
         let mut batch = Batch::default();
-        if self.credit > 0 || self.bulk.next().is_none() {
+        if self.credit > 0 || !self.has_bulk() {
             // Never with a bulk call, which could outlast the term before the reply had left. Also
             // one whose caller has given up, since it still shows that the owner lives.
             for renewal in self.renewals.drain(..) {
                 batch.add(renewal, 0, MAX_SMALL_COST, draft);
             }
             self.add_small(&mut batch, draft);
-            if batch.has_calls() {
-                self.credit = self.credit.saturating_sub(batch.cost + COMMIT_COST);
-                return batch;
-            }
+            self.credit = self.credit.saturating_sub(batch.cost + COMMIT_COST);
         }
-        self.add_bulk(&mut batch, draft);
-        self.credit = batch.cost;
+        self.rehearse(draft.state());
+        if !batch.has_calls() && self.has_bulk() {
+            match self.rehearser.is_ready() {
+                true => self.add_rehearsed(&mut batch, draft),
+                false => self.add_bulk(&mut batch, draft),
+            }
+            self.credit = batch.cost;
+        }
         batch
+    }
+
+    fn next_job(&self, sender: Sender) -> Option<&Job> {
+        self.queues.get(&sender)?.front()
     }
 
     /// The cost of the sender's next call, or why that is not to be served.
     fn weigh(&self, sender: Sender, state: &State) -> Result<(usize, usize), Failure> {
-        let job = self.queues.get(&sender).and_then(VecDeque::front);
-        let job = job.filter(|job| job.is_wanted()).ok_or(Failure::Expired)?;
+        let job = self.next_job(sender).filter(|job| job.is_wanted()).ok_or(Failure::Expired)?;
         match cost_of(job, state) {
             (first, _) if first > MAX_SMALL_COST && job.origin.is_behind() => Err(Failure::UNREAD),
             cost => Ok(cost),
@@ -161,16 +185,17 @@ impl Jobs {
 
     fn refuse(&mut self, sender: Sender, failure: Failure) {
         if let Some(job) = self.dequeue(sender) {
-            job.work.refuse(failure);
+            job.refuse(failure);
         }
     }
 
     fn add_small(&mut self, batch: &mut Batch, draft: &mut Draft<'_>) {
-        while batch.cost + MAX_SMALL_COST <= MAX_BATCH_COST
+        while batch.has_room_for(MAX_SMALL_COST)
             && let Some(sender) = self.small.pop()
         {
             match self.weigh(sender, draft.state()) {
                 Err(failure) => self.refuse(sender, failure),
+                Ok((first, _)) if first > MAX_UNREHEARSED_COST => self.long.push(sender),
                 Ok((first, rest)) if first + rest > MAX_SMALL_COST => self.bulk.push(sender),
                 Ok((first, _)) => {
                     if let Some(job) = self.dequeue(sender) {
@@ -184,19 +209,48 @@ impl Jobs {
     fn add_bulk(&mut self, batch: &mut Batch, draft: &mut Draft<'_>) {
         while let Some(sender) = self.bulk.next() {
             let weight = self.weigh(sender, draft.state());
-            let overflows = |&(first, rest): &_| batch.cost + first + rest > MAX_BATCH_COST;
+            let overflows = |&(first, _): &_| !batch.has_room_for(first);
             if batch.has_calls() && weight.as_ref().is_ok_and(overflows) {
                 return;
             }
             self.bulk.pop();
             match weight {
                 Err(failure) => self.refuse(sender, failure),
+                Ok((first, _)) if first > MAX_UNREHEARSED_COST => self.long.push(sender),
                 Ok((first, _)) => {
                     if let Some(job) = self.dequeue(sender) {
-                        batch.add(job, first, MAX_BATCH_COST, draft);
+                        batch.add(job, first, MAX_UNREHEARSED_COST, draft);
                     }
                 }
             }
+        }
+    }
+
+    /// Gives the next long call its next run, if it needs one.
+    fn rehearse(&mut self, state: &State) {
+        while let Some(sender) = self.long.next().filter(|_| !self.rehearser.is_running()) {
+            let Err(failure) = self.weigh(sender, state) else {
+                let job = self.queues.get(&sender).and_then(VecDeque::front);
+                if let Some(request) = job.and_then(|job| job.requests.first()) {
+                    self.rehearser.go_on(state, || {
+                        let request = request.clone();
+                        move |copy: &Snapshot| copy.try_request(&request)
+                    });
+                }
+                return;
+            };
+            self.long.pop();
+            self.rehearser.finish();
+            self.refuse(sender, failure);
+        }
+    }
+
+    fn add_rehearsed(&mut self, batch: &mut Batch, draft: &mut Draft<'_>) {
+        let rehearsed = self.rehearser.finish();
+        if let Some(job) = self.long.pop().and_then(|sender| self.dequeue(sender)) {
+            batch.perform(rehearsed, draft, |batch, draft| {
+                batch.add(job, MAX_UNREHEARSED_COST, 0, draft)
+            });
         }
     }
 }

@@ -4,9 +4,11 @@
 //! handles. Any other change waits here until the earlier ones of its connection and ledger have had
 //! their turns, and holds back the later ones in the same way.
 
-use std::collections::{HashMap, VecDeque, hash_map::Entry};
+use std::collections::{VecDeque, hash_map::Entry};
 
-use crate::engine::queue::{Job, Work};
+use foldhash::HashMap;
+
+use crate::engine::queue::Job;
 
 /// Changes of one scope may be in the senders' queues together.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,10 +18,10 @@ enum Scope {
     AnyHandles(u64),
 }
 
-/// The connection and ledger of a change, and its scope. `None` for a read.
+/// The connection and ledger of a change, and its scope.
 fn scope_of(job: &Job) -> Option<((u64, u64), Scope)> {
-    let (Work::Changes(requests, _), sender) = (&job.work, job.place.sender) else { return None };
-    let scope = match requests.first()?.keeps_to_its_owner() {
+    let sender = job.place.sender;
+    let scope = match job.requests.first()?.keeps_to_its_owner() {
         true => Scope::OwnHandles,
         false => Scope::AnyHandles(sender.owner),
     };

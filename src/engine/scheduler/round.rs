@@ -1,7 +1,9 @@
 //! Taking turns on two levels: among callers with their ledgers and owners, and then among the
 //! connections of each. So a caller gains nothing by opening more connections, as a proxy does for it.
 
-use std::collections::{HashMap, VecDeque, hash_map::Entry};
+use std::collections::{VecDeque, hash_map::Entry};
+
+use foldhash::HashMap;
 
 use crate::engine::admission::Sender;
 
@@ -19,6 +21,10 @@ impl Round {
             self.callers.push_back((ledger, owner));
         }
         connections.push_back(connection);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.callers.is_empty()
     }
 
     pub fn next(&self) -> Option<Sender> {

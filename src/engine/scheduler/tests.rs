@@ -4,7 +4,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 
 use crate::{
     engine::{
-        Local, Origin, Recipient,
+        Local, Mailbox, Origin, Recipient,
         queue::Decided,
         simulator::{Process, on_paused_clock},
     },
@@ -17,6 +17,10 @@ struct Reader;
 impl Recipient for Reader {
     fn is_behind(&self) -> bool {
         false
+    }
+
+    fn mailbox(&self) -> Option<&Mailbox> {
+        None
     }
 }
 
@@ -37,7 +41,7 @@ fn allocation(ledger: &str, count: u64) -> Request {
 
 /// It is refused, and weighs as much as it names.
 fn bulk() -> Request {
-    Request::plain("it", Action::Free(scattered(20_000).into_iter().map(Named::from).collect()))
+    Request::plain("it", Action::Free(scattered(3000).into_iter().map(Named::from).collect()))
 }
 
 fn by(name: &str, incarnation: u64, request: Request) -> Request {
@@ -111,11 +115,11 @@ fn a_flood_of_small_calls_starves_neither_a_bulk_call_nor_another_small_one() {
 #[test]
 fn a_call_is_weighed_by_what_the_calls_before_it_have_left() {
     Bench::run(|mut bench| {
-        let mut ranges = scattered(60_000);
-        ranges.push(Extent { first: 1_000_001, last: 1_040_000 });
+        let mut ranges = scattered(9000);
+        ranges.push(Extent { first: 1_000_001, last: 1_006_000 });
         bench.create("worn", ranges);
         for connection in 0..4 {
-            bench.send("refill", connection, allocation("worn", 20_000));
+            bench.send("refill", connection, allocation("worn", 3000));
         }
         for count in [2, 1, 1] {
             assert_eq!(bench.batch().len(), count);
@@ -126,7 +130,7 @@ fn a_call_is_weighed_by_what_the_calls_before_it_have_left() {
 #[test]
 fn a_forced_deletion_is_bulk_if_the_ledger_is_large() {
     Bench::run(|mut bench| {
-        bench.create("large", scattered(20_000));
+        bench.create("large", scattered(3000));
         bench.create("tiny", scattered(1));
         for name in ["large", "tiny"] {
             bench.send(name, 1, Request::plain(name, Action::Delete { force: true }));
@@ -214,5 +218,44 @@ fn a_short_record_that_moves_a_whole_list_makes_a_fold_due() {
             }
         }
         assert!(folds >= 4, "{folds} folds");
+    });
+}
+
+#[test]
+fn other_calls_go_on_while_a_long_one_is_rehearsed_and_it_then_takes_them_in() {
+    Bench::run(|mut bench| {
+        let claim = |extents| Request::plain("it", Action::Claim { extents, adopt: false });
+        bench.execute(by("a", 0, claim(scattered(5000))));
+        bench.send("long", 1, Request::plain("it", Action::Owner(OwnerAction::ReleaseAll)));
+        bench.send("after it", 1, allocation("it", 1));
+        bench.send("bulk", 2, bulk());
+        bench.send("small", 3, claim(vec![Extent { first: 4001, last: 4001 }]));
+        assert_eq!([bench.batch(), bench.batch()], [["small"], ["long"]]);
+        let stats = bench.process.state().ledger("it").unwrap().stats(bench.process.now());
+        assert_eq!([1, 2].map(|list| stats.lists[list].handles), [0, 5001]);
+        assert_eq!([bench.batch(), bench.batch()], [["after it"], ["bulk"]]);
+    });
+}
+
+#[test]
+fn leases_lapse_a_few_at_a_time_and_a_large_one_after_its_rehearsal() {
+    Bench::run(|mut bench| {
+        let term = Duration::from_secs(1);
+        let start = Action::Owner(OwnerAction::Start { lease: Some(term) });
+        let starts = (0..1500).map(|n| by(&n.to_string(), 0, Request::plain("it", start.clone())));
+        bench.process.batches(starts.collect());
+        let claim = Action::Claim { extents: scattered(5000), adopt: false };
+        bench.execute(by("1499", 1500, Request::plain("it", claim)));
+        bench.process.pass_time_to(bench.process.now() + term / 2);
+        bench.batch();
+        bench.process.pass_time_to(bench.process.now() + term / 2);
+        let mut left = Vec::new();
+        while left.last() != Some(&0) {
+            bench.batch();
+            left.push(bench.process.state().ledger("it").unwrap().owners().leases());
+        }
+        left.dedup();
+        assert_eq!(left, [476, 1, 0]);
+        assert!(bench.process.state().ledger("it").unwrap().owners().owned().is_empty());
     });
 }

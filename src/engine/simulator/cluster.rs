@@ -12,7 +12,7 @@ use crate::{
         Entry, Leader,
         simulated::{self, Asked, Controls, Replicated},
     },
-    engine::Durable,
+    engine::Committer,
     extent::Extent,
     ledger::{Action, Request, Settings},
     store::{Error, simulated::SimulatedDisk},

@@ -9,15 +9,17 @@ mod cluster;
 mod process;
 mod single;
 
-use std::{collections::BTreeMap, env, iter, thread};
+use std::{collections::BTreeMap, env, iter, sync::Arc, thread};
 
+use futures_util::FutureExt;
 use rand::{RngExt, seq::IndexedRandom};
 
 pub use self::process::{Folder, Process, on_paused_clock};
 use super::{Committer, Failure, TICK};
 use crate::{
+    extent::Generation,
     ledger::{
-        Request,
+        Ledger, LedgerTime, Request,
         model::{Model, Traffic},
     },
     sizes,
@@ -35,6 +37,13 @@ const STORE: StoreId = StoreId([7; 16]);
 
 /// How often each kind of event has happened.
 type Tally = BTreeMap<&'static str, u64>;
+
+/// Of each ledger: its generation, and the handles that it has allocated and freed.
+type Moved = Vec<(Generation, u128)>;
+
+fn moved<'a>(ledgers: impl Iterator<Item = &'a Arc<Ledger>>) -> Moved {
+    ledgers.map(|it| (it.generation(), it.stats(LedgerTime::START).counters.moved())).collect()
+}
 
 /// Why a batch was not answered.
 enum Lost {
@@ -55,6 +64,7 @@ struct Clients {
     told: Model,
     /// After how many commits.
     commits: u64,
+    moved: Moved,
     /// What the batch under way makes of it, if that commit survives.
     in_doubt: Option<Model>,
     tally: Tally,
@@ -71,7 +81,7 @@ impl Drop for Clients {
 impl Clients {
     fn new(seed: u64) -> Self {
         let (traffic, told, tally) = (Traffic::new(seed), Model::new(), Tally::new());
-        Self { seed, traffic, told, commits: 0, in_doubt: None, tally }
+        Self { seed, traffic, told, commits: 0, moved: Vec::new(), in_doubt: None, tally }
     }
 
     fn chance(&mut self, one_in: u32) -> bool {
@@ -115,6 +125,8 @@ impl Clients {
         self.told.set_time(state.now());
         self.told.excuse_leases(state.now());
         self.told.assert_matches(state);
+        self.moved = moved(state.ledgers());
+        self.check_view(process);
     }
 
     /// Lets some time pass, and then makes a few requests. `meanwhile` is the rest of the cluster.
@@ -156,7 +168,16 @@ impl Clients {
         if full && !requests.is_empty() || process.is_stalled() {
             model.excuse_leases(now);
         }
-        let answered = process.batch(requests.clone(), meanwhile);
+        let (views, commits) = (process.views.clone(), self.commits);
+        let answered = process.batch(requests.clone(), &mut || {
+            let view = views.last().now_or_never().expect("no read waits for a commit");
+            assert_eq!(view.unwrap().commits, commits);
+            meanwhile();
+        });
+        // Also while the disk fails, or the entry is lost.
+        if !matches!(answered, Ok(Ok(_))) {
+            self.check_view(process);
+        }
         if !process.is_stalled() {
             model.advance(now);
             if lapses {
@@ -181,8 +202,20 @@ impl Clients {
             assert!(now < process.writer.committer.stored_time() + TICK, "progress was not stored");
         }
         self.count("commits", process.commits() - self.commits);
-        self.commits = process.commits();
+        (self.commits, self.moved) = (process.commits(), moved(process.state().ledgers()));
+        self.check_view(process);
         Ok(())
+    }
+
+    /// Promise 2: a read sees all that callers have been told, and nothing else.
+    fn check_view(&mut self, process: &Process<impl Committer>) {
+        let view = process.view().expect("there is always one");
+        assert_eq!(view.commits, self.commits);
+        assert_eq!(
+            moved(view.state.ledgers.by_name()),
+            self.moved,
+            "a read is ahead of the disk, or behind"
+        );
     }
 
     /// What a server's other threads do between batches.

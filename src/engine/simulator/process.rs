@@ -2,7 +2,7 @@
 
 use std::{
     pin::pin,
-    sync::mpsc::Receiver,
+    sync::{Arc, mpsc::Receiver},
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -11,7 +11,8 @@ use futures_util::FutureExt;
 
 use crate::{
     engine::{
-        Background, Committer, Failure, Origin, Queue, Reply, Writer, background::FoldReports,
+        Background, Committer, Failure, Origin, Queue, Reply, View, Views, Writer,
+        background::FoldReports, queue::Decided, rehearser::MAX_UNREHEARSED_COST,
     },
     ledger::{LedgerTime, Outcome, Request, State},
     store::{Checkpointer, Error, Fold, Folded, simulated::SimulatedDisk},
@@ -79,15 +80,16 @@ impl Folder {
 pub struct Process<C> {
     pub writer: Writer<C>,
     pub queue: Queue,
+    pub views: Views,
     pub folder: Folder,
     pub disk: SimulatedDisk,
 }
 
 impl<C: Committer> Process<C> {
     pub fn new(committer: C, folder: Folder, disk: &SimulatedDisk) -> Self {
-        let (queue, jobs) = Queue::new();
-        let writer = Writer::new(committer, jobs, Duration::ZERO, Default::default());
-        Self { writer, queue, folder, disk: disk.clone() }
+        let (writer, queue, views) =
+            Writer::new(committer, None, Duration::ZERO, Default::default());
+        Self { writer, queue, views, folder, disk: disk.clone() }
     }
 
     pub fn state(&self) -> &State {
@@ -95,7 +97,12 @@ impl<C: Committer> Process<C> {
     }
 
     pub fn commits(&self) -> u64 {
-        self.writer.committer.commits()
+        self.writer.committer.view().commits
+    }
+
+    /// What a read would see.
+    pub fn view(&self) -> Option<Arc<View>> {
+        self.views.last().now_or_never()?.ok()
     }
 
     pub fn leads(&self) -> bool {
@@ -126,7 +133,7 @@ impl<C: Committer> Process<C> {
 
     /// The start of a turn, up to where it would wait.
     pub fn prepare(&mut self, meanwhile: &mut dyn FnMut()) -> Result<(), Error> {
-        self.folder.drive(self.writer.committer.prepare(), meanwhile).map(drop)
+        self.folder.drive(self.writer.prepare(), meanwhile).map(drop)
     }
 
     pub fn idle(&mut self) -> Result<(), Error> {
@@ -139,22 +146,35 @@ impl<C: Committer> Process<C> {
         requests: Vec<Request>,
         meanwhile: &mut dyn FnMut(),
     ) -> Result<Result<Vec<Reply>, Failure>, Error> {
+        if requests.is_empty() {
+            return self.step(meanwhile).map(|()| Ok(Vec::new()));
+        }
+        self.turn(requests, meanwhile).map(|decided| decided.replies)
+    }
+
+    /// Takes the one turn that answers them, and before it any that a rehearsal needs.
+    fn turn(
+        &mut self,
+        requests: Vec<Request>,
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<Decided, Error> {
+        let is_long =
+            requests.first().is_some_and(|it| self.state().cost(it) >= MAX_UNREHEARSED_COST);
         let decided = self.queue.changes(&Origin::default(), requests);
-        self.step(meanwhile)?;
-        Ok(decided.now_or_never().expect("the turn answered it").replies)
+        for _ in 0..1 + u8::from(is_long) {
+            self.step(meanwhile)?;
+        }
+        Ok(decided.now_or_never().expect("the turn answered it"))
     }
 
     /// Makes changes that must all succeed, in as many batches as they take and at least one.
     pub fn batches(&mut self, mut requests: Vec<Request>) -> Vec<Outcome> {
         if requests.is_empty() {
-            let _read = self.queue.read(&Origin::default(), "", |_| Ok(()));
-            self.step(&mut || ()).unwrap();
+            self.turn(Vec::new(), &mut || ()).unwrap();
         }
         let mut outcomes = Vec::new();
         while !requests.is_empty() {
-            let decided = self.queue.changes(&Origin::default(), requests);
-            self.step(&mut || ()).unwrap();
-            let decided = decided.now_or_never().expect("the turn answered it");
+            let decided = self.turn(requests, &mut || ()).unwrap();
             outcomes.extend(decided.replies.unwrap().into_iter().map(Result::unwrap));
             requests = decided.rest;
         }

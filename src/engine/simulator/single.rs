@@ -2,7 +2,7 @@
 
 use super::{Clients, FAULTS, Folder, Lost, Process, STORE, on_paused_clock, run_seeds};
 use crate::{
-    engine::{Durable, Local, SharedStore, TICK},
+    engine::{Committer, Local, SharedStore, TICK},
     extent::Extent,
     ledger::{Action, LedgerTime, Request, Settings, State},
     store::{Error, Recovered, Store, simulated::SimulatedDisk},
@@ -22,7 +22,7 @@ impl Process<Local> {
         let (store, checkpointer, state) = Store::resume(recovered)?;
         let (folder, background) = Folder::new(checkpointer);
         let store = SharedStore::new(store, Default::default());
-        let local = Local::new(state, store, background)?;
+        let local = Local::new(state, store, background, Default::default())?;
         assert_eq!(local.store().lock().witness().format(), local.state().format());
         Ok(Self::new(local, folder, disk))
     }

@@ -44,7 +44,8 @@ impl State {
 }
 
 impl Ledger {
-    fn cost(&self, request: &Request) -> u64 {
+    /// Beyond the request's own size.
+    pub fn cost(&self, request: &Request) -> u64 {
         let held = || {
             let owner = request.owner.as_ref().and_then(|actor| self.owners.named(&actor.name));
             owner.map_or(0, |owner| self.cost_of_all(&owner.handles))
@@ -131,7 +132,7 @@ impl Ledger {
         count(taken, most)
     }
 
-    fn cost_of_all(&self, handles: &ExtentList) -> u64 {
+    pub(in crate::ledger) fn cost_of_all(&self, handles: &ExtentList) -> u64 {
         let spanned = match handles.extents() > MAX_COUNTED as u64 {
             true => handles.handles().min(self.allocated_extents()),
             false => self.cost_of(handles.untagged().collect::<Vec<_>>().into_iter()),

@@ -4,7 +4,9 @@ use smallvec::smallvec;
 
 use super::{Context, Decision, Edits, distinct, first_missing, owners::Party};
 use crate::{
-    extent::{Extent, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles},
+    extent::{
+        Extent, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles, rehearsal::suspects,
+    },
     ledger::{
         Grants, Ledger, LedgerTime, Outcome, Refusal, Selection, Signed, Signing,
         format::{
@@ -77,7 +79,7 @@ impl Ledger {
         now: LedgerTime,
     ) -> Decision {
         let extents = distinct(handles.iter().map(|named| named.extent))?;
-        handles.iter().try_for_each(|&named| self.check_held(named, party))?;
+        self.check_all_held(handles, party)?;
 
         let freed = count_handles(extents.iter().copied());
         let mut room = self.room_before_overflow(now);
@@ -158,8 +160,10 @@ impl Ledger {
 
     pub(super) fn all_free(&self, named: &[Extent]) -> Result<Extents, Refusal> {
         let extents = distinct(named.iter().copied())?;
-        let gap = |&extent: &Extent| first_missing(extent, self.free.walk_all(extent));
-        match extents.iter().find_map(gap) {
+        let gap = |extent: Extent| first_missing(extent, self.free.walk_all(extent));
+        let fails = |extent| gap(extent).is_some();
+        let missing = suspects((&extents, |it| it), self.free.all_parts(), fails).find_map(gap);
+        match missing {
             Some(handle) => Err(Refusal::NotFree { handle, list: self.list_of(handle) }),
             None => Ok(extents),
         }

@@ -8,7 +8,7 @@ use super::{
     Context, Decision, Edits, check_delay, check_name, check_visible, distinct, done, first_missing,
 };
 use crate::{
-    extent::{Extent, Named, count_handles},
+    extent::{Extent, Named, count_handles, rehearsal::suspects},
     ledger::{
         Actor, Ledger, Outcome, Owner, OwnerAction, OwnerState, Refusal,
         format::change::{Edit, Extents},
@@ -121,6 +121,17 @@ impl Ledger {
         Err(Refusal::NotOwner { handle, owner: party.name.into(), holder })
     }
 
+    pub(super) fn check_all_held(
+        &self,
+        handles: &[Named],
+        party: Option<Party<'_>>,
+    ) -> Result<(), Refusal> {
+        let owners = party.and_then(|party| party.known).map(|owner| &owner.handles);
+        let check = |named| self.check_held(named, party);
+        let lists = [&self.allocated].into_iter().chain(owners);
+        suspects((handles, |it| it.extent), lists, |it| check(it).is_err()).try_for_each(check)
+    }
+
     pub(super) fn decide_owner(
         &self,
         action: &OwnerAction,
@@ -150,7 +161,7 @@ impl Ledger {
             OwnerAction::Transfer { handles: Some(handles), to } => {
                 let from = actor.map(|actor| self.overseen(actor)).transpose()?;
                 let extents = distinct(handles.iter().map(|named| named.extent))?;
-                handles.iter().try_for_each(|&named| self.check_held(named, from))?;
+                self.check_all_held(handles, from)?;
                 self.decide_transfer(extents, to.as_deref())
             }
             OwnerAction::Transfer { handles: None, to } => {
@@ -197,7 +208,7 @@ impl Ledger {
     fn decide_transfer(&self, extents: Extents, to: Option<&str>) -> Decision {
         let count = count_handles(extents.iter().copied());
         let gained = |to: Party<'_>| {
-            count - count_handles(extents.iter().flat_map(|&extent| to.parts_of(extent)))
+            count - to.known.map_or(0, |it| it.handles.within(&extents[..].into()).handles())
         };
         let (mut edits, to) = self.receiver(to, gained)?;
         edits.push(Edit::Own(to, extents));

@@ -12,10 +12,24 @@ use crate::{
 /// The most separate reserved ranges in a ledger. A rotation may look at each.
 const MAX_RESERVED_RANGES: u64 = 4096;
 
-fn edited(list: &ExtentList, extents: &[Extent], edit: fn(&mut ExtentList, Extent)) -> ExtentList {
+fn with(list: &ExtentList, extents: &[Extent]) -> ExtentList {
     let mut list = list.clone();
-    extents.iter().for_each(|&extent| edit(&mut list, extent));
+    list.insert_all(&extents.into(), 0);
     list
+}
+
+fn without(list: &ExtentList, extents: &[Extent]) -> ExtentList {
+    let mut list = list.clone();
+    list.remove_all(&extents.into());
+    list
+}
+
+fn check_ranges(ranges: &ExtentList) -> Result<(), Refusal> {
+    match ranges.extents() {
+        0 => Err(Refusal::LastRange),
+        count if count > MAX_EXTENTS as u64 => Err(Refusal::TooManyRanges(count)),
+        _ => Ok(()),
+    }
 }
 
 fn check_reserved(reserved: &ExtentList) -> Result<(), Refusal> {
@@ -38,7 +52,7 @@ fn reservation(
     named: &[Extent],
 ) -> Result<Edit, Refusal> {
     let extents = covered(ranges, named)?;
-    check_reserved(&edited(reserved, &extents, ExtentList::insert))?;
+    check_reserved(&with(reserved, &extents))?;
     Ok(Edit::Reserve(extents))
 }
 
@@ -49,7 +63,7 @@ impl Ledger {
         named: &[Extent],
     ) -> Result<Edit, Refusal> {
         let none = ExtentList::default();
-        reservation(&edited(&none, ranges, ExtentList::insert), &none, named)
+        reservation(&with(&none, ranges), &none, named)
     }
 
     pub(super) fn decide_reserve(&self, named: &[Extent]) -> Decision {
@@ -58,36 +72,23 @@ impl Ledger {
 
     pub(super) fn decide_unreserve(&self, named: &[Extent]) -> Decision {
         let extents = covered(&self.ranges, named)?;
-        check_reserved(&edited(self.reserved(), &extents, ExtentList::remove))?;
+        check_reserved(&without(self.reserved(), &extents))?;
         done(Edit::Unreserve(extents))
     }
 
     pub(super) fn decide_add_ranges(&self, ranges: &[Extent]) -> Decision {
         let ranges = distinct(ranges.iter().copied())?;
-        if let Some(run) = ranges.iter().find_map(|&new| self.ranges.ascending(new).next()) {
+        if let Some(run) = self.ranges.within(&ranges[..].into()).iter().next() {
             return Err(Refusal::AlreadyCovered(run.extent.first));
         }
-        self.check_ranges(&ranges, ExtentList::insert)?;
+        check_ranges(&with(&self.ranges, &ranges))?;
         done(Edit::AddRanges(ranges))
     }
 
     pub(super) fn decide_remove_ranges(&self, ranges: &[Extent]) -> Decision {
         let ranges = self.all_free(ranges)?;
-        self.check_ranges(&ranges, ExtentList::remove)?;
-        check_reserved(&edited(self.reserved(), &ranges, ExtentList::remove))?;
+        check_ranges(&without(&self.ranges, &ranges))?;
+        check_reserved(&without(self.reserved(), &ranges))?;
         done(Edit::RemoveRanges(ranges))
-    }
-
-    /// Checks that the ledger's ranges stay within limits when `edit` is done with each extent.
-    fn check_ranges(
-        &self,
-        extents: &[Extent],
-        edit: fn(&mut ExtentList, Extent),
-    ) -> Result<(), Refusal> {
-        match edited(&self.ranges, extents, edit).extents() {
-            0 => Err(Refusal::LastRange),
-            count if count > MAX_EXTENTS as u64 => Err(Refusal::TooManyRanges(count)),
-            _ => Ok(()),
-        }
     }
 }

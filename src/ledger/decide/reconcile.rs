@@ -5,7 +5,7 @@ use smallvec::smallvec;
 
 use super::{Context, Decision, Edits, distinct, owners::Party};
 use crate::{
-    extent::{Extent, MAX_EXTENTS, Named, Run, without},
+    extent::{Extent, MAX_EXTENTS, Named, Run, rehearsal::suspects, without},
     ledger::{
         Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
         calls::request::LISTED_EXTENTS,
@@ -58,17 +58,25 @@ impl Ledger {
         let mut edits =
             if self.header.paused { self.adoption(party.id, &in_use)? } else { Edits::new() };
         let after = self.trial(&edits, now);
+        let owner = after.owners.get(party.id).map(|owner| &owner.handles);
+        let lists = [&after.allocated].into_iter().chain(owner);
+        let is_amiss = |named| after.not_held(party.id, named).next().is_some();
+        let amiss = suspects((&in_use, |it| it.extent), lists, is_amiss);
         // The owner must stop using these, so they are as good as not stated. Each can cut a
         // stated extent in two, and the limit keeps the commit within the size of a record.
-        let stale = in_use.iter().flat_map(|&named| after.stale_unconfirmed(party.id, named));
+        let stale = amiss.clone().flat_map(|named| after.stale_unconfirmed(party.id, named));
         let stale = stale.coalesce(|a, b| a.join(b).ok_or((a, b))).take(MAX_EXTENTS);
         let stated = stated.into_iter().map(|extent| Run { extent, tag: 0 });
         let kept: Extents = without(stated, stale).map(|run| run.extent).collect();
 
         let limit = in_use.len() + LISTED_EXTENTS;
-        let missing = in_use.iter().flat_map(|&named| after.not_held(party.id, named));
+        let missing = amiss.flat_map(|named| after.not_held(party.id, named));
+        let freed = after.unaccounted(party.id, window, &kept);
         let reconciled = Reconciled {
-            freed: sample(after.unaccounted(party.id, window, &kept).map(|run| run.extent), limit),
+            freed: Sample {
+                handles: freed.handles(),
+                extents: freed.untagged().take(limit).collect(),
+            },
             missing: sample(missing, limit),
         };
         edits.push(Edit::Reconcile { owner: party.id, window, kept });

@@ -25,7 +25,7 @@ impl State {
     /// Takes time in proportion to the number of extents.
     pub fn audit(&self) -> Result<(), Inconsistency> {
         let deleted = || self.deleted.iter();
-        if self.ledgers.len() > MAX_LEDGERS || deleted().count() > MAX_LEDGERS {
+        if self.ledgers.count() > MAX_LEDGERS || deleted().count() > MAX_LEDGERS {
             return Err(Inconsistency::new("there are too many ledgers"));
         }
         if deleted().any(|(_, remains)| remains.generation > MAX_GENERATION)
@@ -39,11 +39,11 @@ impl State {
         if self.sessions.count() > sizes::MAX_SESSIONS.get() {
             return Err(Inconsistency::new("there are too many sessions"));
         }
-        let reserves = self.ledgers.values().any(|ledger| !ledger.reserved().is_empty());
+        let reserves = self.ledgers.iter().any(|ledger| !ledger.reserved().is_empty());
         if self.format == FormatVersion::FIRST && (reserves || self.sessions.count() > 0) {
             return Err(Inconsistency::new("it holds what its format cannot"));
         }
-        for ledger in self.ledgers.values() {
+        for ledger in self.ledgers.iter() {
             let attached = || {
                 first_fault(
                     self.faults_of_owners(ledger)

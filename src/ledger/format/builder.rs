@@ -4,11 +4,11 @@ use std::mem;
 
 use super::image::{Part, StoredBinding, Totals};
 use crate::{
-    extent::{ExtentList, List, ListBuilder},
+    extent::{ExtentList, Handles, List, ListBuilder},
     ledger::{
         Binding, Inconsistency, Ledger, State, UnixSeconds,
         deleted::Remains,
-        objects::owners::OwnerRecord,
+        objects::{bindings::BindingsBuilder, owners::OwnerRecord},
         retries::{format_1, replies::Reply},
     },
     token::Key,
@@ -28,6 +28,7 @@ pub struct StateBuilder {
     state: Option<State>,
     ledger: Option<Ledger>,
     extents: ListBuilder,
+    bindings: BindingsBuilder,
     tagged: bool,
     has_tagged_replies: bool,
 }
@@ -41,9 +42,12 @@ impl StateBuilder {
             (Some(state), _) => state,
         };
         if matches!(part, Part::Ledger { .. } | Part::Deleted { .. } | Part::Replies(_) | Part::End)
-            && self.ledger.take().is_some_and(|ledger| !state.insert(ledger))
+            && let Some(mut ledger) = self.ledger.take()
         {
-            return Err(Inconsistency::new("two ledgers have the same name or id"));
+            let bindings = mem::take(&mut self.bindings).finish();
+            ledger.bindings =
+                bindings.ok_or_else(|| Inconsistency::new("two bindings have the same key"))?;
+            require(state.insert(ledger.into()), "two ledgers have the same name or id")?;
         }
         match part {
             Part::Start {
@@ -92,8 +96,7 @@ impl StateBuilder {
             }
             Part::Reserved(totals) => {
                 let ranges = self.end_list(&totals, false)?;
-                let free = &mut self.open_ledger()?.free;
-                ranges.untagged().for_each(|range| free.reserve(range));
+                self.open_ledger()?.free.reserve(&Handles::List(ranges));
             }
             Part::Owners(records) => self.add_owners(records.into_iter().map(|it| (it, None)))?,
             Part::HeardOwners(owners) => self.add_owners(owners)?,
@@ -165,12 +168,12 @@ impl StateBuilder {
     }
 
     fn add_bindings(&mut self, stored: Vec<StoredBinding>) -> Result<(), Inconsistency> {
-        let (bindings, mut handle) = (&mut self.open_ledger()?.bindings, 0_u64);
+        self.open_ledger()?;
+        let mut handle = 0_u64;
         for StoredBinding { step, key, value, parent, references } in stored {
             handle = handle.wrapping_add(step);
             let binding = Binding { key: &key, value: &value, parent, references };
-            let fits = handle > 0 && bindings.set(handle, binding);
-            require(fits, "a binding is too long, is on handle 0, or has another's key")?;
+            require(self.bindings.push(handle, binding), "a binding is too long, or out of order")?;
         }
         Ok(())
     }

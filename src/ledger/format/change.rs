@@ -132,4 +132,9 @@ pub enum Edit {
     Unreserve(#[serde(with = "stored::runs")] Extents),
     /// The owner has made a call.
     Heard(OwnerId, UnixSeconds),
+    /// Like `Lapse`, for only this many leases: those that ran out first.
+    LapseFirst {
+        count: u32,
+        excused_at: LedgerTime,
+    },
 }

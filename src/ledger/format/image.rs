@@ -115,8 +115,8 @@ impl Snapshot {
             replies_dropped_early: self.replies.dropped_early,
             last_incarnation: self.last_incarnation,
             keys: self
-                .keys
-                .iter()
+                .keys()
+                .into_iter()
                 .flat_map(Keyring::keys)
                 .map(|key| (key.id, key.secret))
                 .collect(),
@@ -124,7 +124,7 @@ impl Snapshot {
         if self.format > FormatVersion::FIRST {
             emit(Part::Format(self.format))?;
         }
-        for ledger in &self.ledgers {
+        for ledger in self.ledgers.iter() {
             emit_lists(ledger, &mut emit)?;
             emit_owners(ledger, self.format, &mut emit)?;
             emit_bindings(ledger, &mut emit)?;

@@ -17,7 +17,7 @@ impl State {
     /// in nanoseconds is above any that the lost store issued, even if that store was itself
     /// restored from here. `secret` is used only if there is no key.
     pub fn into_restored(mut self, unix_nanos: u64, secret: Secret) -> Self {
-        let used = self.ledgers.values().map(|ledger| ledger.generation().get());
+        let used = self.ledgers.iter().map(|ledger| ledger.generation().get());
         let used = used.chain(self.deleted.iter().map(|(_, remains)| remains.generation));
         let floor = used.fold(self.deleted.generation_floor.max(unix_nanos), u64::max);
         self.deleted.generation_floor = floor.saturating_add(JUMP);
@@ -27,7 +27,7 @@ impl State {
         self.next_id.0 = self.next_id.0.saturating_add(skipped.into());
 
         let generation = NonZeroU64::MIN.saturating_add(self.deleted.generation_floor);
-        for id in self.ledgers.keys().copied().collect::<Vec<_>>() {
+        for id in self.ledgers.ids() {
             self.with_ledger(id, |ledger| {
                 (ledger.header.paused, ledger.header.generation) = (true, generation);
                 // The lost store may have finished an import and gone on, so no import may resume

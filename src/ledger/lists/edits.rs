@@ -2,9 +2,9 @@
 
 use std::mem;
 
-use super::Import;
+use super::{Import, waiting::WaitingList};
 use crate::{
-    extent::{Extent, ExtentList, Generation, List, Named, Run, without},
+    extent::{Extent, ExtentList, Generation, Handles, List, Named, Run, without},
     ledger::{
         Basis, Ledger, LedgerTime, OwnerState,
         format::change::Edit,
@@ -20,7 +20,7 @@ impl Ledger {
     pub(in crate::ledger) fn apply(&mut self, edit: &Edit, now: LedgerTime) {
         self.meter.observe(self.header.counters, now);
         match edit {
-            Edit::Take(extents) => extents.iter().for_each(|&extent| self.take(extent)),
+            Edit::Take(extents) => self.take(&extents[..].into()),
             Edit::Free(extents) => self.start_delay(extents, List::RecentlyFreed, now),
             Edit::FreeToOverflow(extents) => self.start_delay(extents, List::Overflow, now),
             Edit::Rotate => {
@@ -29,29 +29,27 @@ impl Ledger {
                 self.header.counters.rotations = self.header.counters.rotations.saturating_add(1);
                 self.next_generation();
             }
-            Edit::Adopt(extents) => self.adopt(extents),
+            Edit::Adopt(extents) => self.adopt(&extents[..].into()),
             Edit::AddRanges(extents) => {
                 self.header.reshaped = self.header.paused && !self.ranges.is_empty();
-                for &extent in extents {
-                    self.ranges.insert(extent);
-                    self.free.insert(extent);
-                }
+                let ranges = extents[..].into();
+                self.ranges.insert_all(&ranges, 0);
+                self.free.insert(&ranges);
             }
             Edit::RemoveRanges(extents) => {
                 self.header.reshaped = self.header.paused;
-                for &extent in extents {
-                    self.ranges.remove(extent);
-                    self.free.remove(extent);
-                    self.free.unreserve(extent);
-                }
+                let ranges = extents[..].into();
+                self.ranges.remove_all(&ranges);
+                self.free.remove(&ranges);
+                self.free.unreserve(&ranges);
             }
             Edit::Reserve(extents) => {
                 self.header.reshaped = self.header.paused;
-                extents.iter().for_each(|&extent| self.free.reserve(extent));
+                self.free.reserve(&extents[..].into());
             }
             Edit::Unreserve(extents) => {
                 self.header.reshaped = self.header.paused;
-                extents.iter().for_each(|&extent| self.free.unreserve(extent));
+                self.free.unreserve(&extents[..].into());
             }
             &Edit::SetDelay { delay, shorten_waiting } => {
                 let old = mem::replace(&mut self.header.settings.delay, delay);
@@ -64,10 +62,12 @@ impl Ledger {
             Edit::Resume(basis) => self.resume(*basis, now),
 
             Edit::AddOwner(name) => self.owners.add(name),
-            Edit::Own(to, extents) => extents.iter().for_each(|&it| self.owners.assign(it, *to)),
+            Edit::Own(to, extents) => self.owners.assign(&extents[..].into(), *to),
             &Edit::OwnAll { from, to } => {
                 let handles = self.owners.take_all(from);
-                to.into_iter().for_each(|to| self.owners.give_all(to, handles.clone()));
+                if let Some(to) = to {
+                    self.owners.give_all(to, handles);
+                }
             }
             &Edit::SetQuota(owner, quota) => self.owners.set_quota(owner, quota),
             &Edit::Start { owner, incarnation, lease } => {
@@ -81,11 +81,14 @@ impl Ledger {
             &Edit::Renew(owner) => self.owners.renew(owner, now),
             &Edit::Heard(owner, at) => self.owners.set_heard(owner, Some(at)),
             &Edit::End(owner) => self.owners.end(owner),
-            &Edit::Lapse { excused_at } => self.lapse(excused_at, now),
+            &Edit::Lapse { excused_at } => self.lapse(usize::MAX, excused_at, now),
+            &Edit::LapseFirst { count, excused_at } => self.lapse(count as usize, excused_at, now),
             &Edit::Reconcile { owner, window, ref kept } => {
-                let leaked = ExtentList::from_ascending(self.unaccounted(owner, window, kept));
-                self.owners.unconfirmed_mut(owner).into_iter().for_each(|it| it.remove(window));
-                self.owners.take(owner, &leaked);
+                let leaked = self.unaccounted(owner, window, kept);
+                if let Some(unconfirmed) = self.owners.unconfirmed_mut(owner) {
+                    unconfirmed.remove_all(&[window][..].into());
+                }
+                self.owners.take(owner, &Handles::from(&leaked));
                 self.start_delay_of_all(leaked, now);
             }
             Edit::Reinstate(owner, handles) => {
@@ -99,8 +102,9 @@ impl Ledger {
                 self.owners.end_all();
                 self.owners.set_owned(ExtentList::default());
                 self.bindings = Bindings::default();
-                let handles = self.allocated.untagged().map(|extent| Run { extent, tag: 0 });
-                self.start_delay_of_all(ExtentList::from_ascending(handles), now);
+                let mut handles = ExtentList::default();
+                handles.insert_all(&Handles::from(&self.allocated), 0);
+                self.start_delay_of_all(handles, now);
             }
             &Edit::DeleteOwner(owner) => self.owners.remove(owner),
 
@@ -131,59 +135,64 @@ impl Ledger {
         self.header.generation = self.header.generation.saturating_add(1);
     }
 
-    fn take(&mut self, extent: Extent) {
-        self.take_as(extent, self.header.generation.get());
+    fn take(&mut self, handles: &Handles<'_>) {
+        self.take_as(handles, self.header.generation.get());
     }
 
-    fn take_as(&mut self, extent: Extent, generation: u64) {
-        self.free.remove(extent);
-        self.allocated.insert_tagged(extent, generation);
+    fn take_as(&mut self, handles: &Handles<'_>, generation: u64) {
+        self.free.remove(handles);
+        self.allocated.insert_all(handles, generation);
         let total = &mut self.header.counters.allocated;
-        *total = total.saturating_add(extent.count().into());
-        self.meter.reserved.allocated += self.reserved_among(extent);
+        *total = total.saturating_add(handles.count().into());
+        self.meter.reserved.allocated += self.reserved_among(handles);
     }
 
-    fn reserved_among(&self, window: Extent) -> u128 {
+    fn reserved_among(&self, handles: &Handles<'_>) -> u128 {
         if self.reserved().is_empty() {
-            return 0;
+            0
+        } else {
+            self.reserved().within(handles).handles().into()
         }
-        self.reserved().ascending(window).map(|run| u128::from(run.extent.count())).sum()
     }
 
-    fn count_freed(&mut self, handles: u64) {
-        self.header.counters.freed = self.header.counters.freed.saturating_add(handles.into());
+    /// The handles must have no owner.
+    fn deallocate(&mut self, handles: &Handles<'_>) {
+        self.allocated.remove_all(handles);
+        self.bindings.remove_all(handles);
+        let total = &mut self.header.counters.freed;
+        *total = total.saturating_add(handles.count().into());
+        self.meter.reserved.freed += self.reserved_among(handles);
     }
 
     fn start_delay(&mut self, extents: &[Extent], on: List, now: LedgerTime) {
-        for &extent in extents {
-            self.allocated.remove(extent);
-            self.owners.assign(extent, None);
-            self.bindings.remove([extent]);
-            self.count_freed(extent.count());
-            self.meter.reserved.freed += self.reserved_among(extent);
-            let list =
-                if on == List::Overflow { &mut self.overflow } else { &mut self.recently_freed };
-            list.entering(now).insert(extent);
+        if extents.is_empty() {
+            return;
         }
+        let handles = extents.into();
+        self.owners.assign(&handles, None);
+        self.deallocate(&handles);
+        let list = if on == List::Overflow { &mut self.overflow } else { &mut self.recently_freed };
+        list.entering(now).insert_all(&handles, 0);
     }
 
     /// Frees a list of any length, whose handles have no owner. It is not split at the cutoff.
     fn start_delay_of_all(&mut self, handles: ExtentList, now: LedgerTime) {
-        if handles.is_empty() {
-            return;
+        if !handles.is_empty() {
+            self.deallocate(&Handles::from(&handles));
+            self.open_list(now).entering(now).absorb(handles);
         }
-        self.allocated.subtract(&handles);
-        self.bindings.remove(handles.untagged());
-        self.count_freed(handles.handles());
-        let reserved = self.reserved().iter().flat_map(|run| handles.ascending(run.extent));
-        self.meter.reserved.freed += reserved.map(|it| u128::from(it.extent.count())).sum::<u128>();
-        let sealed = self.room_before_overflow(now) == 0;
-        let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
-        list.entering(now).absorb(handles);
     }
 
-    fn lapse(&mut self, excused_at: LedgerTime, now: LedgerTime) {
-        while let Some((_, owner)) = self.owners.next_expiry().filter(|&(time, _)| time <= now) {
+    /// The waiting list that takes new entries.
+    fn open_list(&mut self, now: LedgerTime) -> &mut WaitingList {
+        let is_sealed = self.room_before_overflow(now) == 0;
+        if is_sealed { &mut self.overflow } else { &mut self.recently_freed }
+    }
+
+    /// Deals with the first `count` of the leases that have run out.
+    fn lapse(&mut self, count: usize, excused_at: LedgerTime, now: LedgerTime) {
+        let overdue = self.owners.overdue(now).take(count).map(|owner| owner.record.id);
+        for owner in Vec::from_iter(overdue) {
             self.owners.renew(owner, excused_at);
             let lease = self.owners.get(owner).and_then(|owner| owner.record.state.lease());
             if lease.is_none_or(|lease| lease.expires <= now) {
@@ -201,9 +210,11 @@ impl Ledger {
         owner: OwnerId,
         window: Extent,
         kept: &[Extent],
-    ) -> impl Iterator<Item = Run> {
-        let owner = self.owners.get(owner).into_iter();
-        without(owner.flat_map(move |it| it.unconfirmed.ascending(window)), kept.iter().copied())
+    ) -> ExtentList {
+        let Some(owner) = self.owners.get(owner) else { return ExtentList::default() };
+        let mut unaccounted = owner.unconfirmed.within(&[window][..].into());
+        unaccounted.remove_all(&kept.into());
+        unaccounted
     }
 
     fn reinstate(&mut self, owner: OwnerId, Named { extent: window, generation }: Named) {
@@ -221,32 +232,35 @@ impl Ledger {
             let misled: Vec<OwnerId> =
                 self.owners.confirmed(extent).map(|it| it.1.record.id).collect();
             misled.into_iter().filter(|&id| id != owner).for_each(|id| self.owners.end(id));
-            self.owners.assign(extent, None);
-            self.recently_freed.remove(extent);
-            self.overflow.remove(extent);
-            self.bindings.remove([extent]);
-            self.take_as(extent, generation);
+            let handles = Handles::Few(&[extent]);
+            self.owners.assign(&handles, None);
+            self.recently_freed.remove(&handles);
+            self.overflow.remove(&handles);
+            self.bindings.remove_all(&handles);
+            self.take_as(&handles, generation);
         }
         without(all, lives(u64::gt))
             .for_each(|run| self.owners.assign_unconfirmed(run.extent, Some(owner)));
     }
 
-    fn adopt(&mut self, extents: &[Extent]) {
-        let on = |ledger: &Self, list: List| -> Vec<Extent> {
-            extents.iter().flat_map(|&window| ledger.runs(list, window)).map(|r| r.extent).collect()
-        };
-        let waiting = [on(self, List::RecentlyFreed), on(self, List::Overflow)].concat();
-        if !waiting.is_empty() {
+    fn adopt(&mut self, handles: &Handles<'_>) {
+        let mut taken = self.recently_freed.extents.within(handles);
+        taken.absorb(self.overflow.extents.within(handles));
+        if !taken.is_empty() {
             // One of them may have been freed at the current generation.
             self.next_generation();
         }
-        for extent in on(self, List::Free).into_iter().chain(waiting) {
-            self.recently_freed.remove(extent);
-            self.overflow.remove(extent);
-            self.take(extent);
+        taken.absorb(self.free.within(handles));
+        if !taken.is_empty() {
+            let taken = Handles::List(taken);
+            self.recently_freed.remove(&taken);
+            self.overflow.remove(&taken);
+            self.take(&taken);
         }
         // An owner from before the restore could otherwise reconcile them away from their user.
-        extents.iter().for_each(|&extent| self.owners.assign_unconfirmed(extent, None));
+        for extent in self.owners.owned().within(handles).untagged() {
+            self.owners.assign_unconfirmed(extent, None);
+        }
     }
 
     fn resume(&mut self, basis: Basis, now: LedgerTime) {
@@ -264,14 +278,13 @@ impl Ledger {
             // waiting lists once they had rotated.
             Basis::Margin(mut count) => {
                 let waiting = mem::take(list).extents;
-                let (free, order) = (self.free.clone(), self.header.settings.order);
+                let order = self.header.settings.order;
                 self.next_generation();
-                for extent in free.walk(Extent::ALL, order) {
-                    let Some(taken) = extent.split(count, order).0 else { break };
-                    count -= taken.count();
-                    self.take(taken);
-                }
-                waiting.iter().for_each(|run| self.take(run.extent));
+                let taken = self.free.walk(Extent::ALL, order).map_while(|extent| {
+                    extent.split(count, order).0.inspect(|taken| count -= taken.count())
+                });
+                self.take(&Handles::List(ExtentList::from_extents(taken.collect())));
+                self.take(&Handles::List(waiting));
             }
         }
     }
@@ -283,12 +296,11 @@ impl Ledger {
         until: LedgerTime,
         now: LedgerTime,
     ) {
-        let sealed = self.room_before_overflow(now) == 0;
-        let list = if sealed { &mut self.overflow } else { &mut self.recently_freed };
-        let free = self.free.clone();
-        for extent in held.iter().flat_map(|run| free.walk_all(run.extent)) {
-            self.free.remove(extent);
-            list.entering(now).insert(extent);
+        let handles = self.free.within(&held.into());
+        if !handles.is_empty() {
+            self.free.remove(&Handles::from(&handles));
+            let list = self.open_list(now);
+            list.entering(now).absorb(handles);
             list.stamps.not_before = list.stamps.not_before.max(until);
         }
     }

@@ -10,7 +10,7 @@ use std::mem;
 use itertools::{Either, Itertools};
 
 use crate::{
-    extent::{Extent, ExtentList, Order},
+    extent::{Extent, ExtentList, Handles, Order},
     sizes,
 };
 
@@ -78,40 +78,55 @@ impl FreeList {
         &self.unclaimed
     }
 
-    pub fn reserve(&mut self, range: Extent) {
-        self.reserved.insert(range);
-        for extent in self.walk(range, Order::LowestFirst).collect_vec() {
-            self.remove(extent);
-            self.unclaimed.insert(extent);
+    /// The lists that `walk_all` reads.
+    pub fn all_parts(&self) -> impl Iterator<Item = &ExtentList> {
+        [&self.merged, &self.unclaimed].into_iter().chain(&self.unmerged)
+    }
+
+    /// Those of `handles` that are here, unclaimed ones too.
+    pub fn within(&self, handles: &Handles<'_>) -> ExtentList {
+        let mut found = ExtentList::default();
+        for part in self.all_parts() {
+            found.absorb(part.within(handles));
         }
+        found
     }
 
-    pub fn unreserve(&mut self, range: Extent) {
-        self.reserved.remove(range);
-        self.unclaimed.ascending(range).for_each(|run| self.merged.insert(run.extent));
-        self.unclaimed.remove(range);
+    pub fn reserve(&mut self, ranges: &Handles<'_>) {
+        self.reserved.insert_all(ranges, 0);
+        let moved = self.within(ranges);
+        self.remove(ranges);
+        self.unclaimed.absorb(moved);
     }
 
-    pub fn insert(&mut self, extent: Extent) {
-        self.merged.insert(extent);
-        for run in self.reserved.ascending(extent) {
-            self.merged.remove(run.extent);
-            self.unclaimed.insert(run.extent);
+    pub fn unreserve(&mut self, ranges: &Handles<'_>) {
+        self.reserved.remove_all(ranges);
+        self.merged.absorb(self.unclaimed.within(ranges));
+        self.unclaimed.remove_all(ranges);
+    }
+
+    pub fn insert(&mut self, handles: &Handles<'_>) {
+        self.merged.insert_all(handles, 0);
+        let reserved = Handles::List(self.reserved.within(handles));
+        self.merged.remove_all(&reserved);
+        self.unclaimed.insert_all(&reserved, 0);
+    }
+
+    pub fn remove(&mut self, handles: &Handles<'_>) {
+        self.merged.remove_all(handles);
+        for part in &mut self.unmerged {
+            part.remove_all(handles);
         }
-    }
-
-    pub fn remove(&mut self, extent: Extent) {
-        self.merged.remove(extent);
-        self.unmerged.iter_mut().for_each(|part| part.remove(extent));
         if !self.unclaimed.is_empty() {
-            self.unclaimed.remove(extent);
+            self.unclaimed.remove_all(handles);
         }
     }
 
     pub fn take_in(&mut self, mut list: ExtentList) {
-        for extent in list.common(&self.reserved).collect_vec() {
-            list.remove(extent);
-            self.unclaimed.insert(extent);
+        if !self.reserved.is_empty() {
+            let reserved = Handles::from(&self.reserved);
+            self.unclaimed.absorb(list.within(&reserved));
+            list.remove_all(&reserved);
         }
         if list.extents() > self.merged.extents() {
             mem::swap(&mut list, &mut self.merged);

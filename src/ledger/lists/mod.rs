@@ -194,7 +194,7 @@ impl Ledger {
         self.cutoff().saturating_sub(list.extents.handles())
     }
 
-    pub(super) fn next_rotation(&self) -> Option<LedgerTime> {
+    pub fn next_rotation(&self) -> Option<LedgerTime> {
         self.recently_freed.expiry(self.header.settings.delay).filter(|_| !self.header.paused)
     }
 

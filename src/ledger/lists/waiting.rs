@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    extent::{Extent, ExtentList},
+    extent::{ExtentList, Handles},
     ledger::LedgerTime,
 };
 
@@ -36,8 +36,8 @@ impl WaitingList {
     }
 
     /// What was owed to the entries goes with the last of them, or later ones would inherit it.
-    pub fn remove(&mut self, extent: Extent) {
-        self.extents.remove(extent);
+    pub fn remove(&mut self, handles: &Handles<'_>) {
+        self.extents.remove_all(handles);
         if self.extents.is_empty() {
             self.stamps = Stamps::default();
         }

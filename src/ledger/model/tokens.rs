@@ -72,7 +72,7 @@ impl Signer {
                 };
                 let client = client.map(|index| CLIENTS[index].parse::<IpAddr>().unwrap());
                 let presented = Presented { token: token.as_bytes().into(), client, write };
-                assert_eq!(state.judge(&presented).verdict, expected, "{claims:?}");
+                assert_eq!(state.snapshot().judge(&presented).verdict, expected, "{claims:?}");
             }
         }
     }

@@ -1,14 +1,17 @@
 //! The bindings of one ledger: a key, a value, a parent and references for some allocated handles.
 
-use std::num::NonZeroU64;
+use std::{collections::BTreeMap, num::NonZeroU64};
 
 use bincode::config::standard;
 use bytes::Bytes;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    extent::{Extent, Generation, Grant, Handle, Table},
+    extent::{
+        Extent, ExtentList, Generation, Grant, Handle, Handles, Table, TableBuilder, rehearsal,
+    },
     sizes,
 };
 
@@ -56,7 +59,10 @@ impl<'a> Binding<'a> {
 
     fn pack(self) -> Vec<u8> {
         let fields = (self.key, self.value, Link::numbers(self.parent), self.references);
-        bincode::encode_to_vec(fields, standard()).expect("a Vec takes any bytes")
+        let mut record = Vec::with_capacity(self.key.len() + self.value.len() + 40);
+        bincode::encode_into_std_write(fields, &mut record, standard())
+            .expect("a Vec takes any bytes");
+        record
     }
 
     fn unpack(record: &'a [u8]) -> Self {
@@ -178,16 +184,40 @@ impl Bindings {
         self.set(handle, Binding { references: references.unwrap_or(old.references), ..new });
     }
 
-    /// Removes the bindings of `handles`, which must ascend.
-    pub(in crate::ledger) fn remove(&mut self, handles: impl IntoIterator<Item = Extent>) {
-        if self.count == 0 {
-            return;
+    /// Removes the bindings of `handles`.
+    pub(in crate::ledger) fn remove_all(&mut self, handles: &Handles<'_>) {
+        let step = |earlier: Option<&Removal>, list: &ExtentList| {
+            let after = earlier.and_then(|it| it.mended(self, list)).unwrap_or_else(|| {
+                let mut after = self.clone();
+                after.remove(handles);
+                after
+            });
+            (Removal { before: self.clone(), handles: list.clone(), after: after.clone() }, after)
+        };
+        let rehearsed = match handles {
+            _ if self.count == 0 => return,
+            Handles::List(list) if list.handles() > sizes::FEW_EXTENTS.get() => {
+                rehearsal::step(|earlier| step(earlier, list))
+            }
+            _ => None,
+        };
+        match rehearsed {
+            Some(after) => *self = after,
+            None => self.remove(handles),
         }
-        let bound = handles.into_iter().flat_map(|extent| self.within(extent));
+    }
+
+    fn remove(&mut self, handles: &Handles<'_>) {
+        let bound = handles.iter().flat_map(|extent| self.within(extent));
         let (gone, sizes): (Vec<u64>, Vec<u64>) =
             bound.map(|(handle, it)| (handle, it.bytes())).unzip();
-        if (gone.len() as u64) < self.count / sizes::BINDINGS_PER_REMOVAL.get() {
-            return gone.into_iter().for_each(|handle| _ = self.set(handle, Binding::BARE));
+        if matches!(handles, Handles::Few(_)) && !gone.is_sorted_by(|a, b| a < b)
+            || (gone.len() as u64) <= self.count / sizes::BINDINGS_PER_REMOVAL.get()
+        {
+            for handle in gone {
+                self.set(handle, Binding::BARE);
+            }
+            return;
         }
         (self.count, self.bytes) =
             (self.count - gone.len() as u64, self.bytes - sizes.iter().sum::<u64>());
@@ -202,5 +232,84 @@ impl Bindings {
                 handles.as_chunks().0.iter().filter(|&&it| stays(u64::from_le_bytes(it))).flatten(),
             );
         });
+    }
+}
+
+/// A removal as it was rehearsed.
+struct Removal {
+    before: Bindings,
+    handles: ExtentList,
+    after: Bindings,
+}
+
+impl Removal {
+    /// `bindings` without those of `handles`. `None` if it is quicker to start afresh.
+    fn mended(&self, bindings: &Bindings, handles: &ExtentList) -> Option<Bindings> {
+        let work = self.handles.extents() + self.before.count - self.after.count;
+        let most = work.max(sizes::MENDED_PLACES.get());
+        let mut changed = self.before.by_handle.differences(&bindings.by_handle, most)?;
+        for extent in self.handles.differences(handles, most)? {
+            changed.extend(bindings.within(extent).map(|(handle, _)| handle));
+        }
+        let mut after = self.after.clone();
+        // First all of them, since a key may have moved from one to another.
+        for &handle in &changed {
+            after.set(handle, Binding::BARE);
+        }
+        for handle in changed.into_iter().filter(|&handle| handles.tag_of(handle).is_none()) {
+            after.set(handle, bindings.get(handle));
+        }
+        Some(after)
+    }
+}
+
+/// Builds the bindings of a ledger from those that arrive in order, far faster than setting them.
+#[derive(Default)]
+pub struct BindingsBuilder {
+    by_handle: TableBuilder,
+    /// Digests and their handles, by the digest's first byte, so that they can be freed bit by bit.
+    keys: BTreeMap<u8, Vec<(u64, u64)>>,
+    last: u64,
+    count: u64,
+    bytes: u64,
+}
+
+impl BindingsBuilder {
+    /// Returns false, adding nothing, if a field is too long or `handle` is not above the last.
+    pub fn push(&mut self, handle: u64, binding: Binding<'_>) -> bool {
+        if handle <= self.last || binding.key.len().max(binding.value.len()) > MAX_FIELD_BYTES {
+            return false;
+        }
+        self.last = handle;
+        if binding != Binding::BARE {
+            self.by_handle.push(handle, &binding.pack());
+            (self.count, self.bytes) = (self.count + 1, self.bytes + binding.bytes());
+        }
+        if !binding.key.is_empty() {
+            let digest = digest(binding.key);
+            self.keys.entry(digest.to_be_bytes()[0]).or_default().push((digest, handle));
+        }
+        true
+    }
+
+    /// `None` if two have the same key.
+    pub fn finish(self) -> Option<Bindings> {
+        let Self { by_handle, keys, count, bytes, .. } = self;
+        let by_handle = by_handle.finish();
+        let bindings = Bindings { by_handle, by_key: Table::default(), count, bytes };
+        let (mut by_key, mut record) = (TableBuilder::default(), Vec::new());
+        for mut keys in keys.into_values() {
+            keys.sort_unstable();
+            for sharing in keys.chunk_by(|a, b| a.0 == b.0) {
+                let mut keys = sharing.iter().map(|&(_, handle)| bindings.get(handle).key);
+                if sharing.len() > 1 && !keys.all_unique() {
+                    return None;
+                }
+                record.clear();
+                record.extend(sharing.iter().flat_map(|(_, handle)| handle.to_le_bytes()));
+                by_key.push(sharing[0].0, &record);
+            }
+        }
+        Some(Bindings { by_key: by_key.finish(), ..bindings })
     }
 }

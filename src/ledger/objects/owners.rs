@@ -1,12 +1,14 @@
 //! The owners of one ledger: who holds which handles, under which incarnation and lease.
 
-use std::{mem, ops::Bound, time::Duration};
+use std::{collections::BTreeMap, mem, ops::Bound, time::Duration};
 
 use imbl::{OrdMap, OrdSet};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::{
-    extent::{Extent, ExtentList, ListBuilder, Run, without},
+    extent::{Extent, ExtentList, Handles, ListBuilder, Run, without},
     ledger::{LedgerTime, UnixSeconds},
 };
 
@@ -128,12 +130,19 @@ impl Owners {
     /// Like `assign`, but leaves what has been confirmed where it is.
     pub(in crate::ledger) fn assign_unconfirmed(&mut self, extent: Extent, to: Option<OwnerId>) {
         let confirmed: Vec<Extent> = self.confirmed(extent).map(|it| it.0).collect();
-        without([Run { extent, tag: 0 }], confirmed).for_each(|run| self.assign(run.extent, to));
+        for run in without([Run { extent, tag: 0 }], confirmed) {
+            self.assign(&Handles::Few(&[run.extent]), to);
+        }
     }
 
     /// The lease that runs out first.
     pub(in crate::ledger) fn next_expiry(&self) -> Option<(LedgerTime, OwnerId)> {
         self.expiries.get_min().copied()
+    }
+
+    /// Those whose leases have run out by `now`, in the order that they did.
+    pub(in crate::ledger) fn overdue(&self, now: LedgerTime) -> impl Iterator<Item = &Owner> {
+        self.expiries.iter().take_while(move |it| it.0 <= now).filter_map(|it| self.get(it.1))
     }
 
     pub(in crate::ledger) fn add(&mut self, name: &str) {
@@ -215,37 +224,53 @@ impl Owners {
         self.by_id.get_mut(&id).map(|owner| &mut owner.unconfirmed)
     }
 
-    /// Gives `extent` to an owner, or to none. None of it is unconfirmed afterwards.
-    pub(in crate::ledger) fn assign(&mut self, extent: Extent, to: Option<OwnerId>) {
-        if !self.owned.is_empty() {
-            for Run { extent, tag } in self.owned.ascending(extent) {
-                if let Some(owner) = self.by_id.get_mut(&OwnerId(tag)) {
-                    owner.handles.remove(extent);
-                    owner.unconfirmed.remove(extent);
+    /// Gives `handles` to an owner, or to none. None of them is unconfirmed afterwards.
+    pub(in crate::ledger) fn assign(&mut self, handles: &Handles<'_>, to: Option<OwnerId>) {
+        match handles {
+            _ if self.owned.is_empty() => {}
+            Handles::Few(extents) => {
+                let held = extents.iter().flat_map(|&extent| self.owned.ascending(extent));
+                for Run { extent, tag } in SmallVec::<[Run; 4]>::from_iter(held) {
+                    self.take(OwnerId(tag), &Handles::Few(&[extent]));
                 }
             }
-            self.owned.remove(extent);
+            Handles::List(_) => {
+                let held = self.owned.within(handles);
+                match held.iter().map(|run| run.tag).all_equal_value() {
+                    Ok(only) => self.take(OwnerId(only), handles),
+                    Err(_) => {
+                        for (id, own) in by_owner(&held) {
+                            self.take_from_list(id, &Handles::List(own));
+                        }
+                        self.owned.remove_all(handles);
+                    }
+                }
+            }
         }
         if let Some(owner) = to.and_then(|id| self.by_id.get_mut(&id)) {
-            owner.handles.insert(extent);
-            self.owned.insert_tagged(extent, owner.record.id.0);
+            owner.handles.insert_all(handles, 0);
+            self.owned.insert_all(handles, owner.record.id.0);
         }
     }
 
     /// Gives an owner `handles`, which must have none.
     pub(in crate::ledger) fn give_all(&mut self, id: OwnerId, handles: ExtentList) {
         if let Some(owner) = self.by_id.get_mut(&id) {
-            handles.untagged().for_each(|extent| self.owned.insert_tagged(extent, id.0));
+            self.owned.insert_all(&Handles::from(&handles), id.0);
             owner.handles.absorb(handles);
         }
     }
 
-    /// Leaves `handles`, which must all be this owner's, with no owner.
-    pub(in crate::ledger) fn take(&mut self, id: OwnerId, handles: &ExtentList) {
+    /// Leaves `handles`, of which no other owner may have any, with no owner.
+    pub(in crate::ledger) fn take(&mut self, id: OwnerId, handles: &Handles<'_>) {
+        self.take_from_list(id, handles);
+        self.owned.remove_all(handles);
+    }
+
+    fn take_from_list(&mut self, id: OwnerId, handles: &Handles<'_>) {
         if let Some(owner) = self.by_id.get_mut(&id) {
-            owner.handles.subtract(handles);
-            owner.unconfirmed.subtract(handles);
-            self.owned.subtract(handles);
+            owner.handles.remove_all(handles);
+            owner.unconfirmed.remove_all(handles);
         }
     }
 
@@ -253,23 +278,33 @@ impl Owners {
     pub(in crate::ledger) fn take_all(&mut self, id: OwnerId) -> ExtentList {
         let Some(owner) = self.by_id.get_mut(&id) else { return ExtentList::default() };
         owner.unconfirmed = ExtentList::default();
-        self.owned.subtract(&owner.handles);
+        self.owned.remove_all(&Handles::from(&owner.handles));
         mem::take(&mut owner.handles)
     }
 
     /// Replaces who holds what. Returns false if a tag is no owner's id.
     pub(in crate::ledger) fn set_owned(&mut self, owned: ExtentList) -> bool {
-        let mut lists: std::collections::BTreeMap<OwnerId, ListBuilder> =
-            self.by_id.keys().map(|&id| (id, ListBuilder::default())).collect();
-        let is_sound = owned.iter().all(|Run { extent, tag }| {
-            lists.get_mut(&OwnerId(tag)).is_some_and(|list| list.push(Run { extent, tag: 0 }))
-        });
-        for (id, list) in lists {
-            if let Some(owner) = self.by_id.get_mut(&id) {
-                (owner.handles, owner.unconfirmed) = (list.finish(), ExtentList::default());
+        let mut lists = by_owner(&owned);
+        for id in self.by_id.clone().keys() {
+            if let Some(owner) = self.by_id.get_mut(id) {
+                owner.handles = lists.remove(id).unwrap_or_default();
+                owner.unconfirmed = ExtentList::default();
             }
         }
         self.owned = owned;
-        is_sound
+        lists.is_empty()
     }
+}
+
+/// Each owner's part of a list that is tagged with owners.
+fn by_owner(owned: &ExtentList) -> BTreeMap<OwnerId, ExtentList> {
+    let mut lists = BTreeMap::<OwnerId, ListBuilder>::new();
+    for Run { extent, tag } in owned.iter() {
+        let is_added = lists.entry(OwnerId(tag)).or_default().push(Run { extent, tag: 0 });
+        assert!(is_added || !cfg!(test), "the runs of one tag never touch");
+        if lists.len() > MAX_OWNERS {
+            break;
+        }
+    }
+    lists.into_iter().map(|(id, list)| (id, list.finish())).collect()
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::{
     extent::{Grant, Named, count_handles},
-    ledger::{Change, Export, Ledger, Link, Refusal, Signing, State, lists::LedgerId},
+    ledger::{Change, Export, Ledger, Link, Refusal, Signing, Snapshot, State, lists::LedgerId},
     sizes,
     token::{Claims, Denial, Key, Keyring, MAX_KEYS, MAX_TOKENS, Scope, Secret, Token, Verdict},
 };
@@ -99,12 +99,7 @@ impl Ledger {
     }
 }
 
-impl State {
-    /// `None` only before the first key is made.
-    pub fn keys(&self) -> Option<&Keyring> {
-        self.keys.as_ref()
-    }
-
+impl Snapshot {
     /// A token for each handle of `grants`.
     pub fn issue(
         &self,
@@ -112,7 +107,7 @@ impl State {
         grants: &[Grant],
         signing: &Signing,
     ) -> Result<Vec<Token>, Refusal> {
-        let ledger = self.ledger(ledger)?;
+        let ledger = self.ledgers.named(ledger)?;
         let count = count_handles(grants.iter().copied().map(Grant::extent));
         let signer = ledger.signer(self.keys(), signing, count)?;
         grants.iter().try_for_each(|&grant| ledger.check_allocated(Named::from(grant)))?;
@@ -127,7 +122,7 @@ impl State {
         let Some(Claims { scope, handle, generation }) = claims else { return judgement };
 
         judgement.verdict = Verdict::Stale;
-        let Some(ledger) = self.ledgers.get(&LedgerId(scope.ledger().into())) else {
+        let Some(ledger) = self.ledgers.get(LedgerId(scope.ledger().into())) else {
             return judgement;
         };
         let export = scope.export().map(|number| ledger.exports.numbered(number));
@@ -143,6 +138,13 @@ impl State {
             judgement.steps += steps;
         }
         judgement
+    }
+}
+
+impl State {
+    /// `None` only before the first key is made.
+    pub fn keys(&self) -> Option<&Keyring> {
+        self.keys.as_deref()
     }
 
     fn key_ids(&self) -> Vec<u8> {
@@ -175,6 +177,6 @@ impl State {
     pub(in crate::ledger) fn alter_keys(&mut self, alter: impl FnOnce(&mut Vec<Key>)) -> bool {
         let mut keys = self.keys().map_or(&[][..], Keyring::keys).to_vec();
         alter(&mut keys);
-        Keyring::new(keys).map(|keys| self.keys = Some(keys)).is_some()
+        Keyring::new(keys).map(|keys| self.keys = Some(keys.into())).is_some()
     }
 }

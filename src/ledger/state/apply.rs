@@ -40,7 +40,7 @@ impl State {
         let now = self.now;
         match change {
             Change::Edit(id, edit @ Edit::AddRanges(_)) => {
-                let ledger = self.ledgers.get(id);
+                let ledger = self.ledgers.get(*id);
                 let remains = ledger.and_then(|ledger| self.deleted.get(ledger.name())).cloned();
                 self.replay_cost += remains.as_ref().map_or(0, |it| it.held.extents());
                 self.with_ledger(*id, |ledger| {
@@ -66,7 +66,7 @@ impl State {
             &Change::Upgrade(version) => {
                 self.format = version;
                 // Only the leader knew, and from here on every member must have the same.
-                for id in Vec::from_iter(self.ledgers.keys().copied()) {
+                for id in self.ledgers.ids() {
                     self.with_ledger(id, |ledger| ledger.owners.forget_when_heard());
                 }
                 true
@@ -95,11 +95,10 @@ impl State {
                     import: None,
                 };
                 self.next_id.0 = self.next_id.0.saturating_add(1);
-                self.insert(Ledger::new(header, now))
+                self.insert(Ledger::new(header, now).into())
             }
             Change::Delete(id) => {
-                let Some(ledger) = self.ledgers.remove(id) else { return false };
-                self.ids.remove(ledger.name());
+                let Some(ledger) = self.ledgers.remove(*id) else { return false };
                 self.rotations.update(*id, ledger.next_rotation(), None);
                 self.lapses.update(*id, ledger.next_lapse(), None);
                 self.merging.remove(id);
@@ -111,17 +110,14 @@ impl State {
     }
 
     /// Returns false if its name or id is taken.
-    pub(in crate::ledger) fn insert(&mut self, ledger: Ledger) -> bool {
-        let id = ledger.header.id;
-        if self.ids.contains_key(ledger.name()) || self.ledgers.contains_key(&id) {
-            return false;
+    pub(in crate::ledger) fn insert(&mut self, ledger: Arc<Ledger>) -> bool {
+        let (id, is_new) = (ledger.header.id, self.ledgers.insert(ledger.clone()));
+        if is_new {
+            self.rotations.update(id, None, ledger.next_rotation());
+            self.lapses.update(id, None, ledger.next_lapse());
+            self.merging.extend((!ledger.free.is_merged()).then_some(id));
         }
-        self.ids.insert(ledger.name().into(), id);
-        self.rotations.update(id, None, ledger.next_rotation());
-        self.lapses.update(id, None, ledger.next_lapse());
-        self.merging.extend((!ledger.free.is_merged()).then_some(id));
-        self.ledgers.insert(id, Arc::new(ledger));
-        true
+        is_new
     }
 
     /// The one way to alter a ledger, which keeps the indexes true. False if there is none.
@@ -130,7 +126,7 @@ impl State {
         id: LedgerId,
         alter: impl FnOnce(&mut Ledger),
     ) -> bool {
-        let Some(ledger) = self.ledgers.get_mut(&id).map(Arc::make_mut) else { return false };
+        let Some(ledger) = self.ledgers.get_mut(id) else { return false };
         let (rotation, lapse) = (ledger.next_rotation(), ledger.next_lapse());
         alter(ledger);
         self.rotations.update(id, rotation, ledger.next_rotation());

@@ -185,9 +185,9 @@ impl State {
         check_delay(settings.delay)?;
         let (ranges, numbers) =
             (distinct(ranges.iter().copied())?, u64::from(Scope::MAX_NUMBER) + 1);
-        if self.ids.contains_key(name) {
+        if self.ledger(name).is_ok() {
             Ok(None)
-        } else if self.ids.len() >= MAX_LEDGERS {
+        } else if self.ledgers.count() >= MAX_LEDGERS {
             Err(Refusal::Limit("ledgers", MAX_LEDGERS as u64, "delete one first"))
         } else if self.next_id.0 >= numbers {
             Err(Refusal::Limit("ledgers in a store's life", numbers, "use another store"))

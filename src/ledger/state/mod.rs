@@ -2,19 +2,17 @@
 
 mod apply;
 mod decide;
+mod lapses;
+mod ledgers;
 mod schedule;
 mod snapshot;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
 use self::schedule::Schedule;
-pub use self::snapshot::Snapshot;
+pub use self::{ledgers::Ledgers, snapshot::Snapshot};
 use super::{
     Change, FormatVersion, Ledger, LedgerTime, Outcome, Refusal, Request,
     deleted::DeletedLedgers,
@@ -29,18 +27,17 @@ pub struct State {
     pub(super) format: FormatVersion,
     pub(super) now: LedgerTime,
     pub(super) next_id: LedgerId,
-    pub(super) ledgers: BTreeMap<LedgerId, Arc<Ledger>>,
+    pub(super) ledgers: Ledgers,
     pub(super) deleted: DeletedLedgers,
     pub(super) replies: Replies,
     pub(super) sessions: Sessions,
     pub(super) last_incarnation: u64,
-    pub(super) keys: Option<Keyring>,
+    pub(super) keys: Option<Arc<Keyring>>,
     /// The last time that a renewal could not have been taken. Not stored.
     excused_at: LedgerTime,
     /// See `replay_cost`. Not stored.
     replay_cost: u64,
     // Indexes of `ledgers`, so that no batch has to look at them all.
-    ids: BTreeMap<String, LedgerId>,
     rotations: Schedule,
     lapses: Schedule,
     merging: BTreeSet<LedgerId>,
@@ -61,17 +58,16 @@ impl State {
     }
 
     pub fn ledger(&self, name: &str) -> Result<&Arc<Ledger>, Refusal> {
-        let ledger = self.ids.get(name).and_then(|id| self.ledgers.get(id));
-        ledger.ok_or_else(|| Refusal::NoSuchLedger(name.into()))
+        self.ledgers.named(name)
     }
 
     /// In the order of their names.
     pub fn ledgers(&self) -> impl Iterator<Item = &Arc<Ledger>> {
-        self.ids.values().filter_map(|id| self.ledgers.get(id))
+        self.ledgers.by_name()
     }
 
     pub fn ledger_count(&self) -> usize {
-        self.ledgers.len()
+        self.ledgers.count()
     }
 
     pub fn remembered_replies(&self) -> u64 {
@@ -83,10 +79,12 @@ impl State {
     }
 
     /// Those that sessions have not acknowledged.
+    #[cfg(test)]
     pub fn session_replies(&self) -> u64 {
         self.sessions.replies()
     }
 
+    #[cfg(test)]
     pub fn replies_dropped_early(&self) -> u64 {
         self.replies.dropped_early
     }
@@ -129,15 +127,6 @@ impl State {
             self.make(Change::EndIdleSessions(count), changes);
         }
         self.merge_slice();
-    }
-
-    /// Ends the leases that have run out. Until this is called they can still be renewed, so the
-    /// caller can first carry out the renewals that were waiting.
-    pub fn lapse_leases(&mut self, changes: &mut Vec<Change>) {
-        while let Some(id) = self.lapses.due(self.now) {
-            self.make(Change::Edit(id, Edit::Lapse { excused_at: self.excused_at }), changes);
-            self.rotate_due(changes);
-        }
     }
 
     pub fn is_merging(&self) -> bool {

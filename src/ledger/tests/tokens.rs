@@ -17,6 +17,7 @@ impl Bench {
     fn issue(&self, handle: u64, export: Option<&str>) -> Token {
         let grant = self.ledger().life_of(handle).unwrap().grant();
         self.state
+            .snapshot()
             .issue(
                 "it",
                 &[grant],
@@ -27,6 +28,7 @@ impl Bench {
 
     fn verdict(&self, token: Token) -> Verdict {
         self.state
+            .snapshot()
             .judge(&Presented { token: token.as_bytes().into(), client: None, write: true })
             .verdict
     }

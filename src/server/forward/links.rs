@@ -15,7 +15,7 @@ use crate::{
 const BYTES_PER_SLOT: usize = 8 << 10;
 
 struct Link {
-    line: Arc<PeerConnection>,
+    peer: Arc<PeerConnection>,
     slots: Arc<Semaphore>,
 }
 
@@ -44,13 +44,13 @@ impl Links {
         let take = |link: &Link| {
             let room =
                 link.slots.clone().try_acquire_many_owned((1 + bytes / BYTES_PER_SLOT) as u32);
-            Some((link.line.clone(), room.ok()?))
+            Some((link.peer.clone(), room.ok()?))
         };
         let mut taken = links.iter().find_map(take);
         if taken.is_none() && links.len() < self.most {
-            let line = Arc::new(dial().ok_or(Failure::NoLeader)?);
+            let peer = Arc::new(dial().ok_or(Failure::NoLeader)?);
             let slots = Arc::new(Semaphore::new(MAX_CALLS_PER_CONNECTION as usize));
-            taken = take(links.push_mut(Link { line, slots }));
+            taken = take(links.push_mut(Link { peer, slots }));
         }
         taken.ok_or(Failure::Overloaded("too many calls are being forwarded"))
     }

@@ -9,8 +9,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use http::{HeaderValue, Request, Response, header, request::Parts};
+use futures_util::{FutureExt, TryStreamExt, stream};
+use http::{HeaderName, HeaderValue, Request, Response, header, request::Parts};
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Frame;
 use tokio::{sync::watch, time::Instant};
@@ -24,7 +24,7 @@ use super::{
     grpc::service::{Incoming, Payload},
     messages::status::{reason_of, refuse},
     slots::Slots,
-    transport::{Message, UNCOUNTED_BYTES, grpc},
+    transport::{Content, Message, UNCOUNTED_BYTES, grpc},
 };
 use crate::{
     cluster::{Cluster, Leader, PeerChannel, PeerConnection},
@@ -66,8 +66,8 @@ impl Forwarder {
         leader: u64,
         call: &mut Incoming<'_>,
         auth: AuthContext,
-    ) -> Result<Response<Body>, Status> {
-        let mut reply = match (&call.payload, call.has_streamed_reply) {
+    ) -> Result<Response<Content>, Status> {
+        let mut reply = match (&call.payload, call.method.has_streamed_reply) {
             (Payload::Whole(message), false) => {
                 self.send_unary(leader, call, Message::framed(message), &auth).await?
             }
@@ -83,14 +83,14 @@ impl Forwarder {
         call: &Incoming<'_>,
         message: Bytes,
         auth: &AuthContext,
-    ) -> Result<Response<Body>, Status> {
-        let (line, room) = {
+    ) -> Result<Response<Content>, Status> {
+        let (link, room) = {
             let mut links = lock(&self.links);
             links.take(leader, message.len(), || self.cluster.connect(leader))?
         };
-        let mut open = line.open().map_err(|_| Failure::NoLeader)?;
+        let mut open = link.open().map_err(|_| Failure::NoLeader)?;
         let mut request = self.request(call, Body::new(Full::new(message)), &open, auth)?;
-        if call.is_renewal() {
+        if call.method.is_renewal() {
             request.headers_mut().remove(grpc::TIMEOUT_KEY);
         }
         let exchange = async move {
@@ -99,18 +99,18 @@ impl Forwarder {
             let (head, body) = exchange(&mut open, request).await?.into_parts();
             Ok((head, body.collect().await.map_err(|_| Failure::LeaderLost)?))
         };
-        let exchange = match call.is_renewal() {
+        let exchange = match call.method.is_renewal() {
             // It reaches the leader even if its caller has given up.
             true => {
                 tokio::spawn(exchange).map(|it| it.unwrap_or(Err(Failure::Stopping))).left_future()
             }
             false => exchange.right_future(),
         };
-        let (head, whole) = self.unless_deposed(leader, &line, call, exchange).await?;
+        let (head, whole) = self.unless_deposed(leader, &link, call, exchange).await?;
         let refusal = Status::from_header_map(&head.headers);
         if refusal.is_some_and(|it| reason_of(&it) == Some(ErrorReason::NoLeader)) {
             // The leader's name may have led to another server when the link was made.
-            line.failed();
+            link.failed();
         }
         let (trailers, data) = (whole.trailers().cloned(), whole.to_bytes());
         if data.len() > UNCOUNTED_BYTES && call.origin.is_behind() {
@@ -118,9 +118,16 @@ impl Forwarder {
                            dropped; try again with the same request id";
             return Err(refuse(ErrorReason::ReplyDropped, message));
         }
-        let frames = [Frame::data(data)].into_iter().chain(trailers.map(Frame::trailers));
-        let body = StreamBody::new(stream::iter(frames).map(Ok::<_, Status>));
-        Ok(Response::from_parts(head, Body::new(body)))
+        let content = match trailers {
+            Some(it) if it.get(Status::GRPC_STATUS).is_some_and(|it| it == "0") => {
+                Content::Message(data)
+            }
+            _ => {
+                let frames = [Frame::data(data)].into_iter().chain(trailers.map(Frame::trailers));
+                Content::of_frames(stream::iter(frames))
+            }
+        };
+        Ok(Response::from_parts(head, content))
     }
 
     async fn send_streamed(
@@ -128,22 +135,22 @@ impl Forwarder {
         leader: u64,
         call: &mut Incoming<'_>,
         auth: AuthContext,
-    ) -> Result<Response<Body>, Status> {
+    ) -> Result<Response<Content>, Status> {
         let slot = self.streams.try_take(call.origin.connection);
         let slot = slot.ok_or(Failure::Overloaded("too many streams are being forwarded"))?;
-        let mut line = self.cluster.connect(leader).ok_or(Failure::NoLeader)?;
+        let mut link = self.cluster.connect(leader).ok_or(Failure::NoLeader)?;
         let body = match &mut call.payload {
             Payload::Whole(message) => Body::new(Full::new(Message::framed(message))),
             Payload::Stream(bytes, _) => {
-                line.window = Some(PIPELINE_WINDOW_BYTES);
+                link.window = Some(PIPELINE_WINDOW_BYTES);
                 Body::new(StreamBody::new(
                     bytes.take().ok_or(Failure::NoLeader)?.map_ok(Frame::data),
                 ))
             }
         };
-        let mut open = line.open().map_err(|_| Failure::NoLeader)?;
+        let mut open = link.open().map_err(|_| Failure::NoLeader)?;
         let request = self.request(call, body, &open, &auth)?;
-        let reply = self.unless_deposed(leader, &line, call, exchange(&mut open, request)).await?;
+        let reply = self.unless_deposed(leader, &link, call, exchange(&mut open, request)).await?;
 
         let (deposed, mut draining) = (self.deposed(leader), self.draining.clone());
         let cut = async move {
@@ -163,7 +170,7 @@ impl Forwarder {
                 status = revoked => status,
             }
         };
-        Ok(reply.map(|body| grpc::until(body, cut)))
+        Ok(reply.map(|body| Content::Frames(body).until(cut)))
     }
 
     fn request(
@@ -179,8 +186,9 @@ impl Forwarder {
         let headers = request.headers_mut();
         // A whole message has been inflated.
         let encoding = matches!(call.payload, Payload::Stream(..)).then_some(grpc::ENCODING_KEY);
-        for name in ["content-type", "te", STORE_ID_KEY].into_iter().chain(encoding) {
-            if let Some(value) = given.get(name) {
+        let store = const { HeaderName::from_static(STORE_ID_KEY) };
+        for name in [header::CONTENT_TYPE, header::TE, store].into_iter().chain(encoding) {
+            if let Some(value) = given.get(&name) {
                 headers.insert(name, value.clone());
             }
         }
@@ -208,7 +216,7 @@ impl Forwarder {
     async fn unless_deposed<T>(
         &self,
         leader: u64,
-        line: &PeerConnection,
+        link: &PeerConnection,
         call: &Incoming<'_>,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
@@ -223,7 +231,7 @@ impl Forwarder {
         if reply.is_err() && deadline.is_some_and(|it| it <= Instant::now()) {
             return Err(Failure::Expired);
         }
-        reply.inspect_err(|_| line.failed_to_send(bytes, start.elapsed()))
+        reply.inspect_err(|_| link.failed_to_send(bytes, start.elapsed()))
     }
 }
 

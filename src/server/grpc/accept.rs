@@ -2,14 +2,17 @@
 
 use std::{
     net::SocketAddr,
+    pin::pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
+use http::Request;
 use prometheus::IntGauge;
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::watch,
+    task::JoinSet,
     time::{sleep, timeout},
 };
 
@@ -17,9 +20,10 @@ use super::router::Router;
 use crate::server::{
     access::Port,
     descriptors::Shares,
+    threads::{Assignment, SocketThreads},
     transport::{
-        Budget, Connection,
-        http2::Http2,
+        Budget, Connection, Inbound,
+        http2::{Http2, Responder},
         listener::{HANDSHAKE_LIMIT, accept},
     },
 };
@@ -32,25 +36,33 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(3);
 /// `drain` is dropped once `stopped` has completed, which tells the streams to end.
 pub async fn serve(
     listener: TcpListener,
-    Shares { clients: limit, spare, .. }: Shares,
+    (Shares { clients: limit, spare, .. }, threads): (Shares, Arc<SocketThreads>),
     (router, drain): (Router, watch::Sender<()>),
     stopped: impl Future<Output = ()>,
 ) {
     let (router, budgets) = (Arc::new(router), [Budget::for_calls(), Budget::for_streams()]);
     router.set_serving(!router.is_members()).await;
-    let serve = |stream: TcpStream, address: SocketAddr, open: usize| {
-        let (router, draining) = (router.clone(), drain.subscribe());
-        let is_patient = open < limit + spare / 2;
+    let serve = |stream: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>| {
+        // The thread that serves it has to watch it.
+        let Ok(stream) = stream.into_std() else { return };
+        let (router, draining, open) = (router.clone(), drain.subscribe(), tasks.len());
+        let (is_patient, assignment) = (open < limit + spare / 2, threads.assign());
         let (budgets, spare) =
             (budgets.each_ref().map(Budget::sibling), (open >= limit).then(Arc::default));
-        let served =
-            Box::pin(connection(stream, address, router, (budgets, spare.clone()), draining));
-        async move {
+        let runtime = assignment.0.runtime.clone();
+        let served = Box::pin(connection(
+            (stream, address, assignment),
+            router,
+            (budgets, spare.clone()),
+            draining,
+        ));
+        let task = async move {
             tokio::select! {
                 () = served => {}
                 () = until_unwelcome(spare, is_patient) => {}
             }
-        }
+        };
+        tasks.spawn_on(task, &runtime);
     };
     let mut connections = tokio::select! {
         connections = accept(listener, limit + spare, &router.context.metrics, stopped, serve) => connections,
@@ -87,22 +99,23 @@ impl Drop for Counted {
 }
 
 async fn connection(
-    stream: TcpStream,
-    address: SocketAddr,
+    (stream, address, assignment): (std::net::TcpStream, SocketAddr, Assignment),
     router: Arc<Router>,
     (budgets, spare): ([Arc<Budget>; 2], Option<Arc<OnceLock<bool>>>),
     mut draining: watch::Receiver<()>,
 ) {
     let counted = Counted(router.context.metrics.connections.clone());
     counted.0.inc();
-    let handshake = async {
+    // The handshake and its result are boxed, or the task would keep room for both until it ends.
+    let handshake = Box::pin(async {
+        let stream = TcpStream::from_std(stream).ok()?;
         let established = router.context.authenticator.handshake(Port::Grpc, stream, address).await;
         let note = |error: &_| router.context.note_failed_handshake(address, error);
         let (stream, peer) = established.inspect_err(note).ok()?;
         // An error here is the peer's: it left, or does not speak HTTP/2.
-        Some((Http2::handshake(stream).await.ok()?, peer))
-    };
-    let (http2, peer) = tokio::select! {
+        Some((Box::new(Http2::handshake(stream).await.ok()?), peer))
+    });
+    let (mut http2, peer) = tokio::select! {
         opened = timeout(HANDSHAKE_LIMIT, handshake) => match opened {
             Ok(Some(opened)) => opened,
             Ok(None) => return,
@@ -110,10 +123,17 @@ async fn connection(
         },
         _ = draining.changed() => return,
     };
-    let connection = Arc::new(Connection::new(peer, budgets, spare));
-    let call = |request| {
-        let (router, connection) = (router.clone(), connection.clone());
-        async move { router.call(request, &connection).await }
+    let connection = Arc::new(Connection::new((peer, assignment), budgets, spare));
+    let call = |request: Request<Inbound>, mut responder: Responder| {
+        let (router, connection, (head, body)) =
+            (router.clone(), connection.clone(), request.into_parts());
+        tokio::spawn(async move {
+            let reply = {
+                let call = pin!(router.call(&head, body, &connection));
+                responder.unless_reset(call).await?
+            };
+            responder.send(reply, &connection.budget).await
+        });
     };
-    http2.serve(call, &connection.budget, draining).await;
+    http2.serve(call, draining).await;
 }

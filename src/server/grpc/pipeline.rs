@@ -7,7 +7,7 @@
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::{FutureExt, Stream, StreamExt, stream};
+use futures_util::{FutureExt, Stream, stream};
 use tonic::Status;
 use tonic_types::StatusExt;
 
@@ -22,7 +22,8 @@ use crate::{
             requests::ChangeMessage,
             status::{reason_of, refusal, refuse},
         },
-        transport::{Charge, Message, Messages, grpc},
+        metrics::CallMetrics,
+        transport::{Charge, Message, Messages, frame, grpc},
     },
 };
 
@@ -36,6 +37,7 @@ type Pending = (fn(Outcome) -> Reply, String);
 
 pub struct Pipeline {
     context: Arc<CallContext>,
+    metrics: CallMetrics,
     messages: Messages,
     origin: Origin,
     auth: AuthContext,
@@ -51,28 +53,40 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn new(
-        context: Arc<CallContext>,
+        (context, metrics): (Arc<CallContext>, CallMetrics),
         (messages, charge): (Messages, Charge),
         origin: Origin,
         auth: AuthContext,
     ) -> Self {
         let (pending, requests) = Default::default();
-        Self { context, messages, origin, auth, pending, requests, bytes: 0, charge, end: None }
+        Self {
+            context,
+            metrics,
+            messages,
+            origin,
+            auth,
+            pending,
+            requests,
+            bytes: 0,
+            charge,
+            end: None,
+        }
     }
 
-    pub fn replies(self) -> impl Stream<Item = Result<PipelineResponse, Status>> {
-        let groups = stream::try_unfold(self, async |mut pipeline| {
-            Ok(pipeline.next_group().await?.map(|replies| (replies, pipeline)))
-        });
-        groups.flat_map(|group: Result<Vec<Reply>, Status>| {
-            let (replies, failure) = group.map_or_else(|it| (vec![], Some(it)), |it| (it, None));
-            let replies = replies.into_iter().map(|it| Ok(PipelineResponse { reply: Some(it) }));
-            stream::iter(replies.chain(failure.map(Err)))
+    /// The framed replies of each group.
+    pub fn replies(self) -> impl Stream<Item = Result<Bytes, Status>> {
+        stream::try_unfold(Box::new(self), async |mut pipeline| {
+            loop {
+                match pipeline.next_group().await? {
+                    Some(replies) if replies.is_empty() => {}
+                    replies => return Ok(replies.map(|replies| (replies.into(), pipeline))),
+                }
+            }
         })
     }
 
     /// The next replies, which may be none. `None` once the stream has ended.
-    async fn next_group(&mut self) -> Result<Option<Vec<Reply>>, Status> {
+    async fn next_group(&mut self) -> Result<Option<Vec<u8>>, Status> {
         let mut draining = self.context.draining.clone();
         let first = async {
             match self.end.is_none() && self.pending.is_empty() {
@@ -93,7 +107,7 @@ impl Pipeline {
             tokio::task::yield_now().await;
         }
 
-        let _timer = self.context.metrics.time_call("Pipeline");
+        let _timer = self.metrics.timer();
         let decided = self.context.queue.changes(&self.origin, mem::take(&mut self.requests)).await;
         self.requests = decided.rest;
         match decided.replies {
@@ -142,8 +156,8 @@ impl Pipeline {
     }
 
     /// The replies to the items before the first change that is still undecided.
-    fn answer(&mut self, decided: Vec<engine::Reply>) -> Vec<Reply> {
-        let (mut replies, mut decided) = (Vec::with_capacity(decided.len()), decided.into_iter());
+    fn answer(&mut self, decided: Vec<engine::Reply>) -> Vec<u8> {
+        let (mut replies, mut decided) = (Vec::new(), decided.into_iter());
         while let Some((item, length)) =
             self.pending.pop_front_if(|(item, _)| item.is_err() || decided.len() > 0)
         {
@@ -153,10 +167,11 @@ impl Pipeline {
                 let outcome = decided.next().unwrap_or(Err(Failure::Stopping));
                 outcome.map(reply).map_err(|failure| refusal(failure, &id))
             });
-            replies.push(reply.unwrap_or_else(|status| {
+            let reply = reply.unwrap_or_else(|status| {
                 self.context.metrics.count_refusal(&status, None);
                 item_error(status)
-            }));
+            });
+            frame(&PipelineResponse { reply: Some(reply) }, &mut replies);
         }
         replies
     }

@@ -2,15 +2,15 @@
 //! deadline, the store check, the size limits and, in a cluster, the way to the leader.
 
 use std::{
-    collections::HashSet,
     convert::Infallible,
     io,
+    pin::pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use futures_util::TryStreamExt;
-use http::{Request, Response, StatusCode, request::Parts};
+use http::{HeaderName, Request, Response, StatusCode, request::Parts};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use tokio::{
@@ -27,22 +27,22 @@ use tower_service::Service as _;
 
 use super::{
     members::{self, Members, Mode},
-    service::{Incoming, Payload, RENEWAL, Service},
+    service::{Incoming, Payload, Service},
 };
 use crate::{
     cluster::{
         Leader,
         wire::member_service_server::{self, MemberServiceServer},
     },
-    engine::{Failure, Origin, Queue, Recipient},
-    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY, methods},
+    engine::{Engine, Failure, Origin},
+    proto::{DESCRIPTORS, ErrorReason, FORWARDED_KEY, SERVICE_NAME, STORE_ID_KEY},
     server::{
         ServerContext,
         access::{AuthContext, Caller, Credential, Permission},
         descriptors::Shares,
         forward::{CONNECTION_KEY, Forwarder},
         messages::status::{no_such_call, reason_of, refuse},
-        transport::{Connection, Inbound, Message, grpc},
+        transport::{Connection, Content, Inbound, Message, grpc},
     },
 };
 
@@ -52,14 +52,16 @@ const LEADER_RETRY: Duration = Duration::from_millis(50);
 /// Health and reflection requests hold one name.
 const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
 
-type Reply = Response<Body>;
-type Standard =
-    Box<dyn Fn(Request<Body>) -> tonic::codegen::BoxFuture<Reply, Infallible> + Send + Sync>;
+const FORWARDED: HeaderName = HeaderName::from_static(FORWARDED_KEY);
+const STORE_ID: HeaderName = HeaderName::from_static(STORE_ID_KEY);
+
+type Reply = Response<Content>;
+type Standard = Box<
+    dyn Fn(Request<Body>) -> tonic::codegen::BoxFuture<Response<Body>, Infallible> + Send + Sync,
+>;
 
 pub struct Router {
     ledger: Arc<Service>,
-    /// Those of its calls whose replies are streams.
-    streaming_calls: HashSet<String>,
     /// Health and reflection, by service name.
     standard: Vec<(&'static str, Standard)>,
     health: HealthReporter,
@@ -84,7 +86,7 @@ macro_rules! standard {
 
 impl Router {
     pub fn new(
-        queue: Queue,
+        engine: Engine,
         mode: Mode,
         context: ServerContext,
         (draining, shares): (watch::Receiver<()>, Shares),
@@ -107,11 +109,9 @@ impl Router {
             (members::service(it.clone()), Forwarder::new(it.clone(), draining.clone(), shares))
         });
         let ledger =
-            Arc::new(Service::new(queue, mode.clone(), context.metrics.clone(), draining)?);
-        let streaming = methods().filter(|method| method.server_streaming());
-        let streaming_calls = streaming.map(|method| method.name().into()).collect();
+            Arc::new(Service::new(engine, mode.clone(), context.metrics.clone(), draining)?);
         let store = OnceLock::new();
-        Ok(Self { ledger, streaming_calls, standard, health, mode, store, member, context })
+        Ok(Self { ledger, standard, health, mode, store, member, context })
     }
 
     pub fn is_members(&self) -> bool {
@@ -137,49 +137,45 @@ impl Router {
         std::future::pending().await
     }
 
-    pub async fn call(&self, request: Request<Inbound>, connection: &Connection) -> Reply {
-        let (head, body) = request.into_parts();
-        let (code, reply) = match grpc::check_head(&head) {
+    pub async fn call(&self, head: &Parts, body: Inbound, connection: &Arc<Connection>) -> Reply {
+        let (code, reply) = match grpc::check_head(head) {
             Ok(()) => (StatusCode::OK, self.within_deadline(head, body, connection).await),
             Err((code, status)) => (code, Err(status)),
         };
-        let reply = reply.unwrap_or_else(|status| {
+        let mut reply = reply.unwrap_or_else(|status| {
             self.context.metrics.count_refusal(&status, Some(connection.peer.address));
-            status.into_http()
+            status.into_http().map(Content::Frames)
         });
-        grpc::complete(reply, code)
+        grpc::complete(&mut reply, code);
+        reply
     }
 
     async fn within_deadline(
         &self,
-        head: Parts,
+        head: &Parts,
         body: Inbound,
-        connection: &Connection,
+        connection: &Arc<Connection>,
     ) -> Result<Reply, Status> {
         let deadline = grpc::deadline(&head.headers)?;
-        let (service, call) = names(&head);
-        let is_unary = service == SERVICE_NAME && !self.streaming_calls.contains(call);
-        let routed = self.route(head, body, connection, (deadline, is_unary));
+        let routed = pin!(self.route(head, body, connection, deadline));
         let Some(deadline) = deadline else { return routed.await };
         let reply = timeout_at(deadline, routed).await.map_err(|_| Failure::Expired)??;
-        if is_unary {
-            return Ok(reply);
-        }
         let expired = async move {
             sleep_until(deadline).await;
             Failure::Expired.into()
         };
-        Ok(reply.map(|body| grpc::until(body, expired)))
+        Ok(reply.map(|content| content.until(expired)))
     }
 
+    /// The rarer ways are boxed, so that a single server's calls do not pay for their size.
     async fn route(
         &self,
-        head: Parts,
-        body: Inbound,
-        connection: &Connection,
-        (deadline, is_unary): (Option<Instant>, bool),
+        head: &Parts,
+        mut body: Inbound,
+        connection: &Arc<Connection>,
+        deadline: Option<Instant>,
     ) -> Result<Reply, Status> {
-        let ((service, name), peer) = (names(&head), &connection.peer);
+        let ((service, name), peer) = (names(head), &connection.peer);
         if peer.lacks_tls {
             let message = "this server speaks only TLS; connect with that, as with --tls-ca";
             return Err(refuse(ErrorReason::Unauthenticated, message));
@@ -194,52 +190,33 @@ impl Router {
 
         if service == member_service_server::SERVICE_NAME {
             caller.iter().try_for_each(|caller| caller.require(Permission::Member))?;
-            let raft_server = &self.mode.require_cluster()?.raft_server;
-            connection.admit_member();
-            let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
-            let (_under_way, body) = match name {
-                "Append" | "Install" => {
-                    let (arrival, body) = raft_server.begin_call(body);
-                    (Some(arrival), body)
-                }
-                _ => (None, Body::new(body)),
-            };
-            let Ok(reply) = members.call(Request::from_parts(head, body)).await;
-            return Ok(reply);
+            return Box::pin(self.serve_member(head, body, connection)).await;
         }
         connection.admit_client()?;
         if service != SERVICE_NAME {
             return Box::pin(self.serve_standard(head, body, connection)).await;
         }
 
-        self.context.metrics.count_call(name);
-        let _timer = is_unary.then(|| self.context.metrics.time_call(name));
-        self.check_store(&head)?;
-        if name != RENEWAL && connection.budget.is_behind() {
+        let method = self.ledger.method(name).ok_or_else(no_such_call)?;
+        method.metrics.count.inc();
+        let _timer = (!method.has_streamed_reply).then(|| method.metrics.timer());
+        self.check_store(head)?;
+        if connection.budget.is_behind() && !method.is_renewal() {
             return Err(Failure::UNREAD.into());
         }
-        let origin = origin(&head, connection, caller.as_deref(), deadline);
+        let origin = origin(head, connection, caller.as_deref(), deadline);
         let (encoding, mut charge) = (grpc::encoding(&head.headers)?, connection.budget.charge());
-        let payload = if name == "Pipeline" {
+        let payload = if method.has_streamed_request() {
             Payload::Stream(Some(body.buffered(connection.stream_budget.charge())), encoding)
         } else {
             let message = Message::only(body.whole(&mut charge).await?, encoding)?;
-            Payload::Whole(
-                self.ledger
-                    .context
-                    .decoder
-                    .inflate(origin.connection, message, &mut charge)
-                    .await?,
-            )
+            let decoder = &self.ledger.context.decoder;
+            Payload::Whole(decoder.inflate(origin.connection, message, &mut charge).await?)
         };
-        let (auth, budget) = (
-            AuthContext::new(authenticator, credential.unwrap_or_default()),
-            &connection.stream_budget,
-        );
-        let has_streamed_reply = !is_unary;
-        let mut call = Incoming { name, head: &head, payload, has_streamed_reply, origin, budget };
+        let auth = AuthContext::new(authenticator, credential.unwrap_or_default());
+        let mut call =
+            Incoming { method, head, payload, origin, budget: &connection.stream_budget };
         match &self.member {
-            // Boxed, so that a single server's calls do not pay for its size.
             Some((_, forwarder)) if name != "GetCluster" => {
                 Box::pin(self.serve_at_leader(forwarder, call, auth)).await
             }
@@ -247,32 +224,52 @@ impl Router {
         }
     }
 
+    async fn serve_member(
+        &self,
+        head: &Parts,
+        body: Inbound,
+        connection: &Arc<Connection>,
+    ) -> Result<Reply, Status> {
+        let raft_server = &self.mode.require_cluster()?.raft_server;
+        connection.admit_member();
+        let mut members = self.member.as_ref().ok_or_else(no_such_call)?.0.clone();
+        let (_under_way, body) = match names(head).1 {
+            "Append" | "Install" => {
+                let (arrival, body) = raft_server.begin_call(body);
+                (Some(arrival), body)
+            }
+            _ => (None, Body::new(body)),
+        };
+        let Ok(reply) = members.call(Request::from_parts(head.clone(), body)).await;
+        Ok(reply.map(Content::Frames))
+    }
+
     async fn serve_standard(
         &self,
-        head: Parts,
+        head: &Parts,
         body: Inbound,
-        connection: &Connection,
+        connection: &Arc<Connection>,
     ) -> Result<Reply, Status> {
-        let found = self.standard.iter().find(|(name, _)| *name == names(&head).0);
+        let found = self.standard.iter().find(|(name, _)| *name == names(head).0);
         let (serve, slot) = (&found.ok_or_else(no_such_call)?.1, connection.standard_call()?);
         let body =
             StreamBody::new(body.buffered(connection.stream_budget.charge()).map_ok(Frame::data));
-        let Ok(reply) = serve(Request::from_parts(head, Body::new(body))).await;
+        let Ok(reply) = serve(Request::from_parts(head.clone(), Body::new(body))).await;
         let hold = move |frame| {
             let _until_the_reply_ends = &slot;
             frame
         };
-        Ok(unless_refused(reply)?.map(|body| Body::new(body.map_frame(hold))))
+        Ok(unless_refused(reply)?.map(|body| Content::Frames(Body::new(body.map_frame(hold)))))
     }
 
     /// A forwarded call also names its member's cluster.
     fn check_store(&self, head: &Parts) -> Result<(), Status> {
         let Some(own) = self.mode.store_id() else { return Ok(()) };
         let own = self.store.get_or_init(|| own.to_string());
-        if head.headers.get(FORWARDED_KEY).is_some_and(|cluster| cluster != own) {
+        if head.headers.get(FORWARDED).is_some_and(|cluster| cluster != own) {
             return Err(Failure::NoLeader.into());
         }
-        if head.headers.get(STORE_ID_KEY).is_some_and(|expected| expected != own) {
+        if head.headers.get(STORE_ID).is_some_and(|expected| expected != own) {
             let message = format!(
                 "this address now serves store {own}, not the one the client knew; check the \
                  server's data folder, and connect again only if the change was intended"
@@ -290,7 +287,7 @@ impl Router {
         auth: AuthContext,
     ) -> Result<Reply, Status> {
         let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
-        let is_forwarded = call.head.headers.contains_key(FORWARDED_KEY);
+        let is_forwarded = call.head.headers.contains_key(FORWARDED);
         loop {
             let leader = *leaders.borrow_and_update();
             let reply = match leader {
@@ -299,7 +296,9 @@ impl Router {
                     Err(status) => Err(status),
                 },
                 Leader::There(id) if !is_forwarded => {
-                    forwarder.send(id, &mut call, auth.clone()).await.and_then(unless_refused)
+                    Box::pin(forwarder.send(id, &mut call, auth.clone()))
+                        .await
+                        .and_then(unless_refused)
                 }
                 _ => Err(Failure::NoLeader.into()),
             };
@@ -324,22 +323,22 @@ fn names(head: &Parts) -> (&str, &str) {
 
 fn origin(
     head: &Parts,
-    connection: &Connection,
+    connection: &Arc<Connection>,
     caller: Option<&Caller>,
     deadline: Option<Instant>,
 ) -> Origin {
-    let id = match (head.headers.contains_key(FORWARDED_KEY), head.headers.get(CONNECTION_KEY)) {
-        (false, _) => (connection.id, None),
+    let id = match head.headers.contains_key(FORWARDED).then(|| head.headers.get(CONNECTION_KEY)) {
+        None => (connection.id, None),
         // A follower's links are many, and each carries many callers.
-        (true, Some(own)) => (0, Some(own.as_bytes())),
+        Some(Some(own)) => (0, Some(own.as_bytes())),
         // A member of release 0.1 does not tell its callers apart.
-        (true, None) => (Connection::new_id(), None),
+        Some(None) => (Connection::new_id(), None),
     };
     let caller = caller.and_then(|caller| caller.name.as_deref());
-    Origin::new(id, caller, deadline, connection.budget.clone())
+    Origin::new(id, caller, deadline, connection.clone())
 }
 
 /// A status among the headers is a refusal, and has no body.
-fn unless_refused(reply: Reply) -> Result<Reply, Status> {
+fn unless_refused<T>(reply: Response<T>) -> Result<Response<T>, Status> {
     Status::from_header_map(reply.headers()).map_or(Ok(reply), Err)
 }

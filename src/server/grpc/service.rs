@@ -1,23 +1,20 @@
 //! The table of `LedgerService`'s calls: who may make each, and whether it is a change or a read.
 
-use std::{collections::HashMap, io, sync::Arc};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::{
-    Stream, StreamExt,
-    future::BoxFuture,
-    stream::{self, BoxStream},
-};
+use foldhash::HashMap;
+use futures_util::future::BoxFuture;
 use http::{Response, request::Parts};
 use prost::Message;
+use prost_types::MethodDescriptorProto;
 use tokio::sync::watch;
-use tonic::{Status, body::Body};
-use tonic_prost::ProstEncoder;
+use tonic::Status;
 
 use super::{call_context::CallContext, members::Mode, pipeline::Pipeline};
 use crate::{
     cluster::MembershipChanges,
-    engine::{Failure, Origin, Queue},
+    engine::{Engine, Failure, Origin},
     ledger::{self, Action, FormatVersion, ImportStep, Outcome, OwnerAction},
     proto::*,
     server::{
@@ -26,44 +23,53 @@ use crate::{
             requests::ChangeMessage,
             status::{no_such_call, refusal},
         },
-        metrics::Metrics,
+        metrics::{CallMetrics, Metrics},
         reads::{Reads, Sources},
         transport::{
-            Budget, Buffered, Decoder, Messages,
+            Budget, Buffered, Content, Decoder, Messages,
             grpc::{self, Encoding},
         },
     },
 };
 
-/// The call that nothing but its own flood may keep from the writer.
-pub const RENEWAL: &str = "RenewLease";
+type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Content, Status>>;
 
-/// The messages of a reply. Most have one.
-type Replies = BoxStream<'static, Result<Bytes, Status>>;
-type Handler = fn(Call, Bytes) -> BoxFuture<'static, Result<Replies, Status>>;
+/// One of the service's calls.
+pub struct Method {
+    pub name: &'static str,
+    permission: Permission,
+    /// `None` for the one whose requests are a stream.
+    handler: Option<Handler>,
+    pub has_streamed_reply: bool,
+    pub metrics: CallMetrics,
+}
+
+impl Method {
+    /// Whether it is the call that nothing but its own flood may keep from the writer.
+    pub fn is_renewal(&self) -> bool {
+        self.name == "RenewLease"
+    }
+
+    pub fn has_streamed_request(&self) -> bool {
+        self.handler.is_none()
+    }
+}
 
 pub struct Service {
     pub context: Arc<CallContext>,
     sources: Arc<Sources>,
     mode: Mode,
-    calls: HashMap<&'static str, (Permission, Handler)>,
+    methods: HashMap<&'static str, Method>,
 }
 
 /// A call that has passed the router, to be served here or by the leader.
 pub struct Incoming<'a> {
-    pub name: &'a str,
+    pub method: &'a Method,
     pub head: &'a Parts,
     pub payload: Payload,
-    pub has_streamed_reply: bool,
     pub origin: Origin,
     /// For a stream of requests.
     pub budget: &'a Arc<Budget>,
-}
-
-impl Incoming<'_> {
-    pub fn is_renewal(&self) -> bool {
-        self.name == RENEWAL
-    }
 }
 
 /// A request's messages. Only a whole one can be sent a second time.
@@ -93,15 +99,16 @@ macro_rules! calls {
         reads { $($to_read:ident: $read:ident by $method:ident;)* }
         others { $($permission:ident: $other:ident = |$call:ident, $it:ident| $body:expr;)* }
     ) => {
-        fn calls() -> HashMap<&'static str, (Permission, Handler)> {
+        fn rows() -> impl Iterator<Item = (&'static str, Permission, Option<Handler>)> {
             let rows: [(&str, Permission, Handler); _] = [
                 $((stringify!($change), Permission::$to_change, |call, bytes| Box::pin(call.change(bytes, prepare::<$request>, reply::<$reply>))),)*
                 $((stringify!($read), Permission::$to_read, |call, bytes| {
-                    Box::pin(async move { Ok(one(call.reads().$method(call.decode(bytes).await?).await?)) })
+                    Box::pin(async move { Ok(Content::one(call.reads().$method(call.decode(bytes).await?).await?)) })
                 }),)*
                 $((stringify!($other), Permission::$permission, |$call, $it| Box::pin(async move { $body })),)*
             ];
-            rows.into_iter().map(|(name, permission, handler)| (name, (permission, handler))).collect()
+            let rows = rows.into_iter().map(|(name, permission, handler)| (name, permission, Some(handler)));
+            rows.chain([("Pipeline", Permission::Node, None)])
         }
     };
 }
@@ -158,9 +165,9 @@ calls! {
         Reader: ListExports by list_exports;
     }
     others {
-        Reader: ListExtents = |call, it| call.reads().list_extents(grpc::decode(it)?).await.map(many);
-        Reader: ListBindings = |call, it| call.reads().list_bindings(grpc::decode(it)?).await.map(many);
-        Admin: Backup = |call, it| call.reads().backup(grpc::decode(it)?).await.map(many);
+        Reader: ListExtents = |call, it| call.reads().list_extents(grpc::decode(it)?).await.map(Content::many);
+        Reader: ListBindings = |call, it| call.reads().list_bindings(grpc::decode(it)?).await.map(Content::many);
+        Admin: Backup = |call, it| call.reads().backup(grpc::decode(it)?).await.map(Content::many);
         Reader: WatchStats = |call, it| call.watch_stats(grpc::decode(it)?).await;
         Reader: GetCluster = |call, it| call.get_cluster(grpc::decode(it)?).await;
         Admin: Upgrade = |call, it| call.upgrade(grpc::decode(it)?).await;
@@ -178,16 +185,8 @@ fn prepare<M: ChangeMessage + Default>(bytes: Bytes, caller: &Caller) -> Result<
     Ok((message.into_request(caller)?, is_dry_run))
 }
 
-fn reply<T: From<Outcome> + Message>(outcome: Outcome) -> Replies {
-    one(T::from(outcome))
-}
-
-fn one(message: impl Message) -> Replies {
-    stream::iter([Ok(message.encode_to_vec().into())]).boxed()
-}
-
-fn many(messages: impl Stream<Item = Result<impl Message, Status>> + Send + 'static) -> Replies {
-    messages.map(|message| Ok(message?.encode_to_vec().into())).boxed()
+fn reply<T: From<Outcome> + Message>(outcome: Outcome) -> Content {
+    Content::one(T::from(outcome))
 }
 
 /// Whether a change is rare and far-reaching enough to be logged.
@@ -219,15 +218,15 @@ impl Call {
         self,
         bytes: Bytes,
         prepare: fn(Bytes, &Caller) -> Result<Prepared, Status>,
-        reply: fn(Outcome) -> Replies,
-    ) -> Result<Replies, Status> {
+        reply: fn(Outcome) -> Content,
+    ) -> Result<Content, Status> {
         let (CallContext { queue, decoder, .. }, caller) =
             (&*self.service.context, self.caller.clone());
         let prepared =
             decoder.decode(self.origin.connection, bytes, move |it| prepare(it, &caller));
         let ((request, id), is_dry_run) = prepared.await?;
         if is_dry_run {
-            return Ok(reply(queue.preview(&self.origin, request).await?));
+            return Ok(reply(Box::pin(self.reads().preview(request)).await?));
         }
         let notable = is_notable(&request).then(|| {
             let is_on_keys = matches!(request.action, Action::RotateKey(_) | Action::RetireKey(_));
@@ -244,18 +243,18 @@ impl Call {
         Ok(reply(outcome))
     }
 
-    async fn watch_stats(self, request: WatchStatsRequest) -> Result<Replies, Status> {
+    async fn watch_stats(self, request: WatchStatsRequest) -> Result<Content, Status> {
         self.reads()
             .watch_stats(request, self.auth, self.service.context.draining.clone())
             .await
-            .map(many)
+            .map(Content::many)
     }
 
-    async fn get_cluster(self, request: GetClusterRequest) -> Result<Replies, Status> {
-        Ok(one(self.service.mode.status(request.only_self).await))
+    async fn get_cluster(self, request: GetClusterRequest) -> Result<Content, Status> {
+        Ok(Content::one(self.service.mode.status(request.only_self).await))
     }
 
-    async fn upgrade(self, UpgradeRequest {}: UpgradeRequest) -> Result<Replies, Status> {
+    async fn upgrade(self, UpgradeRequest {}: UpgradeRequest) -> Result<Content, Status> {
         let newest = FormatVersion::NEWEST;
         let request = ledger::Request::plain("", Action::Upgrade(newest));
         let raise = self.service.context.queue.change(&self.origin, request);
@@ -266,40 +265,40 @@ impl Call {
         if reply.previous_format_version < newest.0 {
             tracing::info!(call = self.name, caller = self.caller.name, format = %newest, "changed");
         }
-        Ok(one(reply))
+        Ok(Content::one(reply))
     }
 
     fn membership(&self) -> Result<&MembershipChanges, Status> {
         Ok(&self.service.mode.require_cluster()?.membership)
     }
 
-    fn changed_member(&self, member: u64, reply: impl Message) -> Result<Replies, Status> {
+    fn changed_member(&self, member: u64, reply: impl Message) -> Result<Content, Status> {
         tracing::info!(call = self.name, caller = self.caller.name, member, "changed");
-        Ok(one(reply))
+        Ok(Content::one(reply))
     }
 
-    async fn add_member(self, request: AddMemberRequest) -> Result<Replies, Status> {
+    async fn add_member(self, request: AddMemberRequest) -> Result<Content, Status> {
         self.membership()?.add(request.node_id, request.address, false).await?;
         self.changed_member(request.node_id, AddMemberResponse {})
     }
 
-    async fn add_learner(self, request: AddLearnerRequest) -> Result<Replies, Status> {
+    async fn add_learner(self, request: AddLearnerRequest) -> Result<Content, Status> {
         self.membership()?.add(request.node_id, request.address, true).await?;
         self.changed_member(request.node_id, AddLearnerResponse {})
     }
 
-    async fn promote_learner(self, request: PromoteLearnerRequest) -> Result<Replies, Status> {
+    async fn promote_learner(self, request: PromoteLearnerRequest) -> Result<Content, Status> {
         self.membership()?.promote(request.node_id).await?;
         self.changed_member(request.node_id, PromoteLearnerResponse {})
     }
 
-    async fn transfer_leader(self, request: TransferLeaderRequest) -> Result<Replies, Status> {
+    async fn transfer_leader(self, request: TransferLeaderRequest) -> Result<Content, Status> {
         let [from, to] = [request.from_node_id, request.node_id].map(|id| (id != 0).then_some(id));
         let leader_id = self.membership()?.transfer(from, to).await?;
         self.changed_member(leader_id, TransferLeaderResponse { leader_id })
     }
 
-    async fn remove_member(self, request: RemoveMemberRequest) -> Result<Replies, Status> {
+    async fn remove_member(self, request: RemoveMemberRequest) -> Result<Content, Status> {
         self.membership()?.remove(request.node_id).await?;
         self.changed_member(request.node_id, RemoveMemberResponse {})
     }
@@ -307,43 +306,46 @@ impl Call {
 
 impl Service {
     pub(in crate::server) fn new(
-        queue: Queue,
+        Engine { queue, views, .. }: Engine,
         mode: Mode,
         metrics: Arc<Metrics>,
         draining: watch::Receiver<()>,
     ) -> io::Result<Self> {
-        let (sources, decoder) = (Arc::new(Sources::new(queue.clone())), Decoder::start()?);
+        let (sources, decoder) = (Arc::new(Sources::new(views, mode.clone())?), Decoder::start()?);
+        let streamed: Vec<_> = methods().filter(MethodDescriptorProto::server_streaming).collect();
+        let method = |(name, permission, handler)| {
+            let has_streamed_reply = streamed.iter().any(|it| it.name() == name);
+            let metrics = metrics.of_call(name);
+            (name, Method { name, permission, handler, has_streamed_reply, metrics })
+        };
+        let methods = rows().map(method).collect();
         let context = Arc::new(CallContext { queue, decoder, metrics, draining });
-        Ok(Self { context, sources, mode, calls: calls() })
+        Ok(Self { context, sources, mode, methods })
+    }
+
+    pub fn method(&self, name: &str) -> Option<&Method> {
+        self.methods.get(name)
     }
 
     pub async fn call(
         self: &Arc<Self>,
         incoming: &mut Incoming<'_>,
         auth: AuthContext,
-    ) -> Result<Response<Body>, Status> {
-        let origin = incoming.origin.clone();
-        match &mut incoming.payload {
+    ) -> Result<Response<Content>, Status> {
+        let Method { name, permission, handler, metrics, .. } = incoming.method;
+        let (caller, origin) = (auth.authorize(*permission)?, incoming.origin.clone());
+        let content = match &mut incoming.payload {
             Payload::Whole(message) => {
-                let row = self.calls.get_key_value(incoming.name);
-                let (&name, &(permission, handler)) = row.ok_or_else(no_such_call)?;
-                let call = Call {
-                    caller: auth.authorize(permission)?,
-                    service: self.clone(),
-                    name,
-                    origin,
-                    auth,
-                };
-                Ok(grpc::reply(Verbatim, handler(call, message.clone()).await?))
+                let call = Call { caller, service: self.clone(), name, origin, auth };
+                handler.ok_or_else(no_such_call)?(call, message.clone()).await?
             }
             Payload::Stream(bytes, encoding) => {
-                auth.authorize(Permission::Node)?;
                 let (bytes, budget) = (bytes.take().ok_or(Failure::NoLeader)?, incoming.budget);
-                let messages = Messages::new(bytes, *encoding, budget.charge());
-                let pipeline =
-                    Pipeline::new(self.context.clone(), (messages, budget.charge()), origin, auth);
-                Ok(grpc::reply(ProstEncoder::new(Default::default()), pipeline.replies()))
+                let messages = (Messages::new(bytes, *encoding, budget.charge()), budget.charge());
+                let context = (self.context.clone(), metrics.clone());
+                Content::already_framed(Pipeline::new(context, messages, origin, auth).replies())
             }
-        }
+        };
+        Ok(grpc::reply(content))
     }
 }

@@ -2,7 +2,7 @@
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
-use super::view::View;
+use super::overview::Overview;
 use crate::{
     client::{ClusterStatus, Member, MemberState},
     extent::List,
@@ -73,7 +73,7 @@ impl Families {
 /// Only a member has `log_bytes`.
 pub fn encode(
     context: &ServerContext,
-    view: Option<&View>,
+    view: Option<&Overview>,
     cluster: &ClusterStatus,
     log_bytes: Option<u64>,
 ) -> String {
@@ -148,7 +148,7 @@ fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {
     families.0
 }
 
-fn of_state(view: &View, cluster: &ClusterStatus) -> Registry {
+fn of_state(view: &Overview, cluster: &ClusterStatus) -> Registry {
     let (families, info) = (Families(Registry::new()), &view.info);
     let ledgers: Vec<(&str, Stats)> =
         view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();

@@ -4,8 +4,8 @@
 
 mod exposition;
 mod map;
+mod overview;
 mod routes;
-mod view;
 
 use std::{
     convert::Infallible,
@@ -18,7 +18,7 @@ use std::{
 
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::{net::TcpStream, sync::oneshot, time::timeout};
+use tokio::{net::TcpStream, sync::oneshot, task::JoinSet, time::timeout};
 
 pub use self::routes::HttpService;
 use super::{
@@ -54,8 +54,8 @@ pub fn start(
     };
     let (stop, stopped) = oneshot::channel::<()>();
     let serve = move || {
-        let serve = |stream: TcpStream, address: SocketAddr, _| {
-            connection(stream, address, service.clone())
+        let serve = |stream: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>| {
+            tasks.spawn(connection(stream, address, service.clone()));
         };
         let stopped = async { drop(stopped.await) };
         runtime.block_on(listener::accept(

@@ -14,11 +14,11 @@ use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 use tonic::{Code, Status};
 
-use super::{exposition, map, view::View};
+use super::{exposition, map, overview::Overview};
 use crate::{
     client::{ClusterStatus, OwnerInfo, Stats, StoreInfo},
     cluster::Leader,
-    engine::{Durable, Failure, Origin, Queue, lower_priority},
+    engine::{Engine, Failure, Origin, View, lower_priority},
     extent::Extent,
     json::{self, wide},
     ledger::{Ledger, LedgerTime},
@@ -34,6 +34,7 @@ use crate::{
 
 /// How long the writer, or the map before this one, may take.
 const WAIT_LIMIT: Duration = Duration::from_secs(5);
+const SILENT_WRITER: Failure = Failure::Overloaded("its writer does not answer");
 const MOST_OWNERS: usize = 100;
 /// The page may load only its own two files, and call only its own server.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
@@ -49,7 +50,7 @@ pub struct HttpService {
     /// Set once the store is open.
     mode: OnceLock<Mode>,
     /// Taken away when the server starts to stop, since the writer runs while any queue lives.
-    queue: Mutex<Option<Queue>>,
+    engine: Mutex<Option<Engine>>,
     /// A map reads every extent, so they are made one at a time.
     mapping: Arc<Semaphore>,
 }
@@ -65,12 +66,12 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
 
 impl HttpService {
     pub fn new(context: ServerContext) -> Self {
-        let (progress, mode, queue) = Default::default();
-        Self { context, progress, mode, queue, mapping: Arc::new(Semaphore::new(1)) }
+        let (progress, mode, engine) = Default::default();
+        Self { context, progress, mode, engine, mapping: Arc::new(Semaphore::new(1)) }
     }
 
-    pub fn start_reading(&self, queue: Queue, mode: Mode) {
-        *lock(&self.queue) = Some(queue);
+    pub fn start_reading(&self, engine: Engine, mode: Mode) {
+        *lock(&self.engine) = Some(engine);
         self.mode.get_or_init(|| mode);
     }
 
@@ -79,7 +80,7 @@ impl HttpService {
     }
 
     pub fn stop_reading(&self) {
-        lock(&self.queue).take();
+        lock(&self.engine).take();
     }
 
     pub(super) async fn answer(&self, request: Parts, peer: &Peer) -> Response<Full<Bytes>> {
@@ -139,7 +140,7 @@ impl HttpService {
             {
                 return Err(Failure::NoLeader.into());
             }
-            "/readyz" => return self.read(|_| Ok((TEXT, "ready\n".into()))).await,
+            "/readyz" => return self.ask_writer().await.map(|()| (TEXT, "ready\n".into())),
             _ => {}
         }
         let credential = Credential::of(&request.headers, peer);
@@ -156,7 +157,7 @@ impl HttpService {
             "/page.js" => ("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
             "/metrics" => {
                 // Under overload or during the start there is no view, and the counts matter most.
-                let (view, cluster) = tokio::join!(self.view(caller), self.cluster());
+                let (view, cluster) = tokio::join!(self.overview(caller), self.cluster());
                 let log_bytes = self.mode.get().and_then(Mode::cluster).map(|it| it.log_bytes());
                 let (view, cluster) =
                     (view.ok(), cluster.unwrap_or(ClusterStatus::read(Default::default())));
@@ -180,35 +181,36 @@ impl HttpService {
         Ok(ClusterStatus::read(self.mode()?.status(false).await))
     }
 
-    async fn read<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&dyn Durable) -> Result<T, Failure> + Send + 'static,
-    ) -> Result<T, Status> {
+    fn engine(&self) -> Result<Engine, Status> {
         if self.mode()?.cluster().is_some_and(|cluster| !cluster.has_state()) {
             return Err(Status::unavailable(
                 "this member has yet to join its cluster and catch up",
             ));
         }
-        let queue = lock(&self.queue).clone();
-        let queue = queue.ok_or_else(|| Status::unavailable("the server is stopping"))?;
-        let answered = timeout(WAIT_LIMIT, queue.read(&Origin::default(), "", read)).await;
-        Ok(answered.unwrap_or(Err(Failure::Overloaded("its writer does not answer")))?)
+        lock(&self.engine).clone().ok_or_else(|| Status::unavailable("the server is stopping"))
     }
 
-    async fn view(&self, caller: Arc<Caller>) -> Result<View, Status> {
-        self.read(move |engine| {
-            let ledgers = engine.state().ledgers().filter(|ledger| caller.sees(ledger.name()));
-            let (now, info) = (engine.now(), replies::store_info(engine));
-            let store = engine.store().lock();
-            Ok(View {
-                now,
-                ledgers: ledgers.cloned().collect(),
-                info,
-                free_bytes: store.free_bytes(),
-                unfolded_bytes: store.unfolded_bytes(),
-            })
-        })
-        .await
+    async fn ask_writer(&self) -> Result<(), Status> {
+        let turn = self.engine()?.queue.changes(&Origin::default(), Vec::new());
+        match timeout(WAIT_LIMIT, turn).await.map_err(|_| SILENT_WRITER)?.replies {
+            // A follower's writer answers so.
+            Ok(_) | Err(Failure::NoLeader) => Ok(()),
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    /// What this member of a cluster has, which may be behind.
+    async fn last_view(&self) -> Result<Arc<View>, Status> {
+        let views = self.engine()?.views;
+        Ok(timeout(WAIT_LIMIT, views.last()).await.map_err(|_| SILENT_WRITER)??)
+    }
+
+    async fn overview(&self, caller: Arc<Caller>) -> Result<Overview, Status> {
+        let view = self.last_view().await?;
+        let ledgers = view.state.ledgers.by_name().filter(|ledger| caller.sees(ledger.name()));
+        let (free_bytes, unfolded_bytes) = self.engine()?.store.usage();
+        let (now, info) = (view.now(), replies::store_info(&view));
+        Ok(Overview { now, ledgers: ledgers.cloned().collect(), info, free_bytes, unfolded_bytes })
     }
 
     /// The ledger that the `ledger` parameter names.
@@ -218,7 +220,8 @@ impl HttpService {
         caller: &Caller,
     ) -> Result<(Arc<Ledger>, LedgerTime), Status> {
         let name = fields::ledger_name(parameter(request, "ledger").unwrap_or_default(), caller)?;
-        self.read(move |engine| Ok((engine.state().ledger(&name)?.clone(), engine.now()))).await
+        let view = self.last_view().await?;
+        Ok((view.state.ledgers.named(&name).map_err(Failure::from)?.clone(), view.now()))
     }
 
     async fn stats(&self, request: &Parts, caller: Arc<Caller>) -> Result<Value, Status> {
@@ -231,7 +234,7 @@ impl HttpService {
             Some(_) => Some(self.ledger(request, &caller).await?.0),
             None => None,
         };
-        let View { now, ledgers, info, .. } = self.view(caller).await?;
+        let Overview { now, ledgers, info, .. } = self.overview(caller).await?;
         let ledgers =
             ledgers.iter().filter(|it| only.as_ref().is_none_or(|only| only.name() == it.name()));
         let ledgers: Value = ledgers.filter_map(|ledger| of_ledger(ledger, now)).collect();

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::{
-    engine::Durable,
+    engine::View,
     ledger::{
         Export, FormatVersion, Found, Judgement, Ledger, LedgerTime, Link, ListSize, Outcome,
         Owner, OwnerState, Purgatory, RELEASE, SESSION_TIMEOUT, Stats,
@@ -141,19 +141,20 @@ pub fn summary(ledger: &Ledger, now: LedgerTime) -> proto::LedgerSummary {
     }
 }
 
-pub fn store_info(engine: &dyn Durable) -> proto::GetStoreInfoResponse {
+pub fn store_info(view: &View) -> proto::GetStoreInfoResponse {
+    let retries = view.state.retries;
     proto::GetStoreInfoResponse {
-        store_id: engine.store_id().to_string(),
+        store_id: view.store_id.to_string(),
         server_version: RELEASE.into(),
-        format_version: engine.state().format().0,
+        format_version: view.state.format().0,
         newest_format_version: FormatVersion::NEWEST.0,
-        commits: engine.commits(),
-        ledger_time: duration(engine.stored_time().since(LedgerTime::START)),
-        remembered_replies: engine.state().remembered_replies(),
-        sessions: engine.state().sessions(),
-        session_replies: engine.state().session_replies(),
-        replies_dropped_early: engine.state().replies_dropped_early(),
-        key_ids: engine.state().keys().into_iter().flat_map(Keyring::ids).map(u32::from).collect(),
+        commits: view.commits,
+        ledger_time: duration(view.stored_time.since(LedgerTime::START)),
+        remembered_replies: retries.remembered_replies,
+        sessions: retries.sessions,
+        session_replies: retries.session_replies,
+        replies_dropped_early: retries.replies_dropped_early,
+        key_ids: view.state.keys().into_iter().flat_map(Keyring::ids).map(u32::from).collect(),
     }
 }
 

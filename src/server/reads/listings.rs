@@ -36,7 +36,7 @@ impl LedgerSnapshot {
 impl Reads {
     async fn snapshot(&self, ledger: String, owner: &str) -> Reply<LedgerSnapshot> {
         let name = fields::name("owner", owner)?;
-        self.ledger(ledger, move |ledger, _| {
+        self.lists(ledger, move |ledger, _| {
             let owner = name.map(|name| ledger.owner(&name)).transpose()?;
             Ok(LedgerSnapshot(ledger.clone(), owner.map(|owner| owner.handles.clone())))
         })
@@ -89,8 +89,7 @@ impl Reads {
 
     pub async fn backup(&self, _: BackupRequest) -> Reply<Stream<BackupResponse>> {
         let slot = self.sources.streams.slot(self.origin.connection).await?;
-        let taken = self.sources.queue.read(&self.origin, "", |it| Ok(it.backup()));
-        let (origin, snapshot) = taken.await?;
+        let (origin, snapshot) = self.sources.view().await?.backup();
         tracing::info!(caller = self.caller.name, "sending a backup");
         Ok(slot.stream(move |sink| {
             backup::write_pieces(origin, &snapshot, MESSAGE_BYTES, |data| {

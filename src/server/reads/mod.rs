@@ -1,11 +1,11 @@
-//! The calls that change nothing. Each reads the state between two batches.
+//! The calls that change nothing. Each reads the last view that the writer has published.
 
 mod listings;
 pub mod streams;
 mod tokens;
 mod watch;
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 use tokio::sync::Semaphore;
 use tonic::Status;
@@ -13,12 +13,13 @@ use tonic::Status;
 use self::streams::Streams;
 use super::{
     access::Caller,
+    grpc::members::Mode,
     messages::{fields, replies},
 };
 use crate::{
-    engine::{Failure, Origin, Queue},
+    engine::{Failure, LongReads, MAX_SMALL_COST, Origin, View, Views},
     extent::{Generation, Handle},
-    ledger::{Ledger, LedgerTime, Selection, State},
+    ledger::{self, Ledger, LedgerTime, Outcome, Refusal, Selection},
     proto::*,
 };
 
@@ -29,19 +30,52 @@ const RECORD_COST: usize = 4;
 type Reply<T> = Result<T, Status>;
 
 pub struct Sources {
-    queue: Queue,
+    views: Views,
+    mode: Mode,
+    long_reads: LongReads,
     streams: Streams,
     watches: Arc<Semaphore>,
 }
 
 impl Sources {
-    pub fn new(queue: Queue) -> Self {
-        Self {
-            queue,
+    pub fn new(views: Views, mode: Mode) -> io::Result<Self> {
+        Ok(Self {
+            long_reads: LongReads::start(views.clone())?,
+            views,
+            mode,
             streams: Streams::new(),
             watches: Arc::new(Semaphore::new(watch::MAX_WATCHES)),
-        }
+        })
     }
+
+    /// One that shows every change which was answered before now.
+    async fn view(&self) -> Result<Arc<View>, Failure> {
+        if let Some(cluster) = self.mode.cluster()
+            && !Box::pin(cluster.confirmations.are_current(&self.views)).await
+        {
+            return Err(Failure::NoLeader);
+        }
+        self.views.last().await
+    }
+
+    /// Like `view`, and with the ledger's lists as they are by now: it waits for a rotation that is due.
+    async fn rotated_view(&self, ledger: &str) -> Result<Arc<View>, Failure> {
+        let view = self.view().await?;
+        let next = view.state.ledgers.named(ledger).ok().and_then(|it| it.next_rotation());
+        let (Some(due), term) = (next.filter(|&it| it <= view.now()), view.term) else {
+            return Ok(view);
+        };
+        drop(view);
+        self.views.when(|it| it.state.now() >= due || it.clock.is_none() || it.term != term).await
+    }
+}
+
+fn of_ledger<T>(
+    view: &View,
+    name: &str,
+    read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Refusal>,
+) -> Result<T, Failure> {
+    Ok(read(view.state.ledgers.named(name)?, view.now())?)
 }
 
 /// The reads of one caller.
@@ -52,13 +86,25 @@ pub struct Reads {
 }
 
 impl Reads {
-    /// Reads a little of one ledger.
-    async fn ledger<T: Send + 'static>(
+    /// Reads a little of one ledger's lists.
+    async fn lists<T>(
         &self,
         name: String,
-        read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Failure> + Send + 'static,
+        read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Refusal>,
     ) -> Reply<T> {
-        self.weighed(name, (0, ()), |_, ()| 0, |ledger, (), now| read(ledger, now)).await
+        let name = fields::ledger_name(name, &self.caller)?;
+        let view = self.sources.rotated_view(&name).await?;
+        Ok(of_ledger(&view, &name, read)?)
+    }
+
+    /// Reads a little of what is attached to one ledger's allocated handles.
+    async fn objects<T>(
+        &self,
+        name: String,
+        read: impl FnOnce(&Arc<Ledger>, LedgerTime) -> Result<T, Refusal>,
+    ) -> Reply<T> {
+        let name = fields::ledger_name(name, &self.caller)?;
+        Ok(of_ledger(&*self.sources.view().await?, &name, read)?)
     }
 
     /// Reads one ledger, for an `input` that takes `size` extents. `cost` is its work, in extents.
@@ -67,23 +113,44 @@ impl Reads {
         name: String,
         (size, input): (usize, I),
         cost: fn(&Ledger, &I) -> usize,
-        read: impl FnOnce(&Arc<Ledger>, I, LedgerTime) -> Result<T, Failure> + Send + 'static,
+        read: impl FnOnce(&Arc<Ledger>, I, LedgerTime) -> Result<T, Refusal> + Send + 'static,
     ) -> Reply<T> {
         let name = fields::ledger_name(name, &self.caller)?;
-        let reply = self.sources.queue.weighed_read(
-            (&self.origin, &name),
-            ((name.clone(), input, cost), size),
-            |(name, input, cost), state| state.ledger(name).map_or(0, |it| cost(it, input)),
-            |(name, input, _), store| {
-                read(store.state().ledger(&name)?, input, store.state().now())
-            },
-        );
-        Ok(reply.await?)
+        let view = self.sources.rotated_view(&name).await?;
+        let (cost, own) =
+            (view.state.ledgers.named(&name).map_or(0, |it| cost(it, &input)), name.clone());
+        let read = move |view: &View| of_ledger(view, &own, |ledger, now| read(ledger, input, now));
+        self.anywhere(view, &name, (size, cost), read).await
+    }
+
+    /// Makes a read here if that is little work, and else in its turn among the long ones. It takes
+    /// `size` extents while it waits. `ledger` is empty if it is about the whole store.
+    async fn anywhere<T: Send + 'static>(
+        &self,
+        view: Arc<View>,
+        ledger: &str,
+        (size, cost): (usize, usize),
+        read: impl FnOnce(&View) -> Result<T, Failure> + Send + 'static,
+    ) -> Reply<T> {
+        if cost <= MAX_SMALL_COST {
+            return Ok(read(&view)?);
+        }
+        drop(view);
+        Ok(Box::pin(self.sources.long_reads.run((&self.origin, ledger), size, read)).await?)
+    }
+
+    /// The dry run of a change.
+    pub async fn preview(&self, request: ledger::Request) -> Reply<Outcome> {
+        let (view, ledger) = (self.sources.view().await?, request.ledger.clone());
+        let size = request.size();
+        let cost =
+            size + view.state.ledgers.named(&ledger).map_or(0, |it| it.cost(&request) as usize);
+        self.anywhere(view, &ledger, (size, cost), move |it| Ok(it.state.preview(&request)?)).await
     }
 
     pub async fn resolve(&self, request: ResolveRequest) -> Reply<ResolveResponse> {
         let ResolveRequest { ledger, handle } = request;
-        self.ledger(ledger, move |ledger, _| {
+        self.lists(ledger, move |ledger, _| {
             let place = Handle::new(handle).and_then(|handle| ledger.resolve(handle));
             Ok(ResolveResponse {
                 state: place.map_or(HandleState::OutOfRange, |(list, _)| list.into()).into(),
@@ -108,7 +175,7 @@ impl Reads {
     }
 
     pub async fn get_stats(&self, request: GetStatsRequest) -> Reply<GetStatsResponse> {
-        self.ledger(request.ledger, |ledger, now| Ok(replies::stats(&ledger.stats(now)))).await
+        self.lists(request.ledger, |ledger, now| Ok(replies::stats(&ledger.stats(now)))).await
     }
 
     pub async fn get_ledger(&self, request: GetLedgerRequest) -> Reply<GetLedgerResponse> {
@@ -124,28 +191,22 @@ impl Reads {
     }
 
     pub async fn list_ledgers(&self, _: ListLedgersRequest) -> Reply<ListLedgersResponse> {
-        let (queue, caller) = (&self.sources.queue, self.caller.clone());
-        let cost = |_: &_, state: &State| RECORD_COST * state.ledger_count();
-        let ledgers =
-            queue.weighed_read((&self.origin, ""), (caller, 0), cost, |caller, engine| {
-                let state = engine.state();
-                let seen = state.ledgers().filter(|ledger| caller.sees(ledger.name()));
-                Ok(seen.map(|ledger| replies::summary(ledger, state.now())).collect())
-            });
-        Ok(ListLedgersResponse { ledgers: ledgers.await? })
+        let (view, caller) = (self.sources.view().await?, self.caller.clone());
+        let cost = RECORD_COST * view.state.ledgers.count();
+        let list = move |view: &View| {
+            let seen = view.state.ledgers.by_name().filter(|ledger| caller.sees(ledger.name()));
+            Ok(seen.map(|ledger| replies::summary(ledger, view.now())).collect())
+        };
+        Ok(ListLedgersResponse { ledgers: self.anywhere(view, "", (0, cost), list).await? })
     }
 
     pub async fn get_store_info(&self, _: GetStoreInfoRequest) -> Reply<GetStoreInfoResponse> {
-        Ok(self
-            .sources
-            .queue
-            .read(&self.origin, "", |engine| Ok(replies::store_info(engine)))
-            .await?)
+        Ok(replies::store_info(&*self.sources.view().await?))
     }
 
     pub async fn get_owner(&self, request: GetOwnerRequest) -> Reply<GetOwnerResponse> {
         let name = fields::name("owner", &request.owner)?.unwrap_or_default();
-        self.ledger(request.ledger, move |ledger, now| {
+        self.objects(request.ledger, move |ledger, now| {
             Ok(GetOwnerResponse { owner: Some(replies::owner(ledger.owner(&name)?, now)) })
         })
         .await
@@ -167,7 +228,7 @@ impl Reads {
 
     pub async fn get_binding(&self, request: GetBindingRequest) -> Reply<GetBindingResponse> {
         let named = fields::one("handle", request.handle, request.generation)?;
-        self.ledger(request.ledger, move |ledger, _| {
+        self.objects(request.ledger, move |ledger, _| {
             let handle = ledger.object(named)?.handle.get();
             Ok(GetBindingResponse { binding: Some(replies::binding(ledger, handle)) })
         })
@@ -176,7 +237,7 @@ impl Reads {
 
     pub async fn look_up(&self, request: LookUpRequest) -> Reply<LookUpResponse> {
         let LookUpRequest { ledger, key } = request;
-        self.ledger(ledger, move |ledger, _| {
+        self.objects(ledger, move |ledger, _| {
             let handle = ledger.look_up(&key)?.map(|object| object.handle.get());
             Ok(LookUpResponse { binding: handle.map(|handle| replies::binding(ledger, handle)) })
         })

@@ -1,20 +1,46 @@
 //! Issuing and verifying tokens, and handing out the keys.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
 use super::{Reads, Reply};
 use crate::{
-    engine::{Durable, Failure},
+    engine::{Failure, MAX_SMALL_COST, View},
     ledger::{Presented, Refusal, Signing},
     proto::*,
-    server::messages::{fields, replies},
+    server::{
+        access::Caller,
+        messages::{fields, replies},
+    },
     token::{Denial, Keyring, MAX_TOKENS, TOKEN_BYTES, Verdict},
 };
 
-/// The handles that one turn of a batch looks up: a few milliseconds of the writer's time.
+/// The handles that one turn of a batch looks up: a few milliseconds of work.
 const STEPS_PER_TURN: usize = 8192;
 /// What a token counts for in the queue, in extents.
 const TOKEN_COST: usize = 8;
+
+/// Tokens that are being verified.
+struct Batch {
+    waiting: VecDeque<Presented>,
+    verdicts: Vec<VerifyTokenResponse>,
+    caller: Arc<Caller>,
+}
+
+impl Batch {
+    /// Goes on until it has looked up this many handles.
+    fn judge(&mut self, view: &View, most_steps: usize) {
+        let mut steps = 0;
+        while let Some(presented) = self.waiting.pop_front_if(|_| steps < most_steps) {
+            let mut judgement = view.state.judge(&presented);
+            if judgement.ledger.is_some_and(|ledger| !self.caller.sees(ledger.name())) {
+                judgement.verdict = Verdict::Denied(Denial::OtherLedger);
+                (judgement.ledger, judgement.export) = (None, None);
+            }
+            steps += judgement.steps;
+            self.verdicts.push(replies::verdict(&judgement));
+        }
+    }
+}
 
 impl Reads {
     pub async fn issue_token(&self, request: IssueTokenRequest) -> Reply<IssueTokenResponse> {
@@ -37,9 +63,9 @@ impl Reads {
         };
         let count = crate::extent::count_handles(grants.iter().map(|grant| grant.extent()));
         let cost = grants.len() + count.min(MAX_TOKENS as u64) as usize;
-        let (sender, name) = ((&self.origin, &*ledger), ledger.clone());
-        let issue = move |_, it: &dyn Durable| Ok(it.state().issue(&name, &grants, &signing)?);
-        let tokens = self.sources.queue.weighed_read(sender, (cost, cost), |&cost, _| cost, issue);
+        let (view, name) = (self.sources.view().await?, ledger.clone());
+        let issue = move |view: &View| Ok(view.state.issue(&name, &grants, &signing)?);
+        let tokens = self.anywhere(view, &ledger, (cost, cost), issue);
         Ok(IssueTokensResponse { tokens: replies::tokens(&tokens.await?) })
     }
 
@@ -58,44 +84,32 @@ impl Reads {
             message.token.shrink_to_fit();
             fields::presented(message)
         };
-        let mut waiting: VecDeque<Presented> =
+        let waiting: VecDeque<Presented> =
             request.tokens.into_iter().map(read).collect::<Reply<_>>()?;
-        let mut verdicts = Vec::with_capacity(waiting.len());
-        while !waiting.is_empty() {
-            let caller = self.caller.clone();
-            let (queue, sender) = (&self.sources.queue, (&self.origin, ""));
-            let weight = (waiting.len() * TOKEN_COST, verdicts.capacity() * TOKEN_COST);
-            let turn = queue.weighed_read(
-                sender,
-                weight,
-                |&cost, _| cost,
-                move |_, engine| {
-                    let mut steps = 0;
-                    while let Some(presented) = waiting.pop_front_if(|_| steps < STEPS_PER_TURN) {
-                        let mut judgement = engine.state().judge(&presented);
-                        if judgement.ledger.is_some_and(|ledger| !caller.sees(ledger.name())) {
-                            judgement.verdict = Verdict::Denied(Denial::OtherLedger);
-                            (judgement.ledger, judgement.export) = (None, None);
-                        }
-                        steps += judgement.steps;
-                        verdicts.push(replies::verdict(&judgement));
-                    }
-                    Ok((waiting, verdicts))
-                },
-            );
-            (waiting, verdicts) = turn.await?;
+        let size = waiting.len();
+        let view = self.sources.view().await?;
+        let mut batch =
+            Batch { verdicts: Vec::with_capacity(size), waiting, caller: self.caller.clone() };
+        if size * TOKEN_COST <= MAX_SMALL_COST {
+            batch.judge(&view, MAX_SMALL_COST);
         }
-        Ok(VerifyTokensResponse { verdicts })
+        drop(view);
+        while !batch.waiting.is_empty() {
+            let turn = move |view: &View| {
+                batch.judge(view, STEPS_PER_TURN);
+                Ok(batch)
+            };
+            batch =
+                Box::pin(self.sources.long_reads.run((&self.origin, ""), size * TOKEN_COST, turn))
+                    .await?;
+        }
+        Ok(VerifyTokensResponse { verdicts: batch.verdicts })
     }
 
     pub async fn get_keys(&self, _: GetKeysRequest) -> Reply<GetKeysResponse> {
-        let keys = self
-            .sources
-            .queue
-            .read(&self.origin, "", |engine| Ok(engine.state().keys().cloned()))
-            .await?;
+        let view = self.sources.view().await?;
         tracing::info!(caller = self.caller.name, "sending the signing keys");
-        let keys = keys.iter().flat_map(Keyring::keys);
+        let keys = view.state.keys().into_iter().flat_map(Keyring::keys);
         let keys =
             keys.map(|key| SigningKey { key_id: key.id.into(), secret: key.secret.0.into() });
         Ok(GetKeysResponse { keys: keys.collect() })

@@ -9,7 +9,7 @@ use std::sync::{
 
 use bytes::Bytes;
 
-use crate::engine::{Failure, Recipient};
+use crate::engine::Failure;
 
 /// A connection may hold as much as is left of the server's, up to its own limit.
 #[derive(Clone, Copy)]
@@ -41,13 +41,11 @@ pub struct Charge {
     bytes: usize,
 }
 
-impl Recipient for Budget {
-    fn is_behind(&self) -> bool {
+impl Budget {
+    pub fn is_behind(&self) -> bool {
         self.unread.load(Relaxed) > self.allowance()
     }
-}
 
-impl Budget {
     pub fn for_calls() -> Self {
         Self::new(FOR_CALLS, Arc::default())
     }

@@ -8,7 +8,10 @@ use std::sync::{
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Budget;
-use crate::{engine::Failure, server::access::Peer};
+use crate::{
+    engine::{Failure, Mailbox, Recipient},
+    server::{access::Peer, threads::Assignment},
+};
 
 /// Health and reflection calls on one connection at once. Anyone can make the first kind.
 const STANDARD_CALLS: usize = 64;
@@ -18,6 +21,7 @@ pub struct Connection {
     /// No other connection to this process has it.
     pub id: u64,
     pub peer: Peer,
+    assignment: Assignment,
     pub budget: Arc<Budget>,
     /// For its streams of requests.
     pub stream_budget: Arc<Budget>,
@@ -27,14 +31,24 @@ pub struct Connection {
     spare: Option<Arc<OnceLock<bool>>>,
 }
 
+impl Recipient for Connection {
+    fn is_behind(&self) -> bool {
+        self.budget.is_behind()
+    }
+
+    fn mailbox(&self) -> Option<&Mailbox> {
+        Some(&self.assignment.0.mailbox)
+    }
+}
+
 impl Connection {
     pub fn new(
-        peer: Peer,
+        (peer, assignment): (Peer, Assignment),
         [budget, stream_budget]: [Arc<Budget>; 2],
         spare: Option<Arc<OnceLock<bool>>>,
     ) -> Self {
         let standard_calls = Arc::new(Semaphore::new(STANDARD_CALLS));
-        Self { id: Self::new_id(), peer, budget, stream_budget, standard_calls, spare }
+        Self { id: Self::new_id(), peer, assignment, budget, stream_budget, standard_calls, spare }
     }
 
     pub fn new_id() -> u64 {

@@ -1,7 +1,7 @@
 //! Inflating and decoding long messages on a thread of their own, where connections take turns.
 //! A few milliseconds each would add up to seconds in which no socket is served.
 
-use std::{io, sync::mpsc, thread};
+use std::io;
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
@@ -12,7 +12,10 @@ use super::{
     grpc::MAX_MESSAGE_BYTES,
     messages::{inflate, too_large},
 };
-use crate::{engine::Failure, server::slots::OnePerConnection};
+use crate::{
+    engine::{Failure, Thread},
+    server::slots::OnePerConnection,
+};
 
 /// A message of up to this size is decoded where it arrives, and so keeps its place in the order of
 /// its connection's calls. HTTP/2 can reorder longer ones anyway.
@@ -20,25 +23,15 @@ const MAX_INLINE_BYTES: usize = 64 << 10;
 /// The same for one that is compressed, of which a connection's turn can hold hundreds.
 const MAX_INLINE_INFLATED_BYTES: usize = 4 << 10;
 
-type Work = Box<dyn FnOnce() + Send>;
-
-/// The thread ends when this is dropped.
 pub struct Decoder {
-    /// It holds one message of each connection at the most.
-    work: mpsc::Sender<Work>,
+    /// It has one message of each connection at the most.
+    thread: Thread,
     turns: OnePerConnection,
 }
 
 impl Decoder {
     pub fn start() -> io::Result<Self> {
-        let (work, queue) = mpsc::channel::<Work>();
-        let run = move || {
-            for work in queue {
-                work();
-            }
-        };
-        thread::Builder::new().name("decoder".into()).spawn(run)?;
-        Ok(Self { work, turns: OnePerConnection::default() })
+        Ok(Self { thread: Thread::start("decoder")?, turns: OnePerConnection::default() })
     }
 
     async fn run<T: Send + 'static>(
@@ -48,12 +41,12 @@ impl Decoder {
     ) -> Result<T, Status> {
         let turn = self.turns.of(connection).acquire_owned().await;
         let (reply, replied) = oneshot::channel();
-        drop(self.work.send(Box::new(move || {
+        self.thread.run(move || {
             if !reply.is_closed() {
                 drop(reply.send(work()));
             }
             drop(turn);
-        })));
+        });
         replied.await.map_err(|_| Failure::Stopping)?
     }
 

@@ -3,26 +3,21 @@
 use std::{fmt::Display, time::Duration};
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
-use http_body_util::{BodyStream, StreamBody};
-use hyper::body::Frame;
-use tokio::time::Instant;
-use tonic::{
-    Status,
-    body::Body,
-    codec::{EncodeBody, Encoder},
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts,
 };
+use tokio::time::Instant;
+use tonic::Status;
 
+use super::Content;
 use crate::{
-    engine::Failure,
     proto::ErrorReason,
     server::messages::{fields::excerpt, status::refuse},
 };
 
-pub const TIMEOUT_KEY: &str = "grpc-timeout";
-pub const ENCODING_KEY: &str = "grpc-encoding";
-const ACCEPT_ENCODING_KEY: &str = "grpc-accept-encoding";
+pub const TIMEOUT_KEY: HeaderName = HeaderName::from_static("grpc-timeout");
+pub const ENCODING_KEY: HeaderName = HeaderName::from_static("grpc-encoding");
+const ACCEPT_ENCODING_KEY: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 const CONTENT_TYPE: &str = "application/grpc";
 const MAX_TIMEOUT_DIGITS: usize = 8;
 /// Any later deadline is none.
@@ -55,7 +50,11 @@ fn text(value: &HeaderValue) -> &str {
 /// Refuses what is not a gRPC call, with an HTTP status that tells other kinds of client so too.
 pub fn check_head(head: &Parts) -> Result<(), (StatusCode, Status)> {
     let refusal = |code, message| Err((code, refuse(ErrorReason::MalformedRequest, message)));
-    let given = head.headers.get(header::CONTENT_TYPE).map_or("", text);
+    let given = head.headers.get(header::CONTENT_TYPE);
+    if head.method == Method::POST && given.is_some_and(|it| it == CONTENT_TYPE) {
+        return Ok(());
+    }
+    let given = given.map_or("", text);
     let kind = given.split(';').next().unwrap_or_default().trim();
     if head.method != Method::POST {
         let message =
@@ -118,46 +117,22 @@ pub fn timeout_value(deadline: Instant) -> HeaderValue {
     HeaderValue::try_from(text).expect("digits and a letter")
 }
 
-/// A reply of these messages, and then the status.
-pub fn reply<E: Encoder<Error = Status> + Send + 'static>(
-    encoder: E,
-    messages: impl Stream<Item = Result<E::Item, Status>> + Send + 'static,
-) -> Response<Body> {
-    let body = EncodeBody::new_server(encoder, messages, None, Default::default(), None);
-    let mut reply = Response::new(Body::new(body));
-    reply.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(CONTENT_TYPE));
+pub fn reply(content: Content) -> Response<Content> {
+    let mut reply = Response::new(content);
+    reply
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, const { HeaderValue::from_static(CONTENT_TYPE) });
     reply
 }
 
 /// Adds what every reply has.
-pub fn complete(mut reply: Response<Body>, code: StatusCode) -> Response<Body> {
+pub fn complete(reply: &mut Response<Content>, code: StatusCode) {
     *reply.status_mut() = code;
     let headers = reply.headers_mut();
-    headers.insert(ACCEPT_ENCODING_KEY, HeaderValue::from_static("gzip,identity"));
+    headers.insert(ACCEPT_ENCODING_KEY, const { HeaderValue::from_static("gzip,identity") });
     if code == StatusCode::METHOD_NOT_ALLOWED {
         headers.insert(header::ALLOW, HeaderValue::from_static("POST"));
     }
-    reply
-}
-
-/// The same stream, which ends with a status of ours if it is `cut`, or if it breaks on its way from
-/// the leader.
-pub fn until(body: Body, cut: impl Future<Output = Status> + Send + 'static) -> Body {
-    let frames = stream::unfold(Some((BodyStream::new(body), Box::pin(cut))), async |state| {
-        let (mut frames, mut cut) = state?;
-        let status = tokio::select! {
-            biased;
-            status = &mut cut => status,
-            frame = frames.next() => match frame? {
-                Ok(frame) => return Some((frame, Some((frames, cut)))),
-                Err(_) => Failure::LeaderLost.into(),
-            },
-        };
-        let mut trailers = HeaderMap::new();
-        status.add_header(&mut trailers).ok()?;
-        Some((Frame::trailers(trailers), None))
-    });
-    Body::new(StreamBody::new(frames.map(Ok::<_, Status>)))
 }
 
 #[cfg(test)]

@@ -28,7 +28,7 @@ use tokio::{
 };
 use tonic::body::Body;
 
-use super::{Budget, Inbound};
+use super::{Budget, Content, Inbound, reply::ok_trailers};
 
 /// A client's further calls wait on its side until one of these ends.
 pub const MAX_CALLS_PER_CONNECTION: u32 = 1024;
@@ -75,16 +75,14 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Http2<T> {
         Ok(Self { connection: handshake.await?, reading })
     }
 
-    /// Runs each call on a task of its own, until the peer leaves or the last call after `draining`
-    /// has ended.
-    pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
-        self,
-        call: impl Fn(Request<Inbound>) -> F,
-        budget: &Arc<Budget>,
+    /// Passes on each call, until the peer leaves or the last call after `draining` has ended.
+    pub async fn serve(
+        &mut self,
+        call: impl Fn(Request<Inbound>, Responder),
         mut draining: watch::Receiver<()>,
     ) {
-        let Self { mut connection, reading } = self;
-        let mut silence = pin!(silence(connection.ping_pong(), &reading));
+        let Self { connection, reading } = self;
+        let mut silence = pin!(silence(connection.ping_pong(), reading));
         let (mut drain, mut is_draining) = (pin!(draining.changed()), false);
         poll_fn(|context| {
             if !is_draining && drain.as_mut().poll(context).is_ready() {
@@ -94,7 +92,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Http2<T> {
             reading.left_in_turn.store(BYTES_PER_TURN, Relaxed);
             while let Poll::Ready(accepted) = connection.poll_accept(context) {
                 let Some(Ok((request, respond))) = accepted else { return Poll::Ready(()) };
-                tokio::spawn(answer(call(request.map(Inbound)), respond, budget.clone()));
+                call(request.map(Inbound), Responder(respond));
             }
             silence.as_mut().poll(context)
         })
@@ -119,22 +117,42 @@ async fn silence(pings: Option<PingPong>, reading: &Reading) {
     }
 }
 
-/// Ends early, dropping the call, if the caller resets the stream or leaves.
-async fn answer(
-    call: impl Future<Output = Response<Body>>,
-    mut respond: SendResponse<Bytes>,
-    budget: Arc<Budget>,
-) -> Option<()> {
-    let (head, mut body) = tokio::select! {
-        biased;
-        reply = call => reply.into_parts(),
-        _ = poll_fn(|context| respond.poll_reset(context)) => return None,
-    };
-    let is_whole = body.is_end_stream();
-    let mut stream = respond.send_response(Response::from_parts(head, ()), is_whole).ok()?;
-    if is_whole {
-        return Some(());
+/// The way back to one call's caller.
+pub struct Responder(SendResponse<Bytes>);
+
+impl Responder {
+    /// `None` if the caller resets the stream or leaves before `call` has ended.
+    pub fn unless_reset<F: Future>(
+        &mut self,
+        mut call: Pin<&mut F>,
+    ) -> impl Future<Output = Option<F::Output>> {
+        poll_fn(move |context| match call.as_mut().poll(context) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => self.0.poll_reset(context).map(|_| None),
+        })
     }
+
+    /// Ends early if the caller resets the stream or leaves.
+    pub async fn send(&mut self, reply: Response<Content>, budget: &Arc<Budget>) -> Option<()> {
+        let (head, content) = reply.into_parts();
+        let is_whole = matches!(&content, Content::Frames(body) if body.is_end_stream());
+        let mut stream = self.0.send_response(Response::from_parts(head, ()), is_whole).ok()?;
+        match content {
+            Content::Message(message) => {
+                stream.send_data(budget.track(message), false).ok()?;
+                stream.send_trailers(ok_trailers()).ok()
+            }
+            Content::Frames(_) if is_whole => Some(()),
+            Content::Frames(body) => Box::pin(send_frames(stream, body, budget)).await,
+        }
+    }
+}
+
+async fn send_frames(
+    mut stream: SendStream<Bytes>,
+    mut body: Body,
+    budget: &Arc<Budget>,
+) -> Option<()> {
     loop {
         let frame = tokio::select! {
             biased;
@@ -222,9 +240,8 @@ mod tests {
     async fn a_peer_that_answers_no_ping_is_dropped_and_one_that_does_is_kept() {
         let (_drain, draining) = watch::channel(());
         let serve = async |socket| {
-            let (http2, budget) =
-                (Http2::handshake(socket).await.unwrap(), Budget::for_calls().into());
-            let served = http2.serve(|_| std::future::pending(), &budget, draining.clone());
+            let mut http2 = Http2::handshake(socket).await.unwrap();
+            let served = http2.serve(|_, _| {}, draining.clone());
             timeout(KEEP_ALIVE * 10, served).await.is_ok()
         };
         let (mut silent, socket) = tokio::io::duplex(4096);

@@ -2,6 +2,8 @@
 
 use std::{
     collections::VecDeque,
+    future::poll_fn,
+    mem,
     pin::Pin,
     sync::{Arc, Mutex, MutexGuard},
     task::{Context, Poll, ready},
@@ -11,12 +13,8 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, task::AtomicWaker};
 use h2::{FlowControl, RecvStream};
-use http_body_util::BodyExt;
 use hyper::body::{Body, Frame};
-use tokio::{
-    task::JoinHandle,
-    time::{Instant, timeout_at},
-};
+use tokio::{task::JoinHandle, time::sleep};
 use tonic::Status;
 
 use super::{Charge, grpc::MAX_FRAMED_BYTES};
@@ -54,20 +52,30 @@ impl Body for Inbound {
 impl Inbound {
     /// Takes in a request of one message, so that its size is known before any work is done for it.
     /// It stops once there is more than any message can be.
-    pub async fn whole(mut self, charge: &mut Charge) -> Result<Bytes, Status> {
-        let (mut whole, mut deadline) = (BytesMut::new(), Instant::now() + ARRIVAL_LIMIT);
-        let too_slow = |_| Failure::Overloaded("the request came too slowly");
-        while whole.len() <= MAX_FRAMED_BYTES
-            && let Some(frame) = timeout_at(deadline, self.frame()).await.map_err(too_slow)?
-        {
-            let data = frame?.into_data().unwrap_or_default();
-            charge.admit(data.len())?;
-            if whole.len() % ARRIVAL_STEP_BYTES + data.len() >= ARRIVAL_STEP_BYTES {
-                deadline = Instant::now() + ARRIVAL_LIMIT;
+    pub async fn whole(&mut self, charge: &mut Charge) -> Result<Bytes, Status> {
+        // Most requests have come with their headers, and need no timer.
+        let (mut whole, mut limit) = (Vec::new(), None);
+        poll_fn(|context| {
+            while whole.len() <= MAX_FRAMED_BYTES {
+                let Poll::Ready(frame) = Pin::new(&mut *self).poll_frame(context) else {
+                    let limit = limit.get_or_insert_with(|| Box::pin(sleep(ARRIVAL_LIMIT)));
+                    ready!(limit.as_mut().poll(context));
+                    return Poll::Ready(Err(
+                        Failure::Overloaded("the request came too slowly").into()
+                    ));
+                };
+                let Some(frame) = frame else { break };
+                let data = frame?.into_data().unwrap_or_default();
+                charge.admit(data.len())?;
+                if whole.len() % ARRIVAL_STEP_BYTES + data.len() >= ARRIVAL_STEP_BYTES {
+                    limit = None;
+                }
+                whole.reserve_exact(if whole.is_empty() { data.len() } else { 0 });
+                whole.extend_from_slice(&data);
             }
-            whole.extend_from_slice(&data);
-        }
-        Ok(whole.freeze())
+            Poll::Ready(Ok(mem::take(&mut whole).into()))
+        })
+        .await
     }
 
     pub fn buffered(mut self, charge: Charge) -> Buffered {

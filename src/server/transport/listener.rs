@@ -19,14 +19,14 @@ pub fn adopt(listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
     TcpListener::from_std(listener)
 }
 
-/// Serves each connection on a task until `stopped`, and returns the tasks that still run.
-/// `serve` is told how many others are open.
-pub async fn accept<F: Future<Output = ()> + Send + 'static>(
+/// Until `stopped`, has `serve` add a task for each connection to those of the others. Returns the
+/// tasks that still run.
+pub async fn accept(
     listener: TcpListener,
     limit: usize,
     metrics: &Metrics,
     stopped: impl Future<Output = ()>,
-    serve: impl Fn(TcpStream, SocketAddr, usize) -> F,
+    serve: impl Fn(TcpStream, SocketAddr, &mut JoinSet<()>),
 ) -> JoinSet<()> {
     let (mut connections, mut stopped) = (JoinSet::new(), pin!(stopped));
     loop {
@@ -38,7 +38,7 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
         };
         let cause = match accepted {
             Ok((stream, address)) if connections.len() < limit => {
-                connections.spawn(serve(stream, address, connections.len()));
+                serve(stream, address, &mut connections);
                 continue;
             }
             Ok(_) => format!("the limit of {limit} is reached"),

@@ -8,6 +8,7 @@ pub mod http2;
 mod inbound;
 pub mod listener;
 mod messages;
+mod reply;
 
 pub use {
     budget::{Budget, Charge, UNCOUNTED_BYTES},
@@ -16,4 +17,5 @@ pub use {
     http2::MAX_CALLS_PER_CONNECTION,
     inbound::{Buffered, Inbound},
     messages::{Message, Messages},
+    reply::{Content, frame},
 };

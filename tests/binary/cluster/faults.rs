@@ -166,7 +166,9 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
 /// In two halves, which can run side by side.
 async fn suffer_half(half: u64) {
     for seed in (0..rounds(20).div_ceil(FAULTS.len() as u64)).filter(|seed| seed % 2 == half) {
-        suffer_each_fault(Cluster::formed(3, FLAGS).await, seed).await;
+        // Each member has another number of threads.
+        let flags = format!("{FLAGS} --threads #");
+        suffer_each_fault(Cluster::formed(3, &flags).await, seed).await;
     }
 }
 

@@ -5,7 +5,7 @@ mod calls;
 mod faults;
 mod forming;
 mod handover;
-mod history;
+pub mod history;
 mod last_release;
 mod learners;
 mod members;

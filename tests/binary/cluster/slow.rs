@@ -5,7 +5,10 @@ use std::time::Duration;
 use trove_ledger::client::MemberState;
 
 use super::{CLIENTS, Cluster};
-use crate::support::{slow::SlowSystem, *};
+use crate::{
+    reads::assert_reads_pass_a_held_sync,
+    support::{slow::SlowSystem, *},
+};
 
 /// It serves, shows every member as up, and serves again without its leader.
 async fn assert_serves_and_fails_over(cluster: &mut Cluster) {
@@ -158,4 +161,19 @@ async fn a_member_with_few_open_files_still_takes_many_clients_and_says_how_many
         stub.allocate(allocation(1)).await.unwrap();
     }
     server.wait_for_log("the limit on open files");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a C compiler"]
+async fn every_member_answers_reads_during_the_leaders_sync() {
+    let system = SlowSystem::new();
+    // The others would soon replace a leader whose disk hangs.
+    let flags = "--order lowest-first --election-timeout 10s --threads #";
+    let mut cluster = Cluster { flags: flags.into(), ..on(&system).await };
+    cluster.start_all().await;
+    let mut readers = Vec::new();
+    for server in cluster.running.values() {
+        readers.push(server.client().await);
+    }
+    assert_reads_pass_a_held_sync(&system, cluster.client().await, &readers).await;
 }

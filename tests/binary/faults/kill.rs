@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::workload::{FLAGS, ROUNDS_PER_STORE, Workload, until_a_bad_moment};
+use super::workload::{FLAGS, ROUNDS_PER_STORE, Workload, threads, until_a_bad_moment};
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -30,7 +30,7 @@ async fn kill_one_store(seed: u64) {
         std::thread::sleep(start_up.mul_f64(rng.random()));
         starting.kill();
 
-        server = Server::start(folder.path(), "--must-exist");
+        server = Server::start(folder.path(), &format!("--must-exist {}", threads(round)));
         workload.verify(&server).await;
     }
     workload.assert_reuse_was_seen();

@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
     volume::Volume,
-    workload::{FLAGS, ROUNDS_PER_STORE, Workload, until_a_bad_moment, until_folds_begin},
+    workload::{FLAGS, ROUNDS_PER_STORE, Workload, threads, until_a_bad_moment, until_folds_begin},
 };
 use crate::support::*;
 
@@ -39,7 +39,7 @@ async fn cut_one_store(seed: u64, role: &str) {
         server.kill();
         workload.failures().await;
         volume = survivor;
-        server = Server::start(&volume.root(), &format!("--must-exist {role}"));
+        server = Server::start(&volume.root(), &format!("--must-exist {role} {}", threads(round)));
         workload.verify(&server).await;
     }
     workload.assert_reuse_was_seen();

@@ -36,6 +36,8 @@ struct Record {
     handles: Vec<Life>,
     replies: u64,
     reuses: u64,
+    /// The most allocations that a read has shown.
+    allocations_read: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -82,6 +84,11 @@ impl Record {
     fn freeing(&mut self, handle: u64) {
         let life = &mut self.handles[handle as usize];
         (life.held, life.freed_at) = (false, Some(Instant::now()));
+    }
+
+    fn read(&mut self, stats: &GetStatsResponse) {
+        let before = std::mem::replace(&mut self.allocations_read, stats.allocated_total);
+        assert!(stats.allocated_total >= before, "a read was stale, or ahead of the disk");
     }
 }
 
@@ -196,8 +203,21 @@ impl Caller {
     }
 }
 
+/// Reads from each address in turn. No read may show less than an earlier one did.
+async fn keep_reading(addresses: Vec<String>, record: Arc<Mutex<Record>>) {
+    let stubs = Vec::from_iter(addresses.iter().map(|it| Stub::new(channel(it))));
+    for mut stub in stubs.into_iter().cycle() {
+        let read = stub.get_stats(GetStatsRequest::default());
+        if let Ok(Ok(stats)) = timeout(ROAMING_LIMIT, read).await {
+            record.lock().unwrap().read(stats.get_ref());
+        }
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
 pub struct Workload {
     idle: Vec<Caller>,
+    reader: JoinSet<()>,
     running: JoinSet<(Caller, Status)>,
     record: Arc<Mutex<Record>>,
 }
@@ -220,11 +240,13 @@ impl Workload {
             last_answered: None,
             record: record.clone(),
         };
-        Self { idle: (0..CLIENTS).map(caller).collect(), running: JoinSet::new(), record }
+        let (reader, running) = Default::default();
+        Self { idle: (0..CLIENTS).map(caller).collect(), reader, running, record }
     }
 
     /// Each client calls until a call fails. Returns once replies are coming.
     pub async fn start(&mut self, server: &Server) {
+        self.reader.spawn(keep_reading(vec![server.address.clone()], self.record.clone()));
         for mut caller in self.idle.drain(..) {
             let mut stub = server.stub();
             self.running.spawn(async move {
@@ -242,6 +264,7 @@ impl Workload {
     /// They go on until the result is dropped, and then [`failures`](Self::failures) collects them.
     pub fn roam(&mut self, addresses: &[String]) -> watch::Sender<()> {
         let stop = watch::Sender::new(());
+        self.reader.spawn(keep_reading(addresses.into(), self.record.clone()));
         for mut caller in self.idle.drain(..) {
             let (mut stubs, stop) = (
                 Vec::from_iter(addresses.iter().map(|it| Stub::new(channel(it)))),
@@ -270,6 +293,10 @@ impl Workload {
 
     /// Waits for every client to fail, and returns how each did.
     pub async fn failures(&mut self) -> Vec<Status> {
+        self.reader.abort_all();
+        while let Some(ended) = self.reader.join_next().await {
+            assert!(ended.is_err_and(|it| it.is_cancelled()), "the reader has failed");
+        }
         let ended = timeout(PATIENCE, std::mem::take(&mut self.running).join_all()).await;
         let (callers, failures) = ended.expect("a call hangs").into_iter().unzip();
         self.idle = callers;
@@ -279,6 +306,8 @@ impl Workload {
     /// Retries what went unanswered, then checks the server against all that clients were told.
     pub async fn verify(&mut self, server: &Server) {
         let mut stub = server.stub();
+        let recovered = stats(&mut stub).await;
+        self.record.lock().unwrap().read(&recovered);
         for caller in &mut self.idle {
             if let Some((call, answer)) = &caller.last_answered {
                 let again = call.send(&mut stub).await;
@@ -330,6 +359,11 @@ impl Workload {
         println!("{} replies, {} handles reused", record.replies, record.reuses);
         assert!(record.reuses > 0);
     }
+}
+
+/// The flag for one, two or three threads, by turns.
+pub fn threads(round: u64) -> String {
+    format!("--threads {}", 1 + round % 3)
 }
 
 /// Waits a random while. In every other round, that while starts when a fold writes to sled.

@@ -1,7 +1,9 @@
-/* Preloaded into a process, this slows its syncs and name look-ups, and resolves the names that
- * end in ".test". The files of the folder $SLOW_SYSTEM say how, and are read at every call. */
+/* Preloaded into a process, this slows or holds its syncs, slows its name look-ups, and resolves
+ * only addresses and the names that end in ".test". The files of the folder $SLOW_SYSTEM say how, and are read at every call. */
 #define _GNU_SOURCE
+#include <arpa/inet.h>
 #include <dlfcn.h>
+#include <fcntl.h>
 #include <netdb.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -27,21 +29,35 @@ static void pause_for(const char *name) {
     }
 }
 
+/* While the setting "hold" is there, a sync waits, and leaves a file "held" to show that. */
+static void before_sync(void) {
+    char path[4096], value[64];
+    pause_for("sync");
+    while (read_setting("hold", value)) {
+        snprintf(path, sizeof path, "%s/held", getenv("SLOW_SYSTEM"));
+        close(creat(path, 0600));
+        usleep(1000);
+    }
+}
+
 #define NEXT(function) ((__typeof__(function) *)dlsym(RTLD_NEXT, #function))
 
 int fsync(int file) {
-    pause_for("sync");
+    before_sync();
     return NEXT(fsync)(file);
 }
 
 int fdatasync(int file) {
-    pause_for("sync");
+    before_sync();
     return NEXT(fdatasync)(file);
 }
 
 int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,
                 struct addrinfo **found) {
     char address[64];
+    if (name && inet_pton(AF_INET, name, address) == 1) {
+        return NEXT(getaddrinfo)(name, service, hints, found);
+    }
     pause_for("look-up");
     if (!name || !strstr(name, ".test") || !read_setting(name, address)) {
         return EAI_NONAME;

@@ -2,8 +2,6 @@
 
 use std::{ffi::OsString, fs, process::Command};
 
-use super::run;
-
 pub struct SlowSystem(tempfile::TempDir);
 
 impl SlowSystem {
@@ -12,7 +10,8 @@ impl SlowSystem {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("slow.c"), include_str!("slow.c")).unwrap();
         let flags = "-shared -fPIC -Wall -Wextra -Werror -o slow.so slow.c -ldl";
-        run(Command::new("cc").args(flags.split(' ')).current_dir(&folder)).ok();
+        let built = Command::new("cc").args(flags.split(' ')).current_dir(&folder).status();
+        assert!(built.expect("a C compiler").success());
         Self(folder)
     }
 
@@ -27,6 +26,19 @@ impl SlowSystem {
 
     pub fn syncs_take(&self, millis: u32) {
         self.set("sync", millis);
+    }
+
+    /// No sync ends until [`release_syncs`](Self::release_syncs).
+    pub fn hold_syncs(&self) {
+        self.set("hold", true);
+    }
+
+    pub fn holds_a_sync(&self) -> bool {
+        self.0.path().join("held").exists()
+    }
+
+    pub fn release_syncs(&self) {
+        fs::remove_file(self.0.path().join("hold")).unwrap();
     }
 
     pub fn look_ups_take(&self, millis: u32) {

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// The ledgers that one caller sees, as they stood at one moment.
-pub struct View {
+pub struct Overview {
     pub now: LedgerTime,
     pub ledgers: Vec<Arc<Ledger>>,
     pub info: GetStoreInfoResponse,

@@ -1,176 +1,40 @@
 //! Three members beside three of etcd, on loopback, with every reply durable on a majority.
 //!
-//! `cargo bench --bench cluster [-- rate | failover | calm | snapshot]`. It needs `h2load` and `etcd`.
+//! `cargo bench --bench cluster [-- rate | failover | calm | snapshot | fleet]`. It needs `h2load` and
+//! `etcd`.
 
+mod etcd;
+mod fleet;
+mod members;
+#[path = "../support/mod.rs"]
 mod support;
 
 use std::{
     fs,
     io::Write,
     net::TcpStream,
-    process::{Command, Stdio},
     time::{Duration, Instant},
 };
 
+use etcd::{Putter, on_etcd};
+use members::Members;
 use rustix::process::Signal;
 use support::{
-    Process, Server, free_port, h2load,
-    load::{Allocator, Caller, Churner, Measurement, measure},
-    median, proto, runtime, scratch,
+    allocations, h2load,
+    load::{Allocator, Churner, Measurement, measure},
+    median, runtime,
 };
-use tempfile::TempDir;
-use tonic::transport::{Channel, Endpoint};
-use trove_ledger::{Client, client::NewBinding};
+use trove_ledger::client::NewBinding;
 // `support::load` is shared with the crate, and finds these at the root.
 use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
 
 const ROUNDS: usize = 5;
 const DURATION: Duration = Duration::from_secs(3);
 const CALLERS: u64 = 64;
-const ALLOCATE: &str = "trove.ledger.v1.LedgerService/Allocate";
-
-struct Ours {
-    folder: TempDir,
-    addresses: Vec<String>,
-    members: Vec<Server>,
-}
-
-impl Ours {
-    fn start() -> Self {
-        let addresses = (0..3).map(|_| format!("127.0.0.1:{}", free_port())).collect();
-        let mut ours = Self { folder: scratch(), addresses, members: Vec::new() };
-        ours.members = (0..3).map(|index| ours.member(index)).collect();
-        ours
-    }
-
-    fn member(&self, index: usize) -> Server {
-        let peers: Vec<String> =
-            self.addresses.iter().zip(1..).map(|(at, id)| format!("{id}={at}")).collect();
-        let flags = format!(
-            "--order lowest-first --reuse-delay 500ms --node-id {} --peers {}",
-            index + 1,
-            peers.join(",")
-        );
-        Server::start_at(
-            &self.addresses[index],
-            &self.folder.path().join(index.to_string()),
-            &flags,
-        )
-    }
-
-    /// Waits until all have caught up. Also returns the leader's index, and the term.
-    async fn settled(&self) -> (Client, usize, u64) {
-        let client = Client::connect(&self.addresses.join(",")).await.expect("a leader");
-        loop {
-            let status = client.cluster_status().await.expect("a status");
-            if let Some(leader) = status.leader_id.filter(|_| {
-                status.members.iter().all(|it| it.lag == Some(0) && it.problem.is_none())
-            }) {
-                return (client, leader as usize - 1, status.term);
-            }
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-    }
-}
-
-/// The few fields of etcd's API that are used here.
-#[derive(Clone, prost::Message)]
-struct Put {
-    #[prost(bytes = "vec", tag = 1)]
-    key: Vec<u8>,
-}
-
-#[derive(prost::Message)]
-struct Header {
-    #[prost(uint64, tag = 2)]
-    member_id: u64,
-    #[prost(int64, tag = 3)]
-    revision: i64,
-}
-
-#[derive(prost::Message)]
-struct Status {
-    #[prost(message, required, tag = 1)]
-    header: Header,
-    #[prost(uint64, tag = 4)]
-    leader: u64,
-}
-
-async fn call<T: prost::Message + Default + 'static>(
-    channel: &Channel,
-    method: &'static str,
-    message: impl prost::Message + 'static,
-) -> Option<T> {
-    let mut grpc = tonic::client::Grpc::new(channel.clone());
-    grpc.ready().await.ok()?;
-    let reply = grpc.unary(
-        tonic::Request::new(message),
-        method.parse().ok()?,
-        tonic_prost::ProstCodec::default(),
-    );
-    reply.await.ok().map(tonic::Response::into_inner)
-}
-
-/// Puts a key of its own for each handle.
-struct Putter(Channel, u64);
-
-impl Caller for Putter {
-    async fn call(&mut self) -> client::Result<()> {
-        self.1 += CALLERS;
-        call::<()>(&self.0, "/etcdserverpb.KV/Put", Put { key: self.1.to_be_bytes().into() })
-            .await
-            .expect("a put");
-        Ok(())
-    }
-}
-
-/// With its default settings. `load` is given the leader's address.
-fn on_etcd(load: impl AsyncFnOnce(&str, &Channel) -> Measurement) -> Measurement {
-    let (folder, ports) =
-        (scratch(), [(); 3].map(|()| [(); 2].map(|()| format!("127.0.0.1:{}", free_port()))));
-    let all: Vec<String> =
-        ports.iter().zip(0..).map(|([_, peer], name)| format!("{name}=http://{peer}")).collect();
-    let start = |([own, peer], name): (&[String; 2], u32)| {
-        let flags = format!(
-            "--name {name} --listen-client-urls http://{own} --advertise-client-urls http://{own} \
-             --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} --initial-cluster {}",
-            all.join(",")
-        );
-        let mut etcd = Command::new("etcd");
-        Process(
-            etcd.args(flags.split(' '))
-                .current_dir(folder.path())
-                .stderr(Stdio::null())
-                .spawn()
-                .expect("etcd"),
-        )
-    };
-    let _members: Vec<Process> = ports.iter().zip(0..).map(start).collect();
-    runtime().block_on(async {
-        let status = async |channel: &Channel| {
-            call::<Status>(channel, "/etcdserverpb.Maintenance/Status", ()).await
-        };
-        for [address, _] in ports.iter().cycle().take(3000) {
-            let channel = Endpoint::from_shared(format!("http://{address}"))
-                .expect("an address")
-                .connect_lazy();
-            if status(&channel).await.is_some_and(|it| it.leader == it.header.member_id) {
-                let measurement = load(address, &channel).await;
-                assert!(
-                    status(&channel).await.expect("a status").header.revision as u64
-                        >= measurement.calls
-                );
-                return measurement;
-            }
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-        panic!("etcd has no leader");
-    })
-}
 
 /// Also checks that the work was done, and that there was no election.
-fn on_ours(load: impl AsyncFnOnce(&Ours, usize, &Ledger) -> Measurement) -> Measurement {
-    let ours = Ours::start();
+fn on_ours(load: impl AsyncFnOnce(&Members, usize, &Ledger) -> Measurement) -> Measurement {
+    let ours = Members::start();
     runtime().block_on(async {
         let (client, leader, term) = ours.settled().await;
         let measurement = load(&ours, leader, &client.default_ledger()).await;
@@ -181,11 +45,6 @@ fn on_ours(load: impl AsyncFnOnce(&Ours, usize, &Ledger) -> Measurement) -> Meas
         assert_eq!(ours.settled().await.2, term, "there was an election");
         measurement
     })
-}
-
-fn allocations(address: &str, connections: u64, duration: Duration) -> Measurement {
-    let request = proto::AllocateRequest { count: 1, ..Default::default() };
-    h2load(address, ALLOCATE, &prost::Message::encode_to_vec(&request), connections, duration)
 }
 
 fn rate() {
@@ -240,7 +99,7 @@ fn rate() {
 
 /// The longest that one caller waits when the leader goes, while 64 tasks keep calling.
 async fn failover() {
-    let mut ours = Ours::start();
+    let mut ours = Members::start();
     println!("| the leader gets | times | least ms | median ms | most ms |\n|---|--:|--:|--:|--:|");
     for (name, signal, has_frozen_client) in [
         ("SIGKILL", Some(Signal::KILL), false),
@@ -302,7 +161,7 @@ async fn bind(ledger: &Ledger, count: u64) {
 /// Elections under all the load that the machine can make, with folds and long changes.
 async fn calm() {
     const LENGTH: Duration = Duration::from_secs(120);
-    let ours = Ours::start();
+    let ours = Members::start();
     let (client, _, term) = ours.settled().await;
     let ledger = client.default_ledger();
     let churners = Churner::deal(&ledger, 500_000, CALLERS).await.expect("the handles");
@@ -326,14 +185,14 @@ async fn calm() {
 
 /// A member that has missed a million bindings.
 async fn snapshot() {
-    let mut ours = Ours::start();
+    let mut ours = Members::start();
     let (client, leader, _) = ours.settled().await;
     let absent = (leader + 1) % 3;
     ours.members[absent].process.end(Signal::KILL);
     bind(&client.default_ledger(), 1_000_000).await;
     tokio::time::sleep(Duration::from_secs(10)).await;
     let megabytes =
-        |ours: &Ours, index: usize, field| ours.members[index].memory_bytes(field) / 1e6;
+        |ours: &Members, index: usize, field| ours.members[index].memory_bytes(field) / 1e6;
     fs::write(format!("/proc/{}/clear_refs", ours.members[leader].process.0.id()), "5")
         .expect("a reset of its peak");
     let (before, start) = (megabytes(&ours, leader, "VmRSS"), Instant::now());
@@ -348,17 +207,16 @@ async fn snapshot() {
 }
 
 fn main() {
-    let parts: [(&str, fn()); _] = [
+    if let [role, addresses, first] = &support::arguments()[..]
+        && role == fleet::NODES_ROLE
+    {
+        return runtime().block_on(fleet::run_nodes(addresses, first.parse().expect("a number")));
+    }
+    support::run_parts(&[
         ("rate", rate),
         ("failover", || runtime().block_on(failover())),
         ("calm", || runtime().block_on(calm())),
         ("snapshot", || runtime().block_on(snapshot())),
-    ];
-    let wanted = support::arguments();
-    for (name, run) in
-        parts.into_iter().filter(|part| wanted.is_empty() || wanted.iter().any(|it| it == part.0))
-    {
-        println!("\n{name}");
-        run();
-    }
+        ("fleet", || runtime().block_on(fleet::run())),
+    ]);
 }

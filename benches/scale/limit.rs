@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustix::process::Signal;
-use trove_ledger::ErrorKind;
+use trove_ledger::{Client, ErrorKind, client::Options};
 
 use crate::{
     client::Result,
@@ -57,9 +57,12 @@ pub async fn run() -> Result<()> {
     let flags = format!("--node-id 1 --peers 1={first}");
     server = Server::start_at(&first, folder.path(), &flags);
     let flags = format!("--node-id 2 --peers 1={first},2={second}");
-    let (joiner, client) = (Server::start_at(&second, other.path(), &flags), server.client().await);
+    let (joiner, mut options) =
+        (Server::start_at(&second, other.path(), &flags), Options::default());
+    options.timeout = Duration::from_secs(540);
+    let client = Client::connect_with(&first, options).await?;
     let start = Instant::now();
-    client.with_timeout(Duration::from_secs(540)).add_member(2, &second).await?;
+    client.add_member(2, &second).await?;
     report("a new member catches up by snapshot", start, &joiner, disk_bytes(other.path()));
     report("its leader meanwhile", start, &server, disk_bytes(folder.path()));
     assert_whole(&joiner).await

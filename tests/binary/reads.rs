@@ -30,7 +30,7 @@ pub async fn assert_reads_pass_a_held_sync(
     system.syncs_take(3);
     let writer = writer.default_ledger();
     for number in 0..EARLIER {
-        writer.get_or_allocate(format!("old-{number}")).await.unwrap();
+        writer.get_or_allocate(&*format!("old-{number}")).await.unwrap();
     }
     let first = writer.get_or_allocate("old-0").await.unwrap().grant;
     let token = writer.issue_tokens(&[first]).await.unwrap()[0];
@@ -78,7 +78,7 @@ async fn reads_and_changes_are_linearizable_on_any_number_of_threads() {
     for threads in 1..=4 {
         let (server, _folder) = start_on(&system, threads);
         server.cli("ledger create history 1-1000 --order lowest-first --reuse-delay 0s").ok();
-        let history = History::record(&[server.address.clone()], "history", threads);
+        let history = History::record(std::slice::from_ref(&server.address), "history", threads);
         for millis in [5, 0, 5] {
             system.syncs_take(millis);
             tokio::time::sleep(Duration::from_millis(350)).await;

@@ -8,13 +8,18 @@ use tokio::{
     time::sleep,
 };
 
-use crate::server::metrics::Metrics;
+use crate::{server::metrics::Metrics, store::shortage::return_freed_memory};
 
 /// For a peer to do the TLS handshake and open its protocol.
 pub const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+/// Memory is given back when this many connections have closed, and a quarter of them.
+const CLOSED_PER_TRIM: usize = 256;
 
 /// Must be called on the runtime that will accept from it.
 pub fn adopt(listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
+    // As long a backlog as the system allows. With the usual 128, most of a fleet that connects at
+    // once would wait seconds to be tried again.
+    rustix::net::listen(&listener, i32::MAX)?;
     listener.set_nonblocking(true)?;
     TcpListener::from_std(listener)
 }
@@ -28,8 +33,13 @@ pub async fn accept(
     stopped: impl Future<Output = ()>,
     serve: impl Fn(TcpStream, SocketAddr, &mut JoinSet<()>),
 ) -> JoinSet<()> {
-    let (mut connections, mut stopped) = (JoinSet::new(), pin!(stopped));
+    let (mut connections, mut stopped, mut most) = (JoinSet::new(), pin!(stopped), 0);
     loop {
+        most = most.max(connections.len());
+        if most - connections.len() >= CLOSED_PER_TRIM.max(most / 4) {
+            return_freed_memory();
+            most = connections.len();
+        }
         let accepted = tokio::select! {
             biased;
             () = &mut stopped => return connections,

@@ -301,9 +301,12 @@ impl MembershipChanges {
             let _turn = self.changing.lock().await;
             raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
             if self.member.format() < FormatVersion::NEWEST {
-                let survey = self.member.survey(CALL_LIMIT).await;
-                upgrade::obstacles(&self.member, &survey)
-                    .map_or(Ok(()), |it| Err(Refused::Upgrade(it)))?;
+                // The first may share requests that were answered before this call came.
+                for _ in 0..2 {
+                    let survey = self.member.survey(CALL_LIMIT).await;
+                    upgrade::obstacles(&self.member, &survey)
+                        .map_or(Ok(()), |it| Err(Refused::Upgrade(it)))?;
+                }
             }
             Ok(raise.await?)
         })

@@ -190,6 +190,24 @@ impl PageIndex {
         }
     }
 
+    /// Like `remove` of the page at `old` and `insert` of one that belongs in the same place. A page
+    /// that nothing shares is overwritten, if it keeps its size.
+    pub fn replace(&mut self, old: u64, key: u64, length: u64, bytes: &[u8]) {
+        let top = Arc::make_mut(&mut self.0);
+        let at = top.seek(old);
+        let group = Arc::make_mut(&mut top.items[at]);
+        let slot = group.seek(old);
+        match Arc::get_mut(&mut group.items[slot]) {
+            Some(page) if page.len() == bytes.len() => page.copy_from_slice(bytes),
+            _ => group.items[slot] = bytes.into(),
+        }
+        group.keys[slot] = key;
+        top.keys[at] = group.keys[0];
+        let was = mem::replace(&mut group.lengths[slot], length);
+        let has_shrunk = was == top.lengths[at] && length < was;
+        top.lengths[at] = if has_shrunk { group.longest() } else { top.lengths[at].max(length) };
+    }
+
     pub fn remove(&mut self, key: u64) {
         let top = Arc::make_mut(&mut self.0);
         let at = top.seek(key);

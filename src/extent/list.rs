@@ -213,6 +213,12 @@ impl ExtentList {
             keys.push(next.key());
             out = both;
         }
+        if let ([old], Some(first)) = (&keys[..], Reader::new(out.bytes()).next())
+            && out.bytes().len() <= sizes::LIST_PAGE_BYTES.get()
+        {
+            let longest = Reader::new(out.bytes()).longest();
+            return self.pages.replace(*old, first.extent.first, longest, out.bytes());
+        }
         let mut put = |bytes: &[u8]| {
             if let Some(key) = put_page(&mut self.pages, bytes) {
                 keys.retain(|old| *old != key);

@@ -151,6 +151,7 @@ impl Server {
         let http = http.map_err(Error::of_system)?.map(HttpPort::Serving);
         let opened = Opened::new(&options, &fresh, &http_service.progress)
             .map_err(|error| Error::of_store(&options.data_dir, &error))?;
+        http_service.note_open();
         Ok(Self { options, opened, context, backups, http_service, http })
     }
 

@@ -10,6 +10,7 @@ use std::{
 
 use tokio::runtime::Handle;
 
+use super::grpc::workers::Workers;
 use crate::engine::{Mailbox, Sockets, Thread};
 
 pub struct SocketThreads {
@@ -20,6 +21,7 @@ pub struct SocketThreads {
 pub struct SocketThread {
     pub runtime: Handle,
     pub mailbox: Mailbox,
+    pub workers: Workers,
     connections: AtomicUsize,
 }
 
@@ -35,7 +37,8 @@ impl SocketThreads {
             [Handle::current()].into_iter().chain(started.iter().map(|it| it.runtime().clone()));
         let all = runtimes.enumerate().map(|(index, runtime)| {
             let mailbox = Mailbox::start(index, &runtime);
-            Arc::new(SocketThread { runtime, mailbox, connections: AtomicUsize::new(0) })
+            let (workers, connections) = Default::default();
+            Arc::new(SocketThread { runtime, mailbox, workers, connections })
         });
         Ok(Self { all: all.collect(), _started: started })
     }

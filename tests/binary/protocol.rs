@@ -12,7 +12,6 @@ use tonic::Code::*;
 
 use crate::{
     cluster::Cluster,
-    neighbours::heavy,
     support::{
         proto::{pipeline_request::Change, *},
         raw::{Raw, Reply, bare, frame, framed, head},
@@ -110,21 +109,16 @@ async fn what_is_not_a_grpc_call_is_refused_and_allocates_nothing() {
 #[tokio::test]
 async fn a_change_whose_deadline_passes_while_it_waits_is_dropped() {
     directly_and_forwarded(async |server, _| {
-        heavy::prepare(server.channel(), 300_000).await.unwrap();
-        let mut raw = Raw::connect(&server.address).await;
-        let mut backlog = Vec::new();
-        for _ in 0..100 {
-            backlog.push(raw.send(head("Reconcile"), frame(&heavy::dry_run())).await);
+        let (mut stub, mut raw) = (server.stub(), Raw::connect(&server.address).await);
+        fragment(&mut stub, 100_000).await;
+        let mut allocated = async || stats(&mut stub).await.allocated_total;
+        let (before, mut backlog) = (allocated().await + 100_000, Vec::new());
+        let fragments = AllocateRequest { within: vec![extent(1, 200_000)], ..allocation(10_000) };
+        for _ in 0..10 {
+            backlog.push(raw.send(head("Allocate"), frame(&fragments)).await);
         }
         // Of the same sender, so it has to wait for them.
-        let ReconcileRequest { ledger, owner, .. } = heavy::dry_run();
-        let allocate = AllocateRequest { ledger: ledger.clone(), owner, ..allocation(1) };
-        let mut stub = server.stub();
-        let mut allocated = async || {
-            let stats = stub.get_stats(GetStatsRequest { ledger: ledger.clone() }).await;
-            stats.unwrap().get_ref().allocated_total
-        };
-        let before = allocated().await;
+        let allocate = allocation(1);
         let reply = raw.call(head("Allocate").header("grpc-timeout", "1m"), frame(&allocate)).await;
         assert_refused(reply.result::<()>(), DeadlineExceeded, "DEADLINE_EXCEEDED", "deadline");
         assert_eq!(raw.call(head("Allocate"), frame(&allocate)).await.status.code(), Ok);

@@ -9,7 +9,7 @@ use crate::{
         simulator::{Process, on_paused_clock},
     },
     extent::{Extent, Named},
-    ledger::{Action, Actor, OwnerAction, Request, Selection, Settings},
+    ledger::{Action, Actor, FormatVersion, OwnerAction, Request, Selection, Settings},
 };
 
 struct Reader;
@@ -240,6 +240,7 @@ fn other_calls_go_on_while_a_long_one_is_rehearsed_and_it_then_takes_them_in() {
 #[test]
 fn leases_lapse_a_few_at_a_time_and_a_large_one_after_its_rehearsal() {
     Bench::run(|mut bench| {
+        bench.execute(Request::plain("", Action::Upgrade(FormatVersion::NEWEST)));
         let term = Duration::from_secs(1);
         let start = Action::Owner(OwnerAction::Start { lease: Some(term) });
         let starts = (0..1500).map(|n| by(&n.to_string(), 0, Request::plain("it", start.clone())));

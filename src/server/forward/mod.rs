@@ -73,7 +73,9 @@ impl Forwarder {
             }
             _ => self.send_streamed(leader, call, auth).await?,
         };
-        reply.headers_mut().insert(FORWARDED_KEY, HeaderValue::from(leader));
+        reply
+            .headers_mut()
+            .insert(const { HeaderName::from_static(FORWARDED_KEY) }, HeaderValue::from(leader));
         Ok(reply)
     }
 
@@ -91,7 +93,7 @@ impl Forwarder {
         let mut open = link.open().map_err(|_| Failure::NoLeader)?;
         let mut request = self.request(call, Body::new(Full::new(message)), &open, auth)?;
         if call.method.is_renewal() {
-            request.headers_mut().remove(grpc::TIMEOUT_KEY);
+            request.headers_mut().remove(&grpc::TIMEOUT_KEY);
         }
         let exchange = async move {
             let _until_the_reply_has_come = room;
@@ -185,20 +187,25 @@ impl Forwarder {
         (*request.method_mut(), *request.uri_mut()) = (method.clone(), uri.clone());
         let headers = request.headers_mut();
         // A whole message has been inflated.
-        let encoding = matches!(call.payload, Payload::Stream(..)).then_some(grpc::ENCODING_KEY);
+        let encoding =
+            matches!(call.payload, Payload::Stream(..)).then(|| grpc::ENCODING_KEY.clone());
         let store = const { HeaderName::from_static(STORE_ID_KEY) };
         for name in [header::CONTENT_TYPE, header::TE, store].into_iter().chain(encoding) {
-            if let Some(value) = given.get(&name) {
+            if let Some(value) = grpc::find(given, &name) {
                 headers.insert(name, value.clone());
             }
         }
         if let Some(deadline) = call.origin.deadline {
-            headers.insert(grpc::TIMEOUT_KEY, grpc::timeout_value(deadline));
+            headers.insert(&grpc::TIMEOUT_KEY, grpc::timeout_value(deadline));
         }
         let value = |text: &[u8]| HeaderValue::from_bytes(text).map_err(|_| Failure::NoLeader);
         let cluster = self.cluster.id().unwrap_or_default().to_string();
-        headers.insert(FORWARDED_KEY, value(cluster.as_bytes())?);
-        headers.insert(CONNECTION_KEY, call.origin.connection.into());
+        headers
+            .insert(const { HeaderName::from_static(FORWARDED_KEY) }, value(cluster.as_bytes())?);
+        headers.insert(
+            const { HeaderName::from_static(CONNECTION_KEY) },
+            call.origin.connection.into(),
+        );
         if let Some(name) = &auth.caller()?.name {
             headers.insert(CALLER_KEY, value(name.as_bytes())?);
             if let Some(own) = &open.authorization {

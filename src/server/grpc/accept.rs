@@ -2,12 +2,10 @@
 
 use std::{
     net::SocketAddr,
-    pin::pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use http::Request;
 use prometheus::IntGauge;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -16,14 +14,14 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::router::Router;
+use super::{router::Router, workers::Call};
 use crate::server::{
     access::Port,
     descriptors::Shares,
     threads::{Assignment, SocketThreads},
     transport::{
-        Budget, Connection, Inbound,
-        http2::{Http2, Responder},
+        Budget, Connection,
+        http2::Http2,
         listener::{HANDSHAKE_LIMIT, accept},
     },
 };
@@ -123,17 +121,11 @@ async fn connection(
         },
         _ = draining.changed() => return,
     };
+    let workers = assignment.0.workers.clone();
     let connection = Arc::new(Connection::new((peer, assignment), budgets, spare));
-    let call = |request: Request<Inbound>, mut responder: Responder| {
-        let (router, connection, (head, body)) =
-            (router.clone(), connection.clone(), request.into_parts());
-        tokio::spawn(async move {
-            let reply = {
-                let call = pin!(router.call(&head, body, &connection));
-                responder.unless_reset(call).await?
-            };
-            responder.send(reply, &connection.budget).await
-        });
+    let call = |request, responder| {
+        let (router, connection) = (router.clone(), connection.clone());
+        workers.serve(Call { router, connection, request, responder });
     };
     http2.serve(call, draining).await;
 }

@@ -6,3 +6,4 @@ pub mod members;
 pub mod pipeline;
 pub mod router;
 pub mod service;
+pub mod workers;

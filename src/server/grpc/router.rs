@@ -52,8 +52,8 @@ const LEADER_RETRY: Duration = Duration::from_millis(50);
 /// Health and reflection requests hold one name.
 const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
 
-const FORWARDED: HeaderName = HeaderName::from_static(FORWARDED_KEY);
-const STORE_ID: HeaderName = HeaderName::from_static(STORE_ID_KEY);
+static FORWARDED: HeaderName = HeaderName::from_static(FORWARDED_KEY);
+static STORE_ID: HeaderName = HeaderName::from_static(STORE_ID_KEY);
 
 type Reply = Response<Content>;
 type Standard = Box<
@@ -146,7 +146,7 @@ impl Router {
             self.context.metrics.count_refusal(&status, Some(connection.peer.address));
             status.into_http().map(Content::Frames)
         });
-        grpc::complete(&mut reply, code);
+        grpc::complete(&mut reply, code, &head.headers);
         reply
     }
 
@@ -266,10 +266,10 @@ impl Router {
     fn check_store(&self, head: &Parts) -> Result<(), Status> {
         let Some(own) = self.mode.store_id() else { return Ok(()) };
         let own = self.store.get_or_init(|| own.to_string());
-        if head.headers.get(FORWARDED).is_some_and(|cluster| cluster != own) {
+        if grpc::find(&head.headers, &FORWARDED).is_some_and(|cluster| cluster != own) {
             return Err(Failure::NoLeader.into());
         }
-        if head.headers.get(STORE_ID).is_some_and(|expected| expected != own) {
+        if grpc::find(&head.headers, &STORE_ID).is_some_and(|expected| expected != own) {
             let message = format!(
                 "this address now serves store {own}, not the one the client knew; check the \
                  server's data folder, and connect again only if the change was intended"
@@ -287,7 +287,7 @@ impl Router {
         auth: AuthContext,
     ) -> Result<Reply, Status> {
         let (mut leaders, start) = (forwarder.cluster.leader(), Instant::now());
-        let is_forwarded = call.head.headers.contains_key(FORWARDED);
+        let is_forwarded = grpc::find(&call.head.headers, &FORWARDED).is_some();
         loop {
             let leader = *leaders.borrow_and_update();
             let reply = match leader {
@@ -327,7 +327,7 @@ fn origin(
     caller: Option<&Caller>,
     deadline: Option<Instant>,
 ) -> Origin {
-    let id = match head.headers.contains_key(FORWARDED).then(|| head.headers.get(CONNECTION_KEY)) {
+    let id = match grpc::find(&head.headers, &FORWARDED).map(|_| head.headers.get(CONNECTION_KEY)) {
         None => (connection.id, None),
         // A follower's links are many, and each carries many callers.
         Some(Some(own)) => (0, Some(own.as_bytes())),

@@ -2,7 +2,10 @@
 
 use std::{
     cmp::Reverse,
-    sync::{Arc, Mutex, OnceLock},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -11,7 +14,10 @@ use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use http_body_util::Full;
 use itertools::Itertools;
 use serde_json::{Value, json};
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{Semaphore, SetOnce},
+    time::timeout,
+};
 use tonic::{Code, Status};
 
 use super::{exposition, map, overview::Overview};
@@ -47,8 +53,9 @@ type Content = (&'static str, Bytes);
 pub struct HttpService {
     pub(super) context: ServerContext,
     pub progress: Progress,
-    /// Set once the store is open.
-    mode: OnceLock<Mode>,
+    is_open: AtomicBool,
+    /// Set a moment after the store is open.
+    mode: SetOnce<Mode>,
     /// Taken away when the server starts to stop, since the writer runs while any queue lives.
     engine: Mutex<Option<Engine>>,
     /// A map reads every extent, so they are made one at a time.
@@ -66,13 +73,18 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
 
 impl HttpService {
     pub fn new(context: ServerContext) -> Self {
-        let (progress, mode, engine) = Default::default();
-        Self { context, progress, mode, engine, mapping: Arc::new(Semaphore::new(1)) }
+        let (progress, is_open, mode, engine) = Default::default();
+        Self { context, progress, is_open, mode, engine, mapping: Arc::new(Semaphore::new(1)) }
+    }
+
+    /// From now on requests wait for `start_reading`, as gRPC calls do, and are not told of a start.
+    pub fn note_open(&self) {
+        self.is_open.store(true, Relaxed);
     }
 
     pub fn start_reading(&self, engine: Engine, mode: Mode) {
         *lock(&self.engine) = Some(engine);
-        self.mode.get_or_init(|| mode);
+        drop(self.mode.set(mode));
     }
 
     fn mode(&self) -> Result<&Mode, Status> {
@@ -129,6 +141,9 @@ impl HttpService {
     }
 
     async fn route(&self, request: &Parts, peer: &Peer) -> Result<Content, Status> {
+        if self.is_open.load(Relaxed) {
+            drop(timeout(WAIT_LIMIT, self.mode.wait()).await);
+        }
         // Probes carry no credentials. Every other path is past the check below.
         match request.uri.path() {
             "/healthz" => return Ok((TEXT, "alive\n".into())),

@@ -1,6 +1,6 @@
 //! The headers and trailers of a call, as gRPC's document on HTTP/2 has them.
 
-use std::{fmt::Display, time::Duration};
+use std::{fmt::Display, sync::LazyLock, time::Duration};
 
 use bytes::Bytes;
 use http::{
@@ -15,8 +15,8 @@ use crate::{
     server::messages::{fields::excerpt, status::refuse},
 };
 
-pub const TIMEOUT_KEY: HeaderName = HeaderName::from_static("grpc-timeout");
-pub const ENCODING_KEY: HeaderName = HeaderName::from_static("grpc-encoding");
+pub static TIMEOUT_KEY: HeaderName = HeaderName::from_static("grpc-timeout");
+pub static ENCODING_KEY: HeaderName = HeaderName::from_static("grpc-encoding");
 const ACCEPT_ENCODING_KEY: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 const CONTENT_TYPE: &str = "application/grpc";
 const MAX_TIMEOUT_DIGITS: usize = 8;
@@ -41,6 +41,11 @@ pub fn malformed(why: impl Display) -> Status {
 
 pub fn decode<M: prost::Message + Default>(bytes: Bytes) -> Result<M, Status> {
     M::decode(bytes).map_err(malformed)
+}
+
+/// Like `get`. A call has so few headers that looking at each is quicker than hashing the name.
+pub fn find<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
+    headers.keys().find(|&it| it == name).and_then(|name| headers.get(name))
 }
 
 fn text(value: &HeaderValue) -> &str {
@@ -72,7 +77,7 @@ pub fn check_head(head: &Parts) -> Result<(), (StatusCode, Status)> {
 }
 
 pub fn encoding(headers: &HeaderMap) -> Result<Encoding, Status> {
-    match headers.get(ENCODING_KEY).map(text) {
+    match find(headers, &ENCODING_KEY).map(text) {
         None | Some("identity") => Ok(Encoding::Identity),
         Some("gzip") => Ok(Encoding::Gzip),
         Some(other) => {
@@ -84,7 +89,7 @@ pub fn encoding(headers: &HeaderMap) -> Result<Encoding, Status> {
 
 /// Counted from now, since the header does not say when it was sent.
 pub fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
-    let Some(given) = headers.get(TIMEOUT_KEY).map(text) else { return Ok(None) };
+    let Some(given) = find(headers, &TIMEOUT_KEY).map(text) else { return Ok(None) };
     let timeout = parse_timeout(given).ok_or_else(|| {
         malformed(format!("{TIMEOUT_KEY} is {}, not up to 8 digits and a unit", excerpt(given)))
     })?;
@@ -118,18 +123,21 @@ pub fn timeout_value(deadline: Instant) -> HeaderValue {
 }
 
 pub fn reply(content: Content) -> Response<Content> {
+    static HEADERS: LazyLock<HeaderMap> = LazyLock::new(|| {
+        HeaderMap::from_iter([(header::CONTENT_TYPE, HeaderValue::from_static(CONTENT_TYPE))])
+    });
     let mut reply = Response::new(content);
-    reply
-        .headers_mut()
-        .insert(header::CONTENT_TYPE, const { HeaderValue::from_static(CONTENT_TYPE) });
+    *reply.headers_mut() = HEADERS.clone();
     reply
 }
 
-/// Adds what every reply has.
-pub fn complete(reply: &mut Response<Content>, code: StatusCode) {
+/// Adds what the reply to a request with these headers must have.
+pub fn complete(reply: &mut Response<Content>, code: StatusCode, given: &HeaderMap) {
     *reply.status_mut() = code;
     let headers = reply.headers_mut();
-    headers.insert(ACCEPT_ENCODING_KEY, const { HeaderValue::from_static("gzip,identity") });
+    if find(given, &ENCODING_KEY).is_some() {
+        headers.insert(ACCEPT_ENCODING_KEY, HeaderValue::from_static("gzip,identity"));
+    }
     if code == StatusCode::METHOD_NOT_ALLOWED {
         headers.insert(header::ALLOW, HeaderValue::from_static("POST"));
     }

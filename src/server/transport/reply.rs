@@ -1,8 +1,10 @@
 //! What follows the headers of a reply: framed messages, and then the status.
 
+use std::sync::LazyLock;
+
 use bytes::{BufMut, Bytes};
 use futures_util::{Stream, StreamExt, stream};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderValue};
 use http_body_util::{BodyStream, StreamBody};
 use hyper::body::Frame;
 use tonic::{Status, body::Body};
@@ -32,12 +34,11 @@ fn framed(message: &impl prost::Message) -> Bytes {
 }
 
 pub(super) fn ok_trailers() -> HeaderMap {
-    let mut trailers = HeaderMap::new();
-    trailers.insert(
-        const { HeaderName::from_static("grpc-status") },
-        const { HeaderValue::from_static("0") },
-    );
-    trailers
+    // A copy needs no hashing, and has no spare room.
+    static OK: LazyLock<HeaderMap> = LazyLock::new(|| {
+        HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))])
+    });
+    OK.clone()
 }
 
 fn trailers(status: Status) -> Option<Frame<Bytes>> {

@@ -16,7 +16,7 @@ fn count(connections: u64, seconds: u64) -> [f64; 2] {
         other.path().join("counts"),
     );
     let mut valgrind = Command::new("valgrind");
-    valgrind.args(["--tool=cachegrind", "--cache-sim=no"]);
+    valgrind.args(["--tool=cachegrind", "--cache-sim=no", "--fair-sched=yes"]);
     valgrind.arg(format!("--cachegrind-out-file={}", counts.display()));
     let mut server = Server::run(valgrind.arg(server.get_program()).args(server.get_args()));
     let calls = allocations(&server.address, connections, Duration::from_secs(seconds)).calls;

@@ -2,7 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{runtime::Handle, sync::Mutex, time::Instant};
+use tokio::{
+    runtime::Handle,
+    sync::Mutex,
+    time::{Instant, timeout},
+};
 
 use super::{Leader, member::LocalMember, transport::Survey, upgrade};
 use crate::{
@@ -12,6 +16,8 @@ use crate::{
 
 /// A member that takes longer than this, and than two of its round trips, is shown as down.
 pub const REPORT_WAIT: Duration = Duration::from_secs(1);
+/// The longest that a caller waits for news of another leader.
+const LEADER_WAIT: Duration = Duration::from_secs(8);
 
 /// Callers that come together share one survey, so they cannot flood the other members.
 pub struct StatusCache {
@@ -33,14 +39,23 @@ impl StatusCache {
         GetClusterResponse {
             store_id: self.member.cluster_id().map(|id| id.to_string()).unwrap_or_default(),
             node_id: *node,
-            leader_id: match leadership.leader() {
-                Leader::Here { .. } | Leader::Yielding { .. } => *node,
-                Leader::There(id) => id,
-                Leader::None => 0,
-            },
+            leader_id: self.id_of(leadership.leader()),
             term: raft.get().map_or(0, |raft| raft.metrics().borrow().current_term),
             ..GetClusterResponse::default()
         }
+    }
+
+    fn id_of(&self, leader: Leader) -> u64 {
+        match leader {
+            Leader::Here { .. } | Leader::Yielding { .. } => self.member.node,
+            Leader::There(id) => id,
+            Leader::None => 0,
+        }
+    }
+
+    pub async fn until_leader_is_not(&self, known: u64) {
+        let mut leaders = self.member.leadership.subscribe();
+        drop(timeout(LEADER_WAIT, leaders.wait_for(|&it| self.id_of(it) != known)).await);
     }
 
     pub async fn whole(&self) -> GetClusterResponse {

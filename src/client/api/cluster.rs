@@ -157,7 +157,10 @@ impl Client {
             Some(_) => 0,
             None => {
                 self.store_info().await?;
-                self.connection.read(proto::GetClusterRequest { only_self: true }).await?.leader_id
+                self.connection
+                    .read(proto::GetClusterRequest { only_self: true, known_leader_id: None })
+                    .await?
+                    .leader_id
             }
         };
         let request = proto::TransferLeaderRequest { node_id: node_id.unwrap_or(0), from_node_id };

@@ -24,14 +24,17 @@ use crate::{
 };
 
 const MAX_BACKENDS: usize = 16;
-/// How long a member may take to say whether it leads. It doubles while some are slower and no
-/// other knows a leader, and then follows how long they take.
+/// How long a member may take to say whether it leads. It doubles while the one in use is
+/// slower, or some are and no other knows a leader, and then follows how long they take.
 const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
 const MAX_ANSWER_LIMIT: Duration = Duration::from_secs(8);
 /// A search stands for this long, however many calls want one.
 const SEARCH_LIFE: Duration = Duration::from_millis(10);
-/// While a slow member is awaited, the others are asked again this often.
+/// While a slow member is awaited, the others are asked to tell of another leader. Release 0.1 answers
+/// at once instead, and is asked this often.
 const ASK_AGAIN_EVERY: Duration = Duration::from_millis(50);
+/// For this long, the time that a search took says how busy the members are.
+const LOAD_LIFE: Duration = Duration::from_secs(10);
 /// How often to search while calls succeed through a follower.
 const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 
@@ -77,6 +80,8 @@ struct Search {
     ended: Instant,
     is_hopeful: bool,
     next_limit: Duration,
+    /// Whether it kept to a silent member, which may only have been busy.
+    has_stayed: bool,
 }
 
 impl Backends {
@@ -141,9 +146,18 @@ impl Backends {
         is_due
     }
 
+    /// How long the members have lately taken to answer.
+    pub async fn slowness(&self) -> Duration {
+        let recent = self.search.lock().await.filter(|it| it.ended.elapsed() < LOAD_LIFE);
+        recent.map_or(Duration::ZERO, |it| it.next_limit / 2)
+    }
+
     /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
     /// Returns whether any answered, or may only have been too slow to. With one address it does nothing.
-    pub async fn find_leader(&self, request: impl Fn(&Link) -> Request<GetClusterRequest>) -> bool {
+    pub async fn find_leader(
+        &self,
+        request: impl Fn(&Link, GetClusterRequest) -> Request<GetClusterRequest>,
+    ) -> bool {
         if !self.are_several() {
             return false;
         }
@@ -152,44 +166,50 @@ impl Backends {
             return last.is_hopeful;
         }
         let (start, limit) = (Instant::now(), search.map_or(MIN_ANSWER_LIMIT, |it| it.next_limit));
-        let ask = |number: usize, is_first: bool| {
-            let link = self.all[number].link();
-            let (mut stub, request) = (link.stub(), request(&link));
-            let answer = async move {
+        let ask = |number: usize, known_leader_id: Option<u64>| {
+            let (link, is_first) = (self.all[number].link(), known_leader_id.is_none());
+            let request = request(&link, GetClusterRequest { only_self: true, known_leader_id });
+            async move {
                 if !is_first {
                     sleep(ASK_AGAIN_EVERY).await;
                 }
-                stub.get_cluster(request).await.map(tonic::Response::into_inner)
-            };
-            async move { (number, is_first, timeout_at(start + limit, answer).await) }
+                (number, is_first, link.stub().get_cluster(request).await)
+            }
         };
         let (mut unheard, current) = (self.all.len(), self.current().number);
-        let mut answers: FuturesUnordered<_> = (0..unheard).map(|it| ask(it, true)).collect();
-        let (mut best, mut is_current_dead, mut is_any_slow, mut took) = (None, false, false, None);
+        let mut answers: FuturesUnordered<_> = (0..unheard).map(|it| ask(it, None)).collect();
+        // Whether the one in use has answered or has failed, once it has done either.
+        let (mut best, mut is_current_up, mut took) = (None, None, None);
         while unheard > 0
-            && let Some((number, is_first, answer)) = answers.next().await
+            && let Ok(Some((number, is_first, answer))) =
+                timeout_at(start + limit, answers.next()).await
         {
             unheard -= usize::from(is_first);
-            is_any_slow |= is_first && answer.is_err();
-            is_current_dead |= number == current && matches!(answer, Ok(Err(_)));
-            let Ok(Ok(status)) = answer else { continue };
+            is_current_up = (number == current).then_some(answer.is_ok()).or(is_current_up);
+            let Ok(status) = answer.map(tonic::Response::into_inner) else { continue };
             took = is_first.then(|| start.elapsed()).or(took);
             let leads = status.leader_id == status.node_id;
             best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
             if leads {
                 break;
             }
-            answers.push(ask(number, false));
+            answers.push(ask(number, Some(status.leader_id)));
         }
-        // All may just be slow to answer, and are then tried in turn.
-        let next = (current + usize::from(is_current_dead)) % self.all.len();
-        self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
-        let is_known = best.is_some_and(|(leads, follows, ..)| leads || follows);
-        let needed = (is_any_slow && !is_known).then_some(limit).or(took);
+        let (leads, follows) = best.map_or((false, false), |(leads, follows, ..)| (leads, follows));
+        let is_current_slow = !leads && is_current_up.is_none();
+        // Leaving a leader that is only busy would send it each call a second time.
+        let has_stayed = is_current_slow && follows && search.is_some_and(|it| !it.has_stayed);
+        if !has_stayed {
+            // All may just be slow to answer, and are then tried in turn.
+            let next = (current + usize::from(is_current_up == Some(false))) % self.all.len();
+            self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
+        }
+        let needs_longer = has_stayed || unheard > 0 && !leads && !follows;
+        let needed = needs_longer.then_some(limit).or(took);
         let next_limit = (needed.unwrap_or_default() * 2).clamp(MIN_ANSWER_LIMIT, MAX_ANSWER_LIMIT);
-        search
-            .insert(Search { ended: Instant::now(), is_hopeful: needed.is_some(), next_limit })
-            .is_hopeful
+        let (ended, is_hopeful) = (Instant::now(), needed.is_some());
+        *search = Some(Search { ended, is_hopeful, next_limit, has_stayed });
+        is_hopeful
     }
 }
 

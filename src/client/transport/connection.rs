@@ -11,7 +11,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 
@@ -32,8 +32,10 @@ pub const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// The server remembers a request id for 10 minutes, and a later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
-/// After this long with no answer, a client that knows several members asks them who leads.
+/// After this long with no answer, a client that knows several members asks them who leads. It
+/// asks later if they are slow, and ever less often, or a busy cluster would drown in the asking.
 const SUSPICION: Duration = Duration::from_millis(150);
+const MAX_SUSPICION: Duration = Duration::from_secs(2);
 /// How long a call waits on a link that has been superseded and answers nothing.
 pub const FIRST_GRACE: Duration = Duration::from_millis(500);
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
@@ -189,10 +191,7 @@ impl Connection {
     }
 
     async fn find_leader(&self) -> bool {
-        self.target
-            .backends
-            .find_leader(|link| self.request(link, GetClusterRequest { only_self: true }))
-            .await
+        self.target.backends.find_leader(|link, message| self.request(link, message)).await
     }
 
     /// A reply that a follower has forwarded shows that there is a shorter way.
@@ -219,15 +218,24 @@ impl Connection {
             return exchange.await;
         }
         let deposed = async {
-            while self.backend().number == backend.number {
-                sleep(SUSPICION).await;
-                Box::pin(self.find_leader()).await;
-            }
+            sleep(SUSPICION).await;
+            Box::pin(self.until_another_leads(backend)).await;
         };
         tokio::select! {
             biased;
             reply = exchange => reply,
             () = deposed => Err(Status::unavailable("it has stopped answering")),
+        }
+    }
+
+    async fn until_another_leads(&self, backend: &Backend) {
+        let slowness = self.target.backends.slowness().await.min(MAX_SUSPICION);
+        let mut pause = slowness.max(SUSPICION);
+        let mut due = Instant::now() + (pause - SUSPICION);
+        while self.backend().number == backend.number {
+            sleep_until(due).await;
+            (due, pause) = (Instant::now() + pause, MAX_SUSPICION.min(pause * 2));
+            self.find_leader().await;
         }
     }
 

@@ -46,7 +46,7 @@ use crate::{
     },
 };
 
-/// A member holds a call this long for a leader to appear, and tries again this often.
+/// A member holds a call this long for a leader to appear, and first tries again after this.
 const LEADER_WAIT: Duration = Duration::from_secs(3);
 const LEADER_RETRY: Duration = Duration::from_millis(50);
 /// Health and reflection requests hold one name.
@@ -311,7 +311,11 @@ impl Router {
             if !may_repeat || start.elapsed() >= LEADER_WAIT || is_leaving {
                 return reply;
             }
-            drop(timeout(LEADER_RETRY, leaders.changed()).await);
+            // Thousands of held calls that kept trying would slow the election down.
+            drop(
+                timeout(start.elapsed().clamp(LEADER_RETRY, LEADER_WAIT / 4), leaders.changed())
+                    .await,
+            );
         }
     }
 }

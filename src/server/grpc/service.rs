@@ -251,6 +251,13 @@ impl Call {
     }
 
     async fn get_cluster(self, request: GetClusterRequest) -> Result<Content, Status> {
+        if let Some((known, cluster)) = request.known_leader_id.zip(self.service.mode.cluster()) {
+            let mut draining = self.service.context.draining.clone();
+            tokio::select! {
+                () = cluster.status.until_leader_is_not(known) => {}
+                _ = draining.changed() => {}
+            }
+        }
         Ok(Content::one(self.service.mode.status(request.only_self).await))
     }
 

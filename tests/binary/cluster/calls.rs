@@ -151,7 +151,10 @@ async fn members_reach_each_other_when_clients_have_taken_every_connection() {
         cluster.links(|_, _| true).for_each(Proxy::cut);
         let first = async || {
             let mut stub = cluster.running[&id].stub();
-            stub.get_cluster(GetClusterRequest { only_self: true }).await.ok().map(|_| stub)
+            stub.get_cluster(GetClusterRequest { only_self: true, known_leader_id: None })
+                .await
+                .ok()
+                .map(|_| stub)
         };
         stubs.push(eventually("the only connection", first).await);
     }

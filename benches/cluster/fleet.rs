@@ -27,10 +27,10 @@ use crate::{
 pub const NODES_ROLE: &str = "fleet-nodes";
 const NODES: u64 = 10_000;
 const NODES_PER_PROCESS: u64 = 2_500;
-const LEASE: Duration = Duration::from_secs(10);
+const LEASE: Duration = Duration::from_secs(30);
 /// Each node takes a handle from its pool every second, and frees them this often.
 const FREE_EVERY: Duration = Duration::from_secs(10);
-const STEADY: Duration = Duration::from_secs(30);
+const STEADY: Duration = Duration::from_secs(35);
 /// What each held before it started, and how many of those it still uses.
 const HELD: u64 = 100;
 const IN_USE: u64 = 90;

@@ -16,7 +16,7 @@ use crate::{
     client::{
         Error,
         transport::{
-            connection::{Attempt, Connection, FIRST_GRACE, unless_abandoned},
+            connection::{Attempt, Connection, FIRST_GRACE, MAX_SUSPICION, unless_abandoned},
             link::Link,
         },
     },
@@ -47,7 +47,7 @@ impl Pipeline {
             (backend.link(), changes.iter().flatten().map(Change::encoded_len).sum());
         let exchange = self.exchange(connection, &link, changes);
         let exchange = unless_abandoned(&link, size, FIRST_GRACE, exchange);
-        let exchange = connection.unless_deposed(backend, exchange);
+        let exchange = connection.unless_deposed(backend, MAX_SUSPICION, exchange);
         let replies = match timeout_at(deadline, exchange).await {
             Ok(Ok(replies)) => replies,
             Ok(Err(status)) => {

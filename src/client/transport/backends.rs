@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, future::OptionFuture, stream::FuturesUnordered};
 use tokio::{
     runtime,
     time::{Instant, sleep, timeout_at},
@@ -24,17 +24,21 @@ use crate::{
 };
 
 const MAX_BACKENDS: usize = 16;
-/// How long a member may take to say whether it leads. It doubles while the one in use is
-/// slower, or some are and no other knows a leader, and then follows how long they take.
+/// After this long with no answer, a client that knows several members asks them who leads. It
+/// asks later if they are slow, and ever less often, or a busy cluster would drown in the asking.
+pub const SUSPICION: Duration = Duration::from_millis(150);
+/// A search waits this long for any member to answer.
+const FIRST_ANSWER_LIMIT: Duration = Duration::from_secs(8);
+/// The others then have this long, or twice what that one took.
 const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
-const MAX_ANSWER_LIMIT: Duration = Duration::from_secs(8);
 /// A search stands for this long, however many calls want one.
 const SEARCH_LIFE: Duration = Duration::from_millis(10);
 /// While a slow member is awaited, the others are asked to tell of another leader. Release 0.1 answers
-/// at once instead, and is asked this often.
+/// at once instead, and is asked this often, or less often as the search goes on.
 const ASK_AGAIN_EVERY: Duration = Duration::from_millis(50);
-/// For this long, the time that a search took says how busy the members are.
-const LOAD_LIFE: Duration = Duration::from_secs(10);
+/// For this long, a slow answer says how busy the members are.
+const SLOWNESS_LIFE: Duration = Duration::from_secs(10);
+const MAX_SLOWNESS: Duration = Duration::from_secs(2);
 /// How often to search while calls succeed through a follower.
 const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 
@@ -72,6 +76,8 @@ pub struct Backends {
     current: AtomicUsize,
     search: tokio::sync::Mutex<Option<Search>>,
     looked: Mutex<Option<Instant>>,
+    /// When the last slow answer came, and how long it took.
+    slow_answer: Mutex<Option<(Instant, Duration)>>,
 }
 
 /// How the last search for the leader ended.
@@ -79,9 +85,18 @@ pub struct Backends {
 struct Search {
     ended: Instant,
     is_hopeful: bool,
-    next_limit: Duration,
     /// Whether it kept to a silent member, which may only have been busy.
     has_stayed: bool,
+}
+
+/// What the members have said in one search.
+#[derive(Default)]
+struct Heard {
+    /// Whether it leads, knows a leader, and is the one in use; and its number.
+    best: Option<(bool, bool, bool, usize)>,
+    /// `None` if the one in use has neither answered nor failed.
+    is_current_up: Option<bool>,
+    is_any_slow: bool,
 }
 
 impl Backends {
@@ -104,6 +119,7 @@ impl Backends {
             current: AtomicUsize::new(0),
             search: Default::default(),
             looked: Mutex::default(),
+            slow_answer: Mutex::default(),
         })
     }
 
@@ -146,10 +162,16 @@ impl Backends {
         is_due
     }
 
-    /// How long the members have lately taken to answer.
-    pub async fn slowness(&self) -> Duration {
-        let recent = self.search.lock().await.filter(|it| it.ended.elapsed() < LOAD_LIFE);
-        recent.map_or(Duration::ZERO, |it| it.next_limit / 2)
+    pub fn note_answer(&self, took: Duration) {
+        if took >= SUSPICION {
+            *lock(&self.slow_answer) = Some((Instant::now(), took.min(MAX_SLOWNESS)));
+        }
+    }
+
+    /// How long a slow answer has lately taken, if any has.
+    pub fn slowness(&self) -> Duration {
+        let recent = lock(&self.slow_answer).filter(|(at, _)| at.elapsed() < SLOWNESS_LIFE);
+        recent.map_or(Duration::ZERO, |(_, took)| took)
     }
 
     /// Moves to the member that leads or, if none does, to one that can hold a call until one does.
@@ -165,51 +187,66 @@ impl Backends {
         if let Some(last) = search.filter(|last| last.ended.elapsed() < SEARCH_LIFE) {
             return last.is_hopeful;
         }
-        let (start, limit) = (Instant::now(), search.map_or(MIN_ANSWER_LIMIT, |it| it.next_limit));
-        let ask = |number: usize, known_leader_id: Option<u64>| {
-            let (link, is_first) = (self.all[number].link(), known_leader_id.is_none());
-            let request = request(&link, GetClusterRequest { only_self: true, known_leader_id });
-            async move {
-                if !is_first {
-                    sleep(ASK_AGAIN_EVERY).await;
-                }
-                (number, is_first, link.stub().get_cluster(request).await)
-            }
-        };
-        let (mut unheard, current) = (self.all.len(), self.current().number);
-        let mut answers: FuturesUnordered<_> = (0..unheard).map(|it| ask(it, None)).collect();
-        // Whether the one in use has answered or has failed, once it has done either.
-        let (mut best, mut is_current_up, mut took) = (None, None, None);
-        while unheard > 0
-            && let Ok(Some((number, is_first, answer))) =
-                timeout_at(start + limit, answers.next()).await
-        {
-            unheard -= usize::from(is_first);
-            is_current_up = (number == current).then_some(answer.is_ok()).or(is_current_up);
-            let Ok(status) = answer.map(tonic::Response::into_inner) else { continue };
-            took = is_first.then(|| start.elapsed()).or(took);
-            let leads = status.leader_id == status.node_id;
-            best = best.max(Some((leads, status.leader_id != 0, number == current, number)));
-            if leads {
-                break;
-            }
-            answers.push(ask(number, Some(status.leader_id)));
-        }
+        let current = self.current().number;
+        let Heard { best, is_current_up, is_any_slow } = self.ask_all(current, request).await;
         let (leads, follows) = best.map_or((false, false), |(leads, follows, ..)| (leads, follows));
-        let is_current_slow = !leads && is_current_up.is_none();
         // Leaving a leader that is only busy would send it each call a second time.
-        let has_stayed = is_current_slow && follows && search.is_some_and(|it| !it.has_stayed);
+        let has_stayed =
+            !leads && follows && is_current_up.is_none() && search.is_some_and(|it| !it.has_stayed);
         if !has_stayed {
             // All may just be slow to answer, and are then tried in turn.
             let next = (current + usize::from(is_current_up == Some(false))) % self.all.len();
             self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
         }
-        let needs_longer = has_stayed || unheard > 0 && !leads && !follows;
-        let needed = needs_longer.then_some(limit).or(took);
-        let next_limit = (needed.unwrap_or_default() * 2).clamp(MIN_ANSWER_LIMIT, MAX_ANSWER_LIMIT);
-        let (ended, is_hopeful) = (Instant::now(), needed.is_some());
-        *search = Some(Search { ended, is_hopeful, next_limit, has_stayed });
+        let is_hopeful = best.is_some() || is_any_slow;
+        *search = Some(Search { ended: Instant::now(), is_hopeful, has_stayed });
         is_hopeful
+    }
+
+    /// Ends once one leads, all have answered or failed, or the slow ones are out of time.
+    async fn ask_all(
+        &self,
+        current: usize,
+        request: impl Fn(&Link, GetClusterRequest) -> Request<GetClusterRequest>,
+    ) -> Heard {
+        let ask = |number: usize, pause: Option<Duration>, known_leader_id: Option<u64>| {
+            let link = self.all[number].link();
+            let request = request(&link, GetClusterRequest { only_self: true, known_leader_id });
+            async move {
+                OptionFuture::from(pause.map(sleep)).await;
+                (number, pause.is_none(), link.stub().get_cluster(request).await)
+            }
+        };
+        let (start, mut unheard, mut heard) = (Instant::now(), self.all.len(), Heard::default());
+        let mut answers: FuturesUnordered<_> = (0..unheard).map(|it| ask(it, None, None)).collect();
+        let mut end = start + FIRST_ANSWER_LIMIT;
+        while unheard > 0
+            && let Ok(Some((number, is_first, answer))) = timeout_at(end, answers.next()).await
+        {
+            let (took, status) = (start.elapsed(), answer.map(tonic::Response::into_inner).ok());
+            unheard -= usize::from(is_first);
+            if number == current {
+                heard.is_current_up = Some(status.is_some());
+            }
+            if let Some(status) = &status {
+                if heard.best.is_none() {
+                    self.note_answer(if is_first { took } else { Duration::ZERO });
+                    end = Instant::now() + MIN_ANSWER_LIMIT.max(self.slowness().max(took) * 2);
+                }
+                let leads = status.leader_id == status.node_id;
+                let own = (leads, status.leader_id != 0, number == current, number);
+                heard.best = heard.best.max(Some(own));
+                if leads {
+                    break;
+                }
+            }
+            answers.push(ask(
+                number,
+                Some(took.max(ASK_AGAIN_EVERY)),
+                status.map(|it| it.leader_id),
+            ));
+        }
+        Heard { is_any_slow: unheard > 0, ..heard }
     }
 }
 

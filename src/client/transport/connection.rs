@@ -16,7 +16,7 @@ use tokio::{
 use tonic::{Request, Response, Status, metadata::AsciiMetadataValue};
 
 use super::{
-    backends::{Backend, Backends},
+    backends::{Backend, Backends, SUSPICION},
     calls::{Call, Encoded, Received, Reply},
     keep_alive::SMALL_REQUEST_BYTES,
     link::Link,
@@ -32,10 +32,8 @@ pub const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// The server remembers a request id for 10 minutes, and a later retry could make the change twice.
 pub const RETRY_SPAN: Duration = Duration::from_secs(9 * 60);
 
-/// After this long with no answer, a client that knows several members asks them who leads. It
-/// asks later if they are slow, and ever less often, or a busy cluster would drown in the asking.
-const SUSPICION: Duration = Duration::from_millis(150);
-const MAX_SUSPICION: Duration = Duration::from_secs(2);
+/// The longest that a call waits for a member before it asks who leads.
+pub const MAX_SUSPICION: Duration = Duration::from_secs(8);
 /// How long a call waits on a link that has been superseded and answers nothing.
 pub const FIRST_GRACE: Duration = Duration::from_millis(500);
 /// Well below the server's limit on calls per connection, so that streams cannot crowd calls out.
@@ -118,7 +116,8 @@ impl Connection {
 
     /// A first read. Unless it is to wait, it fails at once if every address refuses.
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
-        let (deadline, is_hopeful) = (self.deadline(), self.find_leader().await);
+        let deadline = self.deadline();
+        let is_hopeful = timeout_at(deadline, self.find_leader()).await.unwrap_or(true);
         let call = Encoded::new(&message);
         let received = match self.attempt(&call, FIRST_GRACE, deadline).await {
             Err(error) if waits || is_hopeful || error.is_refusal() => {
@@ -208,33 +207,35 @@ impl Connection {
         }
     }
 
-    /// Gives up an exchange with a member if it takes long and another is found to lead.
+    /// Gives up an exchange with a member if it takes long and another is found to lead. It looks
+    /// for one at least once in each `patience`.
     pub async fn unless_deposed<T>(
         &self,
         backend: &Backend,
+        patience: Duration,
         exchange: impl Future<Output = Exchanged<T>>,
     ) -> Exchanged<T> {
         if !self.target.backends.are_several() {
             return exchange.await;
         }
+        let start = Instant::now();
         let deposed = async {
             sleep(SUSPICION).await;
-            Box::pin(self.until_another_leads(backend)).await;
+            Box::pin(self.until_another_leads(backend, patience.max(SUSPICION))).await;
         };
         tokio::select! {
             biased;
-            reply = exchange => reply,
+            reply = exchange => reply.inspect(|_| self.target.backends.note_answer(start.elapsed())),
             () = deposed => Err(Status::unavailable("it has stopped answering")),
         }
     }
 
-    async fn until_another_leads(&self, backend: &Backend) {
-        let slowness = self.target.backends.slowness().await.min(MAX_SUSPICION);
-        let mut pause = slowness.max(SUSPICION);
+    async fn until_another_leads(&self, backend: &Backend, patience: Duration) {
+        let mut pause = (self.target.backends.slowness() * 4).clamp(SUSPICION, patience);
         let mut due = Instant::now() + (pause - SUSPICION);
         while self.backend().number == backend.number {
             sleep_until(due).await;
-            (due, pause) = (Instant::now() + pause, MAX_SUSPICION.min(pause * 2));
+            (due, pause) = (Instant::now() + pause, patience.min(pause * 2));
             self.find_leader().await;
         }
     }
@@ -266,11 +267,11 @@ impl Connection {
     /// Waits for an exchange with `backend` until the deadline, unless that is deposed.
     pub async fn finish<T>(
         &self,
-        backend: &Backend,
+        (backend, patience): (&Backend, Duration),
         exchange: impl Future<Output = Exchanged<T>>,
         deadline: Instant,
     ) -> Result<T> {
-        match timeout_at(deadline, self.unless_deposed(backend, exchange)).await {
+        match timeout_at(deadline, self.unless_deposed(backend, patience, exchange)).await {
             Ok(reply) => reply.map_err(|status| Error::from_status(&status, &backend.address)),
             Err(_) => Err(self.timed_out().in_doubt(true)),
         }
@@ -285,7 +286,7 @@ impl Connection {
         let backend = self.backend();
         let (link, start) = (backend.link(), Instant::now());
         let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
-        let reply = self.finish(backend, sent, deadline).await;
+        let reply = self.finish((backend, MAX_SUSPICION), sent, deadline).await;
         if reply.as_ref().is_err_and(|error| !error.is_refusal())
             && let Some(next) = link.more_patient(call.size(), start.elapsed())
         {

@@ -44,12 +44,12 @@ impl Connection {
         timing: LeaseTiming,
         deadline: Instant,
     ) -> Result<Answer<C::Reply>> {
-        let call = Encoded::new(message);
+        let (call, patience) = (Encoded::new(message), timing.patience(Duration::ZERO));
         let attempt = || {
             let backend = self.backend();
-            self.finish(backend, self.race(backend, &call, timing), deadline)
+            self.finish((backend, patience), self.race(backend, &call, timing), deadline)
         };
-        let max_backoff = MAX_BACKOFF.min(timing.patience(Duration::ZERO));
+        let max_backoff = MAX_BACKOFF.min(patience);
         let answer: BoxFuture<_> = Box::pin(self.retry(attempt, None, max_backoff, deadline));
         let Answer { reply, asked } = answer.await.map_err(Error::of_read)?;
         Ok(Answer { reply: Reply::read(reply).map_err(Error::of_read)?, asked })

@@ -13,7 +13,7 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use tokio::sync::Mutex;
 
 use super::{
-    Leader, Types, Vote,
+    Leader, Types,
     member::LocalMember,
     transport::{Peer, PeerChannel, Stub},
     wire::RaftRequest,
@@ -59,7 +59,10 @@ impl Confirmations {
 
     async fn round(&self) -> Option<u64> {
         let member = &self.member;
-        let vote = member.log.vote().filter(|it| it.is_committed())?;
+        let vote = member
+            .log
+            .vote()
+            .filter(|it| it.is_committed() && it.leader_id.node_id == member.node)?;
         let (cluster, membership) = (member.cluster_id()?, member.membership());
         let heartbeat = AppendEntriesRequest::<Types> {
             vote,
@@ -83,8 +86,7 @@ impl Confirmations {
         while !member.has_majority_with(|id| followers.contains(&id)) {
             followers.extend(answers.next().await?);
         }
-        let is_own = |vote: Vote| vote.leader_id.node_id == member.node;
-        (is_own(vote) && member.log.vote() == Some(vote)).then_some(vote.leader_id.term)
+        (member.log.vote() == Some(vote)).then_some(vote.leader_id.term)
     }
 }
 

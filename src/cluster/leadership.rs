@@ -170,7 +170,7 @@ impl Leadership {
         let is_heard = |id| {
             let limit = limit + member.round_trip(id) * 4;
             // After a pause the leader's word is still in the socket, beside the calls to forward.
-            self.last_contact().elapsed() < limit
+            lock(&self.contact).is_some_and(|it| it.elapsed() < limit)
                 || time_awake < limit && known == Leader::There(id)
         };
         let leader = match (*elected, metrics.current_leader) {

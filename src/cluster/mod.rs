@@ -45,6 +45,7 @@ use self::{
     storage::{Commands, MemberInfo},
     transport::RaftServer,
 };
+use crate::engine::Views;
 use crate::{store::StoreId, sync::lock};
 
 /// With those that are still joining.
@@ -115,6 +116,21 @@ impl Cluster {
     /// Whether this member has any of the cluster's state yet.
     pub fn has_state(&self) -> bool {
         self.member.has_state()
+    }
+
+    /// Whether the `views` come to show, within a few seconds, all that the cluster has committed by now.
+    pub async fn catch_up(&self, views: &Views) -> bool {
+        let (member, Some(raft)) = (&self.member, self.member.raft.get()) else { return false };
+        if member.leadership.is_here() {
+            return self.confirmations.are_current(views).await;
+        }
+        let survey = member.survey(transport::CALL_LIMIT).await;
+        let leaders = survey.values().flatten().filter(|it| it.leads && member.is_fellow(it));
+        let Some(last) = leaders.filter_map(|it| it.last_entry.map(LogId::from)).max() else {
+            return false;
+        };
+        let wait = raft.wait(Some(transport::CALL_LIMIT));
+        wait.applied_index_at_least(Some(last.index), "catching up").await.is_ok()
     }
 
     /// For a member that is about to stop: it hands over if it leads, and stands no more.

@@ -166,7 +166,7 @@ impl<C: Committer> Writer<C> {
         tick: Duration,
     ) -> Result<usize, Error> {
         let (now, stored_time) = (turn.now, self.committer.stored_time());
-        // No read can run meanwhile.
+        // No call can read meanwhile, and the HTTP port can wait.
         if self.placement.is_with_sockets && self.placement.is_one_thread {
             self.publisher.withdraw();
         }

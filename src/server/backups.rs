@@ -65,7 +65,7 @@ impl Schedule {
         Ok(Some(Self { folder, every, keep, node: options.node_id, last, failures }))
     }
 
-    /// `queue` reads this server's own state.
+    /// `views` are of this server's own state.
     pub async fn run(self, views: Views, mode: Mode) -> Infallible {
         let series = loop {
             match mode.store_id() {
@@ -74,16 +74,15 @@ impl Schedule {
             }
         };
         let listed = series.clone();
-        let newest = aside(move || listed.list()).await.ok().and_then(|mut all| all.pop());
-        if let Some((taken, _)) = newest {
+        if let Ok(Some(taken)) = aside(move || listed.last_good()).await {
             self.note(taken);
-            // One from the future is of a clock that was wrong.
-            sleep(taken.elapsed().map_or(Duration::ZERO, |age| self.every.saturating_sub(age)))
-                .await;
+            sleep(self.every.saturating_sub(taken.elapsed().unwrap_or_default())).await;
         }
         loop {
-            // What a member has while it is cut off may be of any age.
-            while !mode.is_serving() {
+            // What a member has while it is cut off, or is catching up, may be of any age.
+            while let Some(cluster) = mode.cluster()
+                && !cluster.catch_up(&views).await
+            {
                 sleep(SHORTEST_INTERVAL).await;
             }
             let (start, mut wait) = (Instant::now(), self.every);
@@ -116,7 +115,7 @@ impl Schedule {
         aside(move || {
             let path = series.path(taken);
             write(origin, &snapshot, &path)?;
-            if let Err(error) = series.prune(&path, keep) {
+            if let Err(error) = series.prune(taken, keep) {
                 tracing::warn!(cause = error.to_string(), "cannot remove old backups");
             }
             Ok((taken, path))
@@ -182,22 +181,29 @@ impl Series {
         fs::read_dir(&self.folder)?.map(|entry| Ok(entry?.path())).collect()
     }
 
-    /// The oldest first.
-    fn list(&self) -> io::Result<Vec<(SystemTime, PathBuf)>> {
+    /// The newest first. Later ones are of a clock that was wrong, or is now, and are left alone.
+    fn until(&self, time: SystemTime) -> io::Result<impl Iterator<Item = (SystemTime, PathBuf)>> {
         let dated = self.files()?.into_iter().filter_map(|it| Some((self.time_of(&it)?, it)));
-        Ok(itertools::sorted(dated).collect())
+        Ok(itertools::sorted(dated.filter(|it| it.0 <= time)).rev())
     }
 
-    /// Leaves `newest`, whatever the clock has done, and the latest of the others.
-    fn prune(&self, newest: &Path, keep: usize) -> io::Result<()> {
-        let others = self.list()?.into_iter().map(|it| it.1).filter(|it| it != newest);
+    fn last_good(&self) -> io::Result<Option<SystemTime>> {
+        let is_intact = |path: &Path| -> io::Result<bool> {
+            let file = fs::File::open(path)?;
+            backup::is_intact(&file, file.metadata()?.len())
+        };
+        let mut all = self.until(SystemTime::now())?;
+        Ok(all.find(|it| is_intact(&it.1).unwrap_or(false)).map(|it| it.0))
+    }
+
+    fn prune(&self, newest: SystemTime, keep: usize) -> io::Result<()> {
         let is_abandoned = |path: &PathBuf| {
             let age = path.metadata().and_then(|it| it.modified()).map(|it| it.elapsed());
             path.file_name().is_some_and(|it| it.to_string_lossy().starts_with(PARTIAL_PREFIX))
                 && matches!(age, Ok(Ok(age)) if age > ABANDONED_AFTER)
         };
         let abandoned = self.files()?.into_iter().filter(is_abandoned);
-        others.rev().skip(keep - 1).chain(abandoned).try_for_each(fs::remove_file)
+        self.until(newest)?.skip(keep).map(|it| it.1).chain(abandoned).try_for_each(fs::remove_file)
     }
 }
 
@@ -212,17 +218,18 @@ mod tests {
         let at = |hour: u64| SystemTime::UNIX_EPOCH + Duration::from_secs(hour * 3600 + 61);
         let (own, mut kept) = (series(1, None), vec![folder.path().join(".partial-in-use")]);
         kept.extend([series(2, None), series(1, Some(1))].map(|other| other.path(at(0))));
-        kept.extend([3, 8, 9].map(|hour| own.path(at(hour))));
-        for path in kept.iter().chain(&[own.path(at(5)), own.path(at(7))]) {
+        kept.extend([3, 4, 5, 8, 9].map(|hour| own.path(at(hour))));
+        for path in kept.iter().chain(&[own.path(at(1)), own.path(at(2))]) {
             fs::write(path, "").unwrap();
         }
         let abandoned = fs::File::create(folder.path().join(".partial-old")).unwrap();
         abandoned.set_modified(at(0)).unwrap();
 
-        own.prune(&own.path(at(3)), 3).unwrap();
+        own.prune(at(5), 3).unwrap();
         assert!(itertools::sorted(own.files().unwrap()).eq(itertools::sorted(kept)));
-        let (taken, path) = own.list().unwrap().pop().unwrap();
+        let (taken, path) = own.until(at(10)).unwrap().next().unwrap();
         assert_eq!(taken, at(9));
         assert!(path.ends_with("01010101-1970-01-01T090101Z.backup"), "{path:?}");
+        assert_eq!(own.last_good().unwrap(), None, "an empty file is no backup");
     }
 }

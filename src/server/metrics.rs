@@ -87,6 +87,8 @@ impl Metrics {
         let of_call = |method: MethodDescriptorProto| {
             let (name, is_timed) =
                 (method.name(), method.client_streaming() || !method.server_streaming());
+            // Its callers can ask for it to wait.
+            let is_timed = is_timed && name != "GetCluster";
             let durations = is_timed.then(|| durations.with_label_values(&[name]));
             (name.into(), CallMetrics { count: calls.with_label_values(&[name]), durations })
         };

@@ -12,6 +12,7 @@ use std::{
 use rustix::process::Signal;
 
 use crate::{
+    cluster::Cluster,
     monitoring::{HTTP, metric},
     support::{files::Files, slow::SlowSystem, *},
 };
@@ -156,4 +157,40 @@ async fn a_schedule_that_cannot_work_is_refused_before_anything_is_made() {
         Server::try_start(&files.path("store"), &files.flags(flags)).unwrap_err().fails(1, why);
     }
     assert_eq!(names(&files.path("")), ["file"]);
+}
+
+#[tokio::test]
+async fn neither_a_summary_nor_a_warning_comes_of_a_backup_in_a_pipe() {
+    let ((server, _folder), files) = (Server::fresh(""), Files::new());
+    shell(&server, &files, "ledger backup - >both 2>&1 && ledger check --backup both").ok();
+    let restored =
+        shell(&server, &files, "(sleep 0.2; ledger backup -) | ledger restore - --data-dir new");
+    assert!(restored.status.success() && !restored.stderr.contains("clock"), "{restored:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_was_away_is_not_ready_and_saves_nothing_until_it_has_caught_up() {
+    let mut cluster = Cluster::formed(3, "--http-listen 127.0.0.1:0").await;
+    let away = cluster.others(cluster.settled().await)[0];
+    cluster.take(away).stop().await;
+    for _ in 0..20 {
+        cluster.cli("alloc").ok();
+    }
+    let commits = cluster.cli("info --json").json()["commits"].clone();
+    for id in cluster.others(away) {
+        cluster.take(id).kill();
+    }
+    let flags = cluster.flags.clone();
+    cluster.flags += " --backup-dir @saved --election-timeout 10s";
+    cluster.start(away);
+    for _ in 0..20 {
+        assert_eq!(cluster.running[&away].get("/readyz").await.code, 503);
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
+    cluster.flags = flags;
+    cluster.start_all().await;
+    cluster.running.get_mut(&away).unwrap().wait_for_log("wrote a backup");
+    let folder = cluster.files.path("saved");
+    let dump = run(command("dump --backup").arg(folder.join(&names(&folder)[0]))).json();
+    assert_eq!(dump["commits"], commits);
 }

@@ -5,7 +5,7 @@ use std::{
     fs::{self, File, Metadata},
     io::{self, ErrorKind, IsTerminal, Write},
     os::{
-        fd::AsFd,
+        fd::{AsFd, BorrowedFd},
         unix::fs::{FileTypeExt, MetadataExt},
     },
     path::{Path, PathBuf},
@@ -135,6 +135,9 @@ impl NewFile {
 
     /// Then prints what was done, where it cannot get into what was written.
     pub fn finish(self, format: Format, json: Value, text: impl Display) -> Result {
+        let identity =
+            |file: BorrowedFd| rustix::fs::fstat(file).ok().map(|it| (it.st_dev, it.st_ino));
+        let is_stderr = identity(self.file().as_fd()) == identity(io::stderr().as_fd());
         let finished = match self.sink {
             Sink::File(pending, path) => pending.name_durably(&path, self.destination.force),
             Sink::Stream(file) if file.metadata().is_ok_and(|it| it.is_file()) => file.sync_all(),
@@ -142,6 +145,7 @@ impl NewFile {
         };
         finished.map_err(|error| self.destination.failed(error))?;
         match self.is_stdout {
+            true if is_stderr => Ok(()),
             true => format.print_to(io::stderr().lock(), json, text),
             false => format.print(json, text),
         }

@@ -59,7 +59,6 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self) -> Result {
-        let now = backup::unix_nanos();
         let (state, commits, lost, taken) = if let Some(file) = &self.file {
             let contents = Contents::of_backup(file)?;
             (contents.state, contents.commits, None, contents.unix_nanos)
@@ -73,7 +72,8 @@ impl Restore {
         } else {
             (State::empty(FormatVersion::NEWEST), 0, None, None)
         };
-        let taken = taken.unwrap_or_default();
+        // Not before, since a backup that comes through a pipe may only just have been taken.
+        let (now, taken) = (backup::unix_nanos(), taken.unwrap_or_default());
         if now <= taken {
             let _ = writeln!(
                 io::stderr(),

@@ -13,6 +13,7 @@ use std::{
 use futures_util::{StreamExt, future::OptionFuture, stream::FuturesUnordered};
 use tokio::{
     runtime,
+    sync::Notify,
     time::{Instant, sleep, timeout_at},
 };
 use tonic::Request;
@@ -74,6 +75,7 @@ pub struct Backends {
     /// What the links were made from.
     options: Mutex<Options>,
     current: AtomicUsize,
+    moved: Notify,
     search: tokio::sync::Mutex<Option<Search>>,
     looked: Mutex<Option<Instant>>,
     /// When the last slow answer came, and how long it took.
@@ -117,6 +119,7 @@ impl Backends {
             all,
             options: Mutex::new(options.clone()),
             current: AtomicUsize::new(0),
+            moved: Notify::new(),
             search: Default::default(),
             looked: Mutex::default(),
             slow_answer: Mutex::default(),
@@ -150,6 +153,16 @@ impl Backends {
 
     pub fn current(&self) -> &Backend {
         &self.all[self.current.load(Relaxed)]
+    }
+
+    pub async fn until_it_has_left(&self, backend: &Backend) {
+        loop {
+            let moved = self.moved.notified();
+            if self.current().number != backend.number {
+                return;
+            }
+            moved.await;
+        }
     }
 
     pub fn may_look_again(&self) -> bool {
@@ -197,6 +210,7 @@ impl Backends {
             // All may just be slow to answer, and are then tried in turn.
             let next = (current + usize::from(is_current_up == Some(false))) % self.all.len();
             self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
+            self.moved.notify_waiters();
         }
         let is_hopeful = best.is_some() || is_any_slow;
         *search = Some(Search { ended: Instant::now(), is_hopeful, has_stayed });

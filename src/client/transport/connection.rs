@@ -233,10 +233,17 @@ impl Connection {
     async fn until_another_leads(&self, backend: &Backend, patience: Duration) {
         let mut pause = (self.target.backends.slowness() * 4).clamp(SUSPICION, patience);
         let mut due = Instant::now() + (pause - SUSPICION);
-        while self.backend().number == backend.number {
-            sleep_until(due).await;
-            (due, pause) = (Instant::now() + pause, patience.min(pause * 2));
-            self.find_leader().await;
+        let keep_looking = async {
+            loop {
+                sleep_until(due).await;
+                (due, pause) = (Instant::now() + pause, patience.min(pause * 2));
+                self.find_leader().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.target.backends.until_it_has_left(backend) => {}
+            () = keep_looking => {}
         }
     }
 

@@ -47,6 +47,8 @@ pub struct Jobs {
     rehearser: Rehearser,
     /// How much more small calls may take before the next bulk one.
     credit: usize,
+    /// Whether the last bulk call was a long one. The two sorts take turns.
+    was_long: bool,
 }
 
 /// The cost of a job's first change, and the least that the rest cost.
@@ -58,7 +60,18 @@ fn cost_of(job: &Job, state: &State) -> (usize, usize) {
 impl Jobs {
     pub(super) fn new(arrivals: UnboundedReceiver<Job>, rehearser: Rehearser) -> Self {
         let (renewals, order, queues, small, bulk, long) = Default::default();
-        Self { arrivals, renewals, order, queues, small, bulk, long, rehearser, credit: 0 }
+        Self {
+            arrivals,
+            renewals,
+            order,
+            queues,
+            small,
+            bulk,
+            long,
+            rehearser,
+            credit: 0,
+            was_long: false,
+        }
     }
 
     /// Whether there is something to do for calls that have been taken in.
@@ -161,7 +174,8 @@ impl Jobs {
         }
         self.rehearse(draft.state());
         if !batch.has_calls() && self.has_bulk() {
-            match self.rehearser.is_ready() {
+            self.was_long = self.rehearser.is_ready() && (!self.was_long || self.bulk.is_empty());
+            match self.was_long {
                 true => self.add_rehearsed(&mut batch, draft),
                 false => self.add_bulk(&mut batch, draft),
             }

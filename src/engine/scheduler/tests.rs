@@ -100,6 +100,23 @@ fn small_calls_and_bulk_ones_alternate_and_bulk_senders_take_turns() {
 }
 
 #[test]
+fn long_calls_do_not_starve_a_bulk_one() {
+    Bench::run(|mut bench| {
+        let long = Action::Free(scattered(5000).into_iter().map(Named::from).collect());
+        for _ in 0..10 {
+            bench.send("long", 1, Request::plain("it", long.clone()));
+        }
+        bench.send("bulk", 2, bulk());
+        let mut answered = Vec::new();
+        for _ in 0..16 {
+            bench.send("small", 3, allocation("it", 1));
+            answered.extend(bench.batch());
+        }
+        assert!(answered.contains(&"long") && answered.contains(&"bulk"), "{answered:?}");
+    });
+}
+
+#[test]
 fn a_flood_of_small_calls_starves_neither_a_bulk_call_nor_another_small_one() {
     Bench::run(|mut bench| {
         for _ in 0..10_000 {

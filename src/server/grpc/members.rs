@@ -6,7 +6,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     cluster::{
-        Cluster, Leader, Refused,
+        Cluster, Refused,
         wire::{
             GetReportRequest, RaftRequest, RaftResponse, Report,
             member_service_server::{MemberService, MemberServiceServer},
@@ -39,11 +39,6 @@ impl Mode {
             Self::Single(..) => None,
             Self::Member(cluster) => Some(cluster),
         }
-    }
-
-    /// False for a member that has no leader, or none of the state yet.
-    pub fn is_serving(&self) -> bool {
-        self.cluster().is_none_or(|it| it.has_state() && *it.leader().borrow() != Leader::None)
     }
 
     pub fn require_cluster(&self) -> Result<&Arc<Cluster>, Status> {

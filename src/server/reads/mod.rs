@@ -141,8 +141,8 @@ impl Reads {
 
     /// The dry run of a change.
     pub async fn preview(&self, request: ledger::Request) -> Reply<Outcome> {
-        let (view, ledger) = (self.sources.view().await?, request.ledger.clone());
-        let size = request.size();
+        let (ledger, size) = (request.ledger.clone(), request.size());
+        let view = self.sources.rotated_view(&ledger).await?;
         let cost =
             size + view.state.ledgers.named(&ledger).map_or(0, |it| it.cost(&request) as usize);
         self.anywhere(view, &ledger, (size, cost), move |it| Ok(it.state.preview(&request)?)).await

@@ -28,7 +28,7 @@ const CLIENTS: u64 = 0;
 pub struct Cluster {
     pub files: Files,
     /// For every member. `@` is the folder of `files`, and `#` the member's node id.
-    flags: String,
+    pub flags: String,
     /// How the tests' own calls are made.
     pub options: Options,
     /// For every member's environment.

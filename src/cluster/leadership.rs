@@ -249,6 +249,8 @@ mod tests {
             leadership.update(&metrics, &Near);
             leadership.leader()
         };
+        assert_eq!(after(HEARTBEAT).await, Leader::None, "it has only its log's word for that one");
+        leadership.note_contact();
         assert_eq!(after(HEARTBEAT).await, Leader::There(2));
         assert_eq!(after(limit * 2).await, Leader::There(2));
 

@@ -293,9 +293,9 @@ impl MembershipChanges {
     }
 
     /// Runs `raise` if every member can take the newest format. None is added meanwhile.
-    pub async fn upgrade<T>(
+    pub async fn upgrade<T, F: Future<Output = Result<T, Failure>>>(
         &self,
-        raise: impl Future<Output = Result<T, Failure>>,
+        raise: impl FnOnce() -> F,
     ) -> Result<T, Refused> {
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
@@ -308,7 +308,7 @@ impl MembershipChanges {
                         .map_or(Ok(()), |it| Err(Refused::Upgrade(it)))?;
                 }
             }
-            Ok(raise.await?)
+            Ok(raise().await?)
         })
         .await
     }

@@ -30,7 +30,8 @@ const MAX_BACKENDS: usize = 16;
 pub const SUSPICION: Duration = Duration::from_millis(150);
 /// A search waits this long for any member to answer.
 const FIRST_ANSWER_LIMIT: Duration = Duration::from_secs(8);
-/// The others then have this long, or twice what that one took.
+/// The others then have this long, or twice what that one took. It doubles while those that answer know
+/// no leader, since a near member that is cut off would hide the far ones for good.
 const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
 /// A search stands for this long, however many calls want one.
 const SEARCH_LIFE: Duration = Duration::from_millis(10);
@@ -89,6 +90,7 @@ struct Search {
     is_hopeful: bool,
     /// Whether it kept to a silent member, which may only have been busy.
     has_stayed: bool,
+    next_answer_limit: Duration,
 }
 
 /// What the members have said in one search.
@@ -201,7 +203,9 @@ impl Backends {
             return last.is_hopeful;
         }
         let current = self.current().number;
-        let Heard { best, is_current_up, is_any_slow } = self.ask_all(current, request).await;
+        let limit = search.map_or(MIN_ANSWER_LIMIT, |last| last.next_answer_limit);
+        let Heard { best, is_current_up, is_any_slow } =
+            self.ask_all(current, limit, request).await;
         let (leads, follows) = best.map_or((false, false), |(leads, follows, ..)| (leads, follows));
         // Leaving a leader that is only busy would send it each call a second time.
         let has_stayed =
@@ -213,7 +217,11 @@ impl Backends {
             self.moved.notify_waiters();
         }
         let is_hopeful = best.is_some() || is_any_slow;
-        *search = Some(Search { ended: Instant::now(), is_hopeful, has_stayed });
+        let next_answer_limit = match is_any_slow && !follows {
+            true => FIRST_ANSWER_LIMIT.min(limit * 2),
+            false => MIN_ANSWER_LIMIT,
+        };
+        *search = Some(Search { ended: Instant::now(), is_hopeful, has_stayed, next_answer_limit });
         is_hopeful
     }
 
@@ -221,6 +229,7 @@ impl Backends {
     async fn ask_all(
         &self,
         current: usize,
+        answer_limit: Duration,
         request: impl Fn(&Link, GetClusterRequest) -> Request<GetClusterRequest>,
     ) -> Heard {
         let ask = |number: usize, pause: Option<Duration>, known_leader_id: Option<u64>| {
@@ -245,7 +254,7 @@ impl Backends {
             if let Some(status) = &status {
                 if heard.best.is_none() {
                     self.note_answer(if is_first { took } else { Duration::ZERO });
-                    end = Instant::now() + MIN_ANSWER_LIMIT.max(self.slowness().max(took) * 2);
+                    end = Instant::now() + answer_limit.max(self.slowness().max(took) * 2);
                 }
                 let leads = status.leader_id == status.node_id;
                 let own = (leads, status.leader_id != 0, number == current, number);

@@ -264,10 +264,10 @@ impl Call {
     async fn upgrade(self, UpgradeRequest {}: UpgradeRequest) -> Result<Content, Status> {
         let newest = FormatVersion::NEWEST;
         let request = ledger::Request::plain("", Action::Upgrade(newest));
-        let raise = self.service.context.queue.change(&self.origin, request);
+        let raise = || self.service.context.queue.change(&self.origin, request);
         let reply = UpgradeResponse::from(match self.service.mode.cluster() {
             Some(cluster) => cluster.membership.upgrade(raise).await?,
-            None => raise.await?,
+            None => raise().await?,
         });
         if reply.previous_format_version < newest.0 {
             tracing::info!(call = self.name, caller = self.caller.name, format = %newest, "changed");

@@ -50,7 +50,7 @@ pub const LIST_PAGE_BYTES: Size<usize> = Size { release: 160, test: 12 };
 /// A larger page of a table is split, unless it is one record. An edit copies a page, and a look-up
 /// scans it.
 pub const TABLE_PAGE_BYTES: Size<usize> = Size { release: 1024, test: 64 };
-/// A larger group of an index is split. One this size is quick to shift and to copy.
+/// A larger node of an index is split. One this size is quick to shift and to copy.
 pub const INDEX_GROUP_PAGES: Size<usize> = Size { release: 128, test: 4 };
 /// Extents merged into the free list between two batches: some tens of microseconds of work.
 pub const MERGE_SLICE_EXTENTS: Size<usize> = Size { release: 256, test: 2 };

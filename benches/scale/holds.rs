@@ -80,7 +80,7 @@ async fn round() -> Result<Vec<(&'static str, Measurement)>> {
     time("delete the ledger", "default", Box::pin(big.force_delete())).await?;
 
     fill(&server, MILLION, false).await?;
-    let node = quiet.default_ledger().owner("node");
+    let node = server.client().await.default_ledger().owner("node");
     time("release bound handles", "default", of(MILLION, node.release_all())).await?;
     Ok(results)
 }

@@ -1,6 +1,7 @@
 //! One caller's latency while the server does its long jobs on a million extents or more.
 
 use std::{
+    cell::Cell,
     fs,
     path::Path,
     process::{Command, Stdio},
@@ -31,17 +32,19 @@ pub async fn during(
     into: &mut Measurement,
     job: impl Future<Output = Result<()>>,
 ) -> Result<()> {
-    let start = Instant::now();
+    let (start, has_ended) = (Instant::now(), Cell::new(false));
+    // The call that is under way at the end may be the one that has waited longest.
     let probing = async {
-        loop {
+        while !has_ended.get() {
             let before = Instant::now();
             probe.allocate_one().await?;
             into.record(before.elapsed(), 1);
         }
+        Ok(())
     };
-    let ended = tokio::select! { ended = job => ended, failed = probing => failed };
+    tokio::try_join!(async { job.await.map(|()| has_ended.set(true)) }, probing)?;
     into.elapsed += start.elapsed();
-    ended
+    Ok(())
 }
 
 /// The reader is another process at the lowest priority, as if on another machine.

@@ -1,8 +1,9 @@
-//! The pages of a list by key, in two levels of sorted vectors that are copied on write.
+//! The pages of a list by key, in a B-tree of sorted vectors that are copied on write.
 //!
 //! A general persistent B-tree took a third of the time of an edit, mostly to find a neighbour.
+//! Readers share the tree after every commit, so the next edit copies each node on its path.
 //!
-//! Each page has a *length*, which for a list is that of its longest extent, and each group has the
+//! Each page has a *length*, which for a list is that of its longest extent, and each node has the
 //! greatest of its pages'. So a search for a long extent passes over the short ones unread.
 
 use std::{mem, sync::Arc};
@@ -60,11 +61,29 @@ impl<T> Level<T> {
         self.items.insert(at, item);
     }
 
-    /// Returns its length.
-    fn remove(&mut self, at: usize) -> u64 {
+    fn remove(&mut self, at: usize) {
         self.keys.remove(at);
         self.items.remove(at);
-        self.lengths.remove(at)
+        self.lengths.remove(at);
+        // A list that has shrunk must not keep the memory of its larger days.
+        if self.keys.len() * 4 < self.keys.capacity() {
+            self.shrink_to_fit();
+        }
+    }
+
+    /// Takes its upper half away, if it is full.
+    fn split(&mut self) -> Option<Self> {
+        let most = sizes::INDEX_GROUP_PAGES.get();
+        if self.keys.len() < most {
+            return None;
+        }
+        let upper = Self {
+            keys: self.keys.split_off(most / 2),
+            lengths: self.lengths.split_off(most / 2),
+            items: self.items.split_off(most / 2),
+        };
+        self.shrink_to_fit();
+        Some(upper)
     }
 }
 
@@ -82,49 +101,158 @@ where
     })
 }
 
-/// `clone` is O(1). No group is empty, and each is keyed by its lowest key.
+/// None but the root is empty, each is keyed by its lowest key, and all groups are equally deep.
+#[derive(Clone)]
+enum Node {
+    Group(Level<Page>),
+    Branch(Level<Arc<Node>>),
+}
+
+impl Default for Node {
+    fn default() -> Self {
+        Self::Group(Level::default())
+    }
+}
+
+impl Level<Arc<Node>> {
+    fn adopt(&mut self, at: usize, node: Arc<Node>) {
+        self.insert(at, node.keys()[0], node.longest(), node);
+    }
+}
+
+impl Node {
+    fn keys(&self) -> &[u64] {
+        match self {
+            Self::Group(level) => &level.keys,
+            Self::Branch(level) => &level.keys,
+        }
+    }
+
+    fn longest(&self) -> u64 {
+        match self {
+            Self::Group(level) => level.longest(),
+            Self::Branch(level) => level.longest(),
+        }
+    }
+
+    fn height(&self) -> usize {
+        match self {
+            Self::Group(_) => 0,
+            Self::Branch(branch) => 1 + branch.items[0].height(),
+        }
+    }
+
+    fn split(&mut self) -> Option<Arc<Self>> {
+        match self {
+            Self::Group(level) => level.split().map(Self::Group),
+            Self::Branch(level) => level.split().map(Self::Branch),
+        }
+        .map(Arc::new)
+    }
+
+    fn long(
+        &self,
+        first: u64,
+        last: u64,
+        length: u64,
+    ) -> Box<dyn DoubleEndedIterator<Item = &Page> + '_> {
+        match self {
+            Self::Group(group) => Box::new(group.long(first, last, length)),
+            Self::Branch(branch) => Box::new(
+                branch.long(first, last, length).flat_map(move |it| it.long(first, last, length)),
+            ),
+        }
+    }
+
+    /// `change` edits one page in the group that `key` belongs to, and returns that page's length
+    /// before and after.
+    fn edit(&mut self, key: u64, change: impl FnOnce(&mut Level<Page>) -> [u64; 2]) -> [u64; 2] {
+        let branch = match self {
+            Self::Group(group) => return change(group),
+            Self::Branch(branch) => branch,
+        };
+        let at = branch.seek(key);
+        let child = Arc::make_mut(&mut branch.items[at]);
+        let [was, is] = child.edit(key, change);
+        let Some(&lowest) = child.keys().first() else {
+            branch.remove(at);
+            return [was, is];
+        };
+        let (upper, longest) = (child.split(), branch.lengths[at]);
+        let has_shrunk = upper.is_some() || (was == longest && is < was);
+        branch.lengths[at] = if has_shrunk { child.longest() } else { longest.max(is) };
+        branch.keys[at] = lowest;
+        if let Some(upper) = upper {
+            branch.adopt(at + 1, upper);
+        }
+        [was, is]
+    }
+}
+
+/// `clone` is O(1).
 #[derive(Clone, Default)]
-pub struct PageIndex(Arc<Level<Arc<Level<Page>>>>);
+pub struct PageIndex(Arc<Node>);
 
 /// One page of an index.
 #[derive(Clone, Copy)]
 pub struct Cursor<'a> {
     index: &'a PageIndex,
-    group: usize,
+    group: &'a Level<Page>,
     slot: usize,
 }
 
 impl<'a> Cursor<'a> {
     pub fn key(self) -> u64 {
-        self.index.0.items[self.group].keys[self.slot]
+        self.group.keys[self.slot]
     }
 
     pub fn bytes(self) -> &'a [u8] {
-        &self.index.0.items[self.group].items[self.slot]
+        &self.group.items[self.slot]
     }
 
     pub fn after(self) -> Option<Self> {
-        let groups = &self.index.0.items;
-        if self.slot + 1 < groups[self.group].keys.len() {
+        if self.slot + 1 < self.group.keys.len() {
             return Some(Self { slot: self.slot + 1, ..self });
         }
-        (self.group + 1 < groups.len()).then_some(Self { group: self.group + 1, slot: 0, ..self })
+        let (mut node, mut next_key) = (&*self.index.0, None);
+        while let Node::Branch(branch) = node {
+            let at = branch.seek(self.key());
+            (node, next_key) = (&branch.items[at], branch.keys.get(at + 1).or(next_key));
+        }
+        self.index.seek(*next_key?)
     }
 
     pub fn before(self) -> Option<Self> {
         if self.slot > 0 {
             return Some(Self { slot: self.slot - 1, ..self });
         }
-        let group = self.group.checked_sub(1)?;
-        Some(Self { group, slot: self.index.0.items[group].keys.len() - 1, ..self })
+        let is_first = self.key() == self.index.0.keys()[0];
+        if is_first { None } else { self.index.seek(self.key() - 1) }
     }
+}
+
+/// Of these nodes, each in the place of its children.
+fn children<'a>(nodes: &[&'a Arc<Node>]) -> Vec<&'a Arc<Node>> {
+    let of = |node: &&'a Arc<Node>| match &***node {
+        Node::Group(_) => &[][..],
+        Node::Branch(branch) => &branch.items,
+    };
+    nodes.iter().flat_map(of).collect()
 }
 
 impl PageIndex {
     /// The last page whose key is at most `key`, or else the first.
     pub fn seek(&self, key: u64) -> Option<Cursor<'_>> {
-        let group = self.0.seek(key);
-        Some(Cursor { index: self, group, slot: self.0.items.get(group)?.seek(key) })
+        let mut node = &*self.0;
+        loop {
+            match node {
+                Node::Branch(branch) => node = &branch.items[branch.seek(key)],
+                Node::Group(group) if group.keys.is_empty() => return None,
+                Node::Group(group) => {
+                    return Some(Cursor { index: self, group, slot: group.seek(key) });
+                }
+            }
+        }
     }
 
     pub fn longest(&self) -> u64 {
@@ -138,15 +266,39 @@ impl PageIndex {
         last: u64,
         length: u64,
     ) -> impl DoubleEndedIterator<Item = &Page> {
-        self.0.long(first, last, length).flat_map(move |group| group.long(first, last, length))
+        self.0.long(first, last, length)
+    }
+
+    /// The groups of each that the other does not have, in order.
+    fn unshared_groups<'a>(&'a self, other: &'a Self) -> [Vec<&'a Arc<Node>>; 2] {
+        let heights = [self, other].map(|it| it.0.height());
+        let mut sides = [self, other].map(|it| Vec::from_iter(it.seek(0).map(|_| &it.0)));
+        for height in (0..=heights[0].max(heights[1])).rev() {
+            for (side, own) in sides.iter_mut().zip(heights) {
+                if own > height {
+                    *side = children(side);
+                }
+            }
+            let keyed =
+                mem::take(&mut sides).map(|side| side.into_iter().map(|it| (it.keys()[0], it)));
+            for pair in unshared(keyed, Arc::ptr_eq) {
+                for (side, node) in sides.iter_mut().zip(pair) {
+                    side.extend(node);
+                }
+            }
+        }
+        sides
     }
 
     /// The pages of each that the other does not have, in order. `None` if they are more than `most`.
     pub fn unshared<'a>(&'a self, other: &'a Self, most: u64) -> Option<[Vec<&'a [u8]>; 2]> {
-        let groups = Vec::from_iter(unshared([self, other].map(|it| it.0.entries()), Arc::ptr_eq));
-        let pages = [0, 1].map(|side| {
-            groups.iter().filter_map(move |pair| pair[side]).flat_map(|group| group.entries())
-        });
+        let group = |node: &'a Arc<Node>| match &**node {
+            Node::Group(group) => Some(group),
+            Node::Branch(_) => None,
+        };
+        let pages = self
+            .unshared_groups(other)
+            .map(|nodes| nodes.into_iter().filter_map(group).flat_map(Level::entries));
         let mut found = [Vec::new(), Vec::new()];
         for (count, pair) in (1..).zip(unshared(pages, |a, b| Arc::ptr_eq(a, b) || a == b)) {
             if count > most {
@@ -159,72 +311,78 @@ impl PageIndex {
         Some(found)
     }
 
+    fn edit(&mut self, key: u64, change: impl FnOnce(&mut Level<Page>) -> [u64; 2]) {
+        let root = Arc::make_mut(&mut self.0);
+        root.edit(key, change);
+        if let Some(upper) = root.split() {
+            let mut branch = Level::default();
+            branch.adopt(0, self.0.clone());
+            branch.adopt(1, upper);
+            self.0 = Arc::new(Node::Branch(branch));
+        }
+        while let Node::Branch(Level { items, .. }) = &*self.0
+            && let [only] = &items[..]
+        {
+            self.0 = only.clone();
+        }
+    }
+
     /// Replaces the page with this key, if there is one.
     pub fn insert(&mut self, key: u64, length: u64, page: Page) {
-        let top = Arc::make_mut(&mut self.0);
-        if top.keys.is_empty() {
-            top.insert(0, key, 0, Arc::default());
-        }
-        let at = top.seek(key);
-        let group = Arc::make_mut(&mut top.items[at]);
-        let mut has_shrunk = false;
-        match group.keys.binary_search(&key) {
+        self.edit(key, |group| match group.keys.binary_search(&key) {
             Ok(slot) => {
                 group.items[slot] = page;
-                has_shrunk = mem::replace(&mut group.lengths[slot], length) > length;
+                [mem::replace(&mut group.lengths[slot], length), length]
             }
-            Err(slot) => group.insert(slot, key, length, page),
-        }
-        top.keys[at] = group.keys[0];
-        top.lengths[at] = if has_shrunk { group.longest() } else { top.lengths[at].max(length) };
-        if group.keys.len() >= sizes::INDEX_GROUP_PAGES.get() {
-            let half = sizes::INDEX_GROUP_PAGES.get() / 2;
-            let upper = Level {
-                keys: group.keys.split_off(half),
-                lengths: group.lengths.split_off(half),
-                items: group.items.split_off(half),
-            };
-            group.shrink_to_fit();
-            top.lengths[at] = group.longest();
-            top.insert(at + 1, upper.keys[0], upper.longest(), Arc::new(upper));
-        }
+            Err(slot) => {
+                group.insert(slot, key, length, page);
+                [0, length]
+            }
+        });
     }
 
     /// Like `remove` of the page at `old` and `insert` of one that belongs in the same place. A page
     /// that nothing shares is overwritten, if it keeps its size.
     pub fn replace(&mut self, old: u64, key: u64, length: u64, bytes: &[u8]) {
-        let top = Arc::make_mut(&mut self.0);
-        let at = top.seek(old);
-        let group = Arc::make_mut(&mut top.items[at]);
-        let slot = group.seek(old);
-        match Arc::get_mut(&mut group.items[slot]) {
-            Some(page) if page.len() == bytes.len() => page.copy_from_slice(bytes),
-            _ => group.items[slot] = bytes.into(),
-        }
-        group.keys[slot] = key;
-        top.keys[at] = group.keys[0];
-        let was = mem::replace(&mut group.lengths[slot], length);
-        let has_shrunk = was == top.lengths[at] && length < was;
-        top.lengths[at] = if has_shrunk { group.longest() } else { top.lengths[at].max(length) };
+        self.edit(old, |group| {
+            let slot = group.seek(old);
+            match Arc::get_mut(&mut group.items[slot]) {
+                Some(page) if page.len() == bytes.len() => page.copy_from_slice(bytes),
+                _ => group.items[slot] = bytes.into(),
+            }
+            group.keys[slot] = key;
+            [mem::replace(&mut group.lengths[slot], length), length]
+        });
     }
 
     pub fn remove(&mut self, key: u64) {
-        let top = Arc::make_mut(&mut self.0);
-        let at = top.seek(key);
-        let Some(group) = top.items.get_mut(at).map(Arc::make_mut) else { return };
-        let Ok(slot) = group.keys.binary_search(&key) else { return };
-        let length = group.remove(slot);
-        let Some(&lowest) = group.keys.first() else {
-            top.remove(at);
-            return;
-        };
-        top.keys[at] = lowest;
-        if length == top.lengths[at] {
-            top.lengths[at] = group.longest();
+        self.edit(key, |group| {
+            let Ok(slot) = group.keys.binary_search(&key) else { return [0, 0] };
+            let was = group.lengths[slot];
+            group.remove(slot);
+            [was, 0]
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_after_a_clone_copies_few_entries_however_many_pages_there_are() {
+        let mut index = PageIndex::default();
+        for key in 0..200_000 {
+            index.insert(key, 1, [0].into());
         }
-        // A list that has shrunk must not keep the memory of its larger days.
-        if group.keys.len() * 4 < group.keys.capacity() {
-            group.shrink_to_fit();
+        let before = index.clone();
+        index.insert(77_777, 2, [1].into());
+        let (mut node, mut copied) = (&*index.0, 0);
+        while let Node::Branch(branch) = node {
+            (node, copied) = (&branch.items[branch.seek(77_777)], copied + branch.keys.len());
         }
+        assert!(copied < 300, "{copied}");
+        assert_eq!(index.unshared(&before, 1), Some([vec![&[1][..]], vec![&[0][..]]]));
+        assert_eq!(index.long(0, u64::MAX, 2).count(), 1);
     }
 }

@@ -103,18 +103,14 @@ fn round(server: &Server, ledger: &blocking::Ledger, data: &[u8]) -> Vec<(&'stat
     let node = Server::run(serve.arg(folder.path().join("served")));
     let port = node.address.rsplit(':').next().expect("a port");
     let url = format!("nfs://127.0.0.1//large?nfsport={port}&mountport={port}");
-    let synced = |file: &mut fs::File| {
-        data.chunks(PIECE_BYTES)
-            .try_for_each(|it| file.write_all(it).and_then(|()| file.sync_data()))
-    };
     let copies = [
-        seconds(|| plain_file(&folder.path().join("synced"), synced)),
+        seconds(|| plain_file(&folder.path().join("copy"), |it| pour(it))),
         seconds(|| {
             output(Command::new("nfs-cp").arg(&source).arg(url));
             Ok(())
         }),
     ];
-    cases.push(("large file MB/s, `nfs-cp`, a sync for each MiB", copies.map(|it| MEGABYTES / it)));
+    cases.push(("large file MB/s, `nfs-cp`", copies.map(|it| MEGABYTES / it)));
     cases
 }
 

@@ -56,8 +56,8 @@ use self::{
 };
 use crate::{proto, sync::lock};
 
-#[cfg(feature = "settings")]
-pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
+/// Where a server listens unless it is told otherwise.
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
 /// The target of the client's records in the `log` crate. They tell of what no call returns: a
 /// server that is lost and found again, and failures in the background.
 pub const LOG_TARGET: &str = "trove-ledger";

@@ -31,7 +31,7 @@
 //! | kind | means |
 //! |---|---|
 //! | `ResourceBusy` | the file is open, or another process has the volume |
-//! | `NotConnected` | a new object needs a handle, and the ledger is out of reach or refuses this node |
+//! | `NotConnected` | a new object needs a handle and the ledger is out of reach, or it has shut this copy of the volume out |
 //! | `QuotaExceeded` | the ledger, or the owner's quota, has no more handles |
 //! | `InvalidData` | the volume is damaged, is of a newer format, or does not match the ledger |
 //! | `Other` | the disk has failed, and the volume must be opened again |
@@ -47,6 +47,9 @@ mod storage;
 mod volume;
 
 use std::{io, path::Path};
+
+#[cfg(fuzzing)]
+pub use nfs::decode_for_fuzzing;
 
 use crate::sync::lock;
 
@@ -67,6 +70,15 @@ fn refuse<T>(kind: io::ErrorKind, why: impl Into<String>) -> io::Result<T> {
 
 fn damaged(why: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("the volume is damaged: {why}"))
+}
+
+/// Runs it on a thread that a stop does not wait for.
+async fn apart<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let (done, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().spawn(move || drop(done.send(work())))?;
+    outcome.await.map_err(io::Error::other)?
 }
 
 /// An error, with the paths at fault before its text.

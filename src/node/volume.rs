@@ -43,7 +43,8 @@ impl Volume {
     /// Opens a volume for reading and writing, which no other program then can. It makes no new
     /// objects until it is [attached](Self::attach) to its ledger.
     ///
-    /// This reads the whole file to verify it, and refuses a damaged one.
+    /// This verifies the volume's index, and refuses a damaged one. The bytes of files are verified
+    /// as they are read. A volume of format 1 becomes one of format 2, which release 0.1 cannot open.
     pub fn open(file: impl AsRef<Path>) -> io::Result<Self> {
         Self::open_as(file.as_ref(), true)
     }
@@ -93,6 +94,11 @@ impl Volume {
     pub(super) fn keeper(&self) -> io::Result<&Keeper> {
         let why = "this needs the ledger, and the volume is not attached to it";
         self.0.keeper.get().ok_or_else(|| io::Error::new(ErrorKind::NotConnected, why))
+    }
+
+    /// Whether the ledger has refused it for good, as when a newer copy has been started.
+    pub(super) fn is_shut_out(&self) -> bool {
+        self.0.keeper.get().is_some_and(Keeper::is_shut_out)
     }
 
     pub(super) fn snapshot(&self) -> io::Result<Snapshot> {

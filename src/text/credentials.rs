@@ -20,8 +20,10 @@ impl Credentials<'_> {
     /// Reads the files.
     pub fn options(&self) -> Result<Options, Error> {
         let from_file = self.bearer_token_file.map(super::bearer_token).transpose()?;
-        let bearer_token = from_file.or(self.bearer_token.map(Into::into));
-        Ok(Options { bearer_token, tls: self.tls()?, ..Options::default() })
+        let mut options = Options::default();
+        (options.bearer_token, options.tls) =
+            (from_file.or(self.bearer_token.map(Into::into)), self.tls()?);
+        Ok(options)
     }
 
     fn tls(&self) -> Result<Option<Tls>, Error> {

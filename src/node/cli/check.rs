@@ -37,6 +37,7 @@ impl Check {
             ("files", space.files),
             ("directories", space.directories),
             ("symlinks", space.symlinks),
+            ("special_files", space.special_files),
             ("data_bytes", space.data_bytes),
             ("file_bytes", space.file_bytes),
             ("disk_bytes", space.disk_bytes),
@@ -46,7 +47,9 @@ impl Check {
         let mut out = io::stdout().lock();
         if self.format.json {
             let mut json = json!({ "ledger": volume.ledger(), "owner": volume.owner() });
-            counts.iter().for_each(|(name, count)| json[name] = count.to_string().into());
+            for (name, count) in counts {
+                json[name] = count.to_string().into();
+            }
             json["unused_handles"] = unused.map(|count| count.to_string()).into();
             return writeln!(out, "{json:#}");
         }

@@ -72,6 +72,10 @@ fn kind_name(kind: Kind) -> &'static str {
         Kind::File => "file",
         Kind::Directory => "directory",
         Kind::Symlink => "symlink",
+        Kind::Fifo => "fifo",
+        Kind::Socket => "socket",
+        Kind::CharDevice => "character",
+        Kind::BlockDevice => "block",
     }
 }
 
@@ -83,7 +87,7 @@ fn line(name: &Path, it: &Metadata, target: Option<&Path>) -> String {
 }
 
 fn object(name: &Path, it: &Metadata, target: Option<&Path>) -> Value {
-    json!({
+    let mut object = json!({
         "name": name.to_string_lossy(),
         "name_hex": name.to_str().is_none().then(|| hex::encode(name.as_os_str().as_bytes())),
         "kind": kind_name(it.kind),
@@ -95,7 +99,14 @@ fn object(name: &Path, it: &Metadata, target: Option<&Path>) -> Value {
         "gid": it.gid,
         "modified": date(it.modified),
         "target": target.map(Path::to_string_lossy),
-    })
+    });
+    if it.kind != Kind::Directory && it.links > 1 {
+        object["links"] = it.links.into();
+    }
+    if let Some((major, minor)) = it.device {
+        object["device"] = json!({ "major": major, "minor": minor });
+    }
+    object
 }
 
 impl List {

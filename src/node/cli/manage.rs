@@ -80,17 +80,35 @@ impl Remove {
             let places = self.paths.iter().map(find).collect::<io::Result<Vec<Place>>>()?;
             places.iter().zip(&self.paths).try_for_each(|(place, path)| {
                 // It is gone already if it was named twice, or lay below an earlier one.
-                let removed =
-                    place.entry().and_then(|it| match edit.tables.find(it.handle.get())? {
-                        None => Ok(()),
-                        Some(_) if self.recursive => edit.remove_all(place),
-                        Some(object) => edit.remove(&place.name, &object),
-                    });
+                let removed = place.entry().and_then(|_| {
+                    let Some(directory) = edit.tables.find(place.directory.handle.get())? else {
+                        return Ok(());
+                    };
+                    match edit.tables.place(directory, &place.name)? {
+                        Place { object: None, .. } => Ok(()),
+                        place if self.recursive => edit.remove_all(&place),
+                        place => edit.remove(&place),
+                    }
+                });
                 removed.map_err(about(path))
             })
         });
+        let removed = match removed {
+            Err(error) if error.kind() == ErrorKind::StorageFull => self.remove_in_steps(&volume),
+            outcome => outcome,
+        };
         removed.map_err(hint(ErrorKind::DirectoryNotEmpty, "pass -r to delete all of it"))?;
         tell_ledger(&volume, &self.remote)
+    }
+
+    fn remove_in_steps(&self, volume: &Volume) -> io::Result<()> {
+        for path in &self.paths {
+            match if self.recursive { volume.remove_all(path) } else { volume.remove(path) } {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(())
     }
 }
 
@@ -105,6 +123,15 @@ impl Move {
             .filter(|&it| Some(it) != id(volume.symlink_metadata(&self.from)));
         if target.is_some() && target == id(volume.symlink_metadata(&to)) {
             return refuse(ErrorKind::InvalidInput, "a link would replace its own target")
+                .map_err(about(&to));
+        }
+        if let (Ok(from), Ok(old)) =
+            (volume.symlink_metadata(&self.from), volume.symlink_metadata(&to))
+            && from.id == old.id
+            && from.kind != Kind::Directory
+            && from.links > 1
+        {
+            return refuse(ErrorKind::InvalidInput, "both names are of the same file; use rm")
                 .map_err(about(&to));
         }
         let moved = volume.rename(&self.from, to, existing);

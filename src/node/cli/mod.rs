@@ -7,7 +7,7 @@ mod options;
 mod serve;
 mod transfer;
 
-use std::{io, process::ExitCode};
+use std::{io, process::ExitCode, sync::atomic::AtomicBool};
 
 use clap::Parser;
 
@@ -41,6 +41,9 @@ fn note(text: &str) {
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let _log = console::log::FlushOnDrop;
+    // A limit on the size of files is then a full disk, and not the end of the process.
+    static IS_OVER_THE_LIMIT: AtomicBool = AtomicBool::new(false);
+    drop(signal_hook::flag::register(signal_hook::consts::SIGXFSZ, &IS_OVER_THE_LIMIT));
     let outcome = match Command::parse() {
         Command::Serve(command) => command.run(),
         Command::Ls(command) => command.run(),

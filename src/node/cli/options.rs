@@ -27,12 +27,12 @@ pub struct VolumeFile {
 
 impl VolumeFile {
     pub fn open(&self) -> io::Result<Volume> {
-        let _bar = progress("verifying the volume", "", None);
+        let _bar = progress("opening the volume", "", None);
         Volume::open(&self.path)
     }
 
     pub fn open_read_only(&self) -> io::Result<Volume> {
-        let _bar = progress("verifying the volume", "", None);
+        let _bar = progress("opening the volume", "", None);
         Volume::open_read_only(&self.path)
     }
 }

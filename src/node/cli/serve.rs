@@ -9,23 +9,20 @@ use std::{
     time::Duration,
 };
 
-use clap::Args;
-use tokio::{
-    sync::oneshot,
-    time::{sleep, timeout},
-};
+use clap::{Args, builder::RangedI64ValueParser};
+use tokio::time::{sleep, timeout};
 
 use super::options::{Identity, Remote, VolumeFile};
 use crate::{
     client::blocking::Client,
     console::{Log, Switch, interrupted},
     node::{
-        Volume,
+        Volume, apart,
         handles::{
             attach::Purpose,
             keeper::{from_ledger, is_outage},
         },
-        nfs::{self, Signing},
+        nfs::{self, FollowedRules, Rules, Squash},
         refuse,
     },
 };
@@ -33,9 +30,15 @@ use crate::{
 /// How long a start waits for the ledger before it serves without it.
 const START_LIMIT: Duration = Duration::from_secs(3);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
-const KEYS_EVERY: Duration = Duration::from_secs(5);
 /// For the changes that are under way at a stop.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
+
+const NOBODY: u32 = 65_534;
+
+/// The highest stands for none.
+fn ids() -> RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(0..i64::from(u32::MAX))
+}
 
 #[derive(Args)]
 pub struct Serve {
@@ -49,40 +52,27 @@ pub struct Serve {
         default_value = "127.0.0.1:7736"
     )]
     listen: String,
-    /// Listen beyond loopback, where anyone who reaches the port can read and change every file
+    /// Listen beyond loopback, where a client can claim to be any user
     #[arg(long, env = "TROVE_NODE_INSECURE", switch = true)]
     insecure: bool,
+    /// Treat a client's root as the anonymous user and group
+    #[arg(long, env = "TROVE_NODE_ROOT_SQUASH", switch = true)]
+    root_squash: bool,
+    /// The user of calls that name none, and of a squashed root
+    #[arg(long, value_name = "UID", env = "TROVE_NODE_ANON_UID", default_value_t = NOBODY, value_parser = ids())]
+    anon_uid: u32,
+    /// Their group
+    #[arg(long, value_name = "GID", env = "TROVE_NODE_ANON_GID", default_value_t = NOBODY, value_parser = ids())]
+    anon_gid: u32,
+    /// Serve nothing while the volume has no export, instead of all of it
+    #[arg(long, env = "TROVE_NODE_EXPORTS_ONLY", switch = true)]
+    exports_only: bool,
     #[command(flatten)]
     identity: Identity,
     #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
     log: Log,
-}
-
-/// On a thread that a stop does not wait for.
-async fn apart<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    let (done, outcome) = oneshot::channel();
-    std::thread::Builder::new().spawn(move || drop(done.send(work())))?;
-    outcome.await.map_err(io::Error::other)?
-}
-
-/// Takes the ledger's keys if they are not those in use.
-fn refresh_keys(volume: &Volume, client: &Client) -> io::Result<()> {
-    let ids = client.store_info().map_err(from_ledger)?.key_ids;
-    if Signing::installed().is_none_or(|signing| signing.keys.ids().ne(ids)) {
-        fetch_keys(volume, client)?;
-        tracing::info!("took the ledger's new signing keys");
-    }
-    Ok(())
-}
-
-fn fetch_keys(volume: &Volume, client: &Client) -> io::Result<()> {
-    let scope = client.ledger(volume.ledger()).token_scope().map_err(from_ledger)?;
-    let signing = Signing { keys: client.keys().map_err(from_ledger)?, scope };
-    signing.save(volume).map(|()| signing.install())
 }
 
 impl Serve {
@@ -111,7 +101,7 @@ impl Serve {
         if let Some(address) = addresses.iter().find(|it| !it.ip().to_canonical().is_loopback()) {
             if !self.insecure {
                 let why = format!(
-                    "{address} is beyond loopback, and NFS here has no authentication; pass --insecure if you trust the network"
+                    "{address} is beyond loopback, and NFS takes a client's word for its user; pass --insecure if you trust the network"
                 );
                 return refuse(ErrorKind::InvalidInput, why);
             }
@@ -126,26 +116,41 @@ impl Serve {
         let (listener, this) = (self.bind()?, self.clone());
         let volume = apart(move || this.open()).await?;
         // It has the keys, or is about to.
-        volume.store().file.make_private()?;
-        let has_keys = Signing::load(&volume)?.map(Signing::install).is_some();
-        let mut joining = pin!(self.join(&volume));
-        let joined = match has_keys {
-            true => timeout(START_LIMIT, &mut joining).await.ok().transpose()?,
-            false => Some((&mut joining).await?),
+        volume.store().file().make_private()?;
+        let stored = Rules::load(&volume)?.map(Arc::new);
+        let mut joining = pin!(self.join(&volume, stored.clone()));
+        let (client, rules) = match &stored {
+            None => (&mut joining).await.map(|(client, rules)| (Some(client), rules))?,
+            Some(stored) => match timeout(START_LIMIT, &mut joining).await {
+                Ok(joined) => joined.map(|(client, rules)| (Some(client), rules))?,
+                Err(_) => (None, stored.clone()),
+            },
         };
 
-        let (address, owner) = (listener.local_addr()?, volume.owner());
-        tracing::info!(ledger = volume.ledger(), owner, "serving the volume as /");
+        let (address, exports) = (listener.local_addr()?, rules.exports.len());
+        let (ledger, owner) = (volume.ledger(), volume.owner());
+        if exports == 0 && !self.exports_only {
+            tracing::info!(ledger, owner, "serving the volume as /");
+        } else {
+            tracing::info!(ledger, owner, exports, "serving the volume's exports");
+        }
         tracing::info!("listening on {address}");
+        let rules = Arc::new(FollowedRules::new(rules));
         let follow = async {
-            let client = match joined {
+            let client = match client {
                 Some(client) => client,
-                None => joining.await?,
+                None => {
+                    let (client, fetched) = joining.await?;
+                    rules.install(fetched);
+                    client
+                }
             };
-            Ok(follow_keys(&volume, client).await)
+            Ok(rules.follow(&volume, client).await)
         };
+        let squash = Squash { root: self.root_squash, uid: self.anon_uid, gid: self.anon_gid };
+        let options = nfs::Options { squash, needs_export: self.exports_only };
         tokio::select! {
-            failure = nfs::serve(volume.clone(), listener.try_into()?) => Err(failure),
+            failure = nfs::serve(volume.clone(), listener.try_into()?, rules.clone(), options) => failure,
             failure = follow => failure,
         }
     }
@@ -166,10 +171,14 @@ impl Serve {
     }
 
     /// Waits out an outage of the ledger, and fails if that refuses the volume.
-    async fn join(self: &Arc<Self>, volume: &Volume) -> io::Result<Client> {
+    async fn join(
+        self: &Arc<Self>,
+        volume: &Volume,
+        stored: Option<Arc<Rules>>,
+    ) -> io::Result<(Client, Arc<Rules>)> {
         let mut has_warned = false;
         loop {
-            match self.try_join(volume.clone()).await {
+            match self.try_join(volume.clone(), stored.clone()).await {
                 Err(error) if is_outage(&error) => {
                     if !std::mem::replace(&mut has_warned, true) {
                         tracing::warn!(
@@ -184,32 +193,20 @@ impl Serve {
         }
     }
 
-    async fn try_join(self: &Arc<Self>, volume: Volume) -> io::Result<Client> {
+    async fn try_join(
+        self: &Arc<Self>,
+        volume: Volume,
+        stored: Option<Arc<Rules>>,
+    ) -> io::Result<(Client, Arc<Rules>)> {
         let this = self.clone();
         let client = apart(move || this.remote.connect()).await?;
         let attach = move || {
             let is_attached = volume.keeper().is_ok();
             let freed = if is_attached { 0 } else { volume.attach(&client)?.freed };
-            fetch_keys(&volume, &client).map(|()| (client, freed))
+            Rules::fetch(&volume, &client, stored.as_deref()).map(|rules| (client, rules, freed))
         };
-        let (client, freed) = apart(attach).await?;
+        let (client, rules, freed) = apart(attach).await?;
         tracing::info!(freed, "reconciled with the ledger");
-        Ok(client)
-    }
-}
-
-/// So that a rotation or a retirement takes effect here too.
-async fn follow_keys(volume: &Volume, client: Client) -> Infallible {
-    let mut was_refused = false;
-    loop {
-        sleep(KEYS_EVERY).await;
-        let (volume, client) = (volume.clone(), client.clone());
-        let refusal =
-            apart(move || refresh_keys(&volume, &client)).await.err().filter(|it| !is_outage(it));
-        if !std::mem::replace(&mut was_refused, refusal.is_some())
-            && let Some(error) = refusal
-        {
-            tracing::warn!(cause = error.to_string(), "cannot follow the ledger's signing keys");
-        }
+        Ok((client, Arc::new(rules)))
     }
 }

@@ -183,7 +183,7 @@ impl Put {
             .map_or(Ok(()), |it| volume.create_dir_all(it))?;
         let finish = |item: &Item| volume.set_attributes(&item.to, item.attributes());
         let copy = |item: &Item, bar: &ProgressBar| match self.copy(&volume, item, bar) {
-            // That has compacted the volume.
+            // That has made the volume look for room within itself.
             Err(error) if error.kind() == ErrorKind::StorageFull && !self.is_piped() => {
                 self.copy(&volume, item, bar)
             }
@@ -204,7 +204,7 @@ impl Put {
             let metadata = if is_top { fs::metadata(from) } else { fs::symlink_metadata(from) };
             let metadata = metadata.map_err(about(from))?;
             let Some(kind) = kind_of(&metadata) else {
-                let why = "a volume holds only files, directories and symbolic links";
+                let why = "only files, directories and symbolic links can be put";
                 return refuse(ErrorKind::InvalidInput, why).map_err(about(from));
             };
             if own.as_ref().is_some_and(|own| is_same_file(own, &metadata)) {
@@ -225,8 +225,8 @@ impl Put {
         match item.kind {
             Kind::Directory => return volume.create_dir_all(&item.to),
             Kind::Symlink => target = fs::read_link(&item.from).map_err(about(&item.from))?,
-            Kind::File if self.is_piped() => {}
-            Kind::File => input = Box::new(fs::File::open(&item.from).map_err(about(&item.from))?),
+            _ if self.is_piped() => {}
+            _ => input = Box::new(fs::File::open(&item.from).map_err(about(&item.from))?),
         }
         let copied = volume.change(Sync::Now, |edit| {
             let mut place = edit.tables.locate(&item.to, Last::Keep)?;
@@ -274,7 +274,16 @@ impl Get {
         let (top, mut items) = (destination(&self.from, &self.to, self.to.is_dir()), Vec::new());
         let mut gather = |path: &Path, &Metadata { kind, size, mode, modified, .. }: &Metadata| {
             let (from, to) = (below(&self.from, path), below(&top, path));
-            items.push(Item { from, to, kind, size, mode, modified, found: None });
+            match kind {
+                Kind::File | Kind::Directory | Kind::Symlink => {
+                    items.push(Item { from, to, kind, size, mode, modified, found: None });
+                }
+                _ if path == Path::new("") => {
+                    let why = "a pipe, socket or device cannot be copied";
+                    return refuse(ErrorKind::InvalidInput, why).map_err(about(&from));
+                }
+                _ => note(&format!("{from:?} is a pipe, socket or device, and is left out")),
+            }
             Ok(())
         };
         let first = volume.metadata(&self.from)?;
@@ -318,7 +327,7 @@ fn fetch(volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
             let _scratch = Scratch::at(new.path());
             Ok(new.into_temp_path().persist(&item.to)?)
         }
-        Kind::File => {
+        _ => {
             let mut new = PendingFile::beside(&item.to)?;
             let input = bar.wrap_read(volume.open_file(&item.from)?);
             io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, input), &mut new.file)?;

@@ -6,7 +6,6 @@
 use std::{
     io::{self, ErrorKind},
     sync::RwLockWriteGuard,
-    time::SystemTime,
 };
 
 use redb::{Table, WriteTransaction};
@@ -16,9 +15,10 @@ use crate::{
     node::{
         Volume, refuse,
         storage::{
-            records::{Bytes, CHUNKS, DELETED, ENTRIES, OBJECTS, Time, numbers, pair},
-            store::{Stored, Sync, Writer},
+            records::{Bytes, DELETED, Time, numbers, pair},
+            store::{Stored, Sync},
             tables::Tables,
+            writer::Writer,
         },
     },
 };
@@ -27,8 +27,10 @@ use crate::{
 pub struct Edit<'t, 'v> {
     pub tables: Tables<Table<'t, Bytes, Bytes>>,
     pub now: Time,
+    /// How many names it has deleted.
+    pub(super) deletes: u64,
     write: &'t WriteTransaction,
-    writer: &'t mut Writer,
+    pub(super) writer: &'t mut Writer,
     volume: &'v Volume,
     effects: &'t mut Effects<'v>,
 }
@@ -56,18 +58,32 @@ impl Volume {
         Ok(value.expect("set by the run that was committed"))
     }
 
+    /// Makes the writes so far durable.
+    pub(in crate::node) fn flush(&self) -> io::Result<()> {
+        self.store().sync().and_then(|()| self.require_standing())
+    }
+
+    fn require_standing(&self) -> io::Result<()> {
+        if self.is_shut_out() {
+            let why =
+                "the ledger has shut this copy of the volume out, so it takes no more changes";
+            return refuse(ErrorKind::NotConnected, why);
+        }
+        Ok(())
+    }
+
     fn run(&self, sync: Sync, work: &mut dyn FnMut(&mut Edit) -> io::Result<()>) -> io::Result<()> {
-        let mut has_shrunk = false;
+        let mut has_looked_for_room = false;
         loop {
             let (mut effects, root) = (Effects::default(), self.root()?);
             let outcome = self.store().write(sync, |write, writer| {
-                let open = |table| write.open_table(table).stored();
-                let (objects, entries, chunks) = (open(OBJECTS)?, open(ENTRIES)?, open(CHUNKS)?);
-                let (tables, now) =
-                    (Tables { objects, entries, chunks, root }, SystemTime::now().into());
+                self.require_standing()?;
+                let tables = Tables::to_change(write, root, self.store().container.clone())?;
+                let now = writer.now;
                 work(&mut Edit {
                     tables,
                     now,
+                    deletes: 0,
                     write,
                     writer,
                     volume: self,
@@ -79,7 +95,9 @@ impl Volume {
             let has_deleted = effects.deleting.take().is_some();
             let error = match outcome {
                 Ok(()) => {
-                    self.keeper().into_iter().filter(|_| has_deleted).for_each(|it| it.wake());
+                    if has_deleted && let Ok(keeper) = self.keeper() {
+                        keeper.wake();
+                    }
                     return Ok(());
                 }
                 Err(error) if effects.is_committing => return Err(error),
@@ -90,9 +108,9 @@ impl Volume {
             }
             let is_mended = if effects.found_pool_dry {
                 self.reserve_handles(effects.taken.len() as u64 + 1).map(|()| true)?
-            } else if error.kind() == ErrorKind::StorageFull && !has_shrunk {
-                has_shrunk = true;
-                self.store().shrink()?
+            } else if error.kind() == ErrorKind::StorageFull && !has_looked_for_room {
+                has_looked_for_room = true;
+                self.store().find_room().map(|()| true)?
             } else {
                 false
             };
@@ -127,14 +145,6 @@ impl Edit<'_, '_> {
         }
         let key = pair(handle.get(), generation.get());
         self.write.open_table(DELETED).stored()?.insert(&key[..], &[][..]).stored().map(drop)
-    }
-
-    pub fn claim_room(&mut self, bytes: u64) -> io::Result<()> {
-        self.volume.store().claim(self.writer, bytes)
-    }
-
-    pub fn note_freed_room(&mut self) {
-        self.writer.may_shrink = true;
     }
 
     pub fn forbid_repeat(&mut self) {

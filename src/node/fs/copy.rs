@@ -9,12 +9,8 @@ use std::{
 
 use super::{change::Edit, paths::Last};
 use crate::node::{
-    Existing, Volume, between, lock, refuse,
-    storage::{
-        records::{Object, numbers},
-        store::Sync,
-        tables::Snapshot,
-    },
+    Existing, Kind, Volume, between, lock, refuse,
+    storage::{records::Object, store::Sync, tables::Snapshot},
 };
 
 /// A move takes its turn in two volumes, so two in opposite directions could wait for each other.
@@ -22,7 +18,8 @@ static MOVING: Mutex<()> = Mutex::new(());
 
 impl Volume {
     /// Copies an object and all below it, as they stood at one moment, with their modes and times.
-    /// Links are copied as links. Each copy has an identity of its own.
+    /// Symbolic links are copied as links. Each copy has an identity of its own, so two names of one
+    /// file give two files.
     pub fn copy(
         &self,
         from: impl AsRef<Path>,
@@ -90,29 +87,29 @@ impl Volume {
             let source = self.snapshot()?;
             let top = source.locate(from, Last::Keep)?.found()?;
             let place = edit.tables.locate(to, Last::Keep)?;
-            if self.is(other)
-                && source.is_within(place.object.as_ref().unwrap_or(&place.directory), &top)?
-            {
+            let is_onto = place.object.as_ref().is_some_and(|it| it.handle == top.handle);
+            if self.is(other) && (is_onto || source.is_within(&place.directory, top.handle)?) {
                 return refuse(
                     ErrorKind::InvalidInput,
                     "nothing can be copied onto or into itself",
                 );
             }
             edit.clear(&place, top.kind, existing)?;
-            edit.count_entry(place.directory.handle, 1)?;
-            let mut parents =
-                vec![edit.copy_one(&source, &top, place.directory.handle, &place.name)?];
+            let first = edit.copy_one(&source, &top, place.directory.handle, &place.name)?;
+            let mut above = vec![(first, top.modified)];
             source.walk(&top, |depth, child| {
-                parents.truncate(depth + 1);
-                parents.push(edit.copy_one(&source, &child.object, parents[depth], &child.name)?);
-                Ok(())
+                above.truncate(depth + 1);
+                let (parent, modified) = above[depth];
+                let copy = edit.copy_one(&source, &child.object, parent, &child.name)?;
+                above.push((copy, child.object.modified));
+                edit.store(&Object { modified, ..edit.tables.object(parent)? })
             })
         })
     }
 }
 
 impl Edit<'_, '_> {
-    /// Returns the copy's handle. A directory's copy already counts the entries that are to come.
+    /// Returns the copy's handle. A directory's copy is empty.
     fn copy_one(
         &mut self,
         source: &Snapshot,
@@ -120,12 +117,14 @@ impl Edit<'_, '_> {
         directory: NonZeroU64,
         name: &[u8],
     ) -> io::Result<NonZeroU64> {
-        let [handle, generation] = numbers(self.admit()?);
-        let mut copy = Object { handle, generation, verifier: None, ..original.clone() };
-        self.enter(directory, name, &mut copy)?;
-        source.each_chunk(original, [0, u64::MAX], |index, bytes| {
-            self.put_chunk(&copy, index, bytes)
+        let &Object { kind, mode, uid, gid, accessed, modified, device, chunk_bytes, .. } =
+            original;
+        let size = if kind == Kind::Directory { 0 } else { original.size };
+        let new = Object::new(self.admit()?, kind, [uid, gid], self.now);
+        let mut copy = Object { size, mode, accessed, modified, device, chunk_bytes, ..new };
+        source.each_chunk(original, [0, u64::MAX], |index, chunk| {
+            self.put_chunk(&mut copy, index, &source.bytes(&chunk)?)
         })?;
-        Ok(handle)
+        self.add_name(directory, name, &mut copy).map(|()| copy.handle)
     }
 }

@@ -1,4 +1,4 @@
-//! The steps that changes are made of.
+//! The steps that make, name and delete objects.
 
 use std::{
     io::{self, ErrorKind},
@@ -14,26 +14,32 @@ use super::{
 use crate::{
     Grant,
     node::{
-        Attributes, Existing, Kind, refuse,
+        Attributes, Existing, Kind, damaged, refuse,
         storage::{
             records::{self, CHUNK_BYTES, Object, Time, entry_key, pair},
             store::Stored,
-            tables::Cursor,
+            tables::{Cursor, read_link},
         },
     },
 };
 
-pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// The names of one object, as in ext4.
+pub const MAX_LINKS: u32 = 65_000;
 /// Generous for an object and its entry.
-const OBJECT_BYTES: u64 = 1024;
+pub const OBJECT_BYTES: u64 = 1024;
+/// Of the pages that one delete touches.
+const COPIED_BYTES: u64 = 16 << 10;
+/// The volume's reserve has room for deleting this many at once.
+pub const FEW_OBJECTS: u64 = 8;
 
 impl Object {
+    /// With no name yet.
     pub fn new(id: Grant, kind: Kind, [uid, gid]: [u32; 2], now: Time) -> Self {
         let [handle, generation] = records::numbers(id);
         let mode = match kind {
-            Kind::File => 0o644,
             Kind::Directory => 0o755,
             Kind::Symlink => 0o777,
+            _ => 0o644,
         };
         let [accessed, modified, changed] = [now; 3];
         let (parent, size, stored, verifier) = (handle, 0, 0, None);
@@ -51,23 +57,22 @@ impl Object {
             modified,
             changed,
             verifier,
+            links: if kind == Kind::Directory { 2 } else { 0 },
+            device: [0; 2],
+            chunk_bytes: CHUNK_BYTES,
         }
     }
 }
 
-/// The end of `length` bytes at `offset`, if a file may be that long.
-fn end_of(offset: u64, length: usize) -> io::Result<u64> {
-    match offset.checked_add(length as u64) {
-        Some(end @ ..=MAX_FILE_BYTES) => Ok(end),
-        _ => refuse(ErrorKind::FileTooLarge, format!("a file has at most {MAX_FILE_BYTES} bytes")),
-    }
-}
-
 impl Edit<'_, '_> {
+    /// With its times as they are.
+    pub fn store(&mut self, object: &Object) -> io::Result<()> {
+        self.tables.objects.insert(&object.key()[..], &*object.encode()).stored().map(drop)
+    }
+
     pub fn save(&mut self, object: &mut Object) -> io::Result<()> {
-        object.changed = self.now;
-        let key = object.handle.get().to_be_bytes();
-        self.tables.objects.insert(&key[..], &*records::encode(object)).stored().map(drop)
+        (object.changed, object.verifier) = (self.now, None);
+        self.store(object)
     }
 
     pub fn set(&mut self, object: &mut Object, attributes: Attributes) -> io::Result<()> {
@@ -75,34 +80,82 @@ impl Edit<'_, '_> {
         self.save(object)
     }
 
-    /// Notes that a directory has gained or lost an entry.
-    pub fn count_entry(&mut self, directory: NonZeroU64, change: i64) -> io::Result<()> {
-        let old = self.tables.object(directory)?;
-        let size = old.size.saturating_add_signed(change);
-        self.save(&mut Object { size, modified: self.now, ..old })
+    /// Notes that a directory has gained or lost an entry of this kind.
+    fn count_entry(&mut self, directory: NonZeroU64, kind: Kind, change: i32) -> io::Result<()> {
+        let mut directory = self.tables.object(directory)?;
+        directory.size = directory.size.saturating_add_signed(change.into());
+        if kind == Kind::Directory && directory.links > 1 {
+            directory.links = directory.links.saturating_add_signed(change).max(1);
+        }
+        directory.modified = self.now;
+        self.save(&mut directory)
     }
 
-    /// Leaves the directory's own record as it is.
-    pub fn enter(
+    /// Notes a name gained or lost, other than the one in its `parent`. Returns false if it had none to lose.
+    fn count_link(
+        &mut self,
+        object: &Object,
+        directory: NonZeroU64,
+        change: i32,
+    ) -> io::Result<bool> {
+        let (key, links) = (pair(object.handle.get(), directory.get()), &mut self.tables.links);
+        let old = links.get(&key[..]).stored()?.map(|it| records::decode::<u32>(it.value()));
+        match old.unwrap_or(Ok(0))?.checked_add_signed(change) {
+            None => Ok(false),
+            Some(0) => links.remove(&key[..]).stored().map(|_| true),
+            Some(count) => links.insert(&key[..], &*records::encode(&count)).stored().map(|_| true),
+        }
+    }
+
+    pub fn add_name(
         &mut self,
         directory: NonZeroU64,
         name: &[u8],
         object: &mut Object,
     ) -> io::Result<()> {
-        object.parent = directory;
+        if object.kind == Kind::Directory || object.links == 0 {
+            object.parent = directory;
+        } else {
+            self.count_link(object, directory, 1)?;
+        }
+        if object.kind != Kind::Directory {
+            object.links = object.links.saturating_add(1);
+        }
         let (key, handle) = (entry_key(directory, name), records::encode(&object.handle));
         self.tables.entries.insert(&*key, &*handle).stored()?;
-        self.save(object)
+        self.save(object)?;
+        self.count_entry(directory, object.kind, 1)
     }
 
-    fn leave(&mut self, name: &[u8], object: &Object) -> io::Result<()> {
-        self.tables.entries.remove(&*entry_key(object.parent, name)).stored()?;
-        self.count_entry(object.parent, -1)
+    /// The caller saves or deletes the object.
+    fn drop_name(
+        &mut self,
+        directory: NonZeroU64,
+        name: &[u8],
+        object: &mut Object,
+    ) -> io::Result<()> {
+        self.tables.entries.remove(&*entry_key(directory, name)).stored()?;
+        if object.kind != Kind::Directory {
+            object.links -= 1;
+            if object.links > 0 && !self.count_link(object, directory, -1)? {
+                object.parent = self.another_parent(object)?;
+                self.count_link(object, object.parent, -1)?;
+            }
+        }
+        self.count_entry(directory, object.kind, -1)
+    }
+
+    fn another_parent(&self, object: &Object) -> io::Result<NonZeroU64> {
+        let [first, last] = [0, u64::MAX].map(|directory| pair(object.handle.get(), directory));
+        match self.tables.links.range(&first[..]..=&last[..]).stored()?.next() {
+            Some(record) => Ok(read_link(record.stored()?)?.0),
+            None => Err(damaged(format!("object {} miscounts its links", object.handle))),
+        }
     }
 
     /// The identity of a new object, with the room for it.
     pub fn admit(&mut self) -> io::Result<Grant> {
-        self.claim_room(OBJECT_BYTES)?;
+        self.writer.claim_index(OBJECT_BYTES)?;
         self.new_id()
     }
 
@@ -110,14 +163,25 @@ impl Edit<'_, '_> {
         self.clear(place, kind, Existing::Refuse)?;
         let &Object { handle: directory, uid, gid, .. } = &place.directory;
         let mut object = Object::new(self.admit()?, kind, [uid, gid], self.now);
-        self.enter(directory, &place.name, &mut object)?;
-        self.count_entry(directory, 1).map(|()| object)
+        self.add_name(directory, &place.name, &mut object).map(|()| object)
     }
 
     pub fn symlink(&mut self, place: &Place, target: &[u8]) -> io::Result<Object> {
         check_path(target)?;
         let mut link = self.create(place, Kind::Symlink)?;
         self.write(&mut link, 0, target).map(|()| link)
+    }
+
+    /// Gives it one more name.
+    pub fn link(&mut self, object: &mut Object, place: &Place) -> io::Result<()> {
+        self.clear(place, object.kind, Existing::Refuse)?;
+        if object.kind == Kind::Directory {
+            return refuse(ErrorKind::IsADirectory, "a directory has only one name");
+        } else if object.links >= MAX_LINKS {
+            return refuse(ErrorKind::TooManyLinks, format!("it has {MAX_LINKS} names already"));
+        }
+        self.writer.claim_index(OBJECT_BYTES)?;
+        self.add_name(place.directory.handle, &place.name, object)
     }
 
     /// The file that is there, or else a new one.
@@ -128,100 +192,59 @@ impl Edit<'_, '_> {
         }
     }
 
-    pub fn put_chunk(&mut self, object: &Object, index: u64, bytes: &[u8]) -> io::Result<()> {
-        self.claim_room(bytes.len() as u64 + OBJECT_BYTES)?;
-        self.tables.chunks.insert(&pair(object.handle.get(), index)[..], bytes).stored().map(drop)
+    /// Anything but a directory that has entries. The object goes with its last name.
+    pub fn remove(&mut self, place: &Place) -> io::Result<()> {
+        self.unlink(place.directory.handle, &place.name, place.entry()?.clone())
     }
 
-    fn chunk(&self, object: &Object, index: u64) -> io::Result<Vec<u8>> {
-        let chunk = self.tables.chunks.get(&pair(object.handle.get(), index)[..]).stored()?;
-        Ok(chunk.map_or(Vec::new(), |bytes| bytes.value().into()))
-    }
-
-    pub fn write(&mut self, object: &mut Object, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        if bytes.is_empty() {
-            return Ok(());
-        }
-        let (end, mut rest) = (end_of(offset, bytes.len())?, bytes);
-        while !rest.is_empty() {
-            let at = end - rest.len() as u64;
-            let (index, start) = (at / CHUNK_BYTES, (at % CHUNK_BYTES) as usize);
-            let piece;
-            (piece, rest) = rest.split_at(rest.len().min(CHUNK_BYTES as usize - start));
-            let mut chunk = self.chunk(object, index)?;
-            let (had, has) = (chunk.len(), chunk.len().max(start + piece.len()));
-            if piece.len() == has {
-                self.put_chunk(object, index, piece)?;
-            } else {
-                chunk.resize(has, 0);
-                chunk[start..][..piece.len()].copy_from_slice(piece);
-                self.put_chunk(object, index, &chunk)?;
-            }
-            object.stored = object.stored.saturating_add((has - had) as u64);
-        }
-        (object.size, object.modified) = (object.size.max(end), self.now);
-        self.save(object)
-    }
-
-    /// Growing makes a hole, which takes no space.
-    pub fn resize(&mut self, object: &mut Object, size: u64) -> io::Result<()> {
-        end_of(size, 0)?;
-        if size < object.size {
-            let (index, kept) = (size / CHUNK_BYTES, (size % CHUNK_BYTES) as usize);
-            let mut last = self.chunk(object, index)?;
-            last.truncate(kept);
-            self.cut(object, index)?;
-            if !last.is_empty() {
-                // No room is claimed, so that this works on a full disk.
-                self.tables
-                    .chunks
-                    .insert(&pair(object.handle.get(), index)[..], &*last)
-                    .stored()?;
-                object.stored += last.len() as u64;
-            }
-        }
-        (object.size, object.modified) = (size, self.now);
-        self.save(object)
-    }
-
-    /// Removes its chunks from `first` on.
-    fn cut(&mut self, object: &mut Object, first: u64) -> io::Result<()> {
-        self.note_freed_room();
-        let [first, last] = [first, u64::MAX].map(|index| pair(object.handle.get(), index));
-        let removed = self.tables.chunks.retain_in(&first[..]..=&last[..], |_, bytes| {
-            object.stored = object.stored.saturating_sub(bytes.len() as u64);
-            false
-        });
-        removed.stored()
-    }
-
-    /// A file, a link or an empty directory.
-    pub fn remove(&mut self, name: &[u8], object: &Object) -> io::Result<()> {
+    fn unlink(&mut self, directory: NonZeroU64, name: &[u8], mut object: Object) -> io::Result<()> {
         if object.kind == Kind::Directory && object.size > 0 {
             return refuse(ErrorKind::DirectoryNotEmpty, "the directory is not empty");
         }
+        self.deletes += 1;
+        if self.deletes > FEW_OBJECTS {
+            self.writer.claim_copies(self.deletes * COPIED_BYTES)?;
+        }
+        self.drop_name(directory, name, &mut object)?;
+        if object.kind != Kind::Directory && object.links > 0 {
+            return self.save(&mut object);
+        }
         self.retire_id(object.id())?;
-        self.cut(&mut object.clone(), 0)?;
-        self.tables.objects.remove(&object.handle.get().to_be_bytes()[..]).stored()?;
-        self.leave(name, object)
+        self.drop_chunks(&mut object, 0)?;
+        self.tables.objects.remove(&object.key()[..]).stored().map(drop)
     }
 
+    /// On a full disk, this refuses a tree of more than a few objects.
     pub fn remove_all(&mut self, place: &Place) -> io::Result<()> {
-        let mut doomed = vec![(place.name.clone(), place.entry()?.handle)];
-        while let Some((name, handle)) = doomed.pop() {
+        self.remove_some(place, u64::MAX).map(drop)
+    }
+
+    /// Deletes up to `most` objects of a tree, from below. Returns whether it is gone.
+    pub fn remove_some(&mut self, place: &Place, most: u64) -> io::Result<bool> {
+        let mut doomed = vec![(place.directory.handle, place.name.clone(), place.entry()?.handle)];
+        let mut removed = 0;
+        while let Some((directory, name, handle)) = doomed.pop() {
             let object = self.tables.object(handle)?;
             let page = match Cursor::new(&object, 0) {
                 Ok(mut cursor) => self.tables.page(&mut cursor)?,
                 Err(_) => Vec::new(),
             };
             if page.is_empty() {
-                self.remove(&name, &object)?;
+                if removed == most {
+                    return Ok(false);
+                }
+                self.unlink(directory, &name, object)?;
+                removed += 1;
+            } else if let Some(lost) = page.iter().find(|it| it.cookie != records::cookie(&it.name))
+            {
+                // It could never be removed, and this would never end.
+                return Err(damaged(format!("object {} is out of its place", lost.object.handle)));
             } else {
-                doomed.push((name, handle));
-                doomed.extend(page.into_iter().map(|child| (child.name, child.object.handle)));
+                doomed.push((directory, name, handle));
+                doomed.extend(page.into_iter().map(|it| (handle, it.name, it.object.handle)));
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Makes way for an object of this kind.
@@ -235,23 +258,26 @@ impl Edit<'_, '_> {
                 } else if old.kind == Kind::Directory {
                     old.require(Kind::File)?;
                 }
-                self.remove(&place.name, place.entry()?)
+                self.remove(place)
             }
         }
     }
 
     pub fn rename(&mut self, from: &Place, to: &Place, existing: Existing) -> io::Result<()> {
         let mut object = from.entry()?.clone();
-        if self.tables.is_within(&to.directory, &object)? {
+        if self.tables.is_within(&to.directory, object.handle)? {
             return refuse(ErrorKind::InvalidInput, "a directory cannot move into itself");
         }
         let is_same = to.object.as_ref().is_some_and(|it| it.handle == object.handle);
         if is_same && existing == Existing::Replace {
             return Ok(());
         }
+        // A client renames a file to delete it while it is open, so this is refused as late as can be.
+        if to.object.is_none() && to.name.len() > from.name.len() {
+            self.tables.container.require_reserve()?;
+        }
         self.clear(to, object.kind, existing)?;
-        self.leave(&from.name, &object)?;
-        self.enter(to.directory.handle, &to.name, &mut object)?;
-        self.count_entry(to.directory.handle, 1)
+        self.drop_name(from.directory.handle, &from.name, &mut object)?;
+        self.add_name(to.directory.handle, &to.name, &mut object)
     }
 }

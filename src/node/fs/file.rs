@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use super::{edit::MAX_FILE_BYTES, open_files::Opened, paths::Last};
+use super::{contents::MAX_FILE_BYTES, open_files::Opened, paths::Last};
 use crate::{
     Grant,
     node::{
@@ -26,7 +26,7 @@ pub struct OpenOptions {
     create_new: bool,
 }
 
-/// An open file, which cannot be deleted or replaced until this is dropped.
+/// An open file, whose last name cannot be deleted or replaced until this is dropped.
 ///
 /// Each `write` takes all of its bytes in one atomic step, and other readers see them at once. They
 /// are durable after [`flush`](Write::flush). Dropping the file flushes it too, but cannot tell of
@@ -194,7 +194,7 @@ impl Write for File {
 
     fn flush(&mut self) -> io::Result<()> {
         if self.is_unsynced {
-            self.volume.store().write(Sync::Now, |_, _| Ok(()))?;
+            self.volume.flush()?;
             self.is_unsynced = false;
         }
         Ok(())

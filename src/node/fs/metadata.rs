@@ -17,7 +17,7 @@ pub struct Metadata {
     pub kind: Kind,
     /// The bytes of a file or of a link's target, or the entries of a directory.
     pub size: u64,
-    /// The permission bits. They are kept, and not enforced.
+    /// The permission bits. They bind NFS clients, and not this library.
     pub mode: u32,
     /// Its user.
     pub uid: u32,
@@ -29,14 +29,33 @@ pub struct Metadata {
     pub modified: SystemTime,
     /// When anything about it last changed.
     pub changed: SystemTime,
+    /// How many names it has. A directory has 2 and one for each directory in it, or 1 in a volume
+    /// of format 1.
+    pub links: u32,
+    /// The major and minor number of a device.
+    pub device: Option<(u32, u32)>,
 }
 
 impl Metadata {
     pub(in crate::node) fn of(object: &Object) -> Self {
-        let &Object { kind, size, mode, uid, gid, .. } = object;
+        let &Object { kind, size, mode, uid, gid, links, .. } = object;
+        let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
+        let device = is_device.then_some(object.device.into());
         let [accessed, modified, changed] =
             [object.accessed, object.modified, object.changed].map(Into::into);
-        Self { id: object.id(), kind, size, mode, uid, gid, accessed, modified, changed }
+        Self {
+            id: object.id(),
+            kind,
+            size,
+            mode,
+            uid,
+            gid,
+            accessed,
+            modified,
+            changed,
+            links,
+            device,
+        }
     }
 }
 
@@ -90,7 +109,7 @@ impl Attributes {
         Self { modified: Some(time), ..self }
     }
 
-    pub(super) fn apply(self, object: &mut Object) {
+    pub(in crate::node) fn apply(self, object: &mut Object) {
         object.mode = self.mode.map_or(object.mode, |mode| mode & 0o7777);
         object.uid = self.uid.unwrap_or(object.uid);
         object.gid = self.gid.unwrap_or(object.gid);
@@ -109,6 +128,8 @@ pub struct Space {
     pub directories: u64,
     /// Symbolic links.
     pub symlinks: u64,
+    /// Pipes, sockets and devices.
+    pub special_files: u64,
     /// The bytes of files and links, without their holes.
     pub data_bytes: u64,
     /// The length of the volume's file, which is sparse.

@@ -1,6 +1,7 @@
 //! The file system: paths, open files, and the changes that can be made through them.
 
 pub mod change;
+pub mod contents;
 pub mod copy;
 pub mod edit;
 pub mod file;

@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     change::Edit,
+    edit::FEW_OBJECTS,
     paths::{Last, Place, check_path, names},
 };
 use crate::node::{
@@ -91,7 +92,7 @@ impl Volume {
     /// Like [`write`](Self::write) for any length, and sets the attributes in the same step. Returns
     /// the length. Other changes wait until `input` ends, so that must make none itself.
     ///
-    /// A full disk makes the volume compact itself, so a second try may fit.
+    /// A full disk makes the volume look for room within itself, so a second try may fit.
     pub fn write_from(
         &self,
         path: impl AsRef<Path>,
@@ -135,14 +136,34 @@ impl Volume {
         Ok(OsString::from_vec(target).into())
     }
 
-    /// Deletes a link, an empty directory, or a file that is not open.
+    /// Gives one more name to anything but a directory. A symbolic link is not followed.
+    pub fn hard_link(&self, original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Result<()> {
+        let (original, link) = (original.as_ref(), link.as_ref());
+        let linked = self.change(Sync::Now, |edit| {
+            let mut object = edit.tables.locate(original, Last::Keep)?.found()?;
+            edit.link(&mut object, &edit.tables.locate(link, Last::Keep)?)
+        });
+        linked.map_err(between(original, link))
+    }
+
+    /// Deletes a name, unless that is of a directory with entries, or the last of an open file.
     pub fn remove(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.change_at(path.as_ref(), Last::Keep, |edit, at| edit.remove(&at.name, at.entry()?))
+        self.change_at(path.as_ref(), Last::Keep, |edit, at| edit.remove(&at))
     }
 
     /// Deletes an object and all below it, or nothing if a file there is open.
+    ///
+    /// If the disk has no room for that as one change, it deletes a few objects at a time. A crash or
+    /// an open file can then leave some.
     pub fn remove_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.change_at(path.as_ref(), Last::Keep, |edit, place| edit.remove_all(&place))
+        let remove = |most| {
+            self.change_at(path.as_ref(), Last::Keep, |edit, at| edit.remove_some(&at, most))
+        };
+        match remove(u64::MAX) {
+            Err(error) if error.kind() == ErrorKind::StorageFull => while !remove(FEW_OBJECTS)? {},
+            outcome => return outcome.map(drop),
+        }
+        Ok(())
     }
 
     /// Moves an object within the volume. It keeps its identity, and may be open.

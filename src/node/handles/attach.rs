@@ -20,7 +20,7 @@ use crate::{
     node::{
         Kind, Volume, about, lock, refuse,
         storage::{
-            records::{self, ATTACHMENTS_KEY, Label, OBJECTS, Object, ROOT_KEY},
+            records::{ATTACHMENTS_KEY, Label, OBJECTS, Object, ROOT_KEY},
             store::{self, Store, Stored, Sync},
         },
     },
@@ -151,8 +151,8 @@ impl Volume {
         }
         keeper::free_deleted(self.store(), &owner.ledger())?;
         let total = ledger.stats().map_err(from_ledger)?.total;
-        let (blocks, low_stock) =
-            purpose.stock(known.and_then(|it| it.quota).unwrap_or(total).min(total));
+        let most = known.and_then(|it| it.quota).unwrap_or(total).min(total);
+        let (blocks, low_stock) = purpose.stock(most);
         let (pool, reconciled) = owner.open_pool(self.in_use()?, blocks).map_err(from_ledger)?;
         let reconciled = require_all_held(reconciled)?;
         let root = self.snapshot()?.object(self.root()?)?.id();
@@ -160,13 +160,13 @@ impl Volume {
         owner.ledger().bind(root, binding).map_err(from_ledger)?;
         // A ledger that is paused or exhausted is no reason not to serve.
         drop(pool.reserve(low_stock));
-        let keeper = Keeper::start(&self.0.store, owner, pool, low_stock)?;
+        let keeper = Keeper::start(&self.0.store, owner, pool, low_stock, most)?;
         self.0.keeper.get_or_init(|| keeper);
         Ok(reconciled)
     }
 
     fn attachments(&self) -> io::Result<u64> {
-        Ok(store::head(&self.store().read()?, ATTACHMENTS_KEY)?.unwrap_or(0))
+        Ok(store::head(&*self.store().read()?, ATTACHMENTS_KEY)?.unwrap_or(0))
     }
 
     /// The root is bound to this, with the volume's id and its count of attachments. That gives an
@@ -213,8 +213,11 @@ impl Volume {
         let user = [geteuid().as_raw(), getegid().as_raw()];
         let root = Object::new(id, Kind::Directory, user, SystemTime::now().into());
         self.store().write(Sync::Now, |write, _| {
-            let (key, record) = (root.handle.get().to_be_bytes(), records::encode(&root));
-            write.open_table(OBJECTS).stored()?.insert(&key[..], &*record).stored()?;
+            write
+                .open_table(OBJECTS)
+                .stored()?
+                .insert(&root.key()[..], &*root.encode())
+                .stored()?;
             store::set_head(write, ROOT_KEY, &root.handle)
         })?;
         self.0.root.get_or_init(|| root.handle);
@@ -225,7 +228,7 @@ impl Volume {
     fn in_use(&self) -> io::Result<Vec<Grant>> {
         let mut grants: Vec<Grant> = Vec::new();
         for record in self.snapshot()?.objects.iter().stored()? {
-            let id = records::decode::<Object>(record.stored()?.1.value())?.id();
+            let id = Object::decode(record.stored()?.1.value())?.id();
             let handle = id.first().get();
             let run = grants.pop_if(|run| {
                 run.generation() == id.generation() && run.extent().last().get() == handle - 1

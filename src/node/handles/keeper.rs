@@ -31,8 +31,8 @@ use crate::{
 const GRANTS_PER_CALL: usize = 4096;
 /// So that a run of deletes makes few calls.
 const GATHER_FOR: Duration = Duration::from_millis(50);
-/// How soon an idle volume learns that another copy of it has been started.
-const CHECK_EVERY: Duration = Duration::from_secs(5);
+/// How soon a volume learns that another copy of it has been started.
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 /// What is not done by then is left to the next reconciliation.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
@@ -59,6 +59,8 @@ pub fn is_outage(error: &io::Error) -> bool {
 
 pub struct Keeper {
     pub owner: Owner,
+    /// What the ledger's size and the owner's quota allowed at the start.
+    pub most_handles: u64,
     /// Before `thread`, so that it is the thread that closes the pool, which may take long.
     pub pool: Arc<Pool>,
     thread: Thread,
@@ -73,7 +75,13 @@ struct Thread {
 }
 
 impl Keeper {
-    pub fn start(store: &Arc<Store>, owner: Owner, pool: Pool, low_stock: u64) -> io::Result<Self> {
+    pub fn start(
+        store: &Arc<Store>,
+        owner: Owner,
+        pool: Pool,
+        low_stock: u64,
+        most_handles: u64,
+    ) -> io::Result<Self> {
         let ((wake, wakes), (running, stopped)) = (mpsc::sync_channel(1), mpsc::channel());
         let (pool, is_failing) = (Arc::new(pool), Arc::<AtomicBool>::default());
         let work = Work {
@@ -89,6 +97,7 @@ impl Keeper {
         })?;
         Ok(Self {
             owner,
+            most_handles,
             pool,
             is_failing,
             thread: Thread { wake: Some(wake), stopped: Mutex::new(stopped) },
@@ -102,6 +111,10 @@ impl Keeper {
             && self.owner.standing() == Standing::Good
     }
 
+    pub fn is_shut_out(&self) -> bool {
+        self.owner.standing() == Standing::Lost
+    }
+
     pub fn note_outage(&self) {
         self.is_failing.store(true, Relaxed);
         self.wake();
@@ -109,7 +122,10 @@ impl Keeper {
 
     /// Says that something has been deleted.
     pub fn wake(&self) {
-        self.thread.wake.iter().for_each(|wake| wake.try_send(()).unwrap_or_default());
+        if let Some(wake) = &self.thread.wake {
+            // If the queue is full, the thread has been told.
+            let _ = wake.try_send(());
+        }
     }
 }
 
@@ -133,7 +149,8 @@ impl Work {
     fn run(self, wakes: &Receiver<()>) {
         let (mut is_failing, mut checked) = (false, Instant::now());
         loop {
-            match wakes.recv_timeout(if is_failing { RETRY_EVERY } else { CHECK_EVERY }) {
+            let until_check = CHECK_EVERY.saturating_sub(checked.elapsed());
+            match wakes.recv_timeout(if is_failing { RETRY_EVERY } else { until_check }) {
                 Err(RecvTimeoutError::Disconnected) => return drop(self.free_deleted()),
                 _ if self.owner.standing() == Standing::Lost && is_failing => continue,
                 Ok(()) => thread::sleep(GATHER_FOR),
@@ -146,14 +163,21 @@ impl Work {
                 checked = Instant::now();
                 outcome = self.owner.renew().map(drop).map_err(from_ledger);
                 // Whoever needs a handle is told if there are none.
-                drop(outcome.as_ref().map(|()| self.pool.reserve(self.low_stock)));
+                if outcome.is_ok() {
+                    drop(self.pool.reserve(self.low_stock));
+                }
             }
             match outcome.as_ref().map_err(ToString::to_string) {
                 Err(cause) if self.owner.standing() == Standing::Lost => {
                     tracing::error!(
                         cause,
-                        "the ledger refuses this node, so it creates nothing more"
+                        "the ledger refuses this node, so it takes no more changes"
                     );
+                }
+                Err(cause) if outcome.as_ref().is_err_and(|it| self::cause(it).is_none()) => {
+                    if !is_failing {
+                        tracing::warn!(cause, "cannot free the handles of deleted objects");
+                    }
                 }
                 Err(cause) if !is_failing => tracing::warn!(cause, "the ledger is out of reach"),
                 Ok(()) if is_failing => tracing::info!("the ledger is back"),

@@ -1,41 +1,57 @@
-//! Attributes and errors, between the volume's forms and those of NFS.
+//! Attributes, between the volume's forms and those of NFS.
 
 use std::{io, time::SystemTime};
 
-use nfs3_server::nfs3_types::nfs3::{
-    Nfs3Option, fattr3, ftype3, nfsstat3, nfstime3, sattr3, set_atime, set_mtime, specdata3,
-};
-
-use crate::{
-    client,
-    node::{
-        Attributes, Kind,
-        fs::change::Edit,
-        handles::keeper,
-        storage::records::{Object, Time},
+use nfs3_types::{
+    nfs3::{
+        Nfs3Option, fattr3, ftype3, nfsstat3::NFS3ERR_INVAL, nfstime3, sattr3, set_atime,
+        set_mtime, specdata3, wcc_attr,
     },
+    xdr_codec::{Pack, Unpack},
 };
 
-/// What every directory shows as its size, since programs expect bytes there.
-const DIRECTORY_BYTES: u64 = 4096;
+use super::status::deny_unless;
+use crate::node::{
+    Attributes, Kind,
+    storage::records::{Object, PAGE_BYTES, Time},
+};
+
+pub fn given<T: Pack + Unpack>(option: Nfs3Option<T>) -> Option<T> {
+    match option {
+        Nfs3Option::Some(value) => Some(value),
+        Nfs3Option::None => None,
+    }
+}
+
+/// NFS has the years from 1970 to 2106.
+pub fn time(time: Time) -> nfstime3 {
+    nfstime3::try_from(SystemTime::from(time)).unwrap_or_default()
+}
+
+/// Programs expect bytes as a directory's size, and not its entries.
+fn size(object: &Object) -> u64 {
+    if object.kind == Kind::Directory { PAGE_BYTES } else { object.size }
+}
 
 pub fn of(object: &Object, fsid: u64) -> fattr3 {
-    let time = |time: Time| nfstime3::try_from(SystemTime::from(time)).unwrap_or_default();
-    let (type_, size) = match object.kind {
-        Kind::File => (ftype3::NF3REG, object.size),
-        Kind::Directory => (ftype3::NF3DIR, DIRECTORY_BYTES),
-        Kind::Symlink => (ftype3::NF3LNK, object.size),
+    let type_ = match object.kind {
+        Kind::File => ftype3::NF3REG,
+        Kind::Directory => ftype3::NF3DIR,
+        Kind::Symlink => ftype3::NF3LNK,
+        Kind::Fifo => ftype3::NF3FIFO,
+        Kind::Socket => ftype3::NF3SOCK,
+        Kind::CharDevice => ftype3::NF3CHR,
+        Kind::BlockDevice => ftype3::NF3BLK,
     };
     fattr3 {
         type_,
         mode: object.mode,
-        // For a directory, 1 tells programs that its subdirectories are not counted.
-        nlink: 1,
+        nlink: object.links,
         uid: object.uid,
         gid: object.gid,
-        size,
+        size: size(object),
         used: object.stored,
-        rdev: specdata3::default(),
+        rdev: specdata3 { specdata1: object.device[0], specdata2: object.device[1] },
         fsid,
         fileid: object.handle.get(),
         atime: time(object.accessed),
@@ -44,47 +60,48 @@ pub fn of(object: &Object, fsid: u64) -> fattr3 {
     }
 }
 
-pub fn set(edit: &mut Edit<'_, '_>, object: &mut Object, wanted: &sattr3) -> io::Result<()> {
-    if let Nfs3Option::Some(size) = wanted.size {
-        object.require(Kind::File)?;
-        edit.resize(object, size)?;
-    }
-    let given = |number: &Nfs3Option<u32>| match number {
-        Nfs3Option::Some(number) => Some(*number),
-        Nfs3Option::None => None,
-    };
-    let accessed = match &wanted.atime {
-        set_atime::DONT_CHANGE => None,
-        set_atime::SET_TO_SERVER_TIME => Some(edit.now.into()),
-        set_atime::SET_TO_CLIENT_TIME(time) => Some(time.into()),
-    };
-    let modified = match &wanted.mtime {
-        set_mtime::DONT_CHANGE => None,
-        set_mtime::SET_TO_SERVER_TIME => Some(edit.now.into()),
-        set_mtime::SET_TO_CLIENT_TIME(time) => Some(time.into()),
-    };
-    let [mode, uid, gid] = [&wanted.mode, &wanted.uid, &wanted.gid].map(given);
-    edit.set(object, Attributes { mode, uid, gid, accessed, modified })
+/// By which a client tells that nobody else has changed an object, and keeps its cache.
+pub fn before_change(object: &Object) -> wcc_attr {
+    wcc_attr { size: size(object), mtime: time(object.modified), ctime: time(object.changed) }
 }
 
-pub fn status(error: &io::Error) -> nfsstat3 {
-    use {client::ErrorKind as Ledger, io::ErrorKind::*, nfsstat3::*};
-    match (error.kind(), keeper::cause(error).map(client::Error::kind)) {
-        (NotFound, _) => NFS3ERR_NOENT,
-        (AlreadyExists, _) => NFS3ERR_EXIST,
-        (NotADirectory, _) => NFS3ERR_NOTDIR,
-        (IsADirectory, _) => NFS3ERR_ISDIR,
-        (DirectoryNotEmpty, _) => NFS3ERR_NOTEMPTY,
-        (InvalidInput, _) => NFS3ERR_INVAL,
-        (InvalidFilename, _) => NFS3ERR_NAMETOOLONG,
-        (FileTooLarge, _) => NFS3ERR_FBIG,
-        (StaleNetworkFileHandle, _) => NFS3ERR_STALE,
-        (StorageFull, _) | (_, Some(Ledger::Exhausted)) => NFS3ERR_NOSPC,
-        (QuotaExceeded, _) => NFS3ERR_DQUOT,
-        // The client waits and asks again.
-        (NotConnected, None | Some(Ledger::Unavailable | Ledger::Timeout | Ledger::Paused)) => {
-            NFS3ERR_JUKEBOX
-        }
-        _ => NFS3ERR_IO,
+/// What a client wants set.
+pub struct Wanted {
+    pub attributes: Attributes,
+    pub size: Option<u64>,
+    /// Whether it names a time, instead of asking for the server's.
+    pub has_own_time: bool,
+}
+
+impl Wanted {
+    pub fn read(wanted: &sattr3, now: Time) -> io::Result<Self> {
+        // `Some(None)` is the server's time.
+        let accessed = match wanted.atime {
+            set_atime::DONT_CHANGE => None,
+            set_atime::SET_TO_SERVER_TIME => Some(None),
+            set_atime::SET_TO_CLIENT_TIME(time) => Some(Some(time)),
+        };
+        let modified = match wanted.mtime {
+            set_mtime::DONT_CHANGE => None,
+            set_mtime::SET_TO_SERVER_TIME => Some(None),
+            set_mtime::SET_TO_CLIENT_TIME(time) => Some(Some(time)),
+        };
+        let own_times = [accessed, modified].map(Option::flatten);
+        let are_valid = own_times.iter().flatten().all(|time| time.nseconds < 1_000_000_000);
+        deny_unless(are_valid, NFS3ERR_INVAL)?;
+        let [accessed, modified] = [accessed, modified]
+            .map(|time| Some(time?.map_or_else(|| now.into(), SystemTime::from)));
+        // As for chown, an id of -1 is none.
+        let [uid, gid] = [wanted.uid, wanted.gid].map(|id| given(id).filter(|&id| id != u32::MAX));
+        Ok(Self {
+            attributes: Attributes { mode: given(wanted.mode), uid, gid, accessed, modified },
+            size: given(wanted.size),
+            has_own_time: own_times.iter().any(Option::is_some),
+        })
+    }
+
+    pub fn is_nothing(&self) -> bool {
+        let Attributes { mode, uid, gid, accessed, modified } = self.attributes;
+        mode.or(uid).or(gid).is_none() && accessed.or(modified).is_none() && self.size.is_none()
     }
 }

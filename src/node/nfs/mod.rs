@@ -1,36 +1,130 @@
-//! Serving a volume over NFS version 3, on the nfs3_server crate.
+//! Serving a volume over NFS version 3, as RFC 1813 has it.
+//!
+//! A message comes in through `transport`, is decoded by `rpc` and `procedures`, and is handed by
+//! `dispatch` to `queries`, `changes` or `mount`.
 
 mod attributes;
-mod calls;
-mod gate;
+mod changes;
+mod create;
+mod dispatch;
+mod following;
 mod handles;
+mod listing;
+mod mount;
+mod permissions;
+mod procedures;
+mod queries;
+mod reply_cache;
+mod request;
+mod rpc;
+mod rules;
+mod status;
+mod transport;
+mod xdr;
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{
+    convert::Infallible,
+    io,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
-use nfs3_server::tcp::{NFSTcp, NFSTcpListener};
-use tokio::{net::TcpListener, sync::SetOnce};
+use nfs3_types::nfs3::writeverf3;
+use tokio::{
+    net::TcpListener,
+    sync::{Semaphore, SetOnce},
+    task::block_in_place,
+    time::sleep,
+};
 
-use self::calls::Export;
-pub use self::handles::Signing;
-use super::Volume;
+use self::reply_cache::ReplyCache;
+pub use self::{following::FollowedRules, permissions::Squash, rules::Rules};
+use super::{Volume, lock, storage::records::CHUNK_BYTES};
+use crate::Grant;
 
-/// The crate starts each file handle with this, and by default with its start time. It is also the
-/// write verifier, which tells clients of a restart. So every write is durable before its reply.
-const GENERATION: u64 = 0;
+/// For each of reads, changes and creates. Creates have their own, as they may wait for the ledger.
+const MAX_THREADS: usize = 16;
+/// For the unstable writes of a client that never commits.
+const SYNC_EVERY: Duration = Duration::from_secs(5);
 
-/// Returns only if the disk or the listener fails. A [`Signing`] must have been installed.
-pub async fn serve(volume: Volume, listener: TcpListener) -> io::Error {
-    let failure = Arc::new(SetOnce::new());
-    let serve = async {
-        let export = Export::new(volume, failure.clone())?;
-        let server =
-            NFSTcpListener::bind_with_generation("127.0.0.1:0", export, GENERATION).await?;
-        let inner = SocketAddr::new(server.get_listen_ip(), server.get_listen_port());
-        tokio::select! {
-            ended = server.handle_forever() => ended,
-            never = gate::run(listener, inner) => match never {},
-            why = failure.wait() => Err(io::Error::other(String::clone(why))),
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub squash: Squash,
+    /// Whether a volume with no export serves nothing, instead of all.
+    pub needs_export: bool,
+}
+
+struct Server {
+    volume: Volume,
+    root: Grant,
+    port: u16,
+    options: Options,
+    rules: Arc<FollowedRules>,
+    /// Drawn at each start. A client that sees a new one sends its unstable writes again.
+    write_verifier: writeverf3,
+    replies: Mutex<ReplyCache>,
+    reads: Semaphore,
+    changes: Semaphore,
+    creates: Semaphore,
+    reported_damage: Mutex<Option<Instant>>,
+    /// Why the volume can be served no longer.
+    failure: SetOnce<String>,
+}
+
+/// Returns only if the disk fails.
+pub async fn serve(
+    volume: Volume,
+    listener: TcpListener,
+    rules: Arc<FollowedRules>,
+    options: Options,
+) -> io::Result<Infallible> {
+    let [reads, changes, creates] = [MAX_THREADS; 3].map(Semaphore::new);
+    let root = volume.snapshot()?.object(volume.root()?)?.id();
+    let server = Arc::new(Server {
+        volume,
+        root,
+        port: listener.local_addr()?.port(),
+        options,
+        rules,
+        write_verifier: writeverf3(rand::random()),
+        replies: Mutex::default(),
+        reads,
+        changes,
+        creates,
+        reported_damage: Mutex::default(),
+        failure: SetOnce::new(),
+    });
+    tokio::spawn(server.clone().tidy());
+    tokio::select! {
+        never = transport::accept(&server, listener) => Ok(never),
+        why = server.failure.wait() => Err(io::Error::other(String::clone(why))),
+    }
+}
+
+impl Server {
+    async fn tidy(self: Arc<Self>) -> Infallible {
+        loop {
+            sleep(SYNC_EVERY).await;
+            lock(&self.replies).expire(Instant::now());
+            let store = self.volume.store();
+            // So that FSSTAT shows what deletes have freed.
+            let is_full = store.file().room().is_ok_and(|it| it.usable_bytes() < CHUNK_BYTES);
+            if let Err(error) =
+                block_in_place(|| if is_full { store.find_room() } else { store.sync() })
+            {
+                self.note(&error);
+            }
         }
-    };
-    serve.await.err().unwrap_or_else(|| io::Error::other("the NFS server has ended"))
+    }
+}
+
+/// Decodes whatever a client could send on a connection.
+#[cfg(fuzzing)]
+pub fn decode_for_fuzzing(mut stream: &[u8]) {
+    use futures_util::FutureExt;
+    while let Some(Ok(message)) = transport::read_message(&mut stream).now_or_never() {
+        if let Ok(call) = rpc::Call::decode(&message) {
+            drop(procedures::Procedure::decode(&call));
+        }
+    }
 }

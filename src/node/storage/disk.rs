@@ -1,16 +1,45 @@
-//! The volume's file: locking it, the room on its disk, and reading it without changing it.
+//! The volume's file as the system sees it: locking it, and its room on the disk.
 
 use std::{
     fs::{self, TryLockError},
     io::{self, ErrorKind},
+    ops::Range,
     os::unix::fs::{FileExt, PermissionsExt},
     path::Path,
-    sync::Mutex,
 };
 
-use redb::{BackendError, StorageBackend};
+use rustix::{
+    fs::{FallocateFlags, SeekFrom, fallocate, fstatvfs, seek},
+    io::Errno,
+};
 
-use crate::node::{lock, refuse};
+use crate::node::refuse;
+
+/// Left to whatever else uses the disk, and to a file system that takes new room to overwrite.
+const MAX_SPARE_BYTES: u64 = 8 << 20;
+/// Stands for the size of a file system that tells none, such as ramfs.
+const UNLIMITED_BYTES: u64 = 1 << 50;
+
+/// Of the disk that a file is on.
+pub struct Room {
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+}
+
+impl Room {
+    fn spare_bytes(&self) -> u64 {
+        MAX_SPARE_BYTES.min(self.total_bytes / 16)
+    }
+
+    /// What the volume may take of it.
+    pub fn usable_bytes(&self) -> u64 {
+        self.available_bytes.saturating_sub(self.spare_bytes())
+    }
+
+    pub fn has_half_its_spare(&self) -> bool {
+        self.available_bytes >= self.spare_bytes() / 2
+    }
+}
 
 /// One writer, or any number of readers.
 #[derive(Debug)]
@@ -40,9 +69,59 @@ impl LockedFile {
         }
     }
 
-    pub fn available_bytes(&self) -> io::Result<u64> {
-        let disk = rustix::fs::fstatvfs(&self.0)?;
-        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    pub fn room(&self) -> io::Result<Room> {
+        let disk = fstatvfs(&self.0)?;
+        if disk.f_blocks == 0 {
+            return Ok(Room { total_bytes: UNLIMITED_BYTES, available_bytes: UNLIMITED_BYTES });
+        }
+        let [total_bytes, available_bytes] =
+            [disk.f_blocks, disk.f_bavail].map(|count| count.saturating_mul(disk.f_frsize));
+        Ok(Room { total_bytes, available_bytes })
+    }
+
+    /// Takes room on the disk for a range that holds nothing yet.
+    pub fn allocate(&self, range: &Range<u64>) -> io::Result<()> {
+        static ZEROS: [u8; 1 << 16] = [0; _];
+        match fallocate(&self.0, FallocateFlags::empty(), range.start, range.end - range.start) {
+            Err(Errno::OPNOTSUPP) => range.clone().step_by(ZEROS.len()).try_for_each(|at| {
+                let length = (range.end - at).min(ZEROS.len() as u64);
+                self.0.write_all_at(&ZEROS[..length as usize], at)
+            }),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// Gives the room of a range back to the disk, and cuts the file short if it ends there.
+    pub fn deallocate(&self, range: &Range<u64>) -> io::Result<()> {
+        match self.0.metadata()?.len() {
+            length if length <= range.start => Ok(()),
+            length if length < range.end => self.0.set_len(range.start),
+            _ => self.deallocate_within(range),
+        }
+    }
+
+    /// Punches a hole. Not every file system can.
+    pub fn deallocate_within(&self, range: &Range<u64>) -> io::Result<()> {
+        if !cfg!(target_os = "linux") {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(fallocate(&self.0, flags, range.start, range.end - range.start)?)
+    }
+
+    /// How much of a range takes no room on the disk, as far as the file system tells.
+    pub fn hole_bytes(&self, range: &Range<u64>) -> io::Result<u64> {
+        let find = |what| match seek(&self.0, what) {
+            Err(Errno::NXIO) => Ok(range.end),
+            found => found.map(|offset| offset.min(range.end)),
+        };
+        let (mut at, mut bytes) = (range.start, 0);
+        while at < range.end {
+            let data = find(SeekFrom::Data(at))?;
+            bytes += data - at;
+            at = if data < range.end { find(SeekFrom::Hole(data))?.max(data + 1) } else { data };
+        }
+        Ok(bytes)
     }
 }
 
@@ -50,100 +129,5 @@ impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough while a child that another thread is starting has the descriptor.
         let _ = self.0.unlock();
-    }
-}
-
-/// redb's own backend would undo the lock of a [`LockedFile`].
-#[derive(Debug)]
-pub struct Direct(pub fs::File);
-
-impl StorageBackend for Direct {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.metadata()?.len())
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.0.read_exact_at(out, offset)?)
-    }
-
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        Ok(self.0.set_len(length)?)
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync_data()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write_all_at(data, offset)?)
-    }
-}
-
-/// Keeps in memory what redb writes. It cannot open a file that a crash left without repairing it.
-#[derive(Debug)]
-pub struct Overlay {
-    file: fs::File,
-    changes: Mutex<Changes>,
-}
-
-#[derive(Debug)]
-struct Changes {
-    length: u64,
-    /// How much of the real file has never been cut off.
-    kept: u64,
-    writes: Vec<(u64, Vec<u8>)>,
-}
-
-impl Overlay {
-    pub fn new(file: &LockedFile) -> io::Result<Self> {
-        let (file, length) = (file.0.try_clone()?, file.0.metadata()?.len());
-        Ok(Self { file, changes: Mutex::new(Changes { length, kept: length, writes: Vec::new() }) })
-    }
-}
-
-/// Copies the part of `bytes` that overlaps `out`, each of which lies at its own offset.
-pub fn copy_overlap((start, bytes): (u64, &[u8]), (offset, out): (u64, &mut [u8])) {
-    let skip = |count: u64| usize::try_from(count).unwrap_or(usize::MAX);
-    let from = bytes.get(skip(offset.saturating_sub(start))..).unwrap_or_default();
-    let to = out.get_mut(skip(start.saturating_sub(offset))..).unwrap_or_default();
-    let length = from.len().min(to.len());
-    to[..length].copy_from_slice(&from[..length]);
-}
-
-impl StorageBackend for Overlay {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(lock(&self.changes).length)
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        if offset.saturating_add(out.len() as u64) > self.len()? {
-            return Err(io::Error::from(ErrorKind::UnexpectedEof).into());
-        }
-        let kept = lock(&self.changes).kept.saturating_sub(offset).min(out.len() as u64);
-        let (real, rest) = out.split_at_mut(kept as usize);
-        self.file.read_exact_at(real, offset)?;
-        rest.fill(0);
-        for (start, bytes) in &lock(&self.changes).writes {
-            copy_overlap((*start, bytes), (offset, out));
-        }
-        Ok(())
-    }
-
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        let mut changes = lock(&self.changes);
-        (changes.length, changes.kept) = (length, changes.kept.min(length));
-        for (start, bytes) in &mut changes.writes {
-            bytes.truncate(length.saturating_sub(*start).try_into().unwrap_or(usize::MAX));
-        }
-        Ok(())
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(())
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        lock(&self.changes).writes.push((offset, data.into()));
-        Ok(())
     }
 }

@@ -1,8 +1,15 @@
-//! The volume's file: its records, the database that holds them, and checking them.
+//! The volume's file. It holds an index, which is a redb database of [`records`], and beside that
+//! the blocks of files' bytes, which the index points to.
 
 pub mod check;
+pub mod container;
 pub mod disk;
+mod free_space;
+mod index_backend;
+mod layout;
+mod migrate;
 pub mod names;
 pub mod records;
 pub mod store;
 pub mod tables;
+pub mod writer;

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use crate::node::refuse;
 
-const MAX_NAME_BYTES: usize = 255;
+pub const MAX_NAME_BYTES: usize = 255;
 
 pub fn check_name(name: &[u8]) -> io::Result<()> {
     if name.len() > MAX_NAME_BYTES {

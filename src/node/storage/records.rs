@@ -2,25 +2,36 @@
 
 use std::{
     io,
+    net::IpAddr,
     num::NonZeroU64,
+    ops::Range,
     time::{Duration, SystemTime},
 };
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
+use xxhash_rust::xxh3::xxh3_64;
 
+use super::free_space::END;
 use crate::{Generation, Grant, Handle, node::damaged};
 
-pub const FORMAT_VERSION: u32 = 1;
-/// With its key and redb's header, a whole chunk fills a page of 64 KiB.
-pub const CHUNK_BYTES: u64 = (64 << 10) - 64;
+pub const FORMAT_VERSION: u32 = 2;
+/// A file is stored in chunks of this length.
+pub const CHUNK_BYTES: u64 = 64 << 10;
+/// The same for a file that was written in format 1, until it is next emptied.
+const FORMAT_1_CHUNK_BYTES: u64 = CHUNK_BYTES - 64;
+/// A chunk up to this length is kept in the index, and a longer one in a block.
+pub const MAX_INLINE_BYTES: usize = 1024;
+/// A block takes whole pages.
+pub const PAGE_BYTES: u64 = 4096;
 /// The cookies below this are left for the start of a listing, `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
-const MAX_RECORD_BYTES: usize = 1 << 16;
+/// The longest is the list of exports.
+const MAX_RECORD_BYTES: usize = 4 << 20;
 
 /// Bytes to bytes, so that the format owes nothing to redb's encodings.
 pub type Bytes = &'static [u8];
-type Definition = redb::TableDefinition<'static, Bytes, Bytes>;
+pub type Definition = redb::TableDefinition<'static, Bytes, Bytes>;
 
 /// The volume's own records, under the keys below.
 pub const HEAD: Definition = Definition::new("head");
@@ -30,6 +41,10 @@ pub const OBJECTS: Definition = Definition::new("objects");
 pub const ENTRIES: Definition = Definition::new("entries");
 /// Handle and index to bytes. What a chunk lacks, or a missing chunk, reads as zeros.
 pub const CHUNKS: Definition = Definition::new("chunks");
+/// Handle and index to [`Block`], for the chunks that are not in [`CHUNKS`].
+pub const BLOCKS: Definition = Definition::new("blocks");
+/// Handle and directory to how many names it has there, apart from one in its `parent`.
+pub const LINKS: Definition = Definition::new("links");
 /// The handle and generation of each deleted object that the ledger has not been told of.
 pub const DELETED: Definition = Definition::new("deleted");
 
@@ -41,6 +56,11 @@ pub const ROOT_KEY: &[u8] = b"root";
 pub const ATTACHMENTS_KEY: &[u8] = b"attachments";
 /// Absent until the volume has been served.
 pub const SIGNING_KEY: &[u8] = b"signing";
+/// The ids of the keys that it has been served with, and that the ledger no longer has.
+pub const RETIRED_KEYS_KEY: &[u8] = b"retired keys";
+pub const EXPORTS_KEY: &[u8] = b"exports";
+/// Present from leaving format 1 until directories are counted and long chunks are in blocks.
+pub const MIGRATING_KEY: &[u8] = b"migrating";
 
 /// Fixed when the volume is made.
 #[derive(Debug, Serialize, Deserialize)]
@@ -57,9 +77,58 @@ pub struct StoredSigning {
     pub keys: String,
 }
 
-/// Nanoseconds since 1970.
+/// One of the ledger's exports, whose root is or was in this volume.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Export {
+    pub name: String,
+    pub number: u32,
+    /// Its handle and generation.
+    pub root: [NonZeroU64; 2],
+    /// Each is an address and the length of its prefix. Empty for any client.
+    pub networks: Vec<(IpAddr, u8)>,
+    pub read_only: bool,
+    pub subtree_check: bool,
+}
+
+/// A chunk's place in the volume's file.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Block {
+    pub offset: u64,
+    pub length: u64,
+    /// XXH3, of 64 bits.
+    pub checksum: u64,
+}
+
+impl Block {
+    pub fn of(offset: u64, bytes: &[u8]) -> Self {
+        Self { offset, length: bytes.len() as u64, checksum: xxh3_64(bytes) }
+    }
+
+    pub fn decode(bytes: &[u8]) -> io::Result<Self> {
+        match decode(bytes)? {
+            block @ Self { offset: PAGE_BYTES..END, length: 1..=CHUNK_BYTES, .. } => Ok(block),
+            _ => Err(damaged("a block is out of bounds")),
+        }
+    }
+
+    pub fn pages(&self) -> Range<u64> {
+        self.offset..self.offset + self.length.next_multiple_of(PAGE_BYTES)
+    }
+}
+
+/// Nanoseconds since 1970.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Time(i128);
+
+impl Time {
+    /// The time now, but never this one again. Clients tell that an object has changed by its times,
+    /// and a clock may stand still for some milliseconds.
+    pub fn next(self) -> Self {
+        const TICK_NANOS: i128 = 20_000_000;
+        let Self(now) = SystemTime::now().into();
+        Self(if (0..TICK_NANOS).contains(&(self.0 - now)) { self.0 + 1 } else { now })
+    }
+}
 
 /// What an object is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -71,6 +140,14 @@ pub enum Kind {
     Directory,
     /// A symbolic link.
     Symlink,
+    /// A named pipe. This and the kinds below are made through NFS, and hold no bytes.
+    Fifo,
+    /// A Unix socket.
+    Socket,
+    /// A character device.
+    CharDevice,
+    /// A block device.
+    BlockDevice,
 }
 
 /// Add variants only at the end.
@@ -80,13 +157,17 @@ enum StoredKind {
     File,
     Directory,
     Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Object {
     pub handle: NonZeroU64,
     pub generation: NonZeroU64,
-    /// The root is its own parent.
+    /// A directory that names it. The root is its own parent.
     pub parent: NonZeroU64,
     #[serde(with = "StoredKind")]
     pub kind: Kind,
@@ -101,10 +182,38 @@ pub struct Object {
     pub modified: Time,
     pub changed: Time,
     /// Of the exclusive NFS create that made it, which tells a repeat of that call from another.
+    /// The object's next change clears it.
     pub verifier: Option<[u8; 8]>,
+    /// Its names. A directory has 2 and one for each directory in it, or 1 until those are counted.
+    #[serde(skip)]
+    pub links: u32,
+    /// The major and minor number of a device.
+    #[serde(skip)]
+    pub device: [u32; 2],
+    #[serde(skip)]
+    pub chunk_bytes: u64,
 }
 
 impl Object {
+    /// The fields that serde skips follow the others. A record of format 1 ends before them.
+    pub fn encode(&self) -> Vec<u8> {
+        encode(&(self, self.links, self.device, self.chunk_bytes))
+    }
+
+    pub fn decode(bytes: &[u8]) -> io::Result<Self> {
+        let (object, rest) = decode_start(bytes).ok_or_else(unreadable)?;
+        let (links, device, chunk_bytes) =
+            if rest.is_empty() { (1, [0; 2], FORMAT_1_CHUNK_BYTES) } else { decode(rest)? };
+        if links == 0 || ![CHUNK_BYTES, FORMAT_1_CHUNK_BYTES].contains(&chunk_bytes) {
+            return Err(unreadable());
+        }
+        Ok(Self { links, device, chunk_bytes, ..object })
+    }
+
+    pub fn key(&self) -> [u8; 8] {
+        self.handle.get().to_be_bytes()
+    }
+
     pub fn id(&self) -> Grant {
         grant(self.handle.get(), self.generation.get()).expect("neither is 0")
     }
@@ -167,10 +276,20 @@ pub fn encode(record: &impl Serialize) -> Vec<u8> {
     bincode::serde::encode_to_vec(record, bincode::config::standard()).expect("a record encodes")
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+fn unreadable() -> io::Error {
+    damaged("a record cannot be read")
+}
+
+/// The record that `bytes` start with, and the rest.
+pub fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Option<(T, &[u8])> {
     let config = bincode::config::standard().with_limit::<MAX_RECORD_BYTES>();
-    match bincode::serde::decode_from_slice(bytes, config) {
-        Ok((record, length)) if length == bytes.len() => Ok(record),
-        _ => Err(damaged("a record cannot be read")),
+    let (record, length) = bincode::serde::decode_from_slice(bytes, config).ok()?;
+    Some((record, &bytes[length..]))
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    match decode_start(bytes) {
+        Some((record, [])) => Ok(record),
+        _ => Err(unreadable()),
     }
 }

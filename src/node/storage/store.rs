@@ -1,29 +1,40 @@
-//! The redb database in a volume's file: making and opening it, and its transactions.
+//! The index of a volume: making and opening it, and its transactions.
 
 use std::{
     io::{self, ErrorKind},
+    mem,
+    ops::{Deref, Range},
     path::Path,
-    sync::{Mutex, PoisonError, RwLock, RwLockReadGuard},
+    sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard},
+    thread,
+    time::Duration,
 };
 
 use redb::{
     CompactionError, CompactionMode, Database, Durability, ReadTransaction, ReadableDatabase,
-    ReadableTable, StorageBackend, WriteTransaction,
+    ReadableTable, WriteTransaction,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    disk::{Direct, LockedFile, Overlay},
-    records::{self, CHUNKS, DELETED, ENTRIES, FORMAT_VERSION, HEAD, Label, OBJECTS},
+    container::{Container, failed, is_full},
+    disk::LockedFile,
+    index_backend::IndexBackend,
+    migrate,
+    records::{
+        self, BLOCKS, Block, Bytes, CHUNKS, DELETED, ENTRIES, FORMAT_VERSION, HEAD, LINKS, Label,
+        OBJECTS,
+    },
+    writer::{Epoch, Writer, push_range},
 };
-use crate::node::{damaged, lock, refuse};
-use crate::unfinished::PendingFile;
+use crate::{
+    node::{damaged, lock, refuse},
+    unfinished::PendingFile,
+};
 
-const CACHE_BYTES: u64 = 64 << 20;
-/// redb fails for good on a full disk, so this much is left for deletes and for its own pages.
-const SPARE_BYTES: u64 = 8 << 20;
-/// The pages that a commit replaces are reused only after a sync.
-const MAX_UNSYNCED_BYTES: u64 = 32 << 20;
+const CACHE_BYTES: usize = 64 << 20;
+/// How long a compaction waits for readers to end.
+const COMPACTION_WAIT_MILLIS: u32 = 100;
 
 pub trait Stored<T> {
     /// With the error as the volume gives it.
@@ -37,7 +48,10 @@ impl<T, E: Into<redb::Error>> Stored<T> for Result<T, E> {
             redb::Error::Io(cause) if cause.kind() == ErrorKind::UnexpectedEof => damaged(cause),
             redb::Error::Io(cause) if cause.kind() == ErrorKind::InvalidData => not_a_volume(),
             redb::Error::TableDoesNotExist(_) | redb::Error::TableTypeMismatch(_) => not_a_volume(),
-            other => io::Error::other(format!("the volume has failed; open it again: {other}")),
+            redb::Error::Io(cause) if is_full(&cause) => io::Error::other(
+                "the volume's disk has no room even for a delete; free some of it, and open the volume again",
+            ),
+            other => failed(other),
         })
     }
 }
@@ -51,15 +65,23 @@ pub struct Store {
     database: RwLock<Database>,
     /// Held for each change. `None` if the volume is read-only.
     writer: Option<Mutex<Writer>>,
-    /// After `database`, which must be closed while this is locked.
-    pub file: LockedFile,
+    epoch: Mutex<Arc<Epoch>>,
+    pub container: Arc<Container>,
 }
 
-/// What the changes so far mean for the next.
-pub struct Writer {
-    unsynced_bytes: u64,
-    /// Whether something may have been removed since the last compaction.
-    pub may_shrink: bool,
+/// A snapshot of the index, which keeps the blocks that it points to from being used again.
+pub struct Reading {
+    transaction: ReadTransaction,
+    pub(super) epoch: Arc<Epoch>,
+    pub(super) container: Arc<Container>,
+}
+
+impl Deref for Reading {
+    type Target = ReadTransaction;
+
+    fn deref(&self) -> &ReadTransaction {
+        &self.transaction
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,10 +90,10 @@ pub enum Sync {
     Later,
 }
 
-fn open_on(backend: impl StorageBackend, verify: bool) -> io::Result<Database> {
+fn open_on(backend: &IndexBackend, verify: bool) -> io::Result<Database> {
     let mut builder = Database::builder();
-    builder.set_cache_size(CACHE_BYTES as usize).set_check_integrity_on_open(verify);
-    builder.create_with_backend(backend).stored()
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(verify);
+    builder.create_with_backend(backend.clone()).stored()
 }
 
 pub fn head<T: DeserializeOwned>(read: &ReadTransaction, key: &[u8]) -> io::Result<Option<T>> {
@@ -83,57 +105,104 @@ pub fn set_head(write: &WriteTransaction, key: &[u8], value: &impl Serialize) ->
     write.open_table(HEAD).stored()?.insert(key, &*records::encode(value)).stored().map(drop)
 }
 
+/// Makes the tables that are missing, and names the format.
+pub(super) fn set_format(write: &WriteTransaction) -> io::Result<()> {
+    for table in [OBJECTS, ENTRIES, CHUNKS, BLOCKS, LINKS, DELETED] {
+        write.open_table(table).stored()?;
+    }
+    set_head(write, records::FORMAT_KEY, &FORMAT_VERSION)
+}
+
+pub(super) fn used_pages(blocks: &impl ReadableTable<Bytes, Bytes>) -> io::Result<Vec<Range<u64>>> {
+    let mut used = Vec::new();
+    for record in blocks.iter().stored()? {
+        push_range(&mut used, Block::decode(record.stored()?.1.value())?.pages());
+    }
+    Ok(used)
+}
+
 impl Store {
     /// The file has mode 0600, and gets its name only when it is whole.
     pub fn create(path: &Path, label: &Label) -> io::Result<()> {
         let new = PendingFile::beside(path)?;
-        let database = open_on(Direct(new.file.try_clone()?), false)?;
+        let container = Arc::new(Container::new(LockedFile(new.file.try_clone()?))?);
+        container.find_free_space(Vec::new())?;
+        let backend = IndexBackend::holding_writes(container.clone());
+        backend.let_writes_through()?;
+        let database = open_on(&backend, false)?;
+        container.establish_reserve()?;
+        container.require_reserve()?;
         let write = database.begin_write().stored()?;
-        set_head(&write, records::FORMAT_KEY, &FORMAT_VERSION)?;
+        set_format(&write)?;
         set_head(&write, records::LABEL_KEY, label)?;
-        for table in [OBJECTS, ENTRIES, CHUNKS, DELETED] {
-            write.open_table(table).stored()?;
-        }
         write.commit().stored()?;
         database.close().stored()?;
         new.name_durably(path, false)
     }
 
-    /// Verifies every page first, since redb trusts what it reads and may panic on damage. A file
-    /// that is refused is left as it was.
+    /// Verifies the index first, since redb trusts what it reads and may panic on damage. Blocks are
+    /// verified as they are read. A file that is refused is left as it was.
     pub fn open(path: &Path, is_writable: bool) -> io::Result<(Self, Label)> {
+        let (store, label) = Self::load(path, is_writable)?;
+        if is_writable && let Err(cause) = migrate::finish(&store) {
+            tracing::warn!(cause = cause.to_string(), "the move from format 1 is put off");
+            drop(store);
+            return Self::load(path, is_writable);
+        }
+        Ok((store, label))
+    }
+
+    fn load(path: &Path, is_writable: bool) -> io::Result<(Self, Label)> {
         let file = LockedFile::open(path, is_writable)?;
         if file.0.metadata()?.len() == 0 {
             let why = "the file is empty; if it never held a volume, remove it to have one made";
             return refuse(ErrorKind::InvalidData, why);
         }
-        let mut database = open_on(Overlay::new(&file)?, true)?;
+        let container = Arc::new(Container::new(file)?);
+        let backend = IndexBackend::holding_writes(container.clone());
+        let database = open_on(&backend, true)?;
         let read = database.begin_read().stored()?;
         let version: u32 = head(&read, records::FORMAT_KEY)?.ok_or_else(not_a_volume)?;
-        if version != FORMAT_VERSION {
+        if !(1..=FORMAT_VERSION).contains(&version) {
             let why = format!(
-                "it has format version {version}, and this release reads {FORMAT_VERSION}; use a newer one"
+                "it has format version {version}, and this release reads up to {FORMAT_VERSION}; use a newer one"
             );
             return refuse(ErrorKind::InvalidData, why);
         }
         let label = head(&read, records::LABEL_KEY)?.ok_or_else(not_a_volume)?;
-        drop(read);
         if is_writable {
-            drop(database);
-            database = open_on(Direct(file.0.try_clone()?), false)?;
+            container.find_free_space(match version {
+                1 => Vec::new(),
+                _ => used_pages(&read.open_table(BLOCKS).stored()?)?,
+            })?;
+            backend.let_writes_through()?;
         }
-        let writer =
-            is_writable.then(|| Mutex::new(Writer { unsynced_bytes: 0, may_shrink: true }));
-        Ok((Self { database: RwLock::new(database), writer, file }, label))
+        drop(read);
+        // For a reader, this too stays in memory.
+        if version == 1 {
+            migrate::begin(&database)?;
+        }
+        if is_writable {
+            container.establish_reserve()?;
+        }
+        let writer = is_writable.then(|| Mutex::new(Writer::new(container.clone())));
+        let (database, epoch) = (RwLock::new(database), Mutex::new(Arc::new(Epoch)));
+        Ok((Self { database, writer, epoch, container }, label))
     }
 
     fn database(&self) -> RwLockReadGuard<'_, Database> {
         self.database.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A snapshot, which holds up no other reader or writer.
-    pub fn read(&self) -> io::Result<ReadTransaction> {
-        self.database().begin_read().stored()
+    pub fn file(&self) -> &LockedFile {
+        &self.container.file
+    }
+
+    /// It holds up no other reader or writer.
+    pub fn read(&self) -> io::Result<Reading> {
+        // The epoch first, so that it is no newer than the snapshot.
+        let (epoch, container) = (lock(&self.epoch).clone(), self.container.clone());
+        Ok(Reading { transaction: self.database().begin_read().stored()?, epoch, container })
     }
 
     pub fn writer(&self) -> io::Result<&Mutex<Writer>> {
@@ -148,40 +217,64 @@ impl Store {
         work: impl FnOnce(&WriteTransaction, &mut Writer) -> io::Result<T>,
     ) -> io::Result<T> {
         let mut writer = lock(self.writer()?);
-        let (mut write, before) = (self.database().begin_write().stored()?, writer.unsynced_bytes);
-        let value = work(&write, &mut writer).inspect_err(|_| {
-            writer.may_shrink |= writer.unsynced_bytes > before;
-            writer.unsynced_bytes = before;
-        })?;
-        if sync == Sync::Later && writer.unsynced_bytes < MAX_UNSYNCED_BYTES {
+        let mut write = self.database().begin_write().stored()?;
+        writer.begin();
+        let value = work(&write, &mut writer).inspect_err(|_| writer.abort())?;
+        let syncs = writer.commit() || sync == Sync::Now;
+        if !syncs {
             write.set_durability(Durability::None).stored()?;
-        } else {
-            writer.unsynced_bytes = 0;
         }
-        write.commit().stored().map(|()| value)
+        write.commit().stored().inspect_err(|_| writer.note_failed_commit())?;
+        if syncs {
+            writer.note_sync(|| mem::replace(&mut lock(&self.epoch), Arc::new(Epoch)));
+        }
+        Ok(value)
     }
 
-    /// Refuses unless the disk has room for `bytes` more, after all that is still in the cache.
-    pub fn claim(&self, writer: &mut Writer, bytes: u64) -> io::Result<()> {
-        let unsynced = writer.unsynced_bytes.saturating_add(bytes);
-        if self.file.available_bytes()? < SPARE_BYTES + unsynced.min(CACHE_BYTES) {
-            return refuse(ErrorKind::StorageFull, "the volume's disk is full; delete something");
+    /// Makes every change so far durable.
+    pub fn sync(&self) -> io::Result<()> {
+        let is_synced = lock(self.writer()?).is_synced();
+        if is_synced { Ok(()) } else { self.write(Sync::Now, |_, _| Ok(())) }
+    }
+
+    /// Finds the room of what has been replaced or deleted. That takes a step for each page of the
+    /// index, so it is for a full disk.
+    pub fn find_room(&self) -> io::Result<()> {
+        self.sync()?;
+        let (mut writer, container) = (lock(self.writer()?), &self.container);
+        if writer.is_counted {
+            return Ok(());
         }
-        writer.unsynced_bytes = unsynced;
+        let length = container.index_length();
+        let (used, on_disk) =
+            (self.used_index_bytes()?, length.saturating_sub(container.index_holes(length)?));
+        let vacant = on_disk.saturating_sub(used);
+        // Compacting fills the holes that lie below the pages in use.
+        let is_safe = container.index_holes(used)? <= self.file().room()?.available_bytes / 2;
+        let compacts = vacant > on_disk / 4 && is_safe;
+        let has_compacted = compacts && self.compact()?;
+        writer.note_vacant(if has_compacted { 0 } else { vacant });
+        writer.is_counted = has_compacted == compacts;
         Ok(())
     }
 
-    /// Gives the free space inside the file back to the disk. Returns whether there may have been any.
-    pub fn shrink(&self) -> io::Result<bool> {
-        let mut writer = lock(self.writer()?);
-        if !writer.may_shrink {
-            return Ok(false);
-        }
+    /// Gives the index's vacant pages back to the disk, and holds up readers meanwhile. Returns false
+    /// if one of those is in its way.
+    pub(super) fn compact(&self) -> io::Result<bool> {
         let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
-        match database.compact(CompactionMode::Balanced) {
-            // A reader has a snapshot. The next refusal tries again.
-            Err(CompactionError::TransactionInProgress) => Ok(false),
-            compacted => compacted.stored().map(|_| std::mem::take(&mut writer.may_shrink)),
+        for _ in 0..COMPACTION_WAIT_MILLIS {
+            match database.compact(CompactionMode::Balanced) {
+                Err(CompactionError::TransactionInProgress) => {
+                    thread::sleep(Duration::from_millis(1))
+                }
+                outcome => return outcome.stored().map(|_| true),
+            }
         }
+        Ok(false)
+    }
+
+    pub(super) fn used_index_bytes(&self) -> io::Result<u64> {
+        let stats = self.database().begin_write().stored()?.stats().stored()?;
+        Ok(stats.allocated_pages() * stats.page_size() as u64)
     }
 }

@@ -4,15 +4,17 @@ use std::{
     io::{self, ErrorKind},
     num::NonZeroU64,
     ops::Bound,
+    sync::Arc,
 };
 
-use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
+use redb::{AccessGuard, ReadOnlyTable, ReadableTable, Table, WriteTransaction};
 
 use super::{
-    disk::copy_overlap,
+    container::Container,
     names::check_name,
-    records::{self, Bytes, CHUNK_BYTES, CHUNKS, ENTRIES, OBJECTS, Object, pair},
-    store::Stored,
+    records::{self, BLOCKS, Block, Bytes, CHUNKS, ENTRIES, LINKS, OBJECTS, Object, pair},
+    store::{Reading, Stored},
+    writer::Epoch,
 };
 use crate::{
     Grant,
@@ -26,7 +28,34 @@ pub struct Tables<T> {
     pub objects: T,
     pub entries: T,
     pub chunks: T,
+    pub blocks: T,
+    pub links: T,
     pub root: NonZeroU64,
+    pub container: Arc<Container>,
+    _epoch: Option<Arc<Epoch>>,
+}
+
+pub enum Chunk<'a> {
+    Inline(&'a [u8]),
+    Block(Block),
+}
+
+impl Chunk<'_> {
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Block(block) => block.length,
+        }
+    }
+}
+
+/// Copies the part of `bytes` that overlaps `out`, each of which lies at its own offset.
+pub fn copy_overlap((start, bytes): (u64, &[u8]), (offset, out): (u64, &mut [u8])) {
+    let skip = |count: u64| usize::try_from(count).unwrap_or(usize::MAX);
+    let from = bytes.get(skip(offset.saturating_sub(start))..).unwrap_or_default();
+    let to = out.get_mut(skip(start.saturating_sub(offset))..).unwrap_or_default();
+    let length = from.len().min(to.len());
+    to[..length].copy_from_slice(&from[..length]);
 }
 
 pub type Snapshot = Tables<ReadOnlyTable<Bytes, Bytes>>;
@@ -60,24 +89,45 @@ impl Object {
             (Kind::Directory, _) => refuse(ErrorKind::NotADirectory, "not a directory"),
             (Kind::File, Kind::Directory) => refuse(ErrorKind::IsADirectory, "it is a directory"),
             (Kind::File, _) => refuse(ErrorKind::InvalidInput, "it is not a regular file"),
-            (Kind::Symlink, _) => refuse(ErrorKind::InvalidInput, "it is not a symbolic link"),
+            _ => refuse(ErrorKind::InvalidInput, "it is not a symbolic link"),
         }
     }
 }
 
 impl Snapshot {
-    pub fn of(read: &ReadTransaction, root: NonZeroU64) -> io::Result<Self> {
-        let open = |table| read.open_table(table).stored();
-        Ok(Self { objects: open(OBJECTS)?, entries: open(ENTRIES)?, chunks: open(CHUNKS)?, root })
+    pub fn of(read: &Reading, root: NonZeroU64) -> io::Result<Self> {
+        let (container, epoch) = (read.container.clone(), read.epoch.clone());
+        Self::open(|table| read.open_table(table).stored(), root, container, Some(epoch))
+    }
+}
+
+impl<'t> Tables<Table<'t, Bytes, Bytes>> {
+    pub fn to_change(
+        write: &'t WriteTransaction,
+        root: NonZeroU64,
+        container: Arc<Container>,
+    ) -> io::Result<Self> {
+        Self::open(|table| write.open_table(table).stored(), root, container, None)
     }
 }
 
 impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
+    fn open(
+        open: impl Fn(records::Definition) -> io::Result<T>,
+        root: NonZeroU64,
+        container: Arc<Container>,
+        _epoch: Option<Arc<Epoch>>,
+    ) -> io::Result<Self> {
+        let (objects, entries, links) = (open(OBJECTS)?, open(ENTRIES)?, open(LINKS)?);
+        let (chunks, blocks) = (open(CHUNKS)?, open(BLOCKS)?);
+        Ok(Self { objects, entries, chunks, blocks, links, root, container, _epoch })
+    }
+
     pub fn find(&self, handle: u64) -> io::Result<Option<Object>> {
         let Some(bytes) = self.objects.get(&handle.to_be_bytes()[..]).stored()? else {
             return Ok(None);
         };
-        let object: Object = records::decode(bytes.value())?;
+        let object = Object::decode(bytes.value())?;
         if object.handle.get() != handle || object.is_root() != (object.handle == self.root) {
             return Err(damaged(format!("object {handle} is out of its place")));
         }
@@ -97,10 +147,11 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         }
     }
 
-    /// Holding each object to one parent, and the root to none, is what ends every walk down.
+    /// Holding each directory to one parent, and the root to none, is what ends every walk down.
     fn named_by(&self, directory: u64, entry: &[u8]) -> io::Result<Object> {
         let object = self.object(records::decode(entry)?)?;
-        if object.parent.get() != directory || object.is_root() {
+        let has_more_names = object.kind != Kind::Directory && object.links > 1;
+        if (object.parent.get() != directory && !has_more_names) || object.is_root() {
             return Err(damaged(format!("object {} has another parent", object.handle)));
         }
         Ok(object)
@@ -156,44 +207,96 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         Ok(())
     }
 
-    /// Whether `object` is `top`, or lies below it.
-    pub fn is_within(&self, object: &Object, top: &Object) -> io::Result<bool> {
-        let mut at = object.clone();
-        for _ in 0..self.objects.len().stored()? {
-            if at.handle == top.handle || at.is_root() {
-                return Ok(at.handle == top.handle);
-            }
-            at = self.object(at.parent)?;
-        }
-        Err(damaged(format!("object {} is its own ancestor", at.handle)))
+    /// The directories that name it, each with how often, apart from one name in its `parent`.
+    pub fn further_names(&self, object: &Object) -> io::Result<Vec<(NonZeroU64, u32)>> {
+        let [first, last] = [0, u64::MAX].map(|directory| pair(object.handle.get(), directory));
+        let records = self.links.range(&first[..]..=&last[..]).stored()?;
+        records.map(|record| read_link(record.stored()?)).collect()
     }
 
-    /// Passes the index and the bytes of each chunk that it has from `first` to `last`.
+    /// Whether `object` is `top`, or has a name below it.
+    pub fn is_within(&self, object: &Object, top: NonZeroU64) -> io::Result<bool> {
+        if object.handle == top || self.leads_up_to(object.parent, top)? {
+            return Ok(true);
+        }
+        for (directory, _) in self.further_names(object)? {
+            if self.leads_up_to(directory, top)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn leads_up_to(&self, mut directory: NonZeroU64, top: NonZeroU64) -> io::Result<bool> {
+        for _ in 0..self.objects.len().stored()? {
+            if directory == top || directory == self.root {
+                return Ok(directory == top);
+            }
+            directory = self.object(directory)?.parent;
+        }
+        Err(damaged(format!("object {directory} is its own ancestor")))
+    }
+
+    /// Passes each chunk that it has from `first` to `last`, with its index, in no particular order.
     pub fn each_chunk(
         &self,
         object: &Object,
         [first, last]: [u64; 2],
-        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
+        mut take: impl FnMut(u64, Chunk<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
         let [first, last] = [first, last].map(|index| pair(object.handle.get(), index));
-        self.chunks.range(&first[..]..=&last[..]).stored()?.try_for_each(|chunk| {
-            let (key, bytes) = chunk.stored()?;
-            take(records::split(key.value())?.1, bytes.value())
-        })
+        for record in self.chunks.range(&first[..]..=&last[..]).stored()? {
+            let (key, bytes) = record.stored()?;
+            take(records::split(key.value())?.1, Chunk::Inline(bytes.value()))?;
+        }
+        for record in self.blocks.range(&first[..]..=&last[..]).stored()? {
+            let (key, block) = record.stored()?;
+            take(records::split(key.value())?.1, Chunk::Block(Block::decode(block.value())?))?;
+        }
+        Ok(())
+    }
+
+    /// Verified.
+    pub fn bytes(&self, chunk: &Chunk<'_>) -> io::Result<Vec<u8>> {
+        match chunk {
+            Chunk::Inline(bytes) => Ok(bytes.to_vec()),
+            Chunk::Block(block) => {
+                let mut bytes = vec![0; block.length as usize];
+                self.container.read_block(block, &mut bytes).map(|()| bytes)
+            }
+        }
     }
 
     /// Fills as much of `out` as the object reaches, and returns how much that is.
     pub fn read(&self, object: &Object, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let length = object.size.saturating_sub(offset).min(out.len() as u64);
         let out = &mut out[..length as usize];
-        if length > 0 {
-            out.fill(0);
-            let indexes = [offset, offset + length - 1].map(|at| at / CHUNK_BYTES);
-            self.each_chunk(object, indexes, |index, bytes| {
-                copy_overlap((index * CHUNK_BYTES, bytes), (offset, out));
-                Ok(())
-            })?;
+        if length == 0 {
+            return Ok(0);
         }
+        out.fill(0);
+        let indexes = [offset, offset + length - 1].map(|at| at / object.chunk_bytes);
+        self.each_chunk(object, indexes, |index, chunk| {
+            let start = index * object.chunk_bytes;
+            if let (Chunk::Block(block), Some(skip)) = (&chunk, start.checked_sub(offset))
+                && let Some(part) = out.get_mut(skip as usize..(skip + block.length) as usize)
+            {
+                return self.container.read_block(block, part);
+            }
+            copy_overlap((start, &self.bytes(&chunk)?), (offset, out));
+            Ok(())
+        })?;
         Ok(out.len())
     }
+}
+
+/// The directory and the count in a record of [`LINKS`].
+pub fn read_link(
+    (key, count): (AccessGuard<'_, Bytes>, AccessGuard<'_, Bytes>),
+) -> io::Result<(NonZeroU64, u32)> {
+    let directory = NonZeroU64::new(records::split(key.value())?.1);
+    Ok((
+        directory.ok_or_else(|| damaged("a link has no directory"))?,
+        records::decode(count.value())?,
+    ))
 }

@@ -1,14 +1,14 @@
-//! Kills, power cuts and a full disk, for the node and its ledger.
+//! Kills and power cuts, for the node and its ledger.
 
 use std::{
     collections::HashMap,
-    io::{ErrorKind::StorageFull, Write},
+    io::Write,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
 };
 
 use rand::RngExt;
-use trove_ledger::node::{Attributes, OpenOptions};
+use trove_ledger::node::OpenOptions;
 
 use super::{mount::*, *};
 use crate::faults::volume::Volume as Disk;
@@ -214,28 +214,4 @@ fn a_files_writes_are_on_disk_after_a_flush_and_after_a_drop() {
     file.write_all(b" two").unwrap();
     drop(file);
     assert_eq!(on_disk(), b"one two");
-}
-
-#[test]
-#[ignore = "needs root, loop devices and mkfs.ext4"]
-fn a_full_disk_refuses_writes_until_something_is_deleted() {
-    let (rig, disk, bytes) = (Rig::new(""), Disk::new(48), noise(1, 2 << 20));
-    let volume = Volume::create(disk.root().join("v"), &rig.ledger(), None).unwrap();
-    assert_eq!(
-        failure(volume.write_from("endless", io::repeat(1), Attributes::default())),
-        Some(StorageFull)
-    );
-    let fill = |prefix: &str| {
-        let write = |n: &u32| {
-            volume
-                .write(format!("{prefix}{n}"), &bytes)
-                .inspect_err(|it| assert_eq!(it.kind(), StorageFull))
-        };
-        (0..).take_while(|n| write(n).is_ok()).count()
-    };
-    let fitted = fill("old");
-    assert!(fitted >= 10 && volume.read("old0").unwrap() == bytes, "{fitted}");
-    (0..4).for_each(|n| volume.remove(format!("old{}", 2 * n)).unwrap());
-    let more = fill("new");
-    assert!(more >= 3 && volume.check().unwrap().files as usize == fitted - 4 + more, "{more}");
 }

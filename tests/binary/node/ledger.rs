@@ -74,6 +74,10 @@ fn attaching_frees_what_a_crash_left_and_what_was_deleted_without_the_ledger() {
     // The process that is still running finds out by itself, and uses no more of its stock.
     let mut names = (0..).map(|n| format!("late-{n}"));
     until("the old process to be shut out", || volume.create_dir(names.next().unwrap()).is_err());
+    assert_eq!(
+        [volume.write("/d/4", "y"), volume.remove("/d/5")].map(failure),
+        [Some(NotConnected); 2]
+    );
     assert_eq!(volume.read("/d/4").unwrap(), b"x");
     drop(volume);
     let error = Volume::open(rig.path("v")).unwrap().attach(&rig.client).unwrap_err();

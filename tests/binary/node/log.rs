@@ -7,18 +7,13 @@ use crate::log::Piped;
 fn a_node_whose_log_is_never_read_goes_on_serving_and_stops() {
     let rig = Rig::new("");
     let mut node = Piped::spawn(rig.command("serve --listen 127.0.0.1:0 --volume v"));
-    let mut mount = Mount::at(&node.address_after("listening on "));
+    let address = node.address_after("listening on ");
     node.stall();
     // The node logs that it takes each new key, and so must get past one line to take the next.
     for key in [2, 3] {
         rig.cli("key rotate").ok();
-        let (root, mut names) = (mount.root.clone(), (0..).map(|n| format!("{key}-{n}")));
-        until("the new key to sign", || {
-            std::thread::sleep(Duration::from_millis(100));
-            let file = mount.create(&root, &names.next().unwrap()).unwrap();
-            // After the crate's eight bytes, the token has its version and then its key's id.
-            file[9] == key
-        });
+        // After eight bytes, the token has its version and then its key's id.
+        until("the new key to sign", || Mount::at(&address).root[9] == key);
     }
     node.terminate();
     assert_eq!(node.exit_code(), Some(0));

@@ -1,13 +1,19 @@
 //! The storage node: its volume as a library, and the `trove-node` binary.
 
 mod cli;
+mod exports;
 mod faults;
 mod format;
+mod full_disk;
+mod guest;
 mod ledger;
 mod log;
+mod migration;
 mod model;
 mod mount;
 mod nfs;
+mod permissions;
+mod rpc;
 mod threads;
 mod volume;
 
@@ -186,5 +192,6 @@ fn ids(volume: &Volume) -> Vec<Grant> {
     let paths = picture(volume, "/").into_keys().chain(["/".into()]);
     let mut ids: Vec<Grant> = paths.map(|path| volume.symlink_metadata(path).unwrap().id).collect();
     ids.sort_by_key(|id| id.first());
+    ids.dedup();
     ids
 }

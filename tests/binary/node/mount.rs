@@ -4,12 +4,16 @@ use std::io;
 
 pub use nfs3_client::nfs3_types::nfs3::{nfsstat3::*, *};
 use nfs3_client::{
-    MountClient, Nfs3Client, RpcError,
-    nfs3_types::{mount::dirpath, xdr_codec::Opaque},
+    MountClient, MountError, Nfs3Client, RpcError,
+    nfs3_types::{
+        mount::{dirpath, mountstat3},
+        rpc::{auth_unix, opaque_auth},
+        xdr_codec::Opaque,
+    },
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
+    net::{TcpSocket, TcpStream},
     runtime::Runtime,
 };
 
@@ -49,21 +53,87 @@ pub fn at<'a>(directory: &Fh, name: &'a str) -> diropargs3<'a> {
     diropargs3 { dir: fh(directory), name: name.as_bytes().into() }
 }
 
+pub fn mode(mode: u32) -> sattr3 {
+    sattr3 { mode: Nfs3Option::Some(mode), ..sattr3::default() }
+}
+
+/// Who mounts, and from which address of loopback.
+#[derive(Clone)]
+pub struct Caller {
+    pub address: &'static str,
+    /// Its user, its group and any further groups. Empty for AUTH_NONE.
+    pub ids: Vec<u32>,
+}
+
+impl Caller {
+    pub fn root() -> Self {
+        Self::user(&[0, 0])
+    }
+
+    pub fn user(ids: &[u32]) -> Self {
+        Self { address: "127.0.0.1", ids: ids.into() }
+    }
+
+    fn connect(&self, runtime: &Runtime, node: &str) -> Socket {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind((self.address.parse::<std::net::IpAddr>().unwrap(), 0).into()).unwrap();
+        let stream = runtime.block_on(socket.connect(node.parse().unwrap())).unwrap();
+        stream.set_nodelay(true).unwrap();
+        Socket(stream)
+    }
+
+    /// As a client does that has its handles already.
+    pub fn resume(&self, node: &str, root: &Fh) -> Mount {
+        let credential = match self.ids[..] {
+            [uid, gid, ref gids @ ..] => opaque_auth::auth_unix(&auth_unix {
+                uid,
+                gid,
+                gids: gids.into(),
+                ..Default::default()
+            }),
+            _ => opaque_auth::default(),
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let connection = Connection::new_with_auth(
+            self.connect(&runtime, node),
+            credential,
+            opaque_auth::default(),
+        );
+        Mount { root: root.clone(), connection, runtime }
+    }
+
+    pub fn mount(&self, node: &str, path: &str) -> Result<Mount, mountstat3> {
+        let mut mount = self.resume(node, &Vec::new());
+        let mut client = MountClient::new(self.connect(&mount.runtime, node));
+        mount.root =
+            match mount.runtime.block_on(client.mnt(dirpath(Opaque::borrowed(path.as_bytes())))) {
+                Ok(mounted) => mounted.fhandle.0.to_vec(),
+                Err(MountError::Denied(status)) => return Err(status),
+                Err(other) => panic!("{other}"),
+            };
+        Ok(mount)
+    }
+
+    /// Each as its path and its networks.
+    pub fn exports(&self, node: &str) -> Vec<String> {
+        let runtime = self.resume(node, &Vec::new()).runtime;
+        let exports = runtime.block_on(MountClient::new(self.connect(&runtime, node)).export());
+        let lines = exports.unwrap().0.into_iter().map(|export| {
+            let words =
+                [export.ex_dir.0].into_iter().chain(export.ex_groups.0.into_iter().map(|it| it.0));
+            Vec::from_iter(words.map(|it| String::from_utf8(it.to_vec()).unwrap())).join(" ")
+        });
+        lines.collect()
+    }
+}
+
 impl Mount {
     pub fn of(node: &Server) -> Self {
         Self::at(&node.address)
     }
 
     pub fn at(address: &str) -> Self {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let connect = || Socket(runtime.block_on(TcpStream::connect(address)).unwrap());
-        let mounted =
-            runtime.block_on(MountClient::new(connect()).mnt(dirpath(Opaque::borrowed(b"/"))));
-        Self {
-            root: mounted.unwrap().fhandle.0.to_vec(),
-            connection: Connection::new(connect()),
-            runtime,
-        }
+        Caller::root().mount(address, "/").unwrap()
     }
 
     pub fn call<T, E>(
@@ -104,16 +174,58 @@ impl Mount {
     }
 
     pub fn mkdir(&mut self, directory: &Fh, name: &str) -> Reply<Fh> {
-        let call = MKDIR3args { where_: at(directory, name), attributes: sattr3::default() };
+        self.mkdir_with(directory, name, sattr3::default())
+    }
+
+    pub fn mkdir_with(&mut self, directory: &Fh, name: &str, attributes: sattr3) -> Reply<Fh> {
+        let call = MKDIR3args { where_: at(directory, name), attributes };
         Ok(self.call(async |it| it.mkdir(&call).await)?.obj.unwrap().data.to_vec())
     }
 
-    /// Asks for no sync, and must get one all the same.
-    pub fn write(&mut self, file: &Fh, offset: u64, bytes: &[u8]) -> Reply<()> {
+    pub fn mknod(&mut self, directory: &Fh, name: &str, what: mknoddata3) -> Reply<Fh> {
+        let call = MKNOD3args { where_: at(directory, name), what };
+        Ok(self.call(async |it| it.mknod(&call).await)?.obj.unwrap().data.to_vec())
+    }
+
+    pub fn link(&mut self, file: &Fh, directory: &Fh, name: &str) -> Reply<()> {
+        let call = LINK3args { file: fh(file), link: at(directory, name) };
+        self.call(async |it| it.link(&call).await).map(drop)
+    }
+
+    pub fn rmdir(&mut self, directory: &Fh, name: &str) -> Reply<()> {
+        let call = RMDIR3args { object: at(directory, name) };
+        self.call(async |it| it.rmdir(&call).await).map(drop)
+    }
+
+    pub fn access(&mut self, object: &Fh) -> Reply<u32> {
+        let call = ACCESS3args { object: fh(object), access: 0x3f };
+        Ok(self.call(async |it| it.access(&call).await)?.access)
+    }
+
+    pub fn write_as(
+        &mut self,
+        file: &Fh,
+        offset: u64,
+        bytes: &[u8],
+        stable: stable_how,
+    ) -> Reply<WRITE3resok> {
         let (count, data) = (bytes.len() as u32, Opaque::borrowed(bytes));
-        let call = WRITE3args { file: fh(file), offset, count, stable: stable_how::UNSTABLE, data };
-        let reply = self.call(async |it| it.write(&call).await)?;
-        assert_eq!((reply.count, reply.committed), (count, stable_how::FILE_SYNC));
+        let call = WRITE3args { file: fh(file), offset, count, stable, data };
+        self.call(async |it| it.write(&call).await).inspect(|reply| assert_eq!(reply.count, count))
+    }
+
+    pub fn commit(&mut self, file: &Fh) -> Reply<writeverf3> {
+        let call = COMMIT3args { file: fh(file), offset: 0, count: 0 };
+        Ok(self.call(async |it| it.commit(&call).await)?.verf)
+    }
+
+    /// Durably, by one way or the other.
+    pub fn write(&mut self, file: &Fh, offset: u64, bytes: &[u8]) -> Reply<()> {
+        let stable = [stable_how::UNSTABLE, stable_how::FILE_SYNC][bytes.len() % 2];
+        let written = self.write_as(file, offset, bytes, stable)?;
+        if written.committed == stable_how::UNSTABLE {
+            assert_eq!((stable, self.commit(file)?), (stable_how::UNSTABLE, written.verf));
+        }
         Ok(())
     }
 

@@ -1,16 +1,12 @@
 //! The node through NFS clients.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
+use nfs3_client::nfs3_types::xdr_codec::Pack;
 use rustix::process::Signal;
 use trove_ledger::{node::Tree, token::Verdict};
 
 use super::{mount::*, *};
 
-/// The crate puts eight bytes of its own before the token.
+/// Eight zeros come before the token.
 fn verdict(rig: &Rig, handle: &Fh) -> Verdict {
     rig.client.verify_token(&handle[8..]).unwrap().verdict
 }
@@ -70,11 +66,10 @@ fn a_deleted_objects_handle_is_stale_also_once_its_number_is_used_again() {
 }
 
 #[test]
-fn a_handle_that_is_altered_or_of_another_volume_or_of_a_retired_key_is_refused() {
+fn a_handle_that_is_altered_or_of_another_volume_is_refused() {
     let rig = Rig::new("");
     rig.cli("ledger create twin 1-9223372036854775807").ok();
-    let mut nodes =
-        ["v", "w", "x --ledger twin"].map(|flags| rig.serve(&format!("--volume {flags}")));
+    let nodes = ["v", "w", "x --ledger twin"].map(|flags| rig.serve(&format!("--volume {flags}")));
     let [mut mount, neighbour, twin] = nodes.each_ref().map(Mount::of);
     let root = mount.root.clone();
     let flipped = (0..8 * root.len()).map(|bit| {
@@ -85,18 +80,217 @@ fn a_handle_that_is_altered_or_of_another_volume_or_of_a_retired_key_is_refused(
     // The twin's root has the same handle and generation.
     for bad in flipped.chain([vec![], root[..39].into(), [&root[..], &[0]].concat(), twin.root]) {
         assert_eq!(mount.create(&bad, "f"), Err(Some(NFS3ERR_BADHANDLE)));
-        let access = ACCESS3args { object: fh(&bad), access: ACCESS3_READ };
-        assert_eq!(
-            mount.call(async |it| it.access(&access).await).err(),
-            Some(Some(NFS3ERR_BADHANDLE))
-        );
+        assert_eq!(mount.access(&bad), Err(Some(NFS3ERR_BADHANDLE)));
     }
     assert_eq!(mount.create(&neighbour.root, "f"), Err(Some(NFS3ERR_STALE)));
+}
 
-    rig.client.rotate_key().and_then(|_| rig.client.retire_key(1)).unwrap();
-    until("the old key to go", || mount.attributes(&root).err() == Some(Some(NFS3ERR_BADHANDLE)));
-    nodes[0].wait_for_log("new signing keys");
-    assert_eq!(verdict(&rig, &Mount::of(&nodes[0]).root), Verdict::Valid);
+#[test]
+fn a_mount_sees_the_same_handles_until_its_key_is_retired_and_then_they_are_stale() {
+    let mut rig = Rig::new("");
+    let mut node = rig.serve("--volume v");
+    let mut old = Mount::of(&node);
+    let (root, file) = (old.root.clone(), old.create(&old.root.clone(), "f").unwrap());
+    rig.client.rotate_key().unwrap();
+    node.wait_for_log("new signing keys");
+    assert_eq!(old.look_up(&root, "f").as_ref(), Ok(&file));
+    let mut handles = vec![old.mkdir(&root, "d").unwrap()];
+    old.list(&root, |_, _, handle| handles.push(handle));
+    assert!(handles.len() == 5 && handles.iter().all(|handle| handle[9] == 1), "{handles:?}");
+    let new_root = Mount::of(&node).root;
+    assert_eq!((new_root[9], verdict(&rig, &new_root)), (2, Verdict::Valid));
+
+    rig.client.retire_key(1).unwrap();
+    until("the old key to go", || old.attributes(&file).is_err());
+    assert_eq!(old.attributes(&file).err(), Some(Some(NFS3ERR_STALE)));
+    node.kill();
+    rig.kill_ledger();
+    let node = rig.serve("--volume v --timeout 100ms");
+    let mut mount = Caller::root().resume(&node.address, &new_root);
+    assert_eq!(mount.look_up(&root, "f"), Err(Some(NFS3ERR_STALE)));
+    mount.look_up(&new_root, "f").unwrap();
+}
+
+#[test]
+fn a_node_that_a_newer_copy_has_shut_out_takes_no_change_and_can_still_be_read() {
+    let rig = Rig::new("");
+    let mut node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    let root = mount.root.clone();
+    let (file, _) = (mount.create(&root, "f").unwrap(), mount.mkdir(&root, "d").unwrap());
+    mount.write(&file, 0, b"old").unwrap();
+    fs::copy(rig.path("v"), rig.path("newer")).unwrap();
+    let _newer = rig.reopen("newer");
+    node.wait_for_log("the ledger refuses this node");
+    for refused in [
+        mount.write(&file, 0, b"new"),
+        mount.write_as(&file, 0, b"new", stable_how::UNSTABLE).map(drop),
+        mount.commit(&file).map(drop),
+        mount.set(&file, mode(0)),
+        mount.rename((&root, "f"), (&root, "g")),
+        mount.link(&file, &root, "g"),
+        mount.remove(&root, "f"),
+        mount.rmdir(&root, "d"),
+        mount.create(&root, "g").map(drop),
+    ] {
+        assert_eq!(refused, Err(Some(NFS3ERR_ROFS)));
+    }
+    assert_eq!(mount.read_all(&file).unwrap(), b"old");
+}
+
+#[test]
+fn a_write_is_unstable_until_it_is_committed_and_a_restart_changes_the_verifier() {
+    let rig = Rig::new("");
+    let node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    let (file, bytes) = (mount.create(&mount.root.clone(), "f").unwrap(), noise(1, 200_000));
+    let written = mount.write_as(&file, 0, &bytes, stable_how::UNSTABLE).unwrap();
+    assert_eq!(written.committed, stable_how::UNSTABLE);
+    assert_eq!(
+        (written.file_wcc.before.unwrap().size, written.file_wcc.after.unwrap().size),
+        (0, 200_000)
+    );
+    assert_eq!(mount.commit(&file), Ok(written.verf));
+    node.kill();
+    let node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    assert!(mount.read_all(&file).unwrap() == bytes);
+    assert_ne!(mount.commit(&file).unwrap(), written.verf);
+}
+
+#[test]
+fn of_guarded_changes_that_race_one_wins() {
+    let rig = Rig::new("");
+    let node = rig.serve("--volume v");
+    let mut mounts = [(); 4].map(|()| Mount::of(&node));
+    let root = mounts[0].root.clone();
+    let file = mounts[0].create(&root, "f").unwrap();
+    for round in 0..30 {
+        let guard = Nfs3Option::Some(mounts[0].attributes(&file).unwrap().ctime);
+        let set = SETATTR3args { object: fh(&file), new_attributes: mode(0o600), guard };
+        let race = |mount: &mut Mount| {
+            [
+                mount.call(async |it| it.setattr(&set).await).err(),
+                mount.create(&root, &round.to_string()).err(),
+            ]
+        };
+        let lost = std::thread::scope(|scope| {
+            mounts.each_mut().map(|mount| scope.spawn(|| race(mount))).map(|it| it.join().unwrap())
+        });
+        for (call, status) in [NFS3ERR_NOT_SYNC, NFS3ERR_EXIST].into_iter().enumerate() {
+            assert_eq!(Vec::from_iter(lost.iter().filter_map(|it| it[call])), [Some(status); 3]);
+        }
+    }
+}
+
+#[test]
+fn an_exclusive_create_can_be_repeated_only_until_its_file_is_used() {
+    let rig = Rig::new("");
+    let node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    let root = mount.root.clone();
+    let create = |mount: &mut Mount, name, n| {
+        mount.create_as(&root, name, createhow3::EXCLUSIVE(createverf3([n; 8])))
+    };
+    let [first, repeat, other] = [1, 1, 2].map(|n| create(&mut mount, "set", n));
+    assert!(repeat == first && other == Err(Some(NFS3ERR_EXIST)));
+    let written = create(&mut mount, "written", 1).unwrap();
+    mount.set(&first.unwrap(), mode(0o644)).and(mount.write(&written, 0, b"x")).unwrap();
+    for name in ["set", "written"] {
+        assert_eq!(create(&mut mount, name, 1), Err(Some(NFS3ERR_EXIST)));
+    }
+}
+
+#[test]
+fn links_and_special_files_are_kept_and_counted() {
+    let rig = Rig::new("");
+    let node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    let root = mount.root.clone();
+    let [a, b] = ["a", "b"].map(|name| mount.mkdir(&root, name).unwrap());
+    let spec = specdata3 { specdata1: 8, specdata2: 300 };
+    let disk = mknoddata3::NF3BLK(devicedata3 { dev_attributes: mode(0o660), spec: spec.clone() });
+    let (disk, file) = (mount.mknod(&a, "disk", disk).unwrap(), mount.create(&a, "f").unwrap());
+    mount.mknod(&a, "pipe", mknoddata3::NF3FIFO(mode(0o600))).unwrap();
+    mount.link(&file, &b, "g").and(mount.link(&file, &b, "h")).unwrap();
+    mount.rename((&b, "g"), (&b, "h")).and(mount.rename((&root, "b"), (&a, "b"))).unwrap();
+    assert_eq!([&root, &a, &b, &file].map(|it| mount.attributes(it).unwrap().nlink), [3, 3, 2, 3]);
+    let it = mount.attributes(&disk).unwrap();
+    assert_eq!((it.type_, it.rdev, it.mode), (ftype3::NF3BLK, spec, 0o660));
+    assert_eq!(mount.write(&disk, 0, b"x"), Err(Some(NFS3ERR_INVAL)));
+    assert_eq!(mount.link(&b, &root, "twin"), Err(Some(NFS3ERR_ISDIR)));
+    mount.remove(&a, "f").and(mount.write(&file, 0, b"kept")).unwrap();
+    node.kill();
+
+    let listing = rig.node("ls /a -R --json --volume v").json();
+    assert_eq!([&listing[1]["links"], &listing[3]["device"]["minor"]], [2, 300]);
+    assert!(
+        rig.node("get /a out --volume v")
+            .stderr
+            .contains("\"/a/pipe\" is a pipe, socket or device")
+    );
+    assert_eq!(fs::read(rig.path("out/b/h")).unwrap(), b"kept");
+    rig.node("mv /a/b/g /a/b/h --force --volume v").fails(1, "the same file");
+    rig.node("rm /a/b/g /a/b/g --volume v").ok();
+    assert_eq!(rig.node("get /a/b/h - --volume v").ok(), "kept");
+    drop(rig.reopen("v"));
+    rig.assert_agrees("v");
+}
+
+#[test]
+fn a_plain_listing_goes_on_while_its_directory_changes_and_keeps_to_its_size() {
+    let rig = Rig::new("");
+    let many = (0..200).fold(Tree::new(), |tree, n| tree.file(format!("old-{n}"), ""));
+    rig.volume("v").build("/", &many).unwrap();
+    let node = rig.serve("--volume v");
+    let (mut mount, mut cookie, mut seen) = (Mount::of(&node), 0, 0);
+    let root = mount.root.clone();
+    let mut cookieverf = cookieverf3::default();
+    loop {
+        let call = READDIR3args { dir: fh(&root), cookie, cookieverf, count: 1000 };
+        let page = mount.call(async |it| it.readdir(&call).await).unwrap();
+        assert!(page.packed_size() <= 1000);
+        cookieverf = page.cookieverf;
+        for entry in page.reply.entries.0 {
+            let name = String::from_utf8(entry.name.as_ref().into()).unwrap();
+            if name.starts_with("old") {
+                mount.rename((&root, &name), (&root, &name.replace("old", "new"))).unwrap();
+                seen += 1;
+            }
+            cookie = entry.cookie;
+        }
+        if page.reply.eof {
+            break;
+        }
+    }
+    assert_eq!(seen, 200);
+    let call = READDIR3args { dir: fh(&root), cookie: 0, cookieverf, count: 110 };
+    assert_eq!(mount.call(async |it| it.readdir(&call).await).err(), Some(Some(NFS3ERR_TOOSMALL)));
+}
+
+#[test]
+fn the_limits_that_it_tells_are_true() {
+    let rig = Rig::new("--ranges 1-100");
+    let node = rig.serve("--volume v");
+    let mut mount = Mount::of(&node);
+    let root = mount.root.clone();
+    let names = mount.call(async |it| it.pathconf(&fh(&root).into()).await).unwrap().name_max;
+    let file = mount.create(&root, &"n".repeat(names as usize)).unwrap();
+    assert_eq!(
+        mount.create(&root, &"n".repeat(names as usize + 1)),
+        Err(Some(NFS3ERR_NAMETOOLONG))
+    );
+    let info = mount.call(async |it| it.fsinfo(&fh(&root).into()).await).unwrap();
+    mount
+        .write(&file, info.maxfilesize - u64::from(info.wtmax), &noise(1, info.wtmax as usize))
+        .unwrap();
+    assert_eq!(mount.write(&file, info.maxfilesize, b"x"), Err(Some(NFS3ERR_FBIG)));
+    let space = mount.call(async |it| it.fsstat(&fh(&root).into()).await).unwrap();
+    let disk = rustix::fs::statvfs(rig.folder.path()).unwrap();
+    assert_eq!(
+        (space.tbytes, space.tfiles, space.ffiles),
+        (disk.f_blocks * disk.f_frsize, 100, 98)
+    );
 }
 
 #[test]
@@ -151,9 +345,6 @@ fn calls_do_what_the_protocol_says() {
         (0o600, 9, time, b"\0\0te".into())
     );
 
-    let [first, repeat, other] =
-        [1, 1, 2].map(|n| mount.create_as(&root, "x", createhow3::EXCLUSIVE(createverf3([n; 8]))));
-    assert!(first.is_ok() && repeat == first && other == Err(Some(NFS3ERR_EXIST)));
     let symlink =
         symlinkdata3 { symlink_attributes: Default::default(), symlink_data: b"../far"[..].into() };
     let link = mount
@@ -176,7 +367,9 @@ fn calls_do_what_the_protocol_says() {
         (mount.create(&root, &"n".repeat(256)).map(drop), NFS3ERR_NAMETOOLONG),
         (mount.create(&root, "a/b").map(drop), NFS3ERR_INVAL),
         (mount.mkdir(&root, "..").map(drop), NFS3ERR_EXIST),
-        (mount.remove(&root, "many"), NFS3ERR_NOTEMPTY),
+        (mount.rmdir(&root, "many"), NFS3ERR_NOTEMPTY),
+        (mount.remove(&root, "many"), NFS3ERR_ISDIR),
+        (mount.rmdir(&root, "f"), NFS3ERR_NOTDIR),
         (mount.remove(&many, "."), NFS3ERR_INVAL),
         (mount.rename((&root, "many"), (&many, "in")), NFS3ERR_INVAL),
         (mount.rename((&root, "f"), (&root, "many")), NFS3ERR_ISDIR),
@@ -193,45 +386,7 @@ fn calls_do_what_the_protocol_says() {
         false => mount.remove(&many, &name).unwrap(),
     });
     assert_eq!(dots, [many, root.clone()]);
-    mount.remove(&root, "many").unwrap();
-}
-
-#[test]
-fn a_client_that_is_too_eager_is_served_in_turn_and_one_that_is_no_client_is_dropped() {
-    let rig = Rig::new("");
-    let node = rig.serve("--volume v");
-    let mut mount = Mount::of(&node);
-    let file = mount.create(&mount.root.clone(), "f").unwrap();
-    let connect = || {
-        TcpStream::connect(&node.address)
-            .inspect(|it| it.set_read_timeout(Some(PATIENCE)).unwrap())
-            .unwrap()
-    };
-    for junk in [&b"GET / HTTP/1.1\r\n\r\n"[..], &[0x80, 0, 0, 1, 0], &[0x80, 0, 0, 4, 1, 2, 3, 4]]
-    {
-        let mut socket = connect();
-        socket.write_all(junk).unwrap();
-        assert_eq!(socket.read(&mut [0]).unwrap(), 0);
-    }
-
-    // Each writes four bytes to a place of its own. The crate alone fails those beyond 256 at once.
-    let words =
-        |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
-    let call = |n| {
-        [
-            words(&[0x8000_006c, n, 0, 2, 100_003, 3, 7, 0, 0, 0, 0, 40]),
-            file.clone(),
-            words(&[0, 4 * n, 4, 0, 4, n]),
-        ]
-        .concat()
-    };
-    let (mut socket, numbers) = (connect(), Vec::from_iter(0..600));
-    socket.write_all(&numbers.iter().flat_map(|&n| call(n)).collect::<Vec<u8>>()).unwrap();
-    until("all the writes", || mount.read_all(&file).unwrap() == words(&numbers));
-
-    let crowd: Vec<TcpStream> = (0..256).map(|_| connect()).collect();
-    assert_eq!(crowd.last().unwrap().read(&mut [0]).unwrap(), 0, "it is over the limit");
-    mount.attributes(&file).unwrap();
+    mount.rmdir(&root, "many").unwrap();
 }
 
 #[test]

@@ -3,9 +3,12 @@
 use std::{
     ffi::OsStr,
     io::{ErrorKind::*, Read, Seek, SeekFrom, Write},
+    os::unix::fs::MetadataExt,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::SystemTime,
 };
 
+use rand::RngExt;
 use trove_ledger::node::{Attributes, Existing::*, OpenOptions, Tree};
 
 use super::*;
@@ -262,4 +265,56 @@ fn one_writer_or_many_readers_have_a_volume_and_readers_change_nothing() {
         drop((reader, second));
         assert!(fs::read(&path).unwrap() == before);
     }
+}
+
+#[test]
+fn a_file_lasts_until_its_last_name_goes_wherever_those_are() {
+    let (rig, mut rng) = (Rig::new(""), StdRng::seed_from_u64(1));
+    let (volume, real) = (rig.volume("v"), rig.path("real"));
+    for round in 0..rounds(600) {
+        let [from, to] =
+            [(); 2].map(|()| format!("{}/{}", rng.random_range(0..3), rng.random_range(0..4)));
+        let (directory, [real_from, real_to]) = (&from[..1], [&from, &to].map(|it| real.join(it)));
+        volume.create_dir_all(directory).and(fs::create_dir_all(real.join(directory))).unwrap();
+        let (ours, theirs) = match rng.random_range(0..20) {
+            0 => (volume.remove_all(directory), fs::remove_dir_all(real.join(directory))),
+            1..4 => {
+                (volume.write(&from, round.to_string()), fs::write(real_from, round.to_string()))
+            }
+            4..7 => (volume.remove(&from), fs::remove_file(real_from)),
+            7..11 => (volume.rename(&from, &to, Replace), fs::rename(real_from, real_to)),
+            _ => (volume.hard_link(&from, &to), fs::hard_link(real_from, real_to)),
+        };
+        assert_eq!(failure(ours), failure(theirs), "round {round}");
+        for path in [&from, &to] {
+            let theirs = fs::metadata(real.join(path))
+                .map(|it| (it.nlink(), fs::read(real.join(path)).unwrap()));
+            let ours =
+                volume.metadata(path).map(|it| (it.links.into(), volume.read(path).unwrap()));
+            assert_eq!(ours.ok(), theirs.ok(), "round {round}");
+        }
+        volume.check().unwrap();
+    }
+    drop(volume);
+    rig.assert_agrees("v");
+}
+
+#[test]
+fn a_reader_keeps_its_bytes_while_they_are_replaced_and_their_room_is_wanted() {
+    let rig = Rig::new("");
+    let (volume, is_done) = (rig.volume("v"), AtomicBool::new(false));
+    volume.write("f", vec![0; 2 << 20]).unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    let bytes = volume.read("f").unwrap();
+                    assert!(bytes.chunks(4096).all(|page| page[0] == bytes[0]));
+                }
+            });
+        }
+        let written = (0..100).try_for_each(|n| volume.write("f", vec![n; 2 << 20]));
+        is_done.store(true, Relaxed);
+        written.unwrap();
+    });
 }

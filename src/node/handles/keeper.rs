@@ -174,10 +174,8 @@ impl Work {
                         "the ledger refuses this node, so it takes no more changes"
                     );
                 }
-                Err(cause) if outcome.as_ref().is_err_and(|it| self::cause(it).is_none()) => {
-                    if !is_failing {
-                        tracing::warn!(cause, "cannot free the handles of deleted objects");
-                    }
+                Err(cause) if !is_failing && !outcome.as_ref().is_err_and(is_outage) => {
+                    tracing::warn!(cause, "cannot keep the ledger up to date");
                 }
                 Err(cause) if !is_failing => tracing::warn!(cause, "the ledger is out of reach"),
                 Ok(()) if is_failing => tracing::info!("the ledger is back"),

@@ -252,11 +252,14 @@ impl Backends {
                 heard.is_current_up = Some(status.is_some());
             }
             if let Some(status) = &status {
+                let leads = status.leader_id == status.node_id;
+                // The next search must wait for a far leader too, or it would leave that for a near member.
+                if is_first && (leads || heard.best.is_none()) {
+                    self.note_answer(took);
+                }
                 if heard.best.is_none() {
-                    self.note_answer(if is_first { took } else { Duration::ZERO });
                     end = Instant::now() + answer_limit.max(self.slowness().max(took) * 2);
                 }
-                let leads = status.leader_id == status.node_id;
                 let own = (leads, status.leader_id != 0, number == current, number);
                 heard.best = heard.best.max(Some(own));
                 if leads {

@@ -6,7 +6,8 @@ use std::{
     net::{SocketAddr, TcpListener, ToSocketAddrs},
     pin::pin,
     sync::Arc,
-    time::Duration,
+    thread,
+    time::{Duration, Instant},
 };
 
 use clap::{Args, builder::RangedI64ValueParser};
@@ -32,6 +33,8 @@ const START_LIMIT: Duration = Duration::from_secs(3);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 /// For the changes that are under way at a stop.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
+/// For a question to the ledger that is under way then.
+const CLOSE_LIMIT: Duration = Duration::from_secs(1);
 
 const NOBODY: u32 = 65_534;
 
@@ -75,18 +78,30 @@ pub struct Serve {
     log: Log,
 }
 
+/// Dropping its last clone gives the pool back, and a thread that is asking the ledger has one too.
+fn close(volume: Volume) {
+    let start = Instant::now();
+    while Arc::strong_count(&volume.0) > 1 && start.elapsed() < CLOSE_LIMIT {
+        thread::sleep(Duration::from_millis(1));
+    }
+    // If this fails, clients send their unstable writes again.
+    drop(volume.store().sync());
+}
+
 impl Serve {
     pub fn run(self) -> io::Result<()> {
         self.log.start()?;
-        let runtime = tokio::runtime::Runtime::new()?;
+        let (runtime, mut opened) = (tokio::runtime::Runtime::new()?, None);
         let outcome = runtime.block_on(async {
             tokio::select! {
                 () = interrupted()? => Ok(()),
-                Err(failure) = Arc::new(self).serve() => Err(failure),
+                Err(failure) = Arc::new(self).serve(&mut opened) => Err(failure),
             }
         });
-        // This drops the volume, which gives the pool back.
         runtime.shutdown_timeout(STOP_LIMIT);
+        if let Some(volume) = opened {
+            close(volume);
+        }
         outcome.inspect(|()| tracing::info!("stopped"))
     }
 
@@ -111,10 +126,11 @@ impl Serve {
         listener.set_nonblocking(true).map(|()| listener)
     }
 
-    async fn serve(self: Arc<Self>) -> io::Result<Infallible> {
+    async fn serve(self: Arc<Self>, opened: &mut Option<Volume>) -> io::Result<Infallible> {
         // First, so that a start that cannot serve makes nothing.
         let (listener, this) = (self.bind()?, self.clone());
         let volume = apart(move || this.open()).await?;
+        *opened = Some(volume.clone());
         // It has the keys, or is about to.
         volume.store().file().make_private()?;
         let stored = Rules::load(&volume)?.map(Arc::new);

@@ -35,6 +35,9 @@ mod console;
 #[cfg(feature = "server")]
 mod engine;
 mod extent;
+#[cfg(all(any(test, fuzzing), feature = "server"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "server")]
 mod json;
 #[cfg(feature = "server")]

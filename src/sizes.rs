@@ -1,8 +1,9 @@
 //! The sizes that unit tests shrink, so that a few dozen handles reach every split, merge, fold and
 //! limit.
 //!
-//! With `TEST_SIZES=release` in their environment, unit tests use the release's sizes instead. Any
-//! other build, the one under `tests/` included, has only those, and has them as constants.
+//! With `TEST_SIZES=release` in their environment, unit tests use the release's sizes instead. The
+//! fuzzers have the shrunk ones. Any other build, the one under `tests/` included, has only the
+//! release's, and has them as constants.
 
 // The client alone uses few of them.
 #![cfg_attr(not(feature = "server"), allow(dead_code))]
@@ -26,7 +27,7 @@ impl<T> Size<T> {
 #[cfg(not(test))]
 #[inline(always)]
 pub const fn are_shrunk() -> bool {
-    false
+    cfg!(fuzzing)
 }
 
 /// Read once, since a list or a store must keep the sizes that it was made with.

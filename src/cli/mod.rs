@@ -19,6 +19,8 @@ use std::{
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+#[cfg(any(test, fuzzing))]
+pub use self::import::fuzz::ORANGEFS_FILE;
 use self::{
     commands::{bindings, cluster, exports, handles, ledgers, owners, stats, store, tokens},
     recovery::{adopt, dump, save},

@@ -20,6 +20,8 @@ mod timers;
 mod transport;
 mod upgrade;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 pub mod simulated;
 #[cfg(test)]

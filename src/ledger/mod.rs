@@ -15,7 +15,7 @@ mod retries;
 mod state;
 mod time;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod model;
 #[cfg(test)]
 mod tests;

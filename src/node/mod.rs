@@ -48,8 +48,8 @@ mod volume;
 
 use std::{io, path::Path};
 
-#[cfg(fuzzing)]
-pub use nfs::decode_for_fuzzing;
+#[cfg(all(any(test, fuzzing), feature = "server"))]
+pub(crate) use nfs::fuzz;
 
 use crate::sync::lock;
 

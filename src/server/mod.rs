@@ -25,6 +25,8 @@ mod access;
 mod backups;
 mod descriptors;
 mod forward;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod grpc;
 mod http;
 pub(crate) mod messages;

@@ -68,7 +68,7 @@ pub fn write_pieces<E>(
     out(piece)
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub fn through_bytes(snapshot: &Snapshot) -> State {
     let (origin, mut file) =
         (Origin { store: StoreId::default(), commits: 0, unix_nanos: 0 }, vec![]);

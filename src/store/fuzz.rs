@@ -1,188 +1,147 @@
-//! Seeded mutation fuzzing of the decoders. Checksums are made good after each mutation, so the
-//! damage reaches the decoders, the image builder and the replay. Whatever is then accepted must
-//! be a state that can be served and stored again.
-//!
-//! `FUZZ_CASES=n` sets the length of the run.
+//! Fuzz targets for what a start or a restore reads. The first byte of an input names the sample
+//! that it goes with.
 
-use std::time::Duration;
+use std::io::Write;
 
-use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
+use serde::{Serialize, Serializer, ser::SerializeTuple};
 use sha2::{Digest, Sha256};
 
-use super::{Recovered, Store, StoreId, backup, codec, simulated::SimulatedDisk};
+use super::{
+    Recovered, Store, StoreId, backup, codec, label::LABEL_BYTES, simulated::SimulatedDisk,
+};
 use crate::{
-    extent::Extent,
-    ledger::{
-        Change, LedgerTime, State,
-        model::{Model, Traffic},
+    fuzzing::{
+        Target, join,
+        sample::{SAMPLES, Sample, image_of},
+        split,
+    },
+    ledger::State,
+};
+
+const STORE: StoreId = StoreId([1; 16]);
+/// Of a label, without its checksum.
+const LABEL_FIELD_BYTES: usize = LABEL_BYTES - 8;
+
+/// Records, and then bytes that follow the last of them in the file.
+pub const JOURNAL: Target = Target {
+    name: "journal",
+    run: |input| with_sample(input, journal),
+    seeds: || Sample::seeds(|sample| join(&sample.commits)),
+};
+
+/// The parts of an image, without the lengths that frame them in a store.
+pub const IMAGE: Target = Target {
+    name: "image",
+    run: |input| with_sample(input, image),
+    seeds: || {
+        Sample::seeds(|sample| {
+            let mut parts = Vec::new();
+            let keep = |frame: &[u8]| parts.write_all(&join([&frame[4..]]));
+            codec::write_image(&sample.state, keep).expect("a Vec takes any bytes");
+            parts
+        })
     },
 };
 
-const CASES_PER_SEED: u64 = 500;
+/// A byte that names a page or the witness, and then what to put in its place.
+pub const CHECKPOINT: Target =
+    Target { name: "checkpoint", run: |input| with_sample(input, checkpoint), seeds: pages };
 
-fn mutated(bytes: &[u8], rng: &mut SmallRng) -> Vec<u8> {
-    let mut bytes = bytes.to_vec();
-    for _ in 0..*[1, 1, 1, 2, 5].choose(rng).unwrap() {
-        let at = rng.random_range(0..=bytes.len());
-        let end = bytes.len().min(at + rng.random_range(1..10));
-        // 253 starts an eight-byte number in bincode.
-        let widest = [253, 255, 255, 255, 255, 255, 255, 255, 255];
-        match (rng.random_range(0..8), bytes.get_mut(at)) {
-            (0 | 1, Some(byte)) => *byte ^= 1 << rng.random_range(0..8),
-            (2 | 3, Some(byte)) => *byte = byte.wrapping_add(*[1, 255].choose(rng).unwrap()),
-            (4, Some(_)) => drop(bytes.splice(at..=at, widest)),
-            (5, _) => drop(bytes.splice(at..end, widest)),
-            (6, _) => drop(bytes.drain(at..end)),
-            _ => bytes.extend_from_within(at..end),
-        }
-    }
-    bytes
+/// A backup file without its two checksums.
+pub const BACKUP: Target = Target {
+    name: "backup",
+    run: |input| with_sample(input, restore),
+    seeds: || {
+        Sample::seeds(|sample| {
+            let (origin, mut file) =
+                (backup::Origin { store: STORE, commits: 9, unix_nanos: 7 }, Vec::new());
+            backup::write(origin, &sample.state, |bytes| file.write_all(bytes)).unwrap();
+            [&file[..LABEL_FIELD_BYTES], &[0; 8], &image_of(&sample.state)].concat()
+        })
+    },
+};
+
+fn with_sample(input: &[u8], decode: fn(&Sample, &[u8]) -> Option<State>) -> bool {
+    let Some((&number, rest)) = input.split_first() else { return false };
+    let sample = Sample::get(number);
+    let Some(state) = decode(sample, rest) else { return false };
+    sample.serve(state);
+    true
 }
 
-fn backup_of(state: &State) -> Vec<Vec<u8>> {
-    let (origin, mut pieces) =
-        (backup::Origin { store: StoreId([1; 16]), commits: 0, unix_nanos: 0 }, vec![]);
-    backup::write(origin, &state.snapshot(), |piece| {
-        pieces.push(piece.to_vec());
-        Ok::<(), ()>(())
-    })
-    .unwrap();
-    pieces
+fn stored(sample: &Sample) -> SimulatedDisk {
+    let disk = SimulatedDisk::new(0);
+    Store::create(disk.disk(), STORE, &sample.state.clone().into(), Vec::new()).unwrap();
+    disk
 }
 
-struct Fuzzer {
-    traffic: Traffic,
-    model: Model,
-    state: State,
-    accepted: u64,
+fn start(disk: &SimulatedDisk) -> Option<State> {
+    let recovered = Recovered::read(disk.disk()).ok()?;
+    Some(Store::resume(recovered).expect("a store that was read can be written").2)
 }
 
-impl Fuzzer {
-    /// Returns the changes, as one commit.
-    fn live(&mut self, requests: usize) -> Vec<Change> {
-        let (now, mut changes) = (self.state.now() + Duration::from_millis(300), Vec::new());
-        self.state.advance(now, &mut changes);
-        self.state.lapse_leases(&mut changes);
-        self.model.advance(now);
-        self.model.lapse_leases();
-        for _ in 0..requests {
-            self.model.excuse_lateness();
-            let request = self.traffic.request(&self.model);
-            assert_eq!(
-                self.state.execute(&request, &mut changes).ok(),
-                self.model.execute(&request)
-            );
-        }
-        self.model.excuse_lateness();
-        changes
-    }
+/// Bytes that bincode writes as they are.
+struct Raw<'a>(&'a [u8]);
 
-    fn serve(&mut self, mut state: State) {
-        self.accepted += 1;
-        for _ in 0..10 {
-            state.advance(state.now() + self.traffic.pause(), &mut Vec::new());
-            state.lapse_leases(&mut Vec::new());
-            let _ = state.execute(&self.traffic.request(&self.model), &mut Vec::new());
-            assert!(state.ledgers().all(|ledger| ledger.stats(state.now()).total > 0));
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut tuple = serializer.serialize_tuple(self.0.len())?;
+        for byte in self.0 {
+            tuple.serialize_element(byte)?;
         }
-        backup::read(&backup_of(&state).concat()[..]).expect("a served state can be read back");
+        tuple.end()
     }
 }
 
-fn fuzz(case: impl Fn(&mut Fuzzer)) {
-    let cases = std::env::var("FUZZ_CASES").map_or(20_000, |text| text.parse().unwrap());
-    let mut accepted = 0;
-    for seed in 0..cases / CASES_PER_SEED {
-        println!("seed {seed}");
-        let (traffic, model, state) = (Traffic::new(seed), Model::new(), State::default());
-        let mut fuzzer = Fuzzer { traffic, model, state, accepted: 0 };
-        for _ in 0..20 {
-            fuzzer.live(2);
-        }
-        (0..CASES_PER_SEED).for_each(|_| case(&mut fuzzer));
-        accepted += fuzzer.accepted;
+fn journal(sample: &Sample, input: &[u8]) -> Option<State> {
+    let (disk, (records, rest)) = (stored(sample), split(input));
+    let (mut store, ..) = Store::resume(Recovered::read(disk.disk()).unwrap()).unwrap();
+    for record in records {
+        store.reserve(record.len() as u64).unwrap();
+        store.commit(&Raw(record)).unwrap();
     }
-    println!("{accepted} of {cases} accepted");
-    assert!(accepted > 0 && accepted < cases, "the mutations are too wild, or do nothing");
+    let end = store.journal.position();
+    disk.disk().journals[usize::from(end.file)].write_at(rest, end.offset).unwrap();
+    start(&disk)
 }
 
-#[test]
-fn mutated_backups_are_refused_or_fit_to_serve() {
-    fuzz(|fuzzer| {
-        let (mut pieces, rng) = (backup_of(&fuzzer.state), &mut fuzzer.traffic.rng);
-        pieces.pop();
-        let (index, other) = (rng.random_range(2..pieces.len()), rng.random_range(2..pieces.len()));
-        match rng.random_range(0..10) {
-            0 => pieces.swap(index, other),
-            1 => pieces[index] = pieces[other].clone(),
-            2 => pieces[other - 2] = mutated(&pieces[other - 2], rng),
-            _ => {
-                let part = mutated(&pieces[index][4..], rng);
-                pieces[index] = [&(part.len() as u32).to_le_bytes(), &part[..]].concat();
-            }
-        }
-        let mut file = pieces.concat();
-        file.extend(Sha256::digest(&file));
-        if let Ok((_, state)) = backup::read(&file[..]) {
-            fuzzer.serve(state);
-        }
-    });
+fn image(_: &Sample, input: &[u8]) -> Option<State> {
+    let frame = |part: &[u8]| [&(part.len() as u32).to_le_bytes(), part].concat();
+    let image: Vec<u8> = split(input).0.into_iter().flat_map(frame).collect();
+    codec::read_image(&mut &image[..]).ok().filter(|state| state.audit().is_ok())
 }
 
-#[test]
-fn mutated_commits_are_refused_or_fit_to_serve() {
-    fuzz(|fuzzer| {
-        let mut state = backup::read(&backup_of(&fuzzer.state).concat()[..]).unwrap().1;
-        let (changes, mut record) = (fuzzer.live(4), Vec::new());
-        codec::encode(&(fuzzer.state.now(), changes), &mut record);
-        let record = mutated(&record, &mut fuzzer.traffic.rng);
-        if let Ok((time, changes)) = codec::decode::<(LedgerTime, Vec<Change>)>(&record, "it")
-            && state.replay(time, &changes).is_ok()
-            && state.audit().is_ok()
-        {
-            fuzzer.serve(state);
+/// The witness, the head, and the end of the manifest.
+fn pages() -> Vec<Vec<u8>> {
+    let mut seeds = Vec::new();
+    for number in 0..SAMPLES {
+        let disk = stored(Sample::get(number));
+        let machine = disk.machine();
+        seeds.push([&[number, 0], &machine.files[0].stable[..LABEL_FIELD_BYTES]].concat());
+        for (which, key) in [(1, 0), (2, machine.pages.len() as u64 - 1)] {
+            let page = codec::unseal(&machine.pages[&key], key).unwrap();
+            seeds.push([&[number, which], page].concat());
         }
-    });
+    }
+    seeds
 }
 
-#[test]
-fn mutated_checkpoints_and_files_are_refused_or_fit_to_serve() {
-    fuzz(|fuzzer| {
-        let disk = SimulatedDisk::new(0);
-        Store::create(disk.disk(), StoreId([1; 16]), &fuzzer.state, Vec::new()).unwrap();
-        {
-            let (machine, rng) = (&mut *disk.machine(), &mut fuzzer.traffic.rng);
-            // The head, the end of the manifest, or any page.
-            let last = machine.pages.len() as u64 - 1;
-            let key = *[0, 0, last, rng.random_range(0..=last)].choose(rng).unwrap();
-            if rng.random_ratio(1, 5) {
-                let file = &mut machine.files[rng.random_range(0..3)].stable;
-                *file = mutated(&file[..44], rng);
-                machine.restart(true);
-            } else {
-                let page = mutated(codec::unseal(&machine.pages[&key], key).unwrap(), rng);
-                machine.pages.insert(key, codec::seal(page, key));
-            }
-        }
-        if let Ok(recovered) = Recovered::read(disk.disk()) {
-            fuzzer.serve(Store::resume(recovered).unwrap().2);
-        }
-    });
+fn checkpoint(sample: &Sample, input: &[u8]) -> Option<State> {
+    let (disk, (&which, bytes)) = (stored(sample), input.split_first()?);
+    if let Some(back) = which.checked_sub(1) {
+        let pages = &mut disk.machine().pages;
+        let count = pages.len() as u64;
+        let key = (count - u64::from(back) % count) % count;
+        pages.insert(key, codec::seal(bytes.into(), key));
+    } else {
+        disk.disk().witness.write_at(&codec::seal(bytes.into(), 0), 0).unwrap();
+    }
+    start(&disk)
 }
 
-#[test]
-fn mutated_range_text_is_refused_or_means_what_it_prints() {
-    fuzz(|fuzzer| {
-        let rng = &mut fuzzer.traffic.rng;
-        let seed =
-            ["3-99", "0x10-0xff", " 7 ", "1-18446744073709551615", "é-１"].choose(rng).unwrap();
-        let text = String::from_utf8_lossy(&mutated(seed.as_bytes(), rng)).into_owned();
-        match text.parse::<Extent>() {
-            Ok(extent) => {
-                assert_eq!(extent.to_string().parse(), Ok(extent));
-                fuzzer.accepted += 1;
-            }
-            Err(error) => assert!(!error.to_string().contains(char::is_control), "{error}"),
-        }
-    });
+fn restore(_: &Sample, input: &[u8]) -> Option<State> {
+    let (label, rest) = input.split_at_checked(LABEL_FIELD_BYTES)?;
+    let mut file = [&codec::seal(label.into(), 0), rest].concat();
+    file.extend(Sha256::digest(&file));
+    backup::read(&file[..]).ok().map(|(_, state)| state)
 }

@@ -20,9 +20,9 @@ pub mod shortage;
 mod sled_pages;
 mod witness;
 
-#[cfg(test)]
-mod fuzz;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+#[cfg(any(test, fuzzing))]
 pub mod simulated;
 
 use std::sync::Arc;

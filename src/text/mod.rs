@@ -6,6 +6,8 @@
 #[cfg(feature = "server")]
 pub mod address;
 pub mod credentials;
+#[cfg(all(any(test, fuzzing), feature = "server"))]
+pub mod fuzz;
 pub mod pem;
 pub mod toml;
 

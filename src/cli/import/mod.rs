@@ -1,6 +1,8 @@
 //! `import`: making ledgers from another system's configuration and its list of handles in use.
 
 mod directives;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod orangefs;
 mod spool;
 

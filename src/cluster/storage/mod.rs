@@ -14,5 +14,5 @@ pub use {
     state_machine::{MemberSnapshot, Replayed, StateMachine, replay},
 };
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use format::Record;

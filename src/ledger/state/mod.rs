@@ -79,12 +79,12 @@ impl State {
     }
 
     /// Those that sessions have not acknowledged.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn session_replies(&self) -> u64 {
         self.sessions.replies()
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn replies_dropped_early(&self) -> u64 {
         self.replies.dropped_early
     }

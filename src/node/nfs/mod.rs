@@ -8,6 +8,8 @@ mod changes;
 mod create;
 mod dispatch;
 mod following;
+#[cfg(all(any(test, fuzzing), feature = "server"))]
+pub mod fuzz;
 mod handles;
 mod listing;
 mod mount;
@@ -114,17 +116,6 @@ impl Server {
             {
                 self.note(&error);
             }
-        }
-    }
-}
-
-/// Decodes whatever a client could send on a connection.
-#[cfg(fuzzing)]
-pub fn decode_for_fuzzing(mut stream: &[u8]) {
-    use futures_util::FutureExt;
-    while let Some(Ok(message)) = transport::read_message(&mut stream).now_or_never() {
-        if let Ok(call) = rpc::Call::decode(&message) {
-            drop(procedures::Procedure::decode(&call));
         }
     }
 }

@@ -50,7 +50,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    fn anyone() -> Self {
+    pub fn anyone() -> Self {
         Self { name: None, role: Role::Admin, ledgers: None, owner: None, has_keys: true }
     }
 

@@ -135,8 +135,18 @@ macro_rules! envelope {
     }};
 }
 
+#[cfg(any(test, fuzzing))]
+type Parser = fn(Bytes, &Caller) -> Result<Request, Status>;
+
 macro_rules! change_messages {
-    ($($message:ident($it:ident, $envelope:ident $(, dry if $is_dry:expr)?) => $action:expr;)*) => {$(
+    ($($message:ident($it:ident, $envelope:ident $(, dry if $is_dry:expr)?) => $action:expr;)*) => {
+        /// Every change by its name, for the fuzzer.
+        #[cfg(any(test, fuzzing))]
+        pub const PARSERS: &[(&str, Parser)] = &[$((stringify!($message), |bytes, caller| {
+            let message: proto::$message = crate::server::transport::grpc::decode(bytes)?;
+            Ok(message.into_request(caller)?.0)
+        })),*];
+    $(
         impl ChangeMessage for proto::$message {
             const NAME: &str = stringify!($message);
 

@@ -12,17 +12,22 @@ use rustix::process::Signal;
 
 use super::{Cluster, history::History};
 use crate::{
-    faults::workload::{FLAGS, Workload},
+    faults::{
+        crowd::Crowd,
+        workload::{FLAGS, Workload},
+    },
     support::*,
 };
 
 #[derive(Clone, Copy, Debug)]
-enum Fault {
+pub enum Fault {
     /// A few times on request, and then by its stop.
     HandOver,
     SlowLinks,
+    /// With it goes as large a minority as there can be.
     KillLeader,
     PauseLeader,
+    /// It is left on the smaller side of a partition.
     IsolateLeader,
     /// The others reach it, and it does not reach them.
     MuteLeader,
@@ -37,7 +42,7 @@ enum Fault {
 }
 use Fault::*;
 
-const FAULTS: [Fault; 12] = [
+pub const FAULTS: [Fault; 12] = [
     HandOver,
     SlowLinks,
     KillLeader,
@@ -57,7 +62,13 @@ pub const REPLIES: u64 = 60;
 /// Returns once the cluster has served in spite of it, if it can, and the fault has been mended.
 async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &mut StdRng) {
     let leader = cluster.leader_among(&cluster.ids).await;
-    let (others, follower) = (cluster.others(leader), *cluster.others(leader).choose(rng).unwrap());
+    let mut others = cluster.others(leader);
+    others.shuffle(rng);
+    let follower = others[0];
+    let mut minority = vec![leader];
+    if matches!(fault, KillLeader | IsolateLeader) {
+        minority.extend(others.drain(..cluster.ids.len() / 2 - 1));
+    }
     match fault {
         HandOver => {
             // The last release cannot.
@@ -70,9 +81,16 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
             cluster.links(|_, _| true).for_each(|link| link.delay(rng.random_range(0..100)));
             cluster.take(leader).kill();
         }
-        KillLeader => cluster.take(leader).kill(),
+        KillLeader => {
+            for id in minority {
+                cluster.take(id).kill();
+            }
+        }
         PauseLeader => cluster.running[&leader].freeze(),
-        IsolateLeader => cluster.isolate(leader),
+        IsolateLeader => {
+            let crosses = |from, to| minority.contains(&from) != minority.contains(&to);
+            cluster.links(crosses).for_each(Proxy::lose_requests);
+        }
         MuteLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_requests),
         DeafenLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_replies),
         TangleLinks => {
@@ -109,7 +127,7 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
     }
     if matches!(fault, ReplaceFollower | ReplaceLeader) {
         // So that the old members too reach the new one by links that can be broken.
-        for id in [cluster.ids[0], cluster.ids[1]] {
+        for id in cluster.others(*cluster.ids.last().unwrap()) {
             cluster.take(id).stop().await;
             cluster.start(id);
         }
@@ -128,6 +146,11 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
     let mut workload = Workload::with_requests_of(1000);
     let (mut rng, mut faults, mut calls) = (StdRng::seed_from_u64(seed), FAULTS, 0);
     faults.shuffle(&mut rng);
+    // The last release did not keep promise 8.
+    let is_crowded = cluster.releases.is_empty();
+    if is_crowded {
+        Crowd::prepare(&cluster.address(cluster.ids[0])).await;
+    }
     for (round, fault) in (0..).zip(faults) {
         println!("seed {seed}, round {round}: {fault:?}");
         let ledger = format!("history-{round}");
@@ -136,10 +159,12 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
             .ok();
         let history = History::record(&cluster.addresses(), &ledger, seed * 100 + round);
         let roaming = workload.roam(&cluster.addresses());
+        let turn = seed * FAULTS.len() as u64 + round;
+        let crowd = is_crowded.then(|| Crowd::start(&cluster.addresses(), turn));
         workload.progress(REPLIES).await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
         suffer(fault, &mut cluster, &workload, &mut rng).await;
-        drop(roaming);
+        drop((roaming, crowd));
         workload.failures().await;
         calls += history.assert_linearizable().await;
         workload.verify(&cluster.running[cluster.ids.choose(&mut rng).unwrap()]).await;
@@ -163,21 +188,20 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
     assert!(dumps.collect_vec().iter().all_equal(), "the members differ");
 }
 
-/// In two halves, which can run side by side.
-async fn suffer_half(half: u64) {
-    for seed in (0..rounds(20).div_ceil(FAULTS.len() as u64)).filter(|seed| seed % 2 == half) {
+async fn suffer_as(members: u64, first_seed: u64) {
+    for seed in (first_seed..).step_by(2).take(rounds(12).div_ceil(FAULTS.len() as u64) as usize) {
         // Each member has another number of threads.
         let flags = format!("{FLAGS} --threads #");
-        suffer_each_fault(Cluster::formed(3, &flags).await, seed).await;
+        suffer_each_fault(Cluster::formed(members, &flags).await, seed).await;
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_promises_hold_through_every_fault_with_even_seeds() {
-    suffer_half(0).await;
+async fn the_promises_hold_through_every_fault_with_three_members() {
+    suffer_as(3, 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_promises_hold_through_every_fault_with_odd_seeds() {
-    suffer_half(1).await;
+async fn the_promises_hold_through_every_fault_with_five_members() {
+    suffer_as(5, 1).await;
 }

@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{
     Cluster,
-    faults::{REPLIES, suffer_each_fault},
+    faults::{FAULTS, REPLIES, suffer_each_fault},
 };
 use crate::{
     faults::workload::{FLAGS, Workload},
@@ -109,7 +109,8 @@ async fn a_cluster_is_rolled_forward_and_back_and_upgraded_under_load() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the last release's binary, which .ci/release builds"]
 async fn the_promises_hold_through_every_fault_with_mixed_releases() {
-    for (seed, releases) in [(0, [Last, This]), (1, [This, Last])] {
+    for seed in 0..rounds(24).div_ceil(FAULTS.len() as u64) {
+        let releases = if seed % 2 == 0 { [Last, This] } else { [This, Last] };
         let cluster = Cluster::of_releases(&releases).await;
         assert_eq!(cluster.formats(), [1; 3]);
         suffer_each_fault(cluster, seed).await;

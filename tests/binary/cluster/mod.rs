@@ -9,6 +9,7 @@ pub mod history;
 mod last_release;
 mod learners;
 mod members;
+mod power_cut;
 mod slow;
 mod upgrade;
 

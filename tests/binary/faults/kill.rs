@@ -4,7 +4,10 @@ use std::time::Instant;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::workload::{FLAGS, ROUNDS_PER_STORE, Workload, threads, until_a_bad_moment};
+use super::{
+    crowd::Crowd,
+    workload::{FLAGS, ROUNDS_PER_STORE, Workload, threads, until_a_bad_moment},
+};
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -17,9 +20,13 @@ async fn nothing_is_lost_or_repeated_when_killed_under_load_and_in_start_up() {
 async fn kill_one_store(seed: u64) {
     let (mut server, folder) = Server::fresh(FLAGS);
     let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
+    Crowd::prepare(&server.address).await;
     for round in 0..ROUNDS_PER_STORE {
+        let crowd = Crowd::start(&[server.address.clone()], seed * ROUNDS_PER_STORE + round);
         workload.start(&server).await;
         until_a_bad_moment(folder.path(), round, &mut rng).await;
+        server.freeze();
+        drop(crowd);
         server.kill();
         workload.failures().await;
 

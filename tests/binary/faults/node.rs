@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 
 use rand::{RngExt, rngs::StdRng, seq::IteratorRandom};
 
-use super::workload::{Answer, Call};
+use super::{
+    calls::{Answer, Call},
+    operator::LASTING_KEY,
+};
 use crate::support::{proto::*, *};
 
 const MOST_OBJECTS: usize = 200;
+/// Longer than the life of a store in any test, so the lease never lapses.
+const LEASE: prost_types::Duration = prost_types::Duration { seconds: 3600, nanos: 0 };
 
 #[derive(Default)]
 pub struct Node {
@@ -35,16 +40,15 @@ impl Node {
 
     /// Also returns the handles that the call frees. No call is ever refused but for want of
     /// handles.
-    pub fn next_call(&mut self, rng: &mut StdRng, request_id: String) -> (Call, Vec<u64>) {
+    pub fn next_call(&mut self, rng: &mut StdRng) -> (Call, Vec<u64>) {
         let (ledger, owner, incarnation) = (String::new(), self.name.clone(), self.incarnation);
         if incarnation == 0 || !self.must_reconcile && rng.random_ratio(1, 40) {
             return (
                 Call::Start(StartOwnerRequest {
                     ledger,
                     owner,
-                    lease: None,
-                    request_id,
-                    sequence: None,
+                    lease: Some(LEASE),
+                    ..Default::default()
                 }),
                 vec![],
             );
@@ -58,13 +62,14 @@ impl Node {
                 .values()
                 .map(|(it, _)| grant(it.handle, it.handle, it.generation))
                 .collect();
-            let request =
-                ReconcileRequest { owner, incarnation, in_use, request_id, ..Default::default() };
+            let request = ReconcileRequest { owner, incarnation, in_use, ..Default::default() };
             return (Call::Reconcile(request), freed);
         }
 
-        let (key, value) =
-            (request_id.clone().into_bytes(), vec![7; 4096 >> rng.random_range(0..14)]);
+        let (key, value) = (
+            format!("{:x}", rng.random::<u128>()).into_bytes(),
+            vec![7; 4096 >> rng.random_range(0..14)],
+        );
         let has_room = self.objects.len() < MOST_OBJECTS;
         let mut chosen = self.objects.values_mut().choose(rng).map(|it| &mut it.0);
         let (handle, generation) = chosen.as_ref().map_or((0, 0), |it| (it.handle, it.generation));
@@ -72,16 +77,8 @@ impl Node {
             (0, Some(binding)) => {
                 (binding.key, binding.value) = (key.clone(), value.clone());
                 let (key, value, plain) = (Some(key), Some(value), BindRequest::default());
-                let request = BindRequest {
-                    handle,
-                    generation,
-                    key,
-                    value,
-                    owner,
-                    incarnation,
-                    request_id,
-                    ..plain
-                };
+                let request =
+                    BindRequest { handle, generation, key, value, owner, incarnation, ..plain };
                 (Call::Bind(request), vec![])
             }
             (1, Some(binding)) => {
@@ -93,8 +90,7 @@ impl Node {
                         generation,
                         owner,
                         incarnation,
-                        request_id,
-                        sequence: None,
+                        ..Default::default()
                     }),
                     vec![],
                 )
@@ -108,8 +104,7 @@ impl Node {
                     generation,
                     owner,
                     incarnation,
-                    request_id,
-                    sequence: None,
+                    ..Default::default()
                 };
                 (Call::Release(request), freed.into_iter().collect())
             }
@@ -120,9 +115,9 @@ impl Node {
                     parent: handle,
                     parent_generation: generation,
                     with_token: true,
+                    key_id: LASTING_KEY,
                     owner,
                     incarnation,
-                    request_id,
                     ..Default::default()
                 };
                 (Call::GetOrAllocate(request), vec![])

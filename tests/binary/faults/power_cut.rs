@@ -3,6 +3,7 @@
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
+    crowd::Crowd,
     volume::Volume,
     workload::{FLAGS, ROUNDS_PER_STORE, Workload, threads, until_a_bad_moment, until_folds_begin},
 };
@@ -25,16 +26,19 @@ async fn nothing_that_a_member_acknowledged_is_lost_in_a_power_cut() {
 }
 
 async fn cut_one_store(seed: u64, role: &str) {
-    let mut volume = Volume::new(128);
+    let mut volume = Volume::new(256);
     let mut server = Server::start(&volume.root(), &format!("{FLAGS} {role}"));
     let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
+    Crowd::prepare(&server.address).await;
     for round in 0..ROUNDS_PER_STORE {
+        let crowd = Crowd::start(&[server.address.clone()], seed * ROUNDS_PER_STORE + round);
         workload.start(&server).await;
         if round % 5 == 4 {
             until_folds_begin(&volume.root(), 3).await;
         }
         until_a_bad_moment(&volume.root(), round, &mut rng).await;
         server.freeze();
+        drop(crowd);
         let survivor = volume.after_power_cut();
         server.kill();
         workload.failures().await;

@@ -11,7 +11,11 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedMutRandom};
 use tokio::{sync::watch, task::JoinSet, time::timeout};
 use tonic::Status;
 
-use super::node::Node;
+use super::{
+    calls::{Answer, Call},
+    node::Node,
+    operator::Operator,
+};
 use crate::support::{proto::*, *};
 
 /// Lowest first, so that a freed handle is wanted again as soon as it is free.
@@ -20,7 +24,7 @@ pub const FLAGS: &str = "--ranges 1-400000 --reuse-delay 150ms --order lowest-fi
 pub const ROUNDS_PER_STORE: u64 = 10;
 const HANDLES: usize = 400_000;
 const DELAY: Duration = Duration::from_millis(150);
-const CLIENTS: u64 = 8;
+const CLIENTS: u64 = 9;
 const ROAMING_LIMIT: Duration = Duration::from_millis(700);
 
 #[derive(Clone, Copy, Default)]
@@ -38,46 +42,6 @@ struct Record {
     reuses: u64,
     /// The most allocations that a read has shown.
     allocations_read: u64,
-}
-
-#[derive(Clone, Debug)]
-pub enum Call {
-    Allocate(AllocateRequest),
-    Free(FreeRequest),
-    Start(StartOwnerRequest),
-    Reconcile(ReconcileRequest),
-    GetOrAllocate(GetOrAllocateRequest),
-    Bind(BindRequest),
-    Acquire(AcquireRequest),
-    Release(ReleaseRequest),
-}
-
-#[derive(Debug, Default, PartialEq)]
-pub struct Answer {
-    pub grants: Vec<Grant>,
-    pub number: u64,
-    pub token: Vec<u8>,
-}
-
-impl Call {
-    async fn send(&self, stub: &mut Stub) -> Result<Answer, Status> {
-        let mut answer = Answer::default();
-        match self.clone() {
-            Self::Allocate(it) => answer.grants = stub.allocate(it).await?.into_inner().grants,
-            Self::Free(it) => answer.number = stub.free(it).await?.into_inner().freed,
-            Self::Start(it) => answer.number = stub.start_owner(it).await?.into_inner().incarnation,
-            Self::Reconcile(it) => answer.number = stub.reconcile(it).await?.into_inner().missing,
-            Self::GetOrAllocate(it) => {
-                let found = stub.get_or_allocate(it).await?.into_inner();
-                answer.grants = vec![grant(found.handle, found.handle, found.generation)];
-                (answer.number, answer.token) = (found.created.into(), found.token);
-            }
-            Self::Bind(it) => drop(stub.bind(it).await?),
-            Self::Acquire(it) => answer.number = stub.acquire(it).await?.into_inner().references,
-            Self::Release(it) => answer.number = stub.release(it).await?.into_inner().references,
-        }
-        Ok(answer)
-    }
 }
 
 impl Record {
@@ -119,13 +83,18 @@ impl Session {
     }
 }
 
+/// What a client does.
+enum Role {
+    /// It allocates and frees, up to this many handles at a time.
+    Allocator(usize),
+    Node(Node),
+    Operator(Operator),
+}
+
 struct Caller {
     rng: StdRng,
-    /// The most handles in one of its requests.
-    size: usize,
+    role: Role,
     held: Vec<Grant>,
-    /// If there is one, it makes the calls instead.
-    node: Option<Node>,
     /// `None` if it keeps to request ids.
     session: Option<Session>,
     unanswered: Option<Call>,
@@ -135,19 +104,31 @@ struct Caller {
 
 impl Caller {
     fn next_call(&mut self) -> Call {
-        let request_id = format!("{:x}", self.rng.random::<u128>());
-        if let Some(node) = &mut self.node {
-            let (call, freed) = node.next_call(&mut self.rng, request_id);
-            freed.into_iter().for_each(|handle| self.record.lock().unwrap().freeing(handle));
-            return call;
-        }
+        let has_newest_format = self.session.as_ref().is_some_and(|it| it.id.is_some());
+        let mut call = match &mut self.role {
+            &mut Role::Allocator(size) => self.allocate_or_free(size, has_newest_format),
+            Role::Operator(operator) => operator.next_call(has_newest_format),
+            Role::Node(node) => {
+                let (call, freed) = node.next_call(&mut self.rng);
+                for handle in freed {
+                    self.record.lock().unwrap().freeing(handle);
+                }
+                call
+            }
+        };
         let sequence = self.session.as_mut().and_then(Session::next);
-        let request_id = if sequence.is_some() { String::new() } else { request_id };
-        let count = self.rng.random_range(1..=self.size);
-        if self.held.len() < count || self.held.len() < 4 * self.size && self.rng.random() {
+        call.identify(sequence, format!("{:x}", self.rng.random::<u128>()));
+        call
+    }
+
+    fn allocate_or_free(&mut self, size: usize, may_align: bool) -> Call {
+        let count = self.rng.random_range(1..=size);
+        if self.held.len() < count || self.held.len() < 4 * size && self.rng.random() {
+            let contiguous = may_align && self.rng.random_ratio(1, 4);
+            let align = if contiguous { 8 } else { 0 };
             return Call::Allocate(AllocateRequest {
-                request_id,
-                sequence,
+                contiguous,
+                align,
                 ..allocation(count as u64)
             });
         }
@@ -157,7 +138,7 @@ impl Caller {
             record.freeing(grant.first);
             grant
         };
-        Call::Free(FreeRequest { request_id, sequence, ..freeing((0..count).map(pick)) })
+        Call::Free(freeing((0..count).map(pick)))
     }
 
     /// Sends the unanswered call again, or else a new one. It may be cancelled.
@@ -167,7 +148,10 @@ impl Caller {
         }
         let call = self.unanswered.take().unwrap_or_else(|| self.next_call());
         self.unanswered = Some(call.clone());
-        let reply = call.send(stub).await;
+        let reply = match self.rng.random_ratio(1, 4) {
+            true => call.send_piped(stub).await,
+            false => call.send(stub).await,
+        };
         self.unanswered = None;
         let answer = match reply {
             Ok(answer) => answer,
@@ -196,8 +180,17 @@ impl Caller {
                 self.held.push(grant(handle, handle, generation));
             }
         }
-        self.node.iter_mut().for_each(|node| node.learn(&call, &answer));
-        self.session.iter_mut().for_each(|session| session.last_answered = session.last_number);
+        match (&mut self.role, &call) {
+            (Role::Node(node), _) => node.learn(&call, &answer),
+            (Role::Operator(operator), _) => operator.learn(&call, &answer),
+            (_, Call::Allocate(it)) if it.contiguous => {
+                assert!(matches!(answer.grants[..], [block] if block.first % it.align == 0));
+            }
+            _ => {}
+        }
+        if let Some(session) = &mut self.session {
+            session.last_answered = session.last_number;
+        }
         self.last_answered = Some((call, answer));
         Ok(())
     }
@@ -232,10 +225,13 @@ impl Workload {
         let record = Arc::new(Mutex::new(Record { handles, ..Record::default() }));
         let caller = |seed| Caller {
             rng: StdRng::seed_from_u64(seed),
-            size: [1, 30, most_handles][seed as usize % 3],
+            role: match seed {
+                0..6 => Role::Allocator([1, 30, most_handles][seed as usize % 3]),
+                6 | 7 => Role::Node(Node::new(format!("node-{seed}"))),
+                _ => Role::Operator(Operator::default()),
+            },
             held: Vec::new(),
-            node: (seed >= 6).then(|| Node::new(format!("node-{seed}"))),
-            session: (3..6).contains(&seed).then(Session::default),
+            session: matches!(seed, 3..=5 | 7..).then(Session::default),
             unanswered: None,
             last_answered: None,
             record: record.clone(),
@@ -320,9 +316,12 @@ impl Workload {
         for caller in self.idle.iter_mut().filter(|caller| caller.unanswered.is_some()) {
             caller.step(&mut stub).await.unwrap();
         }
-        for node in self.idle.iter().filter(|it| it.last_answered.is_some()).flat_map(|it| &it.node)
-        {
-            node.verify(&mut stub).await;
+        for caller in self.idle.iter().filter(|it| it.last_answered.is_some()) {
+            match &caller.role {
+                Role::Allocator(_) => {}
+                Role::Node(node) => node.verify(&mut stub).await,
+                Role::Operator(operator) => operator.verify(&mut stub).await,
+            }
         }
         let lists = eventually("four lists between two rotations", async || {
             let before = stats(&mut stub).await.rotations;

@@ -159,7 +159,7 @@ impl Heavy {
             let ledgers = (0..self.open_calls()).map(|number| format!("{self:?}-{number}"));
             let repeat = async |ledger: String| -> Result {
                 loop {
-                    self.round(stub.clone(), &ledger, extents).await?;
+                    self.round(stub.clone(), (&ledger, ""), extents).await?;
                     report.notify_one();
                 }
             };
@@ -183,7 +183,7 @@ impl Heavy {
         Running { stop, thread: thread::spawn(move || runtime.block_on(run)), progress }
     }
 
-    fn open_calls(self) -> usize {
+    pub fn open_calls(self) -> usize {
         match self {
             SmallCalls => 1000,
             DryRuns | Peeks | Descriptions => 200,
@@ -192,8 +192,11 @@ impl Heavy {
         }
     }
 
-    async fn round(self, mut stub: Stub, name: &str, extents: u64) -> Result {
+    /// `name` is for a ledger of its own, and plain allocations are made in `common`.
+    pub async fn round(self, mut stub: Stub, (name, common): (&str, &str), extents: u64) -> Result {
         let shared = || SHARED.to_string();
+        let allocation =
+            |count| AllocateRequest { ledger: common.into(), count, ..Default::default() };
         match self {
             DryRuns => drop(call!(stub.reconcile(dry_run()))),
             Peeks => {
@@ -210,16 +213,15 @@ impl Heavy {
             }
             Backups => drain(call!(stub.backup(BackupRequest {}))).await?,
             SmallCalls => {
-                call!(stub.allocate(AllocateRequest { count: 1, ..Default::default() }));
+                call!(stub.allocate(allocation(1)));
             }
             Pipelines => {
-                let allocate = AllocateRequest { count: 1, ..Default::default() };
-                let change = Some(pipeline_request::Change::Allocate(allocate));
+                let change = Some(pipeline_request::Change::Allocate(allocation(1)));
                 let changes = stream::repeat(PipelineRequest { change }).take(10_000);
                 drain(stub.pipeline(changes).await?.into_inner()).await?;
             }
             Tokens => {
-                let plain = AllocateRequest { count: TOKENS, ..Default::default() };
+                let plain = allocation(TOKENS);
                 let signed = call!(stub.allocate(AllocateRequest { with_tokens: true, ..plain }));
                 let present = |token| VerifyTokenRequest { token, ..Default::default() };
                 let tokens = signed.tokens.into_iter().map(present).collect();
@@ -309,6 +311,6 @@ impl Heavy {
     }
 }
 
-fn deletion(ledger: &str) -> DeleteLedgerRequest {
+pub fn deletion(ledger: &str) -> DeleteLedgerRequest {
     DeleteLedgerRequest { ledger: ledger.into(), force: true, ..Default::default() }
 }

@@ -27,6 +27,12 @@ struct Worker {
 }
 
 impl Worker {
+    fn new(seed: u64) -> Self {
+        let (told, in_doubt, handles, deleted) = Default::default();
+        let (directory, rng) = (seed.to_string(), StdRng::seed_from_u64(seed));
+        Self { directory, rng, told, in_doubt, handles, deleted }
+    }
+
     fn step(&mut self, mount: &mut Mount, directory: &Fh) -> Reply<()> {
         let [name, other] = [(); 2].map(|()| self.rng.random_range(0..8).to_string());
         self.in_doubt = self.told.clone();
@@ -104,14 +110,7 @@ fn suffer(
     mut strike: impl FnMut(&mut Rig, Server, &dyn Fn(), u64) -> PathBuf,
 ) {
     let mut rig = Rig::new("--ranges 1-1000 --reuse-delay 100ms");
-    let mut workers = [0, 1, 2].map(|seed| Worker {
-        directory: seed.to_string(),
-        rng: StdRng::seed_from_u64(seed),
-        told: Files::new(),
-        in_doubt: Files::new(),
-        handles: HashMap::new(),
-        deleted: Vec::new(),
-    });
+    let mut workers = [0, 1, 2].map(Worker::new);
     for round in 0..=rounds {
         let node = rig.serve(&format!("--volume {} --timeout 1s", volume.display()));
         if rig.server.is_none() {
@@ -174,6 +173,27 @@ fn nothing_that_a_node_acknowledged_is_lost_in_a_power_cut() {
         disk = survivor;
         disk.root().join("v")
     });
+}
+
+/// Under load, another client's sync would make up for one that is missing.
+#[test]
+#[ignore = "needs root, loop devices and mkfs.ext4"]
+fn a_nodes_last_reply_before_a_power_cut_is_kept() {
+    let (rig, mut disk, mut worker) = (Rig::new(""), Disk::new(32), Worker::new(3));
+    for round in 0..rounds(16) {
+        let node = rig.serve(&format!("--volume {}", disk.root().join("v").display()));
+        let mut mount = Mount::of(&node);
+        worker.verify(&mut mount);
+        let directory = mount.look_up(&mount.root.clone(), &worker.directory).unwrap();
+        for _ in 0..3 + round % 3 {
+            worker.step(&mut mount, &directory).unwrap();
+            worker.told = worker.in_doubt.clone();
+        }
+        node.freeze();
+        let survivor = disk.after_power_cut();
+        node.kill();
+        disk = survivor;
+    }
 }
 
 #[test]

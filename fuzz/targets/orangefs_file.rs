@@ -1,0 +1,3 @@
+#![no_main]
+
+trove_ledger_fuzz::target!(ORANGEFS_FILE);

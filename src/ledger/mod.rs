@@ -16,6 +16,7 @@ mod state;
 mod time;
 
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub mod model;
 #[cfg(test)]
 mod tests;

@@ -16,7 +16,7 @@ use crate::{
         sample::{Sample, image_of},
         split,
     },
-    ledger::{Request, State},
+    ledger::{FormatVersion, Request, State},
     proto::*,
     store::{backup, codec},
 };
@@ -42,7 +42,10 @@ pub const GRPC_REQUEST: Target = Target {
         // Reading an image back finishes the merges, which each has taken at its own pace.
         let [leader, follower] =
             [leader, follower].map(|state| backup::through_bytes(&state.snapshot()));
-        assert!(image_of(&leader.snapshot()) == image_of(&follower.snapshot()));
+        // In the first format, a follower has to guess who sent a request.
+        if leader.format() > FormatVersion::FIRST {
+            assert!(image_of(&leader.snapshot()) == image_of(&follower.snapshot()));
+        }
         is_accepted
     },
     seeds: || Sample::seeds(|_| join(calls())),

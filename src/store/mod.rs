@@ -23,6 +23,7 @@ mod witness;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub mod simulated;
 
 use std::sync::Arc;

@@ -17,6 +17,8 @@ mod import;
 mod last_release;
 mod lifecycle;
 mod log;
+#[cfg(feature = "node")]
+mod manual;
 mod monitoring;
 mod names;
 mod neighbours;

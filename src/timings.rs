@@ -40,7 +40,9 @@ mod tests {
     fn one_pause_is_not_usual_and_old_timings_are_forgotten() {
         let mut timings = Timings::default();
         let mut after = |millis: &[u64]| {
-            millis.iter().for_each(|&it| timings.note(Duration::from_millis(it)));
+            for &took in millis {
+                timings.note(Duration::from_millis(took));
+            }
             [timings.shortest(), timings.usual(), timings.longest()].map(|it| it.as_millis())
         };
         assert_eq!(after(&[]), [0, 0, 0]);

@@ -208,7 +208,9 @@ impl ExtentList {
                 keys.last().and_then(|&last| self.pages.seek(last)).and_then(Cursor::after)
         {
             let mut both = Writer::default();
-            Reader::new(out.bytes()).for_each(|run| both.push(run));
+            for run in Reader::new(out.bytes()) {
+                both.push(run);
+            }
             both.end_with(Reader::new(next.bytes()));
             keys.push(next.key());
             out = both;
@@ -217,7 +219,8 @@ impl ExtentList {
             && out.bytes().len() <= sizes::LIST_PAGE_BYTES.get()
         {
             let longest = Reader::new(out.bytes()).longest();
-            return self.pages.replace(*old, first.extent.first, longest, out.bytes());
+            self.pages.replace(*old, first.extent.first, longest, out.bytes());
+            return;
         }
         let mut put = |bytes: &[u8]| {
             if let Some(key) = put_page(&mut self.pages, bytes) {

@@ -76,6 +76,10 @@ pub fn difference(extents: &[Extent], others: &[Extent]) -> Vec<Extent> {
 /// Sorted, with neighbours and repeats joined.
 pub fn joined(mut extents: Vec<Extent>) -> Vec<Extent> {
     extents.sort_unstable();
-    extents.dedup_by(|next, kept| kept.join(*next).map(|both| *kept = both).is_some());
+    extents.dedup_by(|next, kept| {
+        let Some(both) = kept.join(*next) else { return false };
+        *kept = both;
+        true
+    });
     extents
 }

@@ -89,7 +89,9 @@ impl Table {
         new.extend_from_slice(next.map_or(&[], Cursor::bytes));
         let mut stale = [page, next].map(|page| page.map(Cursor::key));
         self.put_pages(&new, &mut stale);
-        stale.into_iter().flatten().for_each(|key| self.0.remove(key));
+        for key in stale.into_iter().flatten() {
+            self.0.remove(key);
+        }
     }
 
     /// Makes the table again in one pass. `edit` adds to its last argument what a record becomes.
@@ -119,8 +121,9 @@ impl Table {
     fn put_pages(&mut self, records: &[u8], stale: &mut [Option<u64>; 2]) {
         let Some(((key, _), mut upper)) = split_first(records) else { return };
         if records.len() <= sizes::TABLE_PAGE_BYTES.get() || upper.is_empty() {
-            stale.iter_mut().for_each(|old| *old = old.filter(|&old| old != key));
-            return self.0.insert(key, 0, records.into());
+            *stale = stale.map(|old| old.filter(|&old| old != key));
+            self.0.insert(key, 0, records.into());
+            return;
         }
         while let Some((_, rest)) = split_first(upper).filter(|it| it.1.len() * 2 >= records.len())
         {

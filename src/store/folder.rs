@@ -69,7 +69,9 @@ impl Folder {
         let path = std::path::absolute(path).doing("find", "the folder")?;
         let absent = path.ancestors().take_while(|folder| !folder.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path).doing("make", "the folder")?;
-        path.ancestors().skip(1).take(absent).try_for_each(sync_path)?;
+        for parent in path.ancestors().skip(1).take(absent) {
+            sync_path(parent)?;
+        }
         Self::lock(&path)
     }
 
@@ -132,7 +134,9 @@ impl Folder {
             remove(&self.path, name)?;
         }
 
-        REQUIRED_FILES.into_iter().try_for_each(|name| self.make_file(name))?;
+        for name in REQUIRED_FILES {
+            self.make_file(name)?;
+        }
         let id = StoreId::random();
         Store::create(self.open_files(Access::Write)?, id, state, raft_state)?;
         self.sync()?;
@@ -168,18 +172,14 @@ impl Folder {
 
     fn open_files(&self, access: Access<'_>) -> Result<Disk, Error> {
         let open = |name: &str| -> Result<Box<dyn disk::File>, Error> {
-            let mut options = File::options();
-            let file = match options
-                .read(true)
-                .write(access == Access::Write)
-                .open(self.path.join(name))
-            {
-                Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-                Err(_) if matches!(access, Access::Salvage { .. }) => return Ok(Box::new(Missing)),
-                Err(_) => return Err(Error::Damaged(format!("the file {name:?} is missing"))),
-                Ok(file) => Ok(file),
-            };
-            Ok(Box::new(file.doing("open", name)?))
+            let path = self.path.join(name);
+            match File::options().read(true).write(access == Access::Write).open(path) {
+                Err(error) if error.kind() == ErrorKind::NotFound => match access {
+                    Access::Salvage { .. } => Ok(Box::new(Missing)),
+                    _ => Err(Error::Damaged(format!("the file {name:?} is missing"))),
+                },
+                opened => Ok(Box::new(opened.doing("open", name)?)),
+            }
         };
         let witness = open(WITNESS_FILE)?;
         // A newer format may have other files, and must be named as that rather than as damage.

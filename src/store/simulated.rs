@@ -166,7 +166,9 @@ impl Pages for SimulatedDisk {
 
     fn sync(&mut self) -> Result<(), Error> {
         let mut machine = self.machine();
-        machine.step().doing("sync", "the pages").map(|()| machine.write_back_pages(true))
+        machine.step().doing("sync", "the pages")?;
+        machine.write_back_pages(true);
+        Ok(())
     }
 }
 
@@ -180,7 +182,9 @@ impl File for SimulatedFile {
 
     fn resize(&self, size: u64) -> io::Result<()> {
         let mut machine = self.0.machine();
-        machine.step().map(|()| machine.files[self.1].cached.resize(size as usize, 0))
+        machine.step()?;
+        machine.files[self.1].cached.resize(size as usize, 0);
+        Ok(())
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {

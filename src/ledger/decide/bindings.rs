@@ -57,7 +57,9 @@ impl Ledger {
                     Some(object) => (self.confirm(object, party), object),
                     None => self.decide_new(key, value, *parent, party, context)?,
                 };
-                signing.iter().try_for_each(|it| self.check_confinement(object.grant(), it))?;
+                if let Some(signing) = signing {
+                    self.check_confinement(object.grant(), signing)?;
+                }
                 let tokens = signer.map_or(Vec::new(), |signer| signer.sign(&[object.grant()]));
                 let found = Found { object, created: found.is_none(), tokens };
                 Ok((edits, Outcome::Found(Box::new(found))))

@@ -68,7 +68,9 @@ impl Ledger {
     pub(super) fn decide_claim(&self, named: &[Extent], party: Option<Party<'_>>) -> Decision {
         let extents = self.all_free(named)?;
         let count = count_handles(extents.iter().copied());
-        party.map(|party| party.allow(count, count)).transpose()?;
+        if let Some(party) = party {
+            party.allow(count, count)?;
+        }
         self.grant(extents, party).map(|(edits, grants)| (edits, Outcome::Granted(grants)))
     }
 
@@ -91,8 +93,12 @@ impl Ledger {
             overflow.extend(rest);
         }
         let mut edits = Edits::new();
-        edits.extend((!recent.is_empty()).then_some(Edit::Free(recent)));
-        edits.extend((!overflow.is_empty()).then_some(Edit::FreeToOverflow(overflow)));
+        if !recent.is_empty() {
+            edits.push(Edit::Free(recent));
+        }
+        if !overflow.is_empty() {
+            edits.push(Edit::FreeToOverflow(overflow));
+        }
         Ok((edits, Outcome::Number(freed)))
     }
 

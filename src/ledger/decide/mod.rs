@@ -141,7 +141,9 @@ impl Ledger {
     /// A copy as it would be after `edits`.
     fn trial(&self, edits: &[Edit], now: LedgerTime) -> Self {
         let mut after = self.clone();
-        edits.iter().for_each(|edit| after.apply(edit, now));
+        for edit in edits {
+            after.apply(edit, now);
+        }
         after
     }
 }

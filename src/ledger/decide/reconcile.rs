@@ -18,7 +18,9 @@ fn sample(extents: impl Iterator<Item = Extent>, limit: usize) -> Sample {
     let mut sample = Sample::default();
     for extent in extents.coalesce(|a, b| a.join(b).ok_or((a, b))) {
         sample.handles += extent.count();
-        sample.extents.extend((sample.extents.len() < limit).then_some(extent));
+        if sample.extents.len() < limit {
+            sample.extents.push(extent);
+        }
     }
     sample
 }

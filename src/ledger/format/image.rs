@@ -128,7 +128,9 @@ impl Snapshot {
             emit_lists(ledger, &mut emit)?;
             emit_owners(ledger, self.format, &mut emit)?;
             emit_bindings(ledger, &mut emit)?;
-            ledger.exports.iter().try_for_each(|export| emit(Part::Export(export.clone())))?;
+            for export in ledger.exports.iter() {
+                emit(Part::Export(export.clone()))?;
+            }
         }
         for (name, &Remains { generation, ref held, until }) in self.deleted.iter() {
             let totals = emit_extents(held.iter(), &mut emit)?;

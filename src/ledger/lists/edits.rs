@@ -92,7 +92,9 @@ impl Ledger {
                 self.start_delay_of_all(leaked, now);
             }
             Edit::Reinstate(owner, handles) => {
-                handles.iter().for_each(|&it| self.reinstate(*owner, it))
+                for &named in handles {
+                    self.reinstate(*owner, named);
+                }
             }
             &Edit::FreeOwned(owner) => {
                 let handles = self.owners.take_all(owner);
@@ -121,7 +123,9 @@ impl Ledger {
             }
             Edit::FinishImport => {
                 let moved = self.header.counters.moved();
-                self.header.import.iter_mut().for_each(|it| it.moved_at_finish = Some(moved));
+                if let Some(import) = &mut self.header.import {
+                    import.moved_at_finish = Some(moved);
+                }
                 (self.header.paused, self.header.reshaped) = (false, false);
                 // Claiming may have emptied the one list and not the other.
                 if self.recently_freed.extents.is_empty() {
@@ -219,7 +223,8 @@ impl Ledger {
 
     fn reinstate(&mut self, owner: OwnerId, Named { extent: window, generation }: Named) {
         let Some(generation) = generation.map(Generation::get) else {
-            return self.owners.assign_unconfirmed(window, Some(owner));
+            self.owners.assign_unconfirmed(window, Some(owner));
+            return;
         };
         let (all, allocated) = ([Run { extent: window, tag: 0 }], self.allocated.clone());
         let lives = |wanted: fn(&u64, &u64) -> bool| {
@@ -231,7 +236,9 @@ impl Ledger {
             // better.
             let misled: Vec<OwnerId> =
                 self.owners.confirmed(extent).map(|it| it.1.record.id).collect();
-            misled.into_iter().filter(|&id| id != owner).for_each(|id| self.owners.end(id));
+            for id in misled.into_iter().filter(|&id| id != owner) {
+                self.owners.end(id);
+            }
             let handles = Handles::Few(&[extent]);
             self.owners.assign(&handles, None);
             self.recently_freed.remove(&handles);
@@ -239,8 +246,9 @@ impl Ledger {
             self.bindings.remove_all(&handles);
             self.take_as(&handles, generation);
         }
-        without(all, lives(u64::gt))
-            .for_each(|run| self.owners.assign_unconfirmed(run.extent, Some(owner)));
+        for run in without(all, lives(u64::gt)) {
+            self.owners.assign_unconfirmed(run.extent, Some(owner));
+        }
     }
 
     fn adopt(&mut self, handles: &Handles<'_>) {

@@ -67,7 +67,9 @@ impl Book {
         let fits = |field: &[u8]| field.len() <= MAX_FIELD_BYTES;
         match action {
             BindingAction::GetOrAllocate { key, value, parent, acquire, signing } => {
-                (!key.is_empty() && fits(key) && fits(value)).then_some(())?;
+                if key.is_empty() || !fits(key) || !fits(value) {
+                    return None;
+                }
                 let found = self.objects.slots.iter().position(|object| object.key == key);
                 let index = if let Some(index) = found {
                     self.held(&[self.link(index).grant().into()], owner.filter(|_| *acquire))?;
@@ -91,7 +93,9 @@ impl Book {
                 Some(Outcome::Found(Box::new(Found { object, created: found.is_none(), tokens })))
             }
             BindingAction::Bind { handle, key, value, parent } => {
-                key.iter().chain(value).all(|field| fits(field)).then_some(())?;
+                if !key.iter().chain(value).all(|field| fits(field)) {
+                    return None;
+                }
                 let index = self.held(&[*handle], owner)?[0];
                 if let Some(parent) = *parent {
                     self.objects.slots[index].parent = self.parent_for(Some(index), parent)?;

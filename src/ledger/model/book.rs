@@ -104,7 +104,9 @@ impl Book {
 
     pub fn disturb(&mut self) {
         self.disturbed = true;
-        self.slots.iter_mut().for_each(|slot| slot.deadline = None);
+        for slot in &mut self.slots {
+            slot.deadline = None;
+        }
     }
 
     pub fn rotate(&mut self, now: LedgerTime) {
@@ -228,7 +230,9 @@ impl Book {
     }
 
     pub fn add(&mut self, indexes: Vec<usize>, now: LedgerTime) {
-        indexes.into_iter().for_each(|index| self.slots[index].list = Some(List::Free));
+        for index in indexes {
+            self.slots[index].list = Some(List::Free);
+        }
         let (list, until) = (self.intake(now), self.held_until);
         for index in self.on(List::Free) {
             if self.slots[index].held && now < until {
@@ -310,7 +314,9 @@ impl Book {
                     return None;
                 }
                 self.reserve(ranges, false)?;
-                indexes.into_iter().for_each(|index| self.slots[index].list = None);
+                for index in indexes {
+                    self.slots[index].list = None;
+                }
             }
             &Action::Update { delay, cutoff, shorten_waiting } => {
                 let owed =

@@ -91,7 +91,9 @@ impl Model {
 
     /// The timer is going to be late, as on a full disk.
     pub fn excuse_lateness(&mut self) {
-        self.books.iter_mut().for_each(Book::disturb);
+        for book in &mut self.books {
+            book.disturb();
+        }
     }
 
     /// The tables that have been full.
@@ -116,7 +118,9 @@ impl Model {
             Action::RetireKey(id) => shared.signer.retire(id)?,
             Action::Upgrade(version) => {
                 if version > shared.format {
-                    self.books.iter_mut().for_each(Book::forget_when_heard);
+                    for book in &mut self.books {
+                        book.forget_when_heard();
+                    }
                 }
                 Outcome::Number(mem::replace(&mut shared.format, version).0.into())
             }

@@ -107,10 +107,9 @@ impl Book {
                 let (room, outcome) = (self.room(owner?), self.execute_on_lists(action, now)?);
                 let indexes = self.grants_of(&outcome).1;
                 if let Some(name) = owner? {
-                    indexes
-                        .iter()
-                        .all(|&i| self.confirmed_by(i).is_none_or(|other| other == name))
-                        .then_some(())?;
+                    if indexes.iter().any(|&i| self.confirmed_by(i).is_some_and(|it| it != name)) {
+                        return None;
+                    }
                     self.give(&indexes, owner?)?;
                 }
                 (*adopt || indexes.len() as u64 <= room).then_some(outcome)

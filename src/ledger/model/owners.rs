@@ -89,7 +89,9 @@ impl Book {
     }
 
     pub fn forget_when_heard(&mut self) {
-        self.objects.holders.values_mut().for_each(|holder| holder.heard = None);
+        for holder in self.objects.holders.values_mut() {
+            holder.heard = None;
+        }
     }
 
     fn end(holder: &mut Holder) {
@@ -133,9 +135,9 @@ impl Book {
                 let incarnation = shared.last_incarnation;
                 let leased = lease.map(|term| Lease { term, expires: now + term });
                 self.holder(name?)?.state = OwnerState::Started { incarnation, lease: leased };
-                self.owned_by(name?)
-                    .into_iter()
-                    .for_each(|i| self.objects.slots[i].unconfirmed = true);
+                for index in self.owned_by(name?) {
+                    self.objects.slots[index].unconfirmed = true;
+                }
                 lease
                     .is_none_or(|term| term >= Duration::from_secs(1))
                     .then_some(Outcome::Number(incarnation))
@@ -243,7 +245,9 @@ impl Book {
         let is_possible = |&(index, generation): &(usize, Option<u64>)| {
             self.slots[index].list.is_some() && generation <= Some(self.generation)
         };
-        stated.iter().all(is_possible).then_some(())?;
+        if !stated.iter().all(is_possible) {
+            return None;
+        }
         let bare =
             in_use.iter().filter(|it| it.generation.is_none()).map(|it| it.extent).collect_vec();
         self.execute_on_lists(&Action::Claim { extents: bare, adopt: true }, now);

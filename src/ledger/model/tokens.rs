@@ -31,13 +31,20 @@ impl Signer {
         while id == 0 || self.keys.iter().any(|key| key.0 == id) {
             id = id.wrapping_add(1);
         }
-        (self.keys.len() < MAX_KEYS).then(|| self.keys.push((id, secret)))?;
+        if self.keys.len() >= MAX_KEYS {
+            return None;
+        }
+        self.keys.push((id, secret));
         Some(Outcome::Number(id.into()))
     }
 
     pub fn retire(&mut self, id: u32) -> Option<Outcome> {
         let index = self.keys.iter().position(|key| u32::from(key.0) == id)?;
-        (index + 1 < self.keys.len()).then(|| self.keys.remove(index)).map(|_| Outcome::Done)
+        if index + 1 == self.keys.len() {
+            return None;
+        }
+        self.keys.remove(index);
+        Some(Outcome::Done)
     }
 
     pub fn sign(&mut self, book: &Book, grants: &[Grant], signing: &Signing) -> Option<Vec<Token>> {

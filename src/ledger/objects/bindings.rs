@@ -146,13 +146,18 @@ impl Bindings {
         }
         let (count, bytes) = self.totals_with(handle, new);
         if old.key != new.key {
-            let [left, joined] = [old.key, new.key].map(|it| (!it.is_empty()).then(|| digest(it)));
+            let [old_digest, new_digest] =
+                [old.key, new.key].map(|it| (!it.is_empty()).then(|| digest(it)));
             let is_taken = |digest| self.sharing(digest).any(|it| self.get(it).key == new.key);
-            if joined.is_some_and(is_taken) {
+            if new_digest.is_some_and(is_taken) {
                 return false;
             }
-            left.into_iter().for_each(|digest| self.index(digest, handle, false));
-            joined.into_iter().for_each(|digest| self.index(digest, handle, true));
+            if let Some(digest) = old_digest {
+                self.index(digest, handle, false);
+            }
+            if let Some(digest) = new_digest {
+                self.index(digest, handle, true);
+            }
         }
         self.by_handle.set(handle, &if new == Binding::BARE { Vec::new() } else { new.pack() });
         (self.count, self.bytes) = (count, bytes);
@@ -222,7 +227,8 @@ impl Bindings {
         (self.count, self.bytes) =
             (self.count - gone.len() as u64, self.bytes - sizes.iter().sum::<u64>());
         if self.count == 0 {
-            return *self = Self::default();
+            *self = Self::default();
+            return;
         }
         let stays = |handle: u64| gone.binary_search(&handle).is_err();
         self.by_handle

@@ -109,7 +109,9 @@ impl Exports {
 
     /// Replaces any export that has its name or its number.
     pub(in crate::ledger) fn put(&mut self, export: Export) {
-        self.named(&export.name).map(|old| old.number).into_iter().for_each(|it| self.remove(it));
+        if let Some(old) = self.named(&export.name) {
+            self.remove(old.number);
+        }
         self.remove(export.number);
         self.last_number = self.last_number.max(export.number);
         let export = Arc::new(export);
@@ -118,6 +120,8 @@ impl Exports {
     }
 
     pub(in crate::ledger) fn remove(&mut self, number: u32) {
-        self.by_number.remove(&number).map(|export| self.by_name.remove(&export.name));
+        if let Some(export) = self.by_number.remove(&number) {
+            self.by_name.remove(&export.name);
+        }
     }
 }

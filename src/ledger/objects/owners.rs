@@ -172,7 +172,9 @@ impl Owners {
     pub(in crate::ledger) fn remove(&mut self, id: OwnerId) {
         self.take_all(id);
         self.set_state(id, OwnerState::Ended);
-        self.by_id.remove(&id).map(|owner| self.ids.remove(&owner.record.name));
+        if let Some(owner) = self.by_id.remove(&id) {
+            self.ids.remove(&owner.record.name);
+        }
     }
 
     pub(in crate::ledger) fn set_quota(&mut self, id: OwnerId, quota: Option<u64>) {
@@ -196,7 +198,9 @@ impl Owners {
     pub(in crate::ledger) fn set_state(&mut self, id: OwnerId, state: OwnerState) {
         let Some(owner) = self.by_id.get_mut(&id) else { return };
         let old = mem::replace(&mut owner.record.state, state);
-        old.lease().map(|lease| self.expiries.remove(&(lease.expires, id)));
+        if let Some(lease) = old.lease() {
+            self.expiries.remove(&(lease.expires, id));
+        }
         self.expiries.extend(state.lease().map(|lease| (lease.expires, id)));
     }
 
@@ -217,7 +221,9 @@ impl Owners {
     }
 
     pub(in crate::ledger) fn end_all(&mut self) {
-        self.by_id.clone().keys().for_each(|&id| self.end(id));
+        for &id in self.by_id.clone().keys() {
+            self.end(id);
+        }
     }
 
     pub(in crate::ledger) fn unconfirmed_mut(&mut self, id: OwnerId) -> Option<&mut ExtentList> {

@@ -90,12 +90,17 @@ impl Ledger {
         if export.read_only && by.write {
             return (Some(Denial::ReadOnly), 0);
         }
+        if !export.subtree_check {
+            return (None, 0);
+        }
         let mut steps = 0;
-        let mut lineage =
-            self.lineage(object).take(sizes::MAX_DEPTH.get() + 1).inspect(|_| steps += 1);
-        let is_outside = export.subtree_check && !lineage.any(|link| link == export.root);
-        drop(lineage);
-        (is_outside.then_some(Denial::OutsideSubtree), steps)
+        for link in self.lineage(object).take(sizes::MAX_DEPTH.get() + 1) {
+            steps += 1;
+            if link == export.root {
+                return (None, steps);
+            }
+        }
+        (Some(Denial::OutsideSubtree), steps)
     }
 }
 
@@ -110,8 +115,12 @@ impl Snapshot {
         let ledger = self.ledgers.named(ledger)?;
         let count = count_handles(grants.iter().copied().map(Grant::extent));
         let signer = ledger.signer(self.keys(), signing, count)?;
-        grants.iter().try_for_each(|&grant| ledger.check_allocated(Named::from(grant)))?;
-        grants.iter().try_for_each(|&grant| ledger.check_confinement(grant, signing))?;
+        for &grant in grants {
+            ledger.check_allocated(Named::from(grant))?;
+        }
+        for &grant in grants {
+            ledger.check_confinement(grant, signing)?;
+        }
         Ok(signer.sign(grants))
     }
 
@@ -177,6 +186,8 @@ impl State {
     pub(in crate::ledger) fn alter_keys(&mut self, alter: impl FnOnce(&mut Vec<Key>)) -> bool {
         let mut keys = self.keys().map_or(&[][..], Keyring::keys).to_vec();
         alter(&mut keys);
-        Keyring::new(keys).map(|keys| self.keys = Some(keys.into())).is_some()
+        let Some(keys) = Keyring::new(keys) else { return false };
+        self.keys = Some(keys.into());
+        true
     }
 }

@@ -121,7 +121,9 @@ impl Default for Queue {
 impl From<Entries> for Queue {
     fn from(entries: Entries) -> Self {
         let mut queue = Self::default();
-        entries.iter().for_each(|entry| queue.enter(entry));
+        for entry in entries.iter() {
+            queue.enter(entry);
+        }
         Self { entries, ..queue }
     }
 }
@@ -191,7 +193,9 @@ impl Queue {
         let tenant = self.tenants.entry(id).or_default();
         self.by_weight.remove(&(tenant.weight, id));
         tenant.by_weight.remove(&(old, sender));
-        tenant.by_weight.extend((new > 0).then_some((new, sender)));
+        if new > 0 {
+            tenant.by_weight.insert((new, sender));
+        }
         tenant.weight = tenant.weight + new - old;
         self.weight = self.weight + new - old;
         if tenant.weight > 0 {

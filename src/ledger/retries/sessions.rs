@@ -198,7 +198,9 @@ pub struct Sessions {
 impl From<SessionsSnapshot> for Sessions {
     fn from(by_id: SessionsSnapshot) -> Self {
         let mut sessions = Self::default();
-        by_id.values().for_each(|session| sessions.enter(session));
+        for session in by_id.values() {
+            sessions.enter(session);
+        }
         Self { by_id, ..sessions }
     }
 }
@@ -343,7 +345,13 @@ impl Sessions {
 
     /// Ends those that have been idle the longest. False if there are too few.
     pub fn end_idlest(&mut self, count: u32) -> bool {
-        (0..count).all(|_| self.by_end.first().copied().is_some_and(|(_, id)| self.end(id)))
+        for _ in 0..count {
+            let Some(&(_, id)) = self.by_end.first() else { return false };
+            if !self.end(id) {
+                return false;
+            }
+        }
+        true
     }
 }
 

@@ -115,7 +115,9 @@ impl State {
         if is_new {
             self.rotations.update(id, None, ledger.next_rotation());
             self.lapses.update(id, None, ledger.next_lapse());
-            self.merging.extend((!ledger.free.is_merged()).then_some(id));
+            if !ledger.free.is_merged() {
+                self.merging.insert(id);
+            }
         }
         is_new
     }

@@ -59,7 +59,9 @@ impl State {
                 return Ok(Outcome::Done);
             }
             Action::Upgrade(version) => {
-                changes.extend((version > self.format).then_some(Change::Upgrade(version)));
+                if version > self.format {
+                    changes.push(Change::Upgrade(version));
+                }
                 return Ok(Outcome::Number(self.format.0.into()));
             }
             Action::Session(action) => return self.decide_session(request, action, changes),
@@ -67,19 +69,18 @@ impl State {
                 self.require_format_2("reserved ranges")?
             }
             Action::Create { ref ranges, ref reserved, settings, paused } => {
-                let made = self.decide_creation(name, ranges, settings, paused)?;
-                if let Some(made) = made {
+                if let Some([create, add_ranges]) =
+                    self.decide_creation(name, ranges, settings, paused)?
+                {
                     let mut reservation = None;
                     if !reserved.is_empty() {
                         self.require_format_2("reserved ranges")?;
                         reservation = Some(Ledger::decide_first_reservation(ranges, reserved)?);
                     }
+                    changes.push(create);
                     // Before the ranges, or a ledger that starts paused would count as reshaped.
-                    let reservation = reservation.map(|edit| Change::Edit(self.next_id, edit));
-                    let [create, add_ranges] = made;
-                    changes.extend(
-                        [Some(create), reservation, Some(add_ranges)].into_iter().flatten(),
-                    );
+                    changes.extend(reservation.map(|edit| Change::Edit(self.next_id, edit)));
+                    changes.push(add_ranges);
                     return Ok(Outcome::Done);
                 }
             }
@@ -149,7 +150,9 @@ impl State {
                 Ok(Outcome::Number(id.0))
             }
             SessionAction::Close(id) => {
-                changes.extend(self.sessions.get(id, caller).map(|_| Change::EndSession(id)));
+                if self.sessions.get(id, caller).is_some() {
+                    changes.push(Change::EndSession(id));
+                }
                 Ok(Outcome::Done)
             }
         }

@@ -56,6 +56,8 @@ impl Ledgers {
     }
 
     pub(super) fn remove(&mut self, id: LedgerId) -> Option<Arc<Ledger>> {
-        self.by_id.remove(&id).inspect(|ledger| _ = self.ids.remove(ledger.name()))
+        let ledger = self.by_id.remove(&id)?;
+        self.ids.remove(ledger.name());
+        Some(ledger)
     }
 }

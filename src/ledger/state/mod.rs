@@ -169,9 +169,14 @@ impl State {
         }
         let start = changes.len();
         let outcome = self.decide(request, changes)?;
-        let kept = self.decide_keeping(request, &outcome, &changes[start..]);
-        let kept = kept.map(|kept| changes.extend(kept));
-        if let Err(refusal) = kept.map_err(E::from).and_then(|()| allow(&changes[start..])) {
+        let allowed = match self.decide_keeping(request, &outcome, &changes[start..]) {
+            Ok(keeping) => {
+                changes.extend(keeping);
+                allow(&changes[start..])
+            }
+            Err(refusal) => Err(refusal.into()),
+        };
+        if let Err(refusal) = allowed {
             changes.truncate(start);
             return Err(refusal);
         }

@@ -90,7 +90,9 @@ fn a_cycle_is_refused_and_so_is_too_long_a_line_of_ancestors() {
     let mut bench = Bench::new("1-100", lowest_first(10));
     let last = sizes::MAX_DEPTH.get() as u64 + 1;
     bench.allocate(last + 1).unwrap();
-    (2..=last).for_each(|handle| drop(bench.run(bind(handle, "", Some(handle - 1))).unwrap()));
+    for handle in 2..=last {
+        bench.run(bind(handle, "", Some(handle - 1))).unwrap();
+    }
     assert_eq!(bench.run(bind(last + 1, "", Some(last))), Err(Refusal::TooDeep(last)));
     for parent in 1..=last {
         assert_eq!(bench.run(bind(1, "", Some(parent))), Err(Refusal::Cycle { handle: 1, parent }));

@@ -68,7 +68,9 @@ fn a_repeat_does_not_claim_again_what_has_been_freed_since() {
 fn another_listing_takes_over_a_ledger_that_has_not_been_used() {
     for is_finished in [false, true] {
         let mut bench = Bench::importing(1);
-        is_finished.then(|| bench.finish(1));
+        if is_finished {
+            bench.finish(1).unwrap();
+        }
         assert_eq!(bench.begin(2, "1-100", true), GOING_ON);
         assert!(is_refused(bench.finish(1), "another import"));
         assert_eq!(bench.run(any(1)), Err(Refusal::Importing));
@@ -80,7 +82,9 @@ fn another_listing_takes_over_a_ledger_that_has_not_been_used() {
 fn an_import_cannot_resume_a_restored_ledger_or_touch_any_other() {
     for is_finished in [false, true] {
         let mut bench = Bench::importing(1);
-        is_finished.then(|| bench.finish(1));
+        if is_finished {
+            bench.finish(1).unwrap();
+        }
         bench.state = bench.state.into_restored(0, Secret([0; 32]));
         assert!(bench.begin(2, "1-100", true).is_err());
         let _ = (bench.begin(1, "1-100", true), bench.finish(1));

@@ -99,9 +99,11 @@ fn an_export_can_be_tightened_after_its_root_is_freed() {
 #[test]
 fn what_is_made_after_a_restore_does_not_answer_to_the_lost_stores_tokens() {
     let [mut lost, mut restored] = [(); 2].map(|()| Bench::signing());
-    [&mut lost, &mut restored].into_iter().for_each(|bench| drop(bench.allocate(1).unwrap()));
+    lost.allocate(1).unwrap();
+    restored.allocate(1).unwrap();
     restored.state = restored.state.into_restored(0, Secret([2; 32]));
-    [&mut lost, &mut restored].into_iter().for_each(|bench| bench.export(1, false));
+    lost.export(1, false);
+    restored.export(1, false);
     assert_eq!(restored.issue(1, None), lost.issue(1, None));
     assert_eq!(restored.verdict(lost.issue(1, Some("e"))), Verdict::Denied(Denial::ExportDeleted));
 

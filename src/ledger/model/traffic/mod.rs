@@ -72,7 +72,9 @@ impl Traffic {
 
     pub fn request(&mut self, model: &Model) -> Request {
         // A crash takes time back, and with it the moment that a retry may first succeed.
-        self.sent.iter_mut().for_each(|(time, _)| *time = model.now.min(*time));
+        for (time, _) in &mut self.sent {
+            *time = model.now.min(*time);
+        }
         self.sent.retain(|(time, _)| model.now.since(*time) < Duration::from_secs(590));
         let may_have_id = model.retries.can_foretell(model.shared.format, model.now);
         // The latest few are the likeliest to be sent again.
@@ -81,8 +83,12 @@ impl Traffic {
         if let Some((_, request)) = earlier.filter(|_| self.rng.random_ratio(1, 8)) {
             let (mut request, is_known) = (request.clone(), model.recall(request).is_some());
             if is_known && self.rng.random_ratio(1, 10) {
-                request.id.iter_mut().for_each(|id| id.fingerprint = self.rng.random());
-                request.sequence.iter_mut().for_each(|it| it.fingerprint = self.rng.random());
+                if let Some(id) = &mut request.id {
+                    id.fingerprint = self.rng.random();
+                }
+                if let Some(sequence) = &mut request.sequence {
+                    sequence.fingerprint = self.rng.random();
+                }
             }
             if is_known || may_have_id || request.id.is_none() {
                 return request;

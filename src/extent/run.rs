@@ -67,10 +67,23 @@ pub fn overlay(
     })
 }
 
-/// The same as [`without`], for plain extents.
+/// Like [`without`], for extents that have no tags.
+pub fn excluding(
+    extents: impl IntoIterator<Item = Extent>,
+    others: impl IntoIterator<Item = Extent>,
+) -> impl Iterator<Item = Extent> {
+    without(extents.into_iter().map(|extent| Run { extent, tag: 0 }), others).map(|run| run.extent)
+}
+
+/// Like [`excluding`], for slices.
 pub fn difference(extents: &[Extent], others: &[Extent]) -> Vec<Extent> {
-    let runs = extents.iter().map(|&extent| Run { extent, tag: 0 });
-    without(runs, others.iter().copied()).map(|run| run.extent).collect()
+    excluding(extents.iter().copied(), others.iter().copied()).collect()
+}
+
+/// Joins each extent to the one before it, if they touch or overlap.
+#[cfg(feature = "server")]
+pub fn coalesced(extents: impl IntoIterator<Item = Extent>) -> impl Iterator<Item = Extent> {
+    itertools::Itertools::coalesce(extents.into_iter(), |a, b| a.join(b).ok_or((a, b)))
 }
 
 /// Sorted, with neighbours and repeats joined.

@@ -84,6 +84,11 @@ impl ExtentList {
         self.iter().map(|run| run.extent)
     }
 
+    /// Like `untagged`, cut to fit `window`.
+    pub fn untagged_in(&self, window: Extent) -> impl Iterator<Item = Extent> {
+        self.ascending(window).map(|run| run.extent)
+    }
+
     pub fn tag_of(&self, handle: u64) -> Option<u64> {
         let extent = Extent::new(handle, handle).ok()?;
         self.ascending(extent).next().map(|run| run.tag)

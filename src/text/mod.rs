@@ -39,7 +39,12 @@ pub fn in_file(path: &Path) -> impl Fn(String) -> Error {
     move |why| Error(format!("{path:?}: {why}"))
 }
 
-/// What an editor does not show of a line, and may well be why it was refused.
+/// A space outside ASCII, which looks like a plain one but which few parsers take for one.
+pub fn is_special_space(character: char) -> bool {
+    character.is_whitespace() && !character.is_ascii()
+}
+
+/// Names a character of a refused line that an editor hides or disguises, as the likely cause.
 pub fn hidden_cause(line: &str) -> Option<String> {
     if line.contains(char::REPLACEMENT_CHARACTER) {
         return Some("the line is not UTF-8; save the file as that".into());
@@ -54,9 +59,7 @@ pub fn hidden_cause(line: &str) -> Option<String> {
                 ("a curly quote", "type a straight one")
             }
             '\u{2010}'..='\u{2014}' | '\u{2212}' => ("a dash", "type a plain hyphen"),
-            _ if character.is_whitespace() && !character.is_ascii() => {
-                ("a special space", "type a plain one")
-            }
+            _ if is_special_space(character) => ("a special space", "type a plain one"),
             _ => return None,
         };
         Some(format!("the line has {what} (U+{:04X}); {cure}", u32::from(character)))

@@ -74,7 +74,7 @@ impl Ledger {
             Action::Owner(OwnerAction::ReleaseAll | OwnerAction::Transfer { .. }) => held(),
             Action::Delete { .. } | Action::Resume(_) => self.all_extents(),
             Action::Reserve(ranges) | Action::Unreserve(ranges) => {
-                let most = self.free.extents() + self.unclaimed().extents();
+                let most = self.claimable_extents();
                 let moved = |&range: &Extent| {
                     let open = self.free.walk(range, Order::LowestFirst).map(drop);
                     open.chain(self.unclaimed().ascending(range).map(drop))
@@ -154,6 +154,12 @@ impl Ledger {
         count(pieces, most)
     }
 
+    /// Of the free list, and of the reserved handles that can be claimed.
+    fn claimable_extents(&self) -> u64 {
+        self.free.extents() + self.unclaimed().extents()
+    }
+
+    /// Of the allocated list and of the owned, and one for each binding.
     fn allocated_extents(&self) -> u64 {
         self.allocated.extents() + self.owners.owned().extents() + self.bindings.count()
     }
@@ -170,9 +176,7 @@ impl Ledger {
                 (0, self.owners.get(from).map_or(0, |it| it.handles.extents()))
             }
             Edit::Resume(_) => (0, self.all_extents()),
-            Edit::Reserve(_) | Edit::Unreserve(_) => {
-                (0, self.free.extents() + self.unclaimed().extents())
-            }
+            Edit::Reserve(_) | Edit::Unreserve(_) => (0, self.claimable_extents()),
             _ => (0, 0),
         };
         let before = self.allocated_extents();
@@ -183,7 +187,6 @@ impl Ledger {
 
     pub(in crate::ledger) fn all_extents(&self) -> u64 {
         let waiting = self.recently_freed.extents.extents() + self.overflow.extents.extents();
-        let free = self.free.extents() + self.unclaimed().extents();
-        self.allocated_extents() + free + waiting + self.owners.count() as u64
+        self.allocated_extents() + self.claimable_extents() + waiting + self.owners.count() as u64
     }
 }

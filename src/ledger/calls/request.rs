@@ -284,12 +284,12 @@ impl Request {
     }
 
     /// The owner that it shows to be alive: one that makes the call, and is not only named in it.
-    pub fn speaker(&self) -> Option<&str> {
-        let is_an_operators = matches!(
+    pub fn calling_owner(&self) -> Option<&str> {
+        let is_by_operator = matches!(
             self.action,
             Action::Owner(OwnerAction::SetQuota(_) | OwnerAction::Delete) | Action::Import(..)
         );
-        let actor = self.owner.as_ref().filter(|actor| !actor.is_forced && !is_an_operators)?;
+        let actor = self.owner.as_ref().filter(|actor| !actor.is_forced && !is_by_operator)?;
         Some(&actor.name)
     }
 

@@ -2,7 +2,7 @@
 
 use smallvec::smallvec;
 
-use super::{Context, Decision, Edits, distinct, first_missing, owners::Party};
+use super::{Context, Decision, Edits, distinct, first_missing, first_outside, owners::Party};
 use crate::{
     extent::{
         Extent, Grant, Handle, List, MAX_EXTENTS, Named, Order, count_handles, rehearsal::suspects,
@@ -111,8 +111,7 @@ impl Ledger {
         if runs.peek().is_none_or(|run| run.extent != extent) {
             let others = [List::Free, List::RecentlyFreed, List::Overflow];
             let listed = others.into_iter().filter_map(|list| self.runs(list, extent).next());
-            let outside =
-                first_missing(extent, self.ranges.ascending(extent).map(|run| run.extent));
+            let outside = first_missing(extent, self.ranges.untagged_in(extent));
             if let Some(handle) = listed.map(|run| run.extent.first).chain(outside).min() {
                 return Err(Refusal::NotAllocated { handle, list: self.list_of(handle) });
             }
@@ -139,7 +138,7 @@ impl Ledger {
         if !self.header.paused {
             return Err(Refusal::NotPaused);
         }
-        extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
+        self.check_covered(&extents)?;
         if let Some(party) = party {
             let mut confirmed = extents.iter().flat_map(|&extent| self.owners.confirmed(extent));
             if let Some((extent, other)) = confirmed.find(|it| it.1.record.id != party.id) {
@@ -159,8 +158,8 @@ impl Ledger {
         Ok((edits, Outcome::Granted(grants)))
     }
 
-    pub(super) fn check_covered(&self, extent: Extent) -> Result<(), Refusal> {
-        let outside = first_missing(extent, self.ranges.ascending(extent).map(|run| run.extent));
+    pub(super) fn check_covered(&self, extents: &[Extent]) -> Result<(), Refusal> {
+        let outside = first_outside(&self.ranges, extents);
         outside.map_or(Ok(()), |handle| Err(Refusal::NotFree { handle, list: None }))
     }
 

@@ -64,7 +64,7 @@ impl Ledger {
             }
             ImportStep::Claim(extents) => {
                 let extents = distinct(extents.iter().copied())?;
-                extents.iter().try_for_each(|&extent| self.check_covered(extent))?;
+                self.check_covered(&extents)?;
                 let mut edits = smallvec![Edit::Adopt(extents.clone())];
                 self.give(&extents, owner.map(|it| self.party(&it.name)).transpose()?, &mut edits)?;
                 Ok((edits, going_on))

@@ -14,7 +14,6 @@ mod selection;
 
 use std::time::Duration;
 
-use itertools::Itertools;
 use smallvec::{SmallVec, smallvec};
 
 pub use self::names::{check_name, check_visible};
@@ -22,7 +21,10 @@ use super::{
     Action, Basis, Ledger, LedgerTime, Outcome, OwnerAction, Refusal, Request,
     format::change::{Edit, Extents},
 };
-use crate::{extent::Extent, token::Keyring};
+use crate::{
+    extent::{Extent, ExtentList, coalesced},
+    token::Keyring,
+};
 
 const MAX_DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);
 
@@ -48,12 +50,8 @@ pub fn distinct(extents: impl IntoIterator<Item = Extent>) -> Result<Extents, Re
     match extents.windows(2).find(|pair| pair[0].last >= pair[1].first) {
         Some(pair) => Err(Refusal::Overlap(pair[0], pair[1])),
         None if extents.is_empty() => Err(Refusal::NoExtents),
-        None => Ok(joined(extents)),
+        None => Ok(coalesced(extents).collect()),
     }
-}
-
-fn joined(sorted: Extents) -> Extents {
-    sorted.into_iter().coalesce(|a, b| a.join(b).ok_or((a, b))).collect()
 }
 
 /// The lowest handle of `extent` that `parts`, its ascending pieces on some list, leave out.
@@ -69,6 +67,11 @@ fn first_missing(extent: Extent, parts: impl Iterator<Item = Extent>) -> Option<
         next = part.last + 1;
     }
     Some(next)
+}
+
+/// The first handle of `extents` that is not on `list`.
+fn first_outside(list: &ExtentList, extents: &[Extent]) -> Option<u64> {
+    extents.iter().find_map(|&extent| first_missing(extent, list.untagged_in(extent)))
 }
 
 fn done(edit: Edit) -> Decision {

@@ -44,8 +44,7 @@ impl Party<'_> {
     }
 
     fn parts_of(self, extent: Extent) -> impl Iterator<Item = Extent> {
-        let runs = self.known.into_iter().flat_map(move |owner| owner.handles.ascending(extent));
-        runs.map(|run| run.extent)
+        self.known.into_iter().flat_map(move |owner| owner.handles.untagged_in(extent))
     }
 }
 

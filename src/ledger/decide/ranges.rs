@@ -1,6 +1,6 @@
 //! Adding handles to a ledger, taking them out, and reserving them.
 
-use super::{Decision, distinct, done, first_missing};
+use super::{Decision, distinct, done, first_outside};
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS},
     ledger::{
@@ -42,8 +42,7 @@ fn check_reserved(reserved: &ExtentList) -> Result<(), Refusal> {
 /// `named` as a request's extents, all of which must be among `ranges`.
 fn covered(ranges: &ExtentList, named: &[Extent]) -> Result<Extents, Refusal> {
     let extents = distinct(named.iter().copied())?;
-    let gap = |&it: &Extent| first_missing(it, ranges.ascending(it).map(|run| run.extent));
-    extents.iter().find_map(gap).map_or(Ok(extents), |handle| Err(Refusal::NotCovered(handle)))
+    first_outside(ranges, &extents).map_or(Ok(extents), |handle| Err(Refusal::NotCovered(handle)))
 }
 
 fn reservation(

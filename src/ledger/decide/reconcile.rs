@@ -5,7 +5,7 @@ use smallvec::smallvec;
 
 use super::{Context, Decision, Edits, distinct, owners::Party};
 use crate::{
-    extent::{Extent, MAX_EXTENTS, Named, Run, rehearsal::suspects, without},
+    extent::{Extent, MAX_EXTENTS, Named, coalesced, excluding, rehearsal::suspects},
     ledger::{
         Actor, Ledger, LedgerTime, Outcome, OwnerAction, Reconciled, Refusal, Request, Sample,
         calls::request::LISTED_EXTENTS,
@@ -16,7 +16,7 @@ use crate::{
 
 fn sample(extents: impl Iterator<Item = Extent>, limit: usize) -> Sample {
     let mut sample = Sample::default();
-    for extent in extents.coalesce(|a, b| a.join(b).ok_or((a, b))) {
+    for extent in coalesced(extents) {
         sample.handles += extent.count();
         if sample.extents.len() < limit {
             sample.extents.push(extent);
@@ -67,9 +67,7 @@ impl Ledger {
         // The owner must stop using these, so they are as good as not stated. Each can cut a
         // stated extent in two, and the limit keeps the commit within the size of a record.
         let stale = amiss.clone().flat_map(|named| after.stale_unconfirmed(party.id, named));
-        let stale = stale.coalesce(|a, b| a.join(b).ok_or((a, b))).take(MAX_EXTENTS);
-        let stated = stated.into_iter().map(|extent| Run { extent, tag: 0 });
-        let kept: Extents = without(stated, stale).map(|run| run.extent).collect();
+        let kept: Extents = excluding(stated, coalesced(stale).take(MAX_EXTENTS)).collect();
 
         let limit = in_use.len() + LISTED_EXTENTS;
         let missing = amiss.flat_map(|named| after.not_held(party.id, named));
@@ -91,7 +89,7 @@ impl Ledger {
             if let Some(given) = generation.filter(|&given| given > self.generation()) {
                 return Err(Refusal::NeverIssued { handle: extent.first, given });
             }
-            self.check_covered(extent)?;
+            self.check_covered(&[extent])?;
         }
         let bare =
             in_use.iter().filter(|named| named.generation.is_none()).map(|named| named.extent);
@@ -112,7 +110,6 @@ impl Ledger {
         let owned = self.owners.owned().ascending(named.extent).filter(move |it| it.tag == owner.0);
         let lives = owned.flat_map(|run| self.allocated.ascending(run.extent));
         let held = lives.filter(move |run| named.generation.is_none_or(|it| it.get() == run.tag));
-        let all = Run { extent: named.extent, tag: 0 };
-        without([all], held.map(|run| run.extent)).map(|run| run.extent)
+        excluding([named.extent], held.map(|run| run.extent))
     }
 }

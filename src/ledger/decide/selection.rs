@@ -3,9 +3,8 @@
 use itertools::Itertools;
 use smallvec::smallvec;
 
-use super::joined;
 use crate::{
-    extent::{Extent, ExtentList, MAX_EXTENTS, Order, without},
+    extent::{Extent, ExtentList, MAX_EXTENTS, Order, coalesced, excluding},
     ledger::{
         Ledger, LedgerTime, Refusal, Selection, Shape, format::change::Extents,
         lists::blocks::Block,
@@ -16,7 +15,8 @@ impl Ledger {
     /// Where a selection looks, in the order that it does.
     pub(in crate::ledger) fn windows(&self, selection: &Selection) -> Extents {
         let sorted: Extents = selection.within.iter().copied().sorted_unstable().collect();
-        let mut windows = if sorted.is_empty() { smallvec![Extent::ALL] } else { joined(sorted) };
+        let mut windows: Extents =
+            if sorted.is_empty() { smallvec![Extent::ALL] } else { coalesced(sorted).collect() };
         if self.header.settings.order == Order::HighestFirst {
             windows.reverse();
         }
@@ -84,14 +84,11 @@ impl Ledger {
                 return list.handles() >= wanted;
             }
             let mut found = 0;
-            let runs = windows.iter().flat_map(|&window| {
-                without(
-                    list.ascending(window),
-                    self.reserved().ascending(window).map(|it| it.extent),
-                )
+            let unreserved = windows.iter().flat_map(|&window| {
+                excluding(list.untagged_in(window), self.reserved().untagged_in(window))
             });
-            runs.take(MAX_EXTENTS).any(|run| {
-                found += run.extent.count();
+            unreserved.take(MAX_EXTENTS).any(|extent| {
+                found += extent.count();
                 found >= wanted
             })
         };

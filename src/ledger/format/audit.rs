@@ -5,7 +5,7 @@ use std::collections::{HashMap, hash_map::Entry};
 use itertools::Itertools;
 
 use crate::{
-    extent::{Extent, ExtentList, List, without},
+    extent::{Extent, ExtentList, List, excluding},
     ledger::{
         FormatVersion, Inconsistency, Ledger, MAX_LEDGERS, OwnerState, State,
         decide::{check_delay, check_name},
@@ -18,22 +18,21 @@ use crate::{
     token::Scope,
 };
 
-/// Leaves 2^62 rotations before a generation could wrap.
-const MAX_GENERATION: u64 = 3 << 62;
+/// The highest generation, incarnation or owner id. It leaves 2^62 more before one could wrap.
+const MAX_COUNTER: u64 = 3 << 62;
 
 impl State {
     /// Takes time in proportion to the number of extents.
     pub fn audit(&self) -> Result<(), Inconsistency> {
-        let deleted = || self.deleted.iter();
-        if self.ledgers.count() > MAX_LEDGERS || deleted().count() > MAX_LEDGERS {
+        if self.ledgers.count() > MAX_LEDGERS || self.deleted.iter().count() > MAX_LEDGERS {
             return Err(Inconsistency::new("there are too many ledgers"));
         }
-        if deleted().any(|(_, remains)| remains.generation > MAX_GENERATION)
-            || self.deleted.generation_floor > MAX_GENERATION
+        if self.deleted.iter().any(|(_, remains)| remains.generation > MAX_COUNTER)
+            || self.deleted.generation_floor > MAX_COUNTER
         {
             return Err(Inconsistency::new("a deleted ledger has an impossible generation"));
         }
-        if self.last_incarnation > MAX_GENERATION {
+        if self.last_incarnation > MAX_COUNTER {
             return Err(Inconsistency::new("the last incarnation is impossible"));
         }
         if self.sessions.count() > sizes::MAX_SESSIONS.get() {
@@ -69,7 +68,7 @@ impl State {
             (ledger.is_importing() && !header.paused, "an import that is not whole allocates"),
             (ledger.ranges.is_empty(), "there are no ranges"),
             (!is_within(ledger.reserved(), &ledger.ranges), "a reserved handle is not covered"),
-            (generation > MAX_GENERATION, "the generation is impossible"),
+            (generation > MAX_COUNTER, "the generation is impossible"),
             (
                 ledger.allocated.iter().any(|run| !(1..=generation).contains(&run.tag)),
                 "a handle has a generation that was never issued",
@@ -110,12 +109,17 @@ impl State {
         let owners = &ledger.owners;
         let of_all = [
             (owners.count() > MAX_OWNERS, "there are too many owners"),
-            (owners.next_id.0 > MAX_GENERATION, "the next owner's id is impossible"),
+            (owners.next_id.0 > MAX_COUNTER, "the next owner's id is impossible"),
             (!is_within(owners.owned(), &ledger.allocated), "an owned handle is not allocated"),
         ];
         let of_each = owners.iter().flat_map(|owner| {
             let record = &owner.record;
-            let is_from_the_future = matches!(record.state, OwnerState::Started { incarnation, .. } if !(1..=self.last_incarnation).contains(&incarnation));
+            let is_from_the_future = match record.state {
+                OwnerState::Started { incarnation, .. } => {
+                    !(1..=self.last_incarnation).contains(&incarnation)
+                }
+                _ => false,
+            };
             [
                 (record.id >= owners.next_id, "an owner's id has not been given out yet"),
                 (check_name("owner", &record.name).is_err(), "an owner's name is not allowed"),
@@ -138,7 +142,7 @@ fn first_fault(faults: impl IntoIterator<Item = Fault>) -> Result<(), String> {
 }
 
 fn is_within(part: &ExtentList, whole: &ExtentList) -> bool {
-    without(part.iter(), whole.untagged()).next().is_none()
+    excluding(part.untagged(), whole.untagged()).next().is_none()
 }
 
 fn faults_of_bindings(ledger: &Ledger) -> impl Iterator<Item = Fault> {

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::{Import, waiting::WaitingList};
 use crate::{
-    extent::{Extent, ExtentList, Generation, Handles, List, Named, Run, without},
+    extent::{Extent, ExtentList, Generation, Handles, List, Named, excluding},
     ledger::{
         Basis, Ledger, LedgerTime, OwnerState,
         format::change::Edit,
@@ -226,12 +226,12 @@ impl Ledger {
             self.owners.assign_unconfirmed(window, Some(owner));
             return;
         };
-        let (all, allocated) = ([Run { extent: window, tag: 0 }], self.allocated.clone());
+        let allocated = self.allocated.clone();
         let lives = |wanted: fn(&u64, &u64) -> bool| {
             let runs = allocated.ascending(window).filter(move |run| wanted(&run.tag, &generation));
             runs.map(|run| run.extent)
         };
-        for Run { extent, .. } in without(all, lives(u64::ge)) {
+        for extent in excluding([window], lives(u64::ge)) {
             // Whoever was told that an earlier life is its own has to start again, and learn
             // better.
             let misled: Vec<OwnerId> =
@@ -246,8 +246,8 @@ impl Ledger {
             self.bindings.remove_all(&handles);
             self.take_as(&handles, generation);
         }
-        for run in without(all, lives(u64::gt)) {
-            self.owners.assign_unconfirmed(run.extent, Some(owner));
+        for extent in excluding([window], lives(u64::gt)) {
+            self.owners.assign_unconfirmed(extent, Some(owner));
         }
     }
 

@@ -10,7 +10,7 @@ use std::mem;
 use itertools::{Either, Itertools};
 
 use crate::{
-    extent::{Extent, ExtentList, Handles, Order},
+    extent::{Extent, ExtentList, Handles, Order, coalesced},
     sizes,
 };
 
@@ -57,7 +57,7 @@ impl FreeList {
         }
         let parts = self.parts().map(move |part| part.walk(window, order).map(|run| run.extent));
         let sooner = move |a: &Extent, b: &Extent| (a < b) == (order == Order::LowestFirst);
-        Either::Right(parts.kmerge_by(sooner).coalesce(|a, b| a.join(b).ok_or((a, b))))
+        Either::Right(coalesced(parts.kmerge_by(sooner)))
     }
 
     /// Like `walk`, lowest first, and with the unclaimed handles.
@@ -66,8 +66,7 @@ impl FreeList {
         if self.unclaimed.is_empty() {
             return Either::Left(open);
         }
-        let unclaimed = self.unclaimed.ascending(window).map(|run| run.extent);
-        Either::Right(open.merge(unclaimed).coalesce(|a, b| a.join(b).ok_or((a, b))))
+        Either::Right(coalesced(open.merge(self.unclaimed.untagged_in(window))))
     }
 
     pub fn reserved(&self) -> &ExtentList {

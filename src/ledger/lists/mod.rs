@@ -128,7 +128,7 @@ impl Ledger {
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Extent> {
-        self.ranges.iter().map(|run| run.extent)
+        self.ranges.untagged()
     }
 
     /// The part of one list that meets `window`, lowest first. Tags are generations, or 0.

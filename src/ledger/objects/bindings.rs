@@ -57,6 +57,10 @@ impl<'a> Binding<'a> {
         (self.key.len() + self.value.len()) as u64
     }
 
+    fn is_too_long(self) -> bool {
+        self.key.len().max(self.value.len()) > MAX_FIELD_BYTES
+    }
+
     fn pack(self) -> Vec<u8> {
         let fields = (self.key, self.value, Link::numbers(self.parent), self.references);
         let mut record = Vec::with_capacity(self.key.len() + self.value.len() + 40);
@@ -141,7 +145,7 @@ impl Bindings {
     /// Returns false, changing nothing, if a field is too long or the key is another handle's.
     pub(in crate::ledger) fn set(&mut self, handle: u64, new: Binding<'_>) -> bool {
         let old = self.get(handle);
-        if new.key.len().max(new.value.len()) > MAX_FIELD_BYTES {
+        if new.is_too_long() {
             return false;
         }
         let (count, bytes) = self.totals_with(handle, new);
@@ -283,7 +287,7 @@ pub struct BindingsBuilder {
 impl BindingsBuilder {
     /// Returns false, adding nothing, if a field is too long or `handle` is not above the last.
     pub fn push(&mut self, handle: u64, binding: Binding<'_>) -> bool {
-        if handle <= self.last || binding.key.len().max(binding.value.len()) > MAX_FIELD_BYTES {
+        if handle <= self.last || binding.is_too_long() {
             return false;
         }
         self.last = handle;

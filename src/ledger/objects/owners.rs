@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::{
-    extent::{Extent, ExtentList, Handles, ListBuilder, Run, without},
+    extent::{Extent, ExtentList, Handles, ListBuilder, Run, excluding},
     ledger::{LedgerTime, UnixSeconds},
 };
 
@@ -41,6 +41,10 @@ pub enum OwnerState {
 }
 
 impl OwnerState {
+    fn is_started(self) -> bool {
+        matches!(self, Self::Started { .. })
+    }
+
     pub fn lease(self) -> Option<Lease> {
         if let Self::Started { lease, .. } = self { lease } else { None }
     }
@@ -119,19 +123,18 @@ impl Owners {
     ) -> impl Iterator<Item = (Extent, &Owner)> {
         let owners =
             self.owned.ascending(window).filter_map(|run| Some((run, self.get(OwnerId(run.tag))?)));
-        let started =
-            owners.filter(|(_, owner)| matches!(owner.record.state, OwnerState::Started { .. }));
+        let started = owners.filter(|(_, owner)| owner.record.state.is_started());
         started.flat_map(|(run, owner)| {
-            let unconfirmed = owner.unconfirmed.ascending(run.extent).map(|it| it.extent);
-            without([run], unconfirmed).map(move |it| (it.extent, owner))
+            let unconfirmed = owner.unconfirmed.untagged_in(run.extent);
+            excluding([run.extent], unconfirmed).map(move |extent| (extent, owner))
         })
     }
 
     /// Like `assign`, but leaves what has been confirmed where it is.
     pub(in crate::ledger) fn assign_unconfirmed(&mut self, extent: Extent, to: Option<OwnerId>) {
         let confirmed: Vec<Extent> = self.confirmed(extent).map(|it| it.0).collect();
-        for run in without([Run { extent, tag: 0 }], confirmed) {
-            self.assign(&Handles::Few(&[run.extent]), to);
+        for unconfirmed in excluding([extent], confirmed) {
+            self.assign(&Handles::Few(&[unconfirmed]), to);
         }
     }
 
@@ -215,7 +218,7 @@ impl Owners {
 
     /// Refuses the owner's running incarnation, if it has one, from now on.
     pub(in crate::ledger) fn end(&mut self, id: OwnerId) {
-        if self.get(id).is_some_and(|it| matches!(it.record.state, OwnerState::Started { .. })) {
+        if self.get(id).is_some_and(|it| it.record.state.is_started()) {
             self.set_state(id, OwnerState::Ended);
         }
     }

@@ -18,8 +18,8 @@ use crate::{
 };
 
 /// Notes a call by an owner, which `edits` may be about to make. That takes one edit a second at most.
-fn hear(ledger: &Ledger, request: &Request, edits: &[Edit]) -> Option<Edit> {
-    let (name, at) = (request.speaker()?, request.received_at);
+fn heard_edit(ledger: &Ledger, request: &Request, edits: &[Edit]) -> Option<Edit> {
+    let (name, at) = (request.calling_owner()?, request.received_at);
     let Some(owner) = ledger.owners.named(name) else {
         let is_made = edits.iter().any(|it| matches!(it, Edit::AddOwner(new) if new == name));
         return is_made.then_some(Edit::Heard(ledger.owners.next_id, at));
@@ -50,12 +50,12 @@ impl State {
         let Request { ledger: name, action, .. } = request;
         match *action {
             Action::RotateKey(secret) => {
-                let (change, id) = self.decide_rotation(secret)?;
+                let (change, id) = self.decide_key_rotation(secret)?;
                 changes.push(change);
                 return Ok(Outcome::Number(id.into()));
             }
             Action::RetireKey(id) => {
-                changes.push(self.decide_retirement(id)?);
+                changes.push(self.decide_key_retirement(id)?);
                 return Ok(Outcome::Done);
             }
             Action::Upgrade(version) => {
@@ -100,7 +100,7 @@ impl State {
         }
         let ledger = self.ledger(name)?;
         let (mut edits, outcome) = ledger.decide(request, self.context())?;
-        edits.extend(hear(ledger, request, &edits));
+        edits.extend(heard_edit(ledger, request, &edits));
         if let Action::Delete { .. } = action {
             if !self.deleted.has_room_for(name) {
                 return Err(Refusal::TooManyDeleted);

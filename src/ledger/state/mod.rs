@@ -2,6 +2,7 @@
 
 mod apply;
 mod decide;
+mod keys;
 mod lapses;
 mod ledgers;
 mod schedule;

@@ -23,13 +23,7 @@ fn generations_stay_fresh_after_more_deletions_than_are_tracked() {
     let mut bench = Bench::new("1", settings(0));
     bench.run(Action::Delete { force: false }).unwrap();
     for number in 0..2 * MAX_LEDGERS {
-        let create = Action::Create {
-            ranges: ranges("1"),
-            reserved: vec![],
-            settings: settings(0),
-            paused: false,
-        };
-        for action in [create, Action::Delete { force: false }] {
+        for action in [creation("1", settings(0)), Action::Delete { force: false }] {
             bench.send(&Request::plain(format!("n{number}"), action)).unwrap();
         }
     }
@@ -43,13 +37,7 @@ fn generations_stay_fresh_after_more_deletions_than_are_tracked() {
 fn the_number_of_ledgers_is_limited() {
     let mut bench = Bench::new("1", settings(0));
     let mut create = |number: usize| {
-        let action = Action::Create {
-            ranges: ranges("1"),
-            reserved: vec![],
-            settings: settings(0),
-            paused: false,
-        };
-        bench.send(&Request::plain(format!("n{number}"), action))
+        bench.send(&Request::plain(format!("n{number}"), creation("1", settings(0))))
     };
     assert!((1..MAX_LEDGERS).all(|number| create(number).is_ok()));
     assert_eq!(create(0), Err(Refusal::Limit("ledgers", 4096, "delete one first")));
@@ -128,10 +116,7 @@ fn an_old_delay_is_not_owed_once_its_handles_have_been_adopted() {
 fn a_paused_ledger_refuses_whatever_would_trust_its_free_list() {
     let mut bench = restored(0);
     bench.free("91-95").unwrap();
-    assert_eq!(
-        bench.run(Action::Claim { extents: ranges("90"), adopt: false }),
-        Err(Refusal::Paused)
-    );
+    assert_eq!(bench.run(claim("90")), Err(Refusal::Paused));
     assert_eq!(bench.run(Action::Delete { force: false }), Err(Refusal::Paused));
     bench.run(Action::AddRanges(ranges("101-9999"))).unwrap();
     assert_eq!(bench.run(Action::Resume(Basis::Margin(20))), Err(Refusal::Reshaped));

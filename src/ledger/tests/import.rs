@@ -37,12 +37,16 @@ fn is_refused(reply: Result<Outcome, Refusal>, naming: &str) -> bool {
 #[test]
 fn nothing_but_its_own_finish_lets_an_import_allocate_and_then_it_does_at_once() {
     let mut bench = Bench::importing(1);
-    let claim = Action::Claim { extents: ranges("1"), adopt: false };
+
     let reconcile =
         Action::Owner(OwnerAction::Reconcile { in_use: named("7"), window: Extent::ALL });
-    for action in
-        [any(1), claim, reconcile, Action::Resume(Basis::Claimed), Action::Resume(Basis::Margin(1))]
-    {
+    for action in [
+        any(1),
+        claim("1"),
+        reconcile,
+        Action::Resume(Basis::Claimed),
+        Action::Resume(Basis::Margin(1)),
+    ] {
         assert_eq!(bench.run(action), Err(Refusal::Importing));
     }
     assert!(is_refused(bench.begin(2, "1-100", false), "give that listing again"));
@@ -85,7 +89,7 @@ fn an_import_cannot_resume_a_restored_ledger_or_touch_any_other() {
         if is_finished {
             bench.finish(1).unwrap();
         }
-        bench.state = bench.state.into_restored(0, Secret([0; 32]));
+        bench.restore();
         assert!(bench.begin(2, "1-100", true).is_err());
         let _ = (bench.begin(1, "1-100", true), bench.finish(1));
         assert_eq!(bench.run(any(1)), Err(Refusal::Paused));

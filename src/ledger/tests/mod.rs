@@ -37,6 +37,14 @@ fn any(count: u64) -> Action {
     Action::Allocate(Selection::any(count), None)
 }
 
+fn creation(covering: &str, settings: Settings) -> Action {
+    Action::Create { ranges: ranges(covering), reserved: vec![], settings, paused: false }
+}
+
+fn claim(handles: &str) -> Action {
+    Action::Claim { extents: ranges(handles), adopt: false }
+}
+
 fn lowest_first(delay_seconds: u64) -> Settings {
     Settings { order: Order::LowestFirst, ..settings(delay_seconds) }
 }
@@ -70,13 +78,12 @@ impl Bench {
     }
 
     fn create(&mut self, covering: &str, settings: Settings) {
-        self.run(Action::Create {
-            ranges: ranges(covering),
-            reserved: vec![],
-            settings,
-            paused: false,
-        })
-        .unwrap();
+        self.run(creation(covering, settings)).unwrap();
+    }
+
+    /// As if from a backup that was taken now.
+    fn restore(&mut self) {
+        self.state = std::mem::take(&mut self.state).into_restored(0, Secret([0; 32]));
     }
 
     fn send(&mut self, request: &Request) -> Result<Outcome, Refusal> {

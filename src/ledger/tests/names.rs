@@ -1,10 +1,6 @@
 use super::{bindings::*, *};
 use crate::ledger::{format::change::Edit, lists::LedgerId};
 
-fn creation() -> Action {
-    Action::Create { ranges: ranges("1-9"), reserved: vec![], settings: settings(0), paused: false }
-}
-
 fn import() -> Action {
     let begin = ImportStep::Begin { ranges: ranges("1-9"), delay: seconds(0), lists_handles: true };
     Action::Import(1, begin)
@@ -27,7 +23,7 @@ fn as_owner(name: &str, ledger: &str, action: Action) -> Request {
 fn ways_to_make(name: &str) -> impl Iterator<Item = Result<Outcome, Refusal>> {
     let transfer = OwnerAction::Transfer { handles: Some(named("1")), to: Some(name.into()) };
     let requests = [
-        Request::plain(name, creation()),
+        Request::plain(name, creation("1-9", settings(0))),
         Request::plain(name, import()),
         Request::plain("it", Action::Export(name.into(), ExportAction::Create(rules()))),
         Request::plain("it", Action::Owner(transfer)),
@@ -95,7 +91,7 @@ fn what_is_stored_under_an_invisible_name_can_be_used_and_deleted() {
     bench.state.audit().unwrap();
 
     let on_export = |action| Request::plain(NAME, Action::Export(NAME.into(), action));
-    let again = bench.send(&Request::plain(NAME, creation()));
+    let again = bench.send(&Request::plain(NAME, creation("1-9", settings(0))));
     assert_eq!(again, Err(Refusal::LedgerExists(NAME.into())));
     let again = bench.send(&on_export(ExportAction::Create(rules())));
     assert_eq!(again, Err(Refusal::ExportExists(NAME.into())));

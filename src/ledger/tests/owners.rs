@@ -3,8 +3,8 @@ use super::*;
 impl Bench {
     pub(super) fn start(&mut self, name: &str, lease_seconds: Option<u64>) -> Actor {
         let start = Action::Owner(OwnerAction::Start { lease: lease_seconds.map(seconds) });
-        match self.run_as(Some(&unstarted(name)), start) {
-            Ok(Outcome::Number(incarnation)) => Actor { incarnation, ..unstarted(name) },
+        match self.run_as(Some(&Actor::unstarted(name)), start) {
+            Ok(Outcome::Number(incarnation)) => Actor { incarnation, ..Actor::unstarted(name) },
             other => panic!("{other:?}"),
         }
     }
@@ -27,10 +27,6 @@ impl Bench {
     fn renew(&mut self, actor: &Actor) -> Result<Outcome, Refusal> {
         self.run_as(Some(actor), Action::Owner(OwnerAction::Renew))
     }
-}
-
-fn unstarted(name: &str) -> Actor {
-    Actor::unstarted(name)
 }
 
 #[test]
@@ -69,9 +65,8 @@ fn an_older_incarnation_can_do_nothing_even_after_its_owner_or_ledger_is_made_ag
         let reconcile = OwnerAction::Reconcile { in_use: Vec::new(), window: Extent::ALL };
         let transfer = OwnerAction::Transfer { handles: None, to: None };
         let of_owners = [reconcile, transfer, OwnerAction::Renew, OwnerAction::ReleaseAll];
-        let claim = Action::Claim { extents: ranges("50"), adopt: false };
         let of_handles =
-            [any(1), claim, Action::Free(named("1")), bindings::get_or_allocate("k", None)];
+            [any(1), claim("50"), Action::Free(named("1")), bindings::get_or_allocate("k", None)];
         for action in of_owners.map(Action::Owner).into_iter().chain(of_handles) {
             let refusal = bench.run_as(Some(actor), action.clone());
             assert!(
@@ -85,14 +80,16 @@ fn an_older_incarnation_can_do_nothing_even_after_its_owner_or_ledger_is_made_ag
     let release_all = Action::Owner(OwnerAction::ReleaseAll);
     for action in [any(1), release_all.clone()] {
         assert!(
-            bench.run_as(Some(&unstarted("node")), action).is_err(),
+            bench.run_as(Some(&Actor::unstarted("node")), action).is_err(),
             "nor one that never started"
         );
     }
 
-    bench.run_as(Some(&Actor { is_forced: true, ..unstarted("node") }), release_all).unwrap();
+    bench
+        .run_as(Some(&Actor { is_forced: true, ..Actor::unstarted("node") }), release_all)
+        .unwrap();
     all_are_refused(&mut bench, &new);
-    bench.run_as(Some(&unstarted("node")), Action::Owner(OwnerAction::Delete)).unwrap();
+    bench.run_as(Some(&Actor::unstarted("node")), Action::Owner(OwnerAction::Delete)).unwrap();
     all_are_refused(&mut bench, &new);
     bench.run(Action::Delete { force: true }).unwrap();
     bench.create("1-100", lowest_first(0));
@@ -136,7 +133,7 @@ fn a_lease_gets_a_whole_term_after_renewals_could_not_be_taken() {
 #[test]
 fn a_quota_bounds_every_way_of_getting_handles() {
     let mut bench = Bench::new("1-100", lowest_first(10));
-    let node = unstarted("node");
+    let node = Actor::unstarted("node");
     bench.allocate(5).unwrap();
     bench.run_as(Some(&node), Action::Owner(OwnerAction::SetQuota(Some(3)))).unwrap();
     let partial =
@@ -145,8 +142,7 @@ fn a_quota_bounds_every_way_of_getting_handles() {
     assert_eq!(bench.held("node"), "6-8");
 
     let full = Err(Refusal::Quota { owner: "node".into(), quota: 3, held: 3, wanted: 1 });
-    let claim = Action::Claim { extents: ranges("50"), adopt: false };
-    for action in [any(1), claim, bindings::get_or_allocate("k", None)] {
+    for action in [any(1), claim("50"), bindings::get_or_allocate("k", None)] {
         assert_eq!(bench.run_as(Some(&node), action), full);
     }
     let transfer = OwnerAction::Transfer { handles: Some(named("5-6")), to: Some("node".into()) };
@@ -160,7 +156,7 @@ fn after_a_restore_an_owner_gets_back_the_generations_that_it_states() {
     let old = bench.start("node", Some(5));
     bench.run_as(Some(&old), any(3)).unwrap();
     bench.run_as(Some(&old), bindings::bind(2, "before the backup", None)).unwrap();
-    bench.state = std::mem::take(&mut bench.state).into_restored(0, Secret([0; 32]));
+    bench.restore();
     assert!(bench.renew(&old).is_err());
     bench.wait(seconds(100));
     assert_eq!(bench.held("node"), "1-3", "the lease may have been dropped since");
@@ -180,7 +176,7 @@ fn a_ledger_takes_only_so_many_owners() {
     let mut bench = Bench::new("1-100", lowest_first(0));
     let mut add = |number: usize| {
         let request = Request::plain("it", Action::Owner(OwnerAction::SetQuota(None)));
-        bench.send(&Request { owner: Some(unstarted(&number.to_string())), ..request })
+        bench.send(&Request { owner: Some(Actor::unstarted(&number.to_string())), ..request })
     };
     assert!((0..65_536).all(|number| add(number).is_ok()));
     assert_eq!(add(65_536), Err(Refusal::Limit("owners", 65_536, "delete one first")));
@@ -192,7 +188,7 @@ fn after_a_restore_no_two_users_are_left_with_one_handle() {
     let mut bench = Bench::new("1-100", lowest_first(0));
     let before = bench.start("a", None);
     bench.run_as(Some(&before), any(4)).unwrap();
-    bench.state = std::mem::take(&mut bench.state).into_restored(0, Secret([0; 32]));
+    bench.restore();
     assert_eq!(bench.run(Action::Resume(Basis::Margin(10))), Err(Refusal::Owned));
 
     // Since the backup, 1 went to a user with no owner, and 2 and 3 to b. The list of a is stale.

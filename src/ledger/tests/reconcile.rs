@@ -39,7 +39,7 @@ fn a_wrong_generation_frees_nothing_that_is_confirmed_or_anothers() {
 #[test]
 fn a_restored_ledger_takes_a_later_generation_and_frees_for_an_earlier_one() {
     let mut bench = with_two_generations();
-    bench.state = std::mem::take(&mut bench.state).into_restored(0, Secret([0; 32]));
+    bench.restore();
     let (node, other) = (bench.start("node", None), bench.start("other", None));
     assert_eq!(bench.reconcile(&node, vec![stated("1-4", 1), stated("5-6", 7)]), ["3-4", "3-4"]);
     // The later life of 3 was transferred after the backup.

@@ -1,9 +1,5 @@
 use super::*;
 
-fn claim(handles: &str) -> Action {
-    Action::Claim { extents: ranges(handles), adopt: false }
-}
-
 #[test]
 fn a_reserved_handle_is_only_claimed_and_is_reserved_again_after_the_delay() {
     let mut bench = Bench::new("1-10", lowest_first(5));

@@ -19,12 +19,7 @@ fn reference(action: fn(Named) -> BindingAction, ledger: &str) -> Request {
 /// Also has the ledger "busy". Handle 1 of each is allocated.
 fn neighbours(format: FormatVersion) -> Bench {
     let mut bench = Bench::of_format(format, "1-100000", lowest_first(1));
-    let create = Action::Create {
-        ranges: vec![Extent::ALL],
-        reserved: vec![],
-        settings: lowest_first(1),
-        paused: false,
-    };
+    let create = creation(&Extent::ALL.to_string(), lowest_first(1));
     for request in [
         Request::plain("busy", create),
         Request::plain("busy", any(1)),

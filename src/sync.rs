@@ -2,8 +2,9 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// A poisoned lock still holds a sound value. No caller's code runs under the client's locks, a panic
-/// under a node's aborts its transaction, and one under a member's ends the server anyway.
+/// Ignores poisoning, which is sound for each of its users. The client runs no caller's code while
+/// it holds a lock. In the storage node, a panic aborts the transaction. In a cluster's member, a
+/// panic ends the server.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

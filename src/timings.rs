@@ -1,4 +1,4 @@
-//! How long something has taken lately, for the limits that follow it.
+//! The last eight durations of an operation, from which its timeouts are derived.
 
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ impl Timings {
         self.recent.into_iter().max().unwrap_or_default()
     }
 
-    /// Zero until there have been enough to tell.
+    /// Zero until there are eight timings.
     pub fn shortest(self) -> Duration {
         self.recent.into_iter().min().unwrap_or_default()
     }

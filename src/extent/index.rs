@@ -1,7 +1,8 @@
 //! The pages of a list by key, in a B-tree of sorted vectors that are copied on write.
 //!
-//! A general persistent B-tree took a third of the time of an edit, mostly to find a neighbour.
-//! Readers share the tree after every commit, so the next edit copies each node on its path.
+//! It is our own because a general persistent B-tree is slow to find a page's neighbour, which most
+//! edits need. Readers share the tree after every commit, so the next edit copies each node on its
+//! path.
 //!
 //! Each page has a *length*, which for a list is that of its longest extent, and each node has the
 //! greatest of its pages'. So a search for a long extent passes over the short ones unread.
@@ -38,7 +39,7 @@ impl<T> Level<T> {
         self.lengths.iter().copied().max().unwrap_or(0)
     }
 
-    /// Those of at least this length that may have something from `first` to `last`.
+    /// The items of at least this length that may hold a key from `first` to `last`.
     fn long(&self, first: u64, last: u64, length: u64) -> impl DoubleEndedIterator<Item = &T> {
         let places = self.seek(first)..self.keys.len().min(self.seek(last) + 1);
         let all = self.lengths[places.clone()].iter().zip(&self.items[places]);
@@ -65,7 +66,7 @@ impl<T> Level<T> {
         self.keys.remove(at);
         self.items.remove(at);
         self.lengths.remove(at);
-        // A list that has shrunk must not keep the memory of its larger days.
+        // A list that has shrunk must give its memory back.
         if self.keys.len() * 4 < self.keys.capacity() {
             self.shrink_to_fit();
         }
@@ -87,7 +88,7 @@ impl<T> Level<T> {
     }
 }
 
-/// What each of two sorted sequences has that the other has not.
+/// Pairs up two sorted sequences by key, and leaves out the pairs that are the same.
 fn unshared<'a, T>(
     [left, right]: [impl Iterator<Item = (u64, &'a T)>; 2],
     are_same: fn(&T, &T) -> bool,
@@ -101,7 +102,8 @@ where
     })
 }
 
-/// None but the root is empty, each is keyed by its lowest key, and all groups are equally deep.
+/// A group is a leaf. Only the root can be empty, each node is keyed by its lowest key, and all
+/// groups are equally deep.
 #[derive(Clone)]
 enum Node {
     Group(Level<Page>),
@@ -231,7 +233,7 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// Of these nodes, each in the place of its children.
+/// The children of all these nodes, in order.
 fn children<'a>(nodes: &[&'a Arc<Node>]) -> Vec<&'a Arc<Node>> {
     let of = |node: &&'a Arc<Node>| match &***node {
         Node::Group(_) => &[][..],

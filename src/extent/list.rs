@@ -139,7 +139,7 @@ impl ExtentList {
         if order == Order::LowestFirst { Either::Left(runs) } else { Either::Right(runs.rev()) }
     }
 
-    /// How many handles the longest run has that is cut to fit `window`.
+    /// Like `longest`, with the runs cut to fit `window`.
     pub fn longest_in(&self, window: Extent) -> u64 {
         let (mut longest, most) = (0, self.longest().min(window.count()));
         // Each step at least halves the range that the answer is in.
@@ -247,6 +247,7 @@ impl ExtentList {
     }
 }
 
+/// Returns the page's key. `None`, with nothing stored, if it is empty.
 fn put_page(pages: &mut PageIndex, bytes: &[u8]) -> Option<u64> {
     let key = Reader::new(bytes).next()?.extent.first;
     pages.insert(key, Reader::new(bytes).longest(), bytes.into());

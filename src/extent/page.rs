@@ -14,7 +14,7 @@ struct Base {
     tag: u64,
 }
 
-/// The inverse of what `Writer::push` does to make small steps in either direction small numbers.
+/// Undoes the zigzag encoding of `Writer::push`, which keeps a small step of either sign short.
 fn unzigzag(number: u64) -> u64 {
     (number >> 1) ^ (number & 1).wrapping_neg()
 }

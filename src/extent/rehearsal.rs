@@ -59,7 +59,7 @@ pub fn is_running() -> bool {
 #[track_caller]
 pub fn step<K: Any + Send, T>(compute: impl FnOnce(Option<&K>) -> (K, T)) -> Option<T> {
     let place = Location::caller();
-    // Taken, so that the operations within a step are no steps themselves.
+    // Taken out, so that the operations within a step do not count as steps themselves.
     let mut rehearsal = RUNNING.take()?;
     let result = (rehearsal.count < MAX_STEPS).then(|| {
         let earlier = rehearsal.earlier.get_mut(place).and_then(VecDeque::pop_front);
@@ -73,8 +73,8 @@ pub fn step<K: Any + Send, T>(compute: impl FnOnce(Option<&K>) -> (K, T)) -> Opt
     result
 }
 
-/// Where any of `lists` differs from its like among `earlier`. `None` if that is in more than `most`
-/// places.
+/// The handles at which any of `lists` differs from the list at the same index of `earlier`. `None`
+/// if they make more than `most` extents.
 pub fn changes(earlier: &[ExtentList], lists: &[&ExtentList], most: u64) -> Option<Vec<Extent>> {
     let (none, mut changes) = (ExtentList::default(), Vec::new());
     for index in 0..earlier.len().max(lists.len()) {
@@ -90,8 +90,9 @@ struct Checked<T> {
     failed: Vec<bool>,
 }
 
-/// Those of `items` that may fail a check, in their order. Whether one `fails` must depend only on
-/// what `lists` have within its extent.
+/// The items that the caller still has to check, in their order: in a rehearsal only those that
+/// fail, and otherwise all. Whether one `fails` must depend only on what `lists` have within its
+/// extent.
 #[track_caller]
 pub fn suspects<'a, T: Copy + PartialEq + Send + 'static>(
     (items, extent_of): (&'a [T], fn(T) -> Extent),

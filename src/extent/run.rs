@@ -1,4 +1,4 @@
-//! Tagged extents, and what is left of some without others.
+//! Tagged extents, and subtracting, overlaying and joining ordered sequences of extents.
 
 use std::iter;
 

@@ -54,10 +54,11 @@ impl Handles<'_> {
 enum Rule {
     Insert(u64),
     Remove,
-    /// They stay, and all the rest goes.
+    /// The list keeps those handles, and loses all others.
     Keep,
 }
 
+/// One `combine` as it was rehearsed.
 struct Combined {
     rule: Rule,
     lists: [ExtentList; 2],

@@ -117,7 +117,8 @@ impl Table {
         Some(changed.map(|pair| pair.into_left().0).collect())
     }
 
-    /// Takes the keys that it writes over out of `stale`.
+    /// Stores `records` as one page or, if they are too long, as several. `stale` has the keys of
+    /// the pages that they replace, and loses those that are overwritten.
     fn put_pages(&mut self, records: &[u8], stale: &mut [Option<u64>; 2]) {
         let Some(((key, _), mut upper)) = split_first(records) else { return };
         if records.len() <= sizes::TABLE_PAGE_BYTES.get() || upper.is_empty() {

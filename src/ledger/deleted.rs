@@ -46,7 +46,8 @@ impl DeletedLedgers {
         self.names.len() < MAX_LEDGERS || self.get(name).is_some() || self.cheapest().is_some()
     }
 
-    /// The name that is best folded into the floor.
+    /// The name to fold into the floor next: of those that hold no handles, the one with the lowest
+    /// generation.
     fn cheapest(&self) -> Option<&String> {
         let idle = self.iter().filter(|(_, remains)| remains.held.is_empty());
         idle.min_by_key(|(_, remains)| remains.generation).map(|(name, _)| name)

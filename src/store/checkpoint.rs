@@ -89,8 +89,8 @@ impl Checkpointer {
 
     /// Also returns the Raft state.
     ///
-    /// sled is closed before the image is decoded, and the image is freed as that goes on. So at no
-    /// time are two of sled's cache, the image and the state in memory whole.
+    /// sled is closed before the image is decoded, and the image is freed as that goes on. So
+    /// memory holds the data about once, whether in sled's cache, the image or the state.
     pub(super) fn load(
         mut pages: Box<dyn Pages>,
         progress: &Progress,
@@ -128,8 +128,8 @@ impl Checkpointer {
         Ok((this, Folded { position: head.position, image_bytes }, state, raft_state))
     }
 
-    /// Stores `fold`. Before each write it calls `go_on` with whether the disk has room, again and
-    /// again until it has, and gives up if the answer is false. It then returns `None`.
+    /// Stores `fold`. Before each write it tells `go_on` whether the disk has room, and repeats
+    /// that until it has. Returns `None` as soon as `go_on` returns false.
     pub fn fold(
         &mut self,
         fold: &Fold,
@@ -218,7 +218,7 @@ impl Checkpointer {
     }
 }
 
-/// Passes each of these pages to `take`, checked, and strikes it from those that can be read.
+/// Checks each of these pages and passes it to `take`. A page can be taken only once.
 fn take_pages(
     unread: &mut StoredPages,
     keys: impl IntoIterator<Item = u64>,

@@ -1,4 +1,4 @@
-//! Listing, removing, syncing and measuring, with errors that name the step.
+//! Listing, removing and syncing files, and measuring free space, with errors that name the step.
 
 use std::{
     fs::{self, File},

@@ -144,8 +144,8 @@ impl Folder {
         self.sync().map(|()| id)
     }
 
-    /// Takes from everyone but their owner the files that hold the signing keys, which a copy of
-    /// the folder may have opened up.
+    /// Removes group and other permissions from the store's files, which hold the signing keys.
+    /// Copying the folder may have added some.
     pub fn make_private(&self) -> Result<(), Error> {
         for name in REQUIRED_FILES {
             let path = self.path.join(name);

@@ -20,7 +20,8 @@ impl StoreId {
         Self(rand::random())
     }
 
-    /// As another member sent it. Anything else stands for no store.
+    /// From the bytes that another member sent. Any length but 16 gives the default, which is no
+    /// store's id.
     pub fn of(bytes: &[u8]) -> Self {
         Self(bytes.try_into().unwrap_or_default())
     }

@@ -178,7 +178,7 @@ impl Store {
         sizes::MIN_FOLD_BYTES.get().max(self.checkpoint.image_bytes / 2)
     }
 
-    /// Not so after a crash in mid-fold: then both files matter until the next fold ends.
+    /// False during a fold and after a crash in one: both files are then needed until a fold ends.
     fn other_file_is_free(&self) -> bool {
         self.checkpoint.position.file == self.journal.position().file
     }

@@ -1,4 +1,5 @@
-//! What the system can deny a process, told apart so that none of it is taken for damage.
+//! Recognizing and probing for a lack of memory, threads, descriptors, space or permission, so that
+//! none is mistaken for a damaged store.
 
 use std::{fmt, hint, io, sync::RwLock, thread};
 

@@ -34,7 +34,7 @@ impl Witness {
         Self { file, store, format: format.0.into(), unsynced: AtomicBool::new(false) }
     }
 
-    /// The newest that anything in the store can be of.
+    /// Nothing in the store is of a newer format than this.
     pub fn format(&self) -> FormatVersion {
         FormatVersion(self.format.load(Ordering::Acquire))
     }

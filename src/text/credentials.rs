@@ -1,11 +1,11 @@
-//! The files and words by which a client knows its server, and its server knows it.
+//! A client's bearer token and TLS settings, from the options and files that give them.
 
 use std::path::Path;
 
 use super::{Error, in_file, pem};
 use crate::client::{Options, Tls};
 
-/// The options of the same names.
+/// Each field is the command-line option of the same name.
 pub struct Credentials<'a> {
     pub bearer_token_file: Option<&'a Path>,
     pub bearer_token: Option<&'a str>,

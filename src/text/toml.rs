@@ -1,4 +1,5 @@
-//! TOML as keys and values that know their lines, with letter case and `_` or `-` set aside.
+//! Reading TOML into entries that know their line numbers. In keys, letter case does not matter,
+//! and `_` is the same as `-`.
 
 use std::path::Path;
 
@@ -72,7 +73,8 @@ pub fn parse(text: &str) -> Parsed<Vec<Entry>> {
     lines.entries(table.get_ref())
 }
 
-/// A line without its comment, and without what is free to be in its strings.
+/// A line without its comment and its strings, where any character is allowed. Only bytes that were
+/// not UTF-8 are kept from strings.
 fn syntax_of(line: &str) -> String {
     let (mut kept, mut quote) = (String::new(), None);
     for character in line.chars() {
@@ -138,7 +140,9 @@ impl Lines {
                 (_, true) => Value::Words(words),
                 (true, false) => Value::Tables(tables),
                 (false, false) => {
-                    return Err(format!("line {line}: the list mixes tables and values"));
+                    return Err(format!(
+                        "line {line}: the list mixes tables and values; keep only one kind"
+                    ));
                 }
             };
             entries.push(Entry { line, key, value });

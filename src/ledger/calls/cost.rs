@@ -1,7 +1,8 @@
 //! How much work a request is, in the extents and bindings that it would really touch.
 //!
-//! Each estimate counts up to a few hundred, and beyond that takes the most that there can be. So
-//! it is exact for small work, and cheap for any.
+//! Each estimate counts up to a few hundred, and beyond that gives an upper bound. So it is exact
+//! for small work, and cheap for any. The work of an edit that has been applied is counted here
+//! too.
 
 use crate::{
     extent::{Extent, ExtentList, MAX_EXTENTS, Order, count_handles},
@@ -15,7 +16,7 @@ use crate::{
 const MAX_COUNTED: usize = 256;
 /// This few handles are not worth a look at the lists.
 const FEW_HANDLES: u64 = 16;
-/// Stands for a walk up the parents.
+/// What a walk up an object's parents is charged, however long it is.
 const ANCESTORS_COST: u64 = 64;
 
 /// How many `items` there are, or `most` if there are too many to count.
@@ -27,7 +28,7 @@ fn count(items: impl Iterator, most: u64) -> u64 {
 }
 
 impl State {
-    /// The same for carrying it out and for its dry run.
+    /// The request's size and what it would touch. A dry run costs the same.
     pub fn cost(&self, request: &Request) -> usize {
         // A new range has to sit out the delay of a deleted ledger of that name.
         let held_back = match &request.action {
@@ -44,7 +45,7 @@ impl State {
 }
 
 impl Ledger {
-    /// Beyond the request's own size.
+    /// What the request would touch in this ledger, without the request's own size.
     pub fn cost(&self, request: &Request) -> u64 {
         let held = || {
             let owner = request.owner.as_ref().and_then(|actor| self.owners.named(&actor.name));
@@ -132,6 +133,7 @@ impl Ledger {
         count(taken, most)
     }
 
+    /// The cost of freeing or transferring a whole list of allocated handles.
     pub(in crate::ledger) fn cost_of_all(&self, handles: &ExtentList) -> u64 {
         let spanned = match handles.extents() > MAX_COUNTED as u64 {
             true => handles.handles().min(self.allocated_extents()),

@@ -1,4 +1,4 @@
-//! What goes into the rules and comes out: requests, their cost, refusals and remembered replies.
+//! What goes into the rules and comes out: requests, their cost, outcomes and refusals.
 
 pub mod cost;
 pub mod refusal;

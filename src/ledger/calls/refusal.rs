@@ -46,7 +46,7 @@ pub enum Refusal {
     )]
     NumberReused(u64),
     #[error(
-        "there is no room now for this reply beside those of other sessions, and the {0} that this one has not acknowledged; acknowledge any, wait and send it again, or ask for less"
+        "there is no room now to keep this reply, and this session has {0} that it has not acknowledged; acknowledge some, wait and send it again, or ask for less"
     )]
     TooManyUnacknowledged(u64),
     #[error("{0} need format version 2, and the store has version {1}; run `trove-ledger upgrade`")]
@@ -70,7 +70,9 @@ pub enum Refusal {
         "{MAX_LEDGERS} deleted ledgers are still waiting out their delays, which is the limit; try again later"
     )]
     TooManyDeleted,
-    #[error("the ledger would have {0} separate ranges; the limit is {MAX_EXTENTS}")]
+    #[error(
+        "the ledger would have {0} separate ranges; the limit is {MAX_EXTENTS}, so join or remove some"
+    )]
     TooManyRanges(u64),
     #[error("handle {handle} is not allocated: it is {}; check whether it was freed already", place(*.list))]
     NotAllocated { handle: u64, list: Option<List> },
@@ -152,7 +154,9 @@ pub enum Refusal {
     NoSuchExport(String),
     #[error("export {0:?} already exists; update it, or pick another name")]
     ExportExists(String),
-    #[error("{0} tokens are too many for one call; the limit is {MAX_TOKENS}")]
+    #[error(
+        "{0} tokens are too many for one call; the limit is {MAX_TOKENS}, so use several calls"
+    )]
     TooManyTokens(u64),
     #[error("the store has no signing key {0}; list its keys")]
     NoSigningKey(u32),

@@ -15,7 +15,7 @@ use crate::{
     token::{Secret, Token},
 };
 
-/// How many more extents a reconciliation lists than it was given.
+/// A reconciliation's reply lists at most this many extents more than its request did.
 pub const LISTED_EXTENTS: usize = 1024;
 /// A key or value of this many bytes counts as one extent.
 const BYTES_PER_EXTENT: usize = 32;
@@ -83,7 +83,7 @@ pub enum Action {
     Export(String, ExportAction),
     RotateKey(Secret),
     RetireKey(u32),
-    /// Gives the version that the store had before.
+    /// Its outcome is the version that the store had before.
     Upgrade(FormatVersion),
     Session(SessionAction),
     /// With the import's fingerprint.
@@ -283,7 +283,8 @@ impl Request {
         Self { ledger: ledger.into(), owner, action, caller, received_at, id, sequence }
     }
 
-    /// The owner that it shows to be alive: one that makes the call, and is not only named in it.
+    /// The owner that makes the call, and so is known to be alive. `None` if an operator only names
+    /// one.
     pub fn calling_owner(&self) -> Option<&str> {
         let is_by_operator = matches!(
             self.action,
@@ -307,7 +308,7 @@ impl Request {
             )
     }
 
-    /// The memory that it takes, in extents.
+    /// The memory that it takes, in extents. Unlike its cost, this does not depend on the state.
     pub fn size(&self) -> usize {
         let received = self.sequence.as_ref().map_or(0, |it| it.received.len().saturating_sub(1));
         1 + received

@@ -83,8 +83,8 @@ impl Ledger {
         }
     }
 
-    /// An owner that reaches for one of its handles is using it, whatever the list says that it
-    /// may be sending to be reconciled at this moment.
+    /// An owner that names one of its unconfirmed handles is using it. Confirming it keeps a
+    /// reconciliation that is already on its way from freeing it.
     fn confirm(&self, object: Link, party: Option<Party<'_>>) -> Edits {
         let owner = party.and_then(|party| party.known);
         let owner = owner.filter(|owner| owner.unconfirmed.tag_of(object.handle.get()).is_some());

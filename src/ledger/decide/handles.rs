@@ -146,7 +146,7 @@ impl Ledger {
                 return Err(Refusal::NotOwner { handle: extent.first, owner, holder });
             }
         }
-        // The reply mixes kept generations with new ones, so read it off a trial.
+        // The reply mixes kept generations with new ones, so it is read from an edited copy.
         let mut edits: Edits = smallvec![Edit::Adopt(extents.clone())];
         let after = self.trial(&edits, now);
         let runs = extents.iter().flat_map(|&extent| after.allocated.ascending(extent));
@@ -163,6 +163,7 @@ impl Ledger {
         outside.map_or(Ok(()), |handle| Err(Refusal::NotFree { handle, list: None }))
     }
 
+    /// `named` as a request's extents, each handle of which must be free or unclaimed.
     pub(super) fn all_free(&self, named: &[Extent]) -> Result<Extents, Refusal> {
         let extents = distinct(named.iter().copied())?;
         let gap = |extent: Extent| first_missing(extent, self.free.walk_all(extent));

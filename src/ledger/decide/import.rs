@@ -8,7 +8,7 @@ use crate::ledger::{
 };
 
 impl Ledger {
-    /// The outcome is 1 if the import is whole.
+    /// The outcome is 1 if the import has finished, and 0 while it goes on.
     pub(super) fn decide_import(
         &self,
         fingerprint: u64,

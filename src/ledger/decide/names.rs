@@ -9,7 +9,7 @@ use crate::ledger::{MAX_NAME_BYTES, Refusal};
 const BLANK_LETTERS: [char; 6] =
     ['\u{115f}', '\u{1160}', '\u{3164}', '\u{ffa0}', '\u{13441}', '\u{13442}'];
 
-/// Stores and access files are held to this, so it must never refuse more.
+/// Names in existing stores and access files must pass this, so it can never become stricter.
 pub fn check_name(kind: &'static str, name: &str) -> Result<(), Refusal> {
     let allowed = |c: char| c.is_alphanumeric() || "._-+:/@".contains(c);
     if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(allowed) {

@@ -192,7 +192,8 @@ impl Ledger {
         }
     }
 
-    /// Its pools must not go on giving out their stock, so the incarnation ends.
+    /// Takes all of an owner's handles. Its incarnation ends, so that its pools stop giving them
+    /// out.
     fn decide_take_all(
         &self,
         actor: &Actor,

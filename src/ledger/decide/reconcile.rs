@@ -83,7 +83,7 @@ impl Ledger {
         Ok((edits, Outcome::Reconciled(Box::new(reconciled))))
     }
 
-    /// A paused ledger may be older than its owners, so it takes their word.
+    /// A paused ledger may come from an old backup, so it adopts what an owner says that it uses.
     fn adoption(&self, owner: OwnerId, in_use: &[Named]) -> Result<Edits, Refusal> {
         for &Named { extent, generation } in in_use {
             if let Some(given) = generation.filter(|&given| given > self.generation()) {

@@ -12,7 +12,7 @@ use crate::{
 };
 
 impl Ledger {
-    /// Where a selection looks, in the order that it does.
+    /// The ranges that a selection searches, in the ledger's order.
     pub(in crate::ledger) fn windows(&self, selection: &Selection) -> Extents {
         let sorted: Extents = selection.within.iter().copied().sorted_unstable().collect();
         let mut windows: Extents =

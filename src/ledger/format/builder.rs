@@ -29,6 +29,7 @@ pub struct StateBuilder {
     ledger: Option<Ledger>,
     extents: ListBuilder,
     bindings: BindingsBuilder,
+    /// Whether any run of the list that is being read has a tag.
     tagged: bool,
     has_tagged_replies: bool,
 }

@@ -22,7 +22,7 @@ impl State {
         let floor = used.fold(self.deleted.generation_floor.max(unix_nanos), u64::max);
         self.deleted.generation_floor = floor.saturating_add(JUMP);
         self.last_incarnation = self.last_incarnation.max(unix_nanos).saturating_add(JUMP);
-        // Uneven, so that two restores of one backup do not go on from the same number either.
+        // It varies with the time, so that two restores of one backup go on from different numbers.
         let skipped = MIN_SKIPPED + u32::from((unix_nanos / 1000) as u16);
         self.next_id.0 = self.next_id.0.saturating_add(skipped.into());
 

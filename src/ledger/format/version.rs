@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// This program's.
+/// The version of this program.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 /// What a store may hold. It is part of the state, and only a commit raises it.
@@ -18,7 +18,7 @@ impl FormatVersion {
     pub const SECOND: Self = Self(2);
     pub const NEWEST: Self = Self::SECOND;
 
-    /// As a server has stated it. Release 0.1 states none.
+    /// From the number in a server's reply. Release 0.1 sends none, which reads as 0.
     pub fn stated(number: u32) -> Self {
         Self(number).max(Self::FIRST)
     }

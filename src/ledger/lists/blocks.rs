@@ -46,8 +46,9 @@ impl FreeList {
         .unwrap_or(0)
     }
 
-    /// The first in its order. While the list is being merged it may be a later one, but `None` is
-    /// always right: every extent is then read rather than a block missed that lies in several parts.
+    /// The first block in the ledger's order, or possibly a later one while the list is being
+    /// merged. `None` is always right: before giving up, it reads every extent, in case a block
+    /// lies in several parts.
     pub fn find(&self, block: Block, window: Extent) -> Option<Extent> {
         let in_one_part = || {
             let found = self.parts().filter_map(|part| block.first_in(part, window));

@@ -32,7 +32,7 @@ pub struct Flow<T> {
     pub freed: T,
 }
 
-/// Of all handles, and of those that are not reserved.
+/// One flow of all handles, then one of those that are not reserved.
 pub type Flows<T> = [Flow<T>; 2];
 
 /// The totals as they stood at the start of each busy second of the last minute. Not stored.

@@ -232,8 +232,7 @@ impl Ledger {
             runs.map(|run| run.extent)
         };
         for extent in excluding([window], lives(u64::ge)) {
-            // Whoever was told that an earlier life is its own has to start again, and learn
-            // better.
+            // An owner that has confirmed an earlier generation must start again and reconcile.
             let misled: Vec<OwnerId> =
                 self.owners.confirmed(extent).map(|it| it.1.record.id).collect();
             for id in misled.into_iter().filter(|&id| id != owner) {

@@ -23,11 +23,11 @@ impl From<&ExtentList> for ListSize {
 /// How much of the ledger the reuse delay ties up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Purgatory {
-    /// T_r.
+    /// The mean time between two frees (T_r). `None` if there are none.
     pub seconds_per_free: Option<f64>,
-    /// N_purg.
+    /// How many handles are waiting (N_purg).
     pub handles: f64,
-    /// F_purg.
+    /// Their share of all the ledger's handles (F_purg).
     pub fraction: f64,
 }
 

@@ -15,7 +15,7 @@ pub struct Stamps {
     pub oldest: LedgerTime,
     /// When the last entry came. The list expires a delay after this.
     pub newest: LedgerTime,
-    /// What is still owed to a longer delay that some entries were freed under.
+    /// The list does not expire before this, since some entries were freed under a longer delay.
     pub not_before: LedgerTime,
 }
 
@@ -35,7 +35,7 @@ impl WaitingList {
         &mut self.extents
     }
 
-    /// What was owed to the entries goes with the last of them, or later ones would inherit it.
+    /// An emptied list loses its stamps, or later entries would inherit `not_before`.
     pub fn remove(&mut self, handles: &Handles<'_>) {
         self.extents.remove_all(handles);
         if self.extents.is_empty() {

@@ -31,7 +31,7 @@ pub struct Stamps {
     pub owed: LedgerTime,
 }
 
-/// One name, across the ledgers that have had it.
+/// The model of one ledger name, which outlives the deletion of a ledger.
 #[derive(Clone, Default)]
 pub struct Book {
     pub base: u64,

@@ -25,18 +25,16 @@ pub struct Lease {
     pub expires: LedgerTime,
 }
 
-/// Which calls may be made as an owner. Stored: add variants only at the end.
+/// Decides which calls may be made as an owner. Stored: add variants only at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OwnerState {
-    /// Those with incarnation 0.
+    /// Its calls must have incarnation 0.
     Unstarted,
-    Started {
-        incarnation: u64,
-        lease: Option<Lease>,
-    },
-    /// None, since its lease ran out.
+    /// Its calls must have this incarnation.
+    Started { incarnation: u64, lease: Option<Lease> },
+    /// Its lease ran out, so it must start again.
     Lapsed,
-    /// None, since its handles were taken from it or the store was restored.
+    /// Its handles were taken from it or the store was restored, so it must start again.
     Ended,
 }
 

@@ -82,6 +82,7 @@ impl Ledger {
         self.exports.named(name).ok_or_else(|| Refusal::NoSuchExport(name.into()))
     }
 
+    /// The rule of `export` that this use breaks, if any, and how many handles were looked up.
     fn denial(&self, export: &Export, object: Link, by: &Presented) -> (Option<Denial>, usize) {
         let is_allowed = |client| export.networks.iter().any(|network| network.contains(client));
         if !export.networks.is_empty() && !by.client.is_some_and(is_allowed) {

@@ -50,7 +50,7 @@ pub fn account_after(last: Option<&Change>, outcome: &Outcome) -> Account {
     };
     let (kind, is_pinned) = match (edit, outcome) {
         (Edit::Free(none), _) if none.is_empty() => (0, true),
-        // It named generations, or else release 0.1 made it, which leaves no sign either way.
+        // An unmarked free named generations, or is of release 0.1, which marks none.
         (Edit::Free(_) | Edit::FreeToOverflow(_), Outcome::Number(1..)) => (1, false),
         (Edit::SetReferences(..), _) => (0, true),
         (_, Outcome::Found(_)) => (2, false),

@@ -29,8 +29,8 @@ impl CallerId {
     }
 }
 
-/// Whom room is shared among before senders: a caller, or on a server with no access file a ledger.
-/// Without this level, a caller could take any share by acting as many owners.
+/// A caller or, on a server with no access file, a ledger. Room is shared among tenants first, and
+/// then among their senders. Otherwise a caller could take any share by acting as many owners.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TenantId(u32);
 

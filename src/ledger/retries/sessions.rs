@@ -29,11 +29,11 @@ pub const SESSION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 pub const MAX_RECEIVED_RANGES: usize = 64;
 /// What a reply weighs beside its grants and tokens, each of which weighs 1.
 pub const REPLY_WEIGHT: u64 = 4;
-/// A session may weigh one such part of the room that is left.
+/// A session may weigh the room that is left, divided by this.
 pub const SESSION_PARTS: u64 = 8;
 /// A tenant may weigh this many times the room that is left, which leaves others the largest reply.
 pub const TENANT_WEIGHT_SHARE: u64 = 3;
-/// The time of a session's last change is kept to this, so that a busy one seldom moves in the index.
+/// A session's end is only this precise, so that a busy one seldom moves in the index.
 pub const TIME_GRAIN: Duration = Duration::from_secs(1);
 /// Sessions ended between two batches.
 const SLICE_SESSIONS: usize = 256;
@@ -144,7 +144,7 @@ impl Session {
 /// each would land beside its call's task, and keep glibc from using that space for the next.
 pub type SessionsSnapshot = OrdMap<SessionId, Session>;
 
-/// What some sessions come to.
+/// The totals of some sessions.
 #[derive(Clone, Copy, Default)]
 struct Usage {
     sessions: u64,

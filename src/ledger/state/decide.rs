@@ -17,7 +17,8 @@ use crate::{
     token::Scope,
 };
 
-/// Notes a call by an owner, which `edits` may be about to make. That takes one edit a second at most.
+/// Records when the calling owner was last heard from, at most once a second. `edits` may be about
+/// to create that owner.
 fn heard_edit(ledger: &Ledger, request: &Request, edits: &[Edit]) -> Option<Edit> {
     let (name, at) = (request.calling_owner()?, request.received_at);
     let Some(owner) = ledger.owners.named(name) else {
@@ -118,8 +119,8 @@ impl State {
         Ok(())
     }
 
-    /// Only names that exist, or are `made` now, count. Or a caller could make up a new sender for
-    /// each request.
+    /// Only names that exist, or are `made` now, count. Otherwise a caller could make up a new
+    /// sender for each request.
     fn sender_of(&self, request: &Request, made: &[Change]) -> SenderId {
         let Ok(ledger) = self.ledger(&request.ledger) else {
             return SenderId::new(request.caller, "", None);

@@ -35,7 +35,7 @@ impl State {
         }
     }
 
-    /// Returns false, changing nothing, if the result is no keyring.
+    /// Returns false, changing nothing, if the result is not a valid keyring.
     pub(in crate::ledger) fn alter_keys(&mut self, alter: impl FnOnce(&mut Vec<Key>)) -> bool {
         let mut keys = self.keys().map_or(&[][..], Keyring::keys).to_vec();
         alter(&mut keys);

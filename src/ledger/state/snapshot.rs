@@ -13,7 +13,7 @@ use crate::{
     token::Keyring,
 };
 
-/// What is kept for retries.
+/// How much is kept for retries.
 #[derive(Clone, Copy)]
 pub struct RetryCounts {
     pub remembered_replies: u64,

@@ -1,4 +1,4 @@
-//! Opening sled, once the process is known to have what sled takes for granted.
+//! Opening sled, after checking for the memory and threads that it assumes it can get.
 
 use std::{
     io,

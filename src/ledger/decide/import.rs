@@ -2,7 +2,7 @@
 
 use smallvec::smallvec;
 
-use super::{Decision, Edits, check_visible, distinct};
+use super::{Decision, Edits, check_name, check_visible, distinct};
 use crate::ledger::{
     Actor, Basis, ImportStep, Ledger, Outcome, Refusal, format::change::Edit, lists::Import,
 };
@@ -54,6 +54,7 @@ impl Ledger {
                     _ => {}
                 }
                 if let Some(new) = owner.filter(|it| self.owners.named(&it.name).is_none()) {
+                    check_name("owner", &new.name)?;
                     check_visible("owner", &new.name)?;
                 }
                 let delay = Edit::SetDelay { delay: *delay, shorten_waiting: false };

@@ -90,6 +90,7 @@ impl State {
                 if let Some(made) = self.decide_creation(name, ranges, settings, true)? {
                     // Its first claim would be refused, and leave the ledger half imported.
                     if let Some(owner) = &request.owner {
+                        check_name("owner", &owner.name)?;
                         check_visible("owner", &owner.name)?;
                     }
                     changes.extend(made);

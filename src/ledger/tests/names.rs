@@ -59,6 +59,13 @@ fn a_new_name_with_a_letter_that_shows_nothing_is_refused_by_its_code_point() {
 }
 
 #[test]
+fn a_name_that_is_not_allowed_is_refused_before_anything_is_made() {
+    for (way, reply) in ways_to_make("two words").enumerate() {
+        assert!(matches!(reply, Err(Refusal::BadName(..))), "way {way}: {reply:?}");
+    }
+}
+
+#[test]
 fn names_in_ordinary_scripts_are_allowed() {
     for name in ["저장소", "\u{1112}\u{1161}\u{11ab}", "สวัสดี", "किताब", "कुल", "größe/é", "ｶﾞｽ", "-"]
     {

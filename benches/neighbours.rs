@@ -14,7 +14,7 @@ use std::{
 };
 
 use support::{
-    Server, free_port,
+    BINARY, Server, free_address,
     load::Measurement,
     proto::{ledger_service_client::LedgerServiceClient, *},
     scratch,
@@ -33,8 +33,7 @@ const PAUSE: Duration = Duration::from_millis(3);
 
 /// The servers, with the one to call first. In a cluster that is a follower.
 async fn start(binary: &str, members: u64, folder: &std::path::Path) -> Result<Vec<Server>> {
-    let addresses: Vec<String> =
-        (0..members).map(|_| format!("127.0.0.1:{}", free_port())).collect();
+    let addresses: Vec<String> = (0..members).map(|_| free_address()).collect();
     let peers: Vec<String> = (1..).zip(&addresses).map(|(id, it)| format!("{id}={it}")).collect();
     let run = |(id, address): (u64, &String)| {
         let mut command = Command::new(binary);
@@ -102,8 +101,7 @@ fn main() -> Result<()> {
         support::arguments().into_iter().partition(|it| it == "single" || it == "cluster");
     for (size, members) in [("single", 1), ("cluster", 3)] {
         if sizes.is_empty() || sizes.iter().any(|it| it == size) {
-            let ours = env!("CARGO_BIN_EXE_trove-ledger");
-            for binary in [ours].into_iter().chain(others.iter().map(String::as_str)) {
+            for binary in [BINARY].into_iter().chain(others.iter().map(String::as_str)) {
                 support::runtime().block_on(run(binary, members))?;
             }
         }

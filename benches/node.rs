@@ -125,10 +125,16 @@ fn space(ledger: &blocking::Ledger, data: &[u8]) {
         let path = folder.path().join("volume");
         let volume = Volume::create(&path, ledger, None).expect("a volume");
         let write = |n: u32| volume.write(n.to_string(), &data[..bytes]).expect("a file");
-        (0..count).for_each(write);
+        for n in 0..count {
+            write(n);
+        }
         let first = volume.space().expect("its space");
-        (0..count).step_by(2).for_each(|n| volume.remove(n.to_string()).expect("a delete"));
-        (count..count + count / 2).for_each(write);
+        for n in (0..count).step_by(2) {
+            volume.remove(n.to_string()).expect("a delete");
+        }
+        for n in count..count + count / 2 {
+            write(n);
+        }
         let later = volume.space().expect("its space");
         drop(volume);
         let open = seconds(|| Volume::open_read_only(&path).map(drop));
@@ -147,8 +153,9 @@ fn look_ups(ledger: &blocking::Ledger) {
         volume
             .build("/", &(0..entries).fold(Tree::new(), |tree, n| tree.file(n.to_string(), "")))
             .expect("a tree");
-        (0..entries)
-            .for_each(|n| fs::write(folder.path().join(n.to_string()), "").expect("a file"));
+        for n in 0..entries {
+            fs::write(folder.path().join(n.to_string()), "").expect("a file");
+        }
         let micros = |look: &dyn Fn(String) -> io::Result<()>| {
             seconds(|| (0..LOOK_UPS).try_for_each(|n| look((n * 7919 % entries).to_string()))) * 1e6
                 / f64::from(LOOK_UPS)

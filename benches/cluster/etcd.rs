@@ -10,7 +10,7 @@ use tonic::transport::{Channel, Endpoint};
 use crate::{
     CALLERS, client,
     support::{
-        Process, free_port,
+        Process, free_address,
         load::{Caller, Measurement},
         runtime, scratch,
     },
@@ -55,22 +55,29 @@ async fn call<T: prost::Message + Default + 'static>(
 }
 
 /// Puts a key of its own for each handle.
-pub struct Putter(pub Channel, pub u64);
+pub struct Putter {
+    pub channel: Channel,
+    /// Starts as the caller's number, and rises by the number of callers.
+    pub key: u64,
+}
 
 impl Caller for Putter {
     async fn call(&mut self) -> client::Result<()> {
-        self.1 += CALLERS;
-        call::<()>(&self.0, "/etcdserverpb.KV/Put", Put { key: self.1.to_be_bytes().into() })
-            .await
-            .expect("a put");
+        self.key += CALLERS;
+        call::<()>(
+            &self.channel,
+            "/etcdserverpb.KV/Put",
+            Put { key: self.key.to_be_bytes().into() },
+        )
+        .await
+        .expect("a put");
         Ok(())
     }
 }
 
-/// With its default settings. `load` is given the leader's address.
+/// Runs `load` on a new cluster with etcd's default settings, and gives it the leader to call.
 pub fn on_etcd(load: impl AsyncFnOnce(&str, &Channel) -> Measurement) -> Measurement {
-    let (folder, ports) =
-        (scratch(), [(); 3].map(|()| [(); 2].map(|()| format!("127.0.0.1:{}", free_port()))));
+    let (folder, ports) = (scratch(), [(); 3].map(|()| [(); 2].map(|()| free_address())));
     let all: Vec<String> =
         ports.iter().zip(0..).map(|([_, peer], name)| format!("{name}=http://{peer}")).collect();
     let start = |([own, peer], name): (&[String; 2], u32)| {

@@ -1,7 +1,8 @@
 //! Ten thousand storage nodes, each with its own client, lease and pool.
 //!
 //! They run in several copies of this program, since one may not open enough files. Each copy reads
-//! the name of a phase, and answers with the seconds that its slowest node took and its failures.
+//! the name of a phase, and answers with the seconds that its slowest node took, its failed calls
+//! and its leases in doubt.
 
 use std::{
     io::{self, BufRead, BufReader, Write},
@@ -11,7 +12,7 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream};
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use rustix::process::Signal;
 use tokio::{task::JoinSet, time::sleep};
 use trove_ledger::{
     Client,
@@ -20,8 +21,8 @@ use trove_ledger::{
 
 use crate::{
     Extent,
-    members::Members,
-    support::{Process, usage},
+    members::{Members, Settled},
+    support::{Process, raise_file_limit, usage},
 };
 
 pub const NODES_ROLE: &str = "fleet-nodes";
@@ -45,16 +46,17 @@ fn handles(node: u64, count: u64) -> Extent {
     Extent::new(node * HELD + 1, node * HELD + count).expect("a range")
 }
 
+/// Counts a failure, and prints the first few of each phase.
 fn counted<T>(result: Result<T>) -> Option<T> {
-    let count = |error: &_| {
-        if FAILURES.fetch_add(1, Relaxed) < 3 {
-            eprintln!("{error}");
-        }
-    };
-    result.inspect_err(count).ok()
+    if let Err(error) = &result
+        && FAILURES.fetch_add(1, Relaxed) < 3
+    {
+        eprintln!("{error}");
+    }
+    result.ok()
 }
 
-/// Returns once it has reconciled and has a handle, and goes on working.
+/// Starts a node, which goes on working in a task. Returns once it has reconciled and has a handle.
 async fn start(addresses: String, node: u64) -> Result<Owner> {
     let ledger = Client::connect(&addresses).await?.default_ledger();
     let owner = ledger.owner(&name(node)).start(Some(LEASE)).await?;
@@ -77,8 +79,7 @@ async fn start(addresses: String, node: u64) -> Result<Owner> {
 }
 
 pub async fn run_nodes(addresses: &str, first: u64) {
-    let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).expect("more files");
+    raise_file_limit();
     let next_phase = || tokio::task::spawn_blocking(|| io::stdin().lines().next()?.ok());
     let mut owners: Vec<Owner> = Vec::new();
     while let Some(phase) = next_phase().await.expect("a line") {
@@ -131,7 +132,7 @@ impl Fleet {
 
 pub async fn run() {
     let mut ours = Members::start();
-    let (client, _, first_term) = ours.settled().await;
+    let Settled { client, term: first_term, .. } = ours.settled().await;
     let ledger = client.default_ledger();
     let claim = async |node| {
         let owner = ledger.owner(&name(node));

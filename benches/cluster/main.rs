@@ -17,7 +17,7 @@ use std::{
 };
 
 use etcd::{Putter, on_etcd};
-use members::Members;
+use members::{Members, Settled};
 use rustix::process::Signal;
 use support::{
     allocations, h2load,
@@ -36,13 +36,13 @@ const CALLERS: u64 = 64;
 fn on_ours(load: impl AsyncFnOnce(&Members, usize, &Ledger) -> Measurement) -> Measurement {
     let ours = Members::start();
     runtime().block_on(async {
-        let (client, leader, term) = ours.settled().await;
+        let Settled { client, leader, term } = ours.settled().await;
         let measurement = load(&ours, leader, &client.default_ledger()).await;
         assert!(
             client.default_ledger().stats().await.expect("statistics").allocated_total
                 >= measurement.calls
         );
-        assert_eq!(ours.settled().await.2, term, "there was an election");
+        assert_eq!(ours.settled().await.term, term, "there was an election");
         measurement
     })
 }
@@ -59,10 +59,13 @@ fn rate() {
     };
     let put_tasks = || {
         on_etcd(async |_, channel| {
-            measure((0..CALLERS).map(|n| Putter(channel.clone(), n)).collect(), DURATION)
-                .await
-                .expect("puts")
-                .0
+            measure(
+                (0..CALLERS).map(|key| Putter { channel: channel.clone(), key }).collect(),
+                DURATION,
+            )
+            .await
+            .expect("puts")
+            .0
         })
     };
     let tasks = || {
@@ -110,11 +113,12 @@ async fn failover() {
     ] {
         let mut millis = Vec::new();
         for _ in 0..20 {
-            let (client, leader, _) = ours.settled().await;
+            let Settled { client, leader, .. } = ours.settled().await;
             let ledger = client.default_ledger();
             let _frozen = has_frozen_client.then(|| {
                 let mut stream = TcpStream::connect(&ours.addresses[leader]).expect("a connection");
-                stream.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").map(|()| stream)
+                stream.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").expect("a write");
+                stream
             });
             let load = tokio::spawn(measure(
                 vec![Allocator(ledger.clone()); CALLERS as usize],
@@ -124,7 +128,9 @@ async fn failover() {
             let end = async {
                 match signal {
                     Some(signal) => ours.members[leader].process.signal(signal),
-                    None => client.transfer_leader(None).await.map(drop).expect("a handover"),
+                    None => {
+                        client.transfer_leader(None).await.expect("a handover");
+                    }
                 }
             };
             let longest = async {
@@ -139,7 +145,7 @@ async fn failover() {
             millis.push(tokio::join!(longest, end).0.as_secs_f64() * 1000.0);
             load.await.expect("the load").expect("no call fails");
             ours.members[leader].process.end(Signal::KILL);
-            ours.members[leader] = ours.member(leader);
+            ours.members[leader] = ours.start_member(leader);
         }
         millis.sort_by(f64::total_cmp);
         println!("| {name} | 20 | {:.0} | {:.0} | {:.0} |", millis[0], millis[10], millis[19]);
@@ -158,11 +164,11 @@ async fn bind(ledger: &Ledger, count: u64) {
     futures_util::future::join_all((0..256).map(task)).await;
 }
 
-/// Elections under all the load that the machine can make, with folds and long changes.
+/// Counts the elections under all the load that the machine can make, with folds and long changes.
 async fn calm() {
     const LENGTH: Duration = Duration::from_secs(120);
     let ours = Members::start();
-    let (client, _, term) = ours.settled().await;
+    let Settled { client, term, .. } = ours.settled().await;
     let ledger = client.default_ledger();
     let churners = Churner::deal(&ledger, 500_000, CALLERS).await.expect("the handles");
     let flood = |address: String| {
@@ -177,16 +183,16 @@ async fn calm() {
     bind(&owned, 1_000_000).await;
     let start = Instant::now();
     ledger.owner("bulk").release_all().await.expect("a release");
-    let (took, elections) = (start.elapsed(), ours.settled().await.2 - term);
+    let (took, elections) = (start.elapsed(), ours.settled().await.term - term);
     println!(
         "{calls} calls in {LENGTH:?}, then 1M bindings made and released in one change of {took:.2?}: {elections} elections"
     );
 }
 
-/// A member that has missed a million bindings.
+/// The time and memory that it takes to catch up a member that has missed a million bindings.
 async fn snapshot() {
     let mut ours = Members::start();
-    let (client, leader, _) = ours.settled().await;
+    let Settled { client, leader, .. } = ours.settled().await;
     let absent = (leader + 1) % 3;
     ours.members[absent].process.end(Signal::KILL);
     bind(&client.default_ledger(), 1_000_000).await;
@@ -196,7 +202,7 @@ async fn snapshot() {
     fs::write(format!("/proc/{}/clear_refs", ours.members[leader].process.0.id()), "5")
         .expect("a reset of its peak");
     let (before, start) = (megabytes(&ours, leader, "VmRSS"), Instant::now());
-    ours.members[absent] = ours.member(absent);
+    ours.members[absent] = ours.start_member(absent);
     ours.settled().await;
     println!(
         "caught up in {:.1?}; the leader went from {before:.0} MB to at most {:.0} MB, and the member to at most {:.0} MB",

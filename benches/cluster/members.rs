@@ -5,7 +5,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 use trove_ledger::Client;
 
-use crate::support::{Server, free_port, scratch};
+use crate::support::{Server, free_address, scratch};
 
 pub struct Members {
     folder: TempDir,
@@ -13,15 +13,23 @@ pub struct Members {
     pub members: Vec<Server>,
 }
 
+/// A cluster whose members have all caught up.
+pub struct Settled {
+    pub client: Client,
+    /// An index into `members`.
+    pub leader: usize,
+    pub term: u64,
+}
+
 impl Members {
     pub fn start() -> Self {
-        let addresses = (0..3).map(|_| format!("127.0.0.1:{}", free_port())).collect();
+        let addresses = (0..3).map(|_| free_address()).collect();
         let mut ours = Self { folder: scratch(), addresses, members: Vec::new() };
-        ours.members = (0..3).map(|index| ours.member(index)).collect();
+        ours.members = (0..3).map(|index| ours.start_member(index)).collect();
         ours
     }
 
-    pub fn member(&self, index: usize) -> Server {
+    pub fn start_member(&self, index: usize) -> Server {
         let peers: Vec<String> =
             self.addresses.iter().zip(1..).map(|(at, id)| format!("{id}={at}")).collect();
         let flags = format!(
@@ -40,15 +48,14 @@ impl Members {
         self.members[index].process.memory_bytes("VmRSS").is_some()
     }
 
-    /// Waits until all have caught up. Also returns the leader's index, and the term.
-    pub async fn settled(&self) -> (Client, usize, u64) {
+    pub async fn settled(&self) -> Settled {
         let client = Client::connect(&self.addresses.join(",")).await.expect("a leader");
         loop {
             let status = client.cluster_status().await.expect("a status");
             if let Some(leader) = status.leader_id.filter(|_| {
                 status.members.iter().all(|it| it.lag == Some(0) && it.problem.is_none())
             }) {
-                return (client, leader as usize - 1, status.term);
+                return Settled { client, leader: leader as usize - 1, term: status.term };
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }

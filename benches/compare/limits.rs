@@ -24,7 +24,7 @@ pub fn empty_call(work: Work) -> Run {
     })
 }
 
-/// The cheapest kind: over blocks that are already written.
+/// The cheapest sync there is: of a write over blocks that are already on the disk.
 pub fn bare_sync(_: Work) -> Run {
     const FILE_BYTES: u64 = 1 << 18;
     let folder = scratch();

@@ -34,8 +34,8 @@ return redis.call('ZADD', 'freed', time[1] * 1000 + math.floor(time[2] / 1000) +
 struct Redis {
     connection: Connection,
     work: Work,
-    /// The benchmark's, which may be for TLS.
-    port: u16,
+    /// Where redis-benchmark calls. With TLS, `connection` is on another port, a plain one.
+    benchmark_port: u16,
     process: Process,
     setting: Prepared,
     _folder: TempDir,
@@ -54,10 +54,10 @@ impl Redis {
             "--auto-aof-rewrite-percentage",
             "0",
         ]);
-        let (setting, mut own_port) = (work.setting.prepare(folder.path()), port);
+        let (setting, mut benchmark_port) = (work.setting.prepare(folder.path()), port);
         if let Some([certificate, key]) = &setting.tls {
-            own_port = free_port();
-            command.args(["--tls-auth-clients", "no", "--tls-port", &own_port.to_string()]);
+            benchmark_port = free_port();
+            command.args(["--tls-auth-clients", "no", "--tls-port", &benchmark_port.to_string()]);
             command.arg("--tls-cert-file").arg(certificate).arg("--tls-key-file").arg(key);
         }
         command.envs(setting.variables());
@@ -71,7 +71,7 @@ impl Redis {
         Self {
             connection: connection.expect("Redis to start"),
             work,
-            port: own_port,
+            benchmark_port,
             process,
             setting,
             _folder: folder,
@@ -86,7 +86,10 @@ impl Redis {
     fn benchmark(&self, command: &[&str]) -> Run {
         let Work { connections: clients, in_flight: depth, .. } = self.work;
         let run = |calls: u64| {
-            let flags = format!("-h 127.0.0.1 -p {} -c {clients} -P {depth} -n {calls}", self.port);
+            let flags = format!(
+                "-h 127.0.0.1 -p {} -c {clients} -P {depth} -n {calls}",
+                self.benchmark_port
+            );
             let mut benchmark = Command::new("redis-benchmark");
             if let Some([certificate, _]) = &self.setting.tls {
                 benchmark.args(["--tls", "--cacert"]).arg(certificate);

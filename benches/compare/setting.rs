@@ -1,4 +1,4 @@
-//! What a server runs with, the same for each of them.
+//! The conditions of a case, such as TLS or a slow disk, set up in the same way for every server.
 
 use std::{
     ffi::OsString,
@@ -13,7 +13,7 @@ use crate::support::slow::SlowSystem;
 pub enum Setting {
     Plain,
     Tls,
-    /// Each takes 2 ms longer, as on a cloud's network disk.
+    /// Each sync takes 2 ms longer, as on a cloud's network disk.
     SlowSyncs,
 }
 
@@ -36,7 +36,10 @@ impl Setting {
             fs::write(path, text).expect("a file");
         }
         let system = (self == Self::SlowSyncs).then(SlowSystem::new);
-        Prepared { tls, system: system.inspect(|it| it.syncs_take(2)) }
+        if let Some(system) = &system {
+            system.syncs_take(2);
+        }
+        Prepared { tls, system }
     }
 }
 

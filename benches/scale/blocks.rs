@@ -7,13 +7,15 @@ use trove_ledger::{Allocation, NewLedger, Order};
 use crate::{
     Extent, Ledger,
     client::Result,
+    fill::claim_all,
     support::{Server, median, scratch},
 };
 
 const CALLS: usize = 2000;
 const ROUNDS: usize = 5;
 
-/// Microseconds for each peek, which shows the search with no sync to hide it, or each allocation.
+/// Microseconds for each allocation if `takes`, and otherwise for each peek. A peek shows the cost
+/// of the search with no sync to hide it.
 async fn time(ledger: &Ledger, allocation: &Allocation, takes: bool) -> f64 {
     let start = Instant::now();
     for _ in 0..CALLS {
@@ -32,9 +34,7 @@ pub async fn run() -> Result<()> {
         let all = Extent::new(1, 1 << 40).expect("a range");
         ledger.create(NewLedger::new([all]).order(Order::LowestFirst)).await?;
         let walls = Vec::from_iter((1..=fragments).flat_map(|n| Extent::new(8 * n, 8 * n)));
-        for walls in walls.chunks(65_536) {
-            ledger.claim(walls).await?;
-        }
+        claim_all(&ledger, &walls).await?;
         ledgers.push((ledger, [const { Vec::new() }; 3]));
     }
     let (block, too_long) =

@@ -2,20 +2,18 @@
 
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::time::sleep;
 
 use crate::{
     client::Result,
-    support::{Server, scratch},
+    support::{Server, raise_file_limit, scratch},
 };
 
 const CONNECTIONS: usize = 10_000;
 const CALLS_EACH: usize = 10;
 
 pub async fn run() -> Result<()> {
-    let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).expect("more files");
+    raise_file_limit();
     let folder = scratch();
     let server = Server::start(folder.path(), "");
     server.client().await.default_ledger().allocate_one().await?;

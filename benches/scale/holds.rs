@@ -6,11 +6,11 @@ use tokio::time::sleep;
 use trove_ledger::{NewLedger, client::Owner};
 
 use crate::{
-    Extent, Ledger, MAX_EXTENTS,
+    Extent,
     client::Result,
-    objects::fill,
+    fill::{bind_files, claim_all},
+    probe::{during, until_folded},
     support::{Server, load::Measurement, median, scratch},
-    tail::{during, until_folded},
 };
 
 const ROUNDS: usize = 3;
@@ -24,19 +24,12 @@ fn lone_handles(offset: u64) -> Vec<Extent> {
     (0..MILLION).flat_map(|n| Extent::new(n * STRIDE + offset, n * STRIDE + offset)).collect()
 }
 
-async fn claim(ledger: &Ledger, offset: u64) -> Result<()> {
-    for chunk in lone_handles(offset).chunks(MAX_EXTENTS) {
-        ledger.claim(chunk).await?;
-    }
-    Ok(())
-}
-
-/// Gives the owner its million, once the last holder's have come free.
+/// Gives the owner a million handles, once those that their last holder freed are free again.
 async fn endow(owner: &Owner) -> Result<()> {
     while owner.ledger().stats().await?.next_rotation_in.is_some() {
         sleep(POLL).await;
     }
-    claim(owner.ledger(), STRIDE).await
+    claim_all(owner.ledger(), &lone_handles(STRIDE)).await
 }
 
 async fn round() -> Result<Vec<(&'static str, Measurement)>> {
@@ -45,7 +38,7 @@ async fn round() -> Result<Vec<(&'static str, Measurement)>> {
     let (big, quiet) = (server.client().await.ledger("big"), server.client().await);
     big.create(NewLedger::new([Extent::ALL]).reuse_delay(Duration::from_secs(3))).await?;
     for offset in (2..STRIDE).step_by(2) {
-        claim(&big, offset).await?;
+        claim_all(&big, &lone_handles(offset)).await?;
     }
     let mut time = async |name, probe: &str, change: Change<'_>| {
         let mut measurement = Measurement::default();
@@ -79,7 +72,7 @@ async fn round() -> Result<Vec<(&'static str, Measurement)>> {
     endow(&big.owner("c")).await?;
     time("delete the ledger", "default", Box::pin(big.force_delete())).await?;
 
-    fill(&server, MILLION, false).await?;
+    bind_files(&server, MILLION, false).await?;
     let node = server.client().await.default_ledger().owner("node");
     time("release bound handles", "default", of(MILLION, node.release_all())).await?;
     Ok(results)
@@ -94,7 +87,10 @@ async fn pause() -> Result<()> {
 
 /// A change that must come to this many handles.
 fn of<'a>(handles: u64, change: impl Future<Output = Result<u64>> + 'a) -> Change<'a> {
-    Box::pin(async move { change.await.map(|count| assert_eq!(count, handles)) })
+    Box::pin(async move {
+        assert_eq!(change.await?, handles);
+        Ok(())
+    })
 }
 
 pub async fn run() -> Result<()> {

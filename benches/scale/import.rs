@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::support::{Process, Server, scratch};
+use crate::support::{BINARY, Process, Server, scratch};
 
 const CONFIG: &str = "<Aliases>\nAlias io tcp://io:3334\n</Aliases>\n<FileSystem>\nName fs\nRootHandle 3\n\
                       <DataHandleRanges>\nRange io 3-4611686018427387904\n</DataHandleRanges>\n</FileSystem>";
@@ -32,7 +32,7 @@ pub fn run() {
         out.into_inner().expect("room").sync_all().expect("a sync");
 
         let (server, start) = (Server::start(store.path(), ""), Instant::now());
-        let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
+        let mut command = Command::new(BINARY);
         command
             .args(["import", "orangefs", "--alias", "io", "--server", &server.address])
             .arg(config);

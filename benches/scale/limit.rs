@@ -11,9 +11,9 @@ use trove_ledger::{Client, ErrorKind, client::Options};
 
 use crate::{
     client::Result,
-    objects::{fill, key},
-    support::{Server, disk_bytes, free_port, output, scratch},
-    tail::until_folded,
+    fill::{bind_files, key},
+    probe::until_folded,
+    support::{BINARY, Server, disk_bytes, free_address, output, scratch},
 };
 
 const BINDINGS: u64 = 1 << 24;
@@ -36,7 +36,7 @@ pub async fn run() -> Result<()> {
     println!("| step | seconds | memory MB | peak MB | disk MB |\n|---|--:|--:|--:|--:|");
     let (folder, other, start) = (scratch(), scratch(), Instant::now());
     let mut server = Server::start(folder.path(), "");
-    fill(&server, BINDINGS, false).await?;
+    bind_files(&server, BINDINGS, false).await?;
     report("fill", start, &server, disk_bytes(folder.path()));
     until_folded(&server).await?;
 
@@ -47,13 +47,13 @@ pub async fn run() -> Result<()> {
     assert_whole(&server).await?;
 
     let (file, start) = (other.path().join("backup"), Instant::now());
-    let mut backup = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
+    let mut backup = Command::new(BINARY);
     output(backup.args(["backup", "--server", &server.address]).arg(&file));
     report("backup, and its check", start, &server, disk_bytes(other.path()));
     fs::remove_file(file).expect("our own file");
 
     server.process.end(Signal::KILL);
-    let [first, second] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let [first, second] = [(); 2].map(|()| free_address());
     let flags = format!("--node-id 1 --peers 1={first}");
     server = Server::start_at(&first, folder.path(), &flags);
     let flags = format!("--node-id 2 --peers 1={first},2={second}");

@@ -6,10 +6,12 @@
 mod blocks;
 mod call;
 mod connections;
+mod fill;
 mod holds;
 mod import;
 mod limit;
 mod objects;
+mod probe;
 mod purgatory;
 mod reads;
 mod restart;

@@ -12,26 +12,16 @@ use trove_ledger::{Client, token::Token};
 use crate::{
     Extent, Grant, Ledger, TASKS,
     client::Result,
+    fill::{VALUE, bind_files, key},
     support::{
         Server, disk_bytes,
         load::{Caller, measure},
-        median,
-        proto::{
-            GetOrAllocateRequest, PipelineRequest, PipelineResponse,
-            ledger_service_client::LedgerServiceClient, pipeline_request, pipeline_response,
-        },
-        scratch,
+        median, scratch,
     },
 };
 
 const BINDINGS: u64 = 1_000_000;
-const FILES_PER_FOLDER: u64 = 1000;
-const VALUE: [u8; 16] = [7; 16];
 const ROUNDS: usize = 5;
-
-pub fn key(number: u64) -> String {
-    format!("/export/home/{:04}/file-{number:09}", number / FILES_PER_FOLDER)
-}
 
 enum Read {
     Empty(HealthClient<Channel>),
@@ -62,35 +52,11 @@ impl Caller for Reader {
     }
 }
 
-/// Every file has an owner, and a folder as its parent. Returns the first folder.
-pub async fn fill(server: &Server, count: u64, with_ids: bool) -> Result<Grant> {
-    let ledger = server.client().await.default_ledger();
-    let folders = ledger.allocate(count.div_ceil(FILES_PER_FOLDER)).await?[0];
-    let change = move |number: u64| {
-        let request = GetOrAllocateRequest {
-            key: key(number).into(),
-            value: VALUE.into(),
-            parent: folders.extent().last().get() - number / FILES_PER_FOLDER,
-            owner: "node".into(),
-            request_id: if with_ids { number.to_string() } else { String::new() },
-            ..Default::default()
-        };
-        PipelineRequest { change: Some(pipeline_request::Change::GetOrAllocate(request)) }
-    };
-    let changes = tokio_stream::iter((0..count).map(change));
-    let replies = LedgerServiceClient::new(server.channel()).pipeline(changes).await;
-    let mut replies = replies.expect("a stream").into_inner();
-    while let Some(PipelineResponse { reply }) = replies.message().await.expect("a reply") {
-        assert!(matches!(reply, Some(pipeline_response::Reply::GetOrAllocate(_))), "{reply:?}");
-    }
-    Ok(Grant::new(folders.extent().last(), folders.generation()))
-}
-
 /// Returns the server, restarted, with its folder and the highest handle.
 async fn sizes(with_ids: bool) -> Result<(Server, TempDir, Grant)> {
     let folder = scratch();
     let (mut server, start) = (Server::start(folder.path(), ""), Instant::now());
-    let highest = fill(&server, BINDINGS, with_ids).await?;
+    let highest = bind_files(&server, BINDINGS, with_ids).await?;
     let rate = BINDINGS as f64 / start.elapsed().as_secs_f64();
     let each = |bytes: f64| bytes / BINDINGS as f64 - (key(0).len() + VALUE.len()) as f64;
     // Lets a running fold end.

@@ -6,7 +6,7 @@ use crate::{
     Ledger,
     client::Result,
     support::{
-        Server,
+        LONE_MEMBER, Server,
         load::{Allocator, Caller, measure},
         median, scratch,
         slow::SlowSystem,
@@ -23,7 +23,8 @@ struct Reader(Ledger);
 
 impl Caller for Reader {
     async fn call(&mut self) -> Result<()> {
-        self.0.look_up("key").await.map(|found| assert!(found.is_some()))
+        assert!(self.0.look_up("key").await?.is_some());
+        Ok(())
     }
 }
 
@@ -35,7 +36,7 @@ pub async fn run() -> Result<()> {
     for (name, flags) in [
         ("one thread", "--threads 1"),
         ("two threads", "--threads 2"),
-        ("a lone member", "--node-id 1 --peers 1=127.0.0.1:1"),
+        ("a lone member", LONE_MEMBER),
     ] {
         let folder = scratch();
         let mut command = Server::command("127.0.0.1:0", folder.path(), flags);

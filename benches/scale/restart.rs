@@ -5,20 +5,11 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use crate::{
-    Extent, MAX_EXTENTS,
+    Extent,
     client::Result,
-    support::{
-        Server,
-        proto::{
-            GetOrAllocateRequest, PipelineRequest, PipelineResponse,
-            ledger_service_client::LedgerServiceClient, pipeline_request, pipeline_response,
-        },
-        scratch,
-    },
+    fill::{bind_all, claim_all},
+    support::{LONE_MEMBER, Server, proto::GetOrAllocateRequest, scratch},
 };
-
-/// A cluster of one. Nothing calls its address.
-const MEMBER: &str = "--node-id 1 --peers 1=127.0.0.1:1";
 
 #[derive(Clone, Copy)]
 enum Contents {
@@ -40,9 +31,7 @@ impl Contents {
             Self::Extents(count) => {
                 let ledger = server.client().await.default_ledger();
                 let lone = (1..=count / 2).flat_map(|n| Extent::new(2 * n, 2 * n));
-                for chunk in lone.collect::<Vec<_>>().chunks(MAX_EXTENTS) {
-                    ledger.claim(chunk).await?;
-                }
+                claim_all(&ledger, &lone.collect::<Vec<_>>()).await?;
             }
         }
         Ok(())
@@ -50,20 +39,12 @@ impl Contents {
 }
 
 async fn bind(server: &Server, count: u64, bytes: usize) {
-    let change = move |number: u64| {
-        let request = GetOrAllocateRequest {
-            key: format!("{number:032}").into(),
-            value: vec![7; bytes - 32],
-            ..Default::default()
-        };
-        PipelineRequest { change: Some(pipeline_request::Change::GetOrAllocate(request)) }
+    let request = move |number: u64| GetOrAllocateRequest {
+        key: format!("{number:032}").into(),
+        value: vec![7; bytes - 32],
+        ..Default::default()
     };
-    let changes = tokio_stream::iter((0..count).map(change));
-    let replies = LedgerServiceClient::new(server.channel()).pipeline(changes).await;
-    let mut replies = replies.expect("a stream").into_inner();
-    while let Some(PipelineResponse { reply }) = replies.message().await.expect("a reply") {
-        assert!(matches!(reply, Some(pipeline_response::Reply::GetOrAllocate(_))), "{reply:?}");
-    }
+    bind_all(server, (0..count).map(request)).await;
 }
 
 /// Megabytes now and at most, once a member has applied its log and a fold has had time to end.
@@ -84,7 +65,7 @@ pub async fn run() -> Result<()> {
         Contents::Bindings { count: 500_000, bytes: 48 },
         Contents::Extents(4_000_000),
     ] {
-        for (kind, flags) in [("single", ""), ("member", MEMBER)] {
+        for (kind, flags) in [("single", ""), ("member", LONE_MEMBER)] {
             let folder = scratch();
             let mut server = Server::start(folder.path(), flags);
             contents.fill(&server).await?;

@@ -1,21 +1,19 @@
 //! One caller's latency while the server does its long jobs on a million extents or more.
 
 use std::{
-    cell::Cell,
-    fs,
-    path::Path,
     process::{Command, Stdio},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use tokio::time::sleep;
 use trove_ledger::{List, NewLedger};
 
 use crate::{
-    Extent, Ledger, MAX_EXTENTS,
+    Extent, MAX_EXTENTS,
     client::Result,
+    probe::{during, fold_ran, until_folded},
     support::{
-        Process, Server,
+        BINARY, Process, Server,
         load::{Churner, Measurement},
         scratch,
     },
@@ -26,56 +24,19 @@ const EXTENTS: u64 = 1_000_000;
 const DELAY: Duration = Duration::from_secs(8);
 const POLL: Duration = Duration::from_millis(5);
 
-/// Allocates one handle after another for as long as `job` takes.
-pub async fn during(
-    probe: &Ledger,
-    into: &mut Measurement,
-    job: impl Future<Output = Result<()>>,
-) -> Result<()> {
-    let (start, has_ended) = (Instant::now(), Cell::new(false));
-    // The call that is under way at the end may be the one that has waited longest.
-    let probing = async {
-        while !has_ended.get() {
-            let before = Instant::now();
-            probe.allocate_one().await?;
-            into.record(before.elapsed(), 1);
-        }
-        Ok(())
-    };
-    tokio::try_join!(async { job.await.map(|()| has_ended.set(true)) }, probing)?;
-    into.elapsed += start.elapsed();
-    Ok(())
-}
-
-/// The reader is another process at the lowest priority, as if on another machine.
+/// Runs a command of the CLI at the lowest priority, as if it were on another machine.
 async fn command(server: &Server, arguments: &[&str]) -> Result<()> {
     let mut command = Command::new("nice");
-    command.args(["-n19", env!("CARGO_BIN_EXE_trove-ledger")]).args(arguments);
+    command.args(["-n19", BINARY]).args(arguments);
     let child = command.args(["--server", &server.address]).stdout(Stdio::null()).spawn();
     let mut process = Process(child.expect("the CLI"));
-    while process.0.try_wait().expect("our own child").inspect(|it| assert!(it.success())).is_none()
-    {
+    loop {
+        if let Some(status) = process.0.try_wait().expect("our own child") {
+            assert!(status.success());
+            return Ok(());
+        }
         sleep(POLL).await;
     }
-    Ok(())
-}
-
-/// Whether the server's fold thread has had the processor since the last call.
-fn fold_ran(server: &Server, last: &mut String) -> bool {
-    let threads = fs::read_dir(format!("/proc/{}/task", server.process.0.id())).expect("procfs");
-    let read =
-        |thread: &Path, name: &str| fs::read_to_string(thread.join(name)).unwrap_or_default();
-    let fold = threads.flatten().map(|it| it.path()).find(|it| read(it, "comm").trim() == "fold");
-    let now = read(&fold.expect("the fold thread"), "schedstat");
-    std::mem::replace(last, now.clone()) != now
-}
-
-pub async fn until_folded(server: &Server) -> Result<()> {
-    let mut last = String::new();
-    while fold_ran(server, &mut last) {
-        sleep(POLL * 4).await;
-    }
-    Ok(())
 }
 
 pub async fn run() -> Result<()> {

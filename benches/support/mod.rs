@@ -5,6 +5,7 @@
 
 #[path = "../../src/cli/bench/load.rs"]
 pub mod load;
+mod process;
 #[path = "../../tests/binary/support/slow.rs"]
 pub mod slow;
 pub mod usage;
@@ -15,52 +16,22 @@ pub mod proto {
 }
 
 use std::{
-    fs,
-    io::{self, BufRead, BufReader},
-    net::TcpListener,
-    os::unix::fs::MetadataExt,
-    path::Path,
-    process::{Child, Command, Stdio},
-    thread,
-    time::Duration,
+    fs, net::TcpListener, os::unix::fs::MetadataExt, path::Path, process::Command, time::Duration,
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
-use tonic::transport::{Channel, Endpoint};
-use trove_ledger::Client;
 
 use self::load::Measurement;
+#[allow(unused_imports)]
+pub use self::process::{Process, Server};
 
-/// Killed when dropped.
-pub struct Process(pub Child);
+pub const BINARY: &str = env!("CARGO_BIN_EXE_trove-ledger");
 
-impl Process {
-    /// `None` once it has ended.
-    pub fn memory_bytes(&self, field: &str) -> Option<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
-        let line = status.lines().find_map(|line| line.strip_prefix(field))?;
-        Some(line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().ok()? * 1024.0)
-    }
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).expect("our own child");
-    }
+/// The flags for a cluster of one. Nothing calls its address.
+pub const LONE_MEMBER: &str = "--node-id 1 --peers 1=127.0.0.1:1";
 
-    pub fn end(&mut self, signal: Signal) {
-        if let Ok(None) = self.0.try_wait() {
-            self.signal(signal);
-            self.0.wait().expect("our own child");
-        }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.end(Signal::KILL);
-    }
-}
-
-/// On the volume under test, which `TMPDIR` chooses.
+/// A temporary folder on the disk under test, which `TMPDIR` chooses.
 pub fn scratch() -> TempDir {
     const TMPFS_MAGIC: i128 = 0x0102_1994;
     let folder = tempfile::tempdir().expect("a temporary folder");
@@ -81,7 +52,8 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
-/// `message` is the encoded request. With TLS, `address` starts with `https://`.
+/// Repeats one call on each connection. `message` is the encoded request, of at most 255 bytes. With
+/// TLS, `address` starts with `https://`.
 pub fn h2load(
     address: &str,
     method: &str,
@@ -121,6 +93,16 @@ pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a port").port()
 }
 
+pub fn free_address() -> String {
+    format!("127.0.0.1:{}", free_port())
+}
+
+/// Lets this process, and those that it starts, open as many files as the system allows.
+pub fn raise_file_limit() {
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).expect("more files");
+}
+
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
@@ -145,56 +127,7 @@ pub fn arguments() -> Vec<String> {
     std::env::args().skip(1).filter(|argument| argument != "--bench").collect()
 }
 
-pub struct Server {
-    pub process: Process,
-    pub address: String,
-}
-
-impl Server {
-    pub fn start(folder: &Path, flags: &str) -> Self {
-        Self::start_at("127.0.0.1:0", folder, flags)
-    }
-
-    pub fn start_at(address: &str, folder: &Path, flags: &str) -> Self {
-        Self::run(&mut Self::command(address, folder, flags))
-    }
-
-    pub fn command(address: &str, folder: &Path, flags: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_trove-ledger"));
-        command.args(["serve", "--listen", address, "--data-dir"]).arg(folder);
-        command.args(flags.split_whitespace());
-        command
-    }
-
-    /// Returns once it listens.
-    pub fn run(command: &mut Command) -> Self {
-        let mut process = Process(command.stderr(Stdio::piped()).spawn().expect("the server"));
-        let mut log = BufReader::new(process.0.stderr.take().expect("piped"));
-        let mut text = String::new();
-        while !text.contains("listening on ") {
-            assert!(log.read_line(&mut text).expect("its log") > 0, "{text}");
-        }
-        thread::spawn(move || io::copy(&mut log, &mut io::sink()));
-        Self { process, address: text.split_whitespace().last().expect("an address").into() }
-    }
-
-    pub async fn client(&self) -> Client {
-        Client::connect(&self.address).await.expect("the server")
-    }
-
-    pub fn channel(&self) -> Channel {
-        Endpoint::from_shared(format!("http://{}", self.address))
-            .expect("an address")
-            .connect_lazy()
-    }
-
-    /// `field` is `VmRSS` for now, or `VmHWM` for the most so far.
-    pub fn memory_bytes(&self, field: &str) -> f64 {
-        self.process.memory_bytes(field).expect("a running server")
-    }
-}
-
-/// Blocks in use, with the space that is set aside.
+/// The disk space that a folder's files take, including what is preallocated.
 pub fn disk_bytes(folder: &Path) -> f64 {
     let files = fs::read_dir(folder).expect("the folder").filter_map(|it| it.ok()?.metadata().ok());
     files.map(|file| file.blocks() as f64 * 512.0).sum()

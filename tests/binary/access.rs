@@ -8,14 +8,15 @@ use prost_types::{DescriptorProto, FileDescriptorSet, field_descriptor_proto::Ty
 use rustix::process::Signal;
 use tonic::{Code, Request, Status};
 use trove_ledger::{
-    Client, ErrorKind, Grant, NewLedger,
-    client::{NewBinding, Options},
+    ErrorKind, Grant, NewLedger,
+    client::NewBinding,
     token::{Denial, Verdict},
 };
 
 use crate::support::{files::*, *};
 
-/// Each may make the calls of those before it. A call that is not listed fails the test.
+/// Callers, and the calls that each may make beside those of the callers before it. A call that is
+/// not listed fails the test.
 const ALLOWED: [(&str, &str); 4] = [
     (
         "reader",
@@ -56,17 +57,11 @@ fn guarded() -> (Server, Files) {
     (Server::start(&files.path("store"), &flags), files)
 }
 
-async fn connect(server: &Server, name: &str) -> trove_ledger::client::Result<Client> {
-    let mut options = Options::default();
-    options.bearer_token = Some(bearer(name));
-    Client::connect_with(&server.address, options).await
-}
-
 /// Any call's request, as its bytes.
 #[derive(Debug, Default)]
-struct Raw(Vec<u8>);
+struct Encoded(Vec<u8>);
 
-impl Message for Raw {
+impl Message for Encoded {
     fn encode_raw(&self, out: &mut impl bytes::BufMut) {
         out.put_slice(&self.0);
     }
@@ -98,8 +93,9 @@ fn every_call() -> Vec<(String, DescriptorProto)> {
     methods.map(|it| (it.name().into(), request(it.input_type()).unwrap().clone())).collect()
 }
 
-/// Sound enough to get past the checks of its fields: handle 1 of the default ledger, as an owner.
-fn plausible(request: &DescriptorProto) -> Raw {
+/// A request that gets past the checks of its fields. It is for handle 1 of the default ledger, and
+/// from the owner `n1`.
+fn plausible(request: &DescriptorProto) -> Encoded {
     let mut bytes = Vec::new();
     for field in &request.field {
         let number = field.number() as u32;
@@ -111,17 +107,22 @@ fn plausible(request: &DescriptorProto) -> Raw {
             _ => {}
         }
     }
-    Raw(bytes)
+    Encoded(bytes)
 }
 
-async fn send(server: &Server, path: &str, message: Raw, authorization: Option<&str>) -> Code {
+async fn send(server: &Server, path: &str, message: Encoded, authorization: Option<&str>) -> Code {
     let (mut grpc, mut request) =
         (tonic::client::Grpc::new(server.channel()), Request::new(tokio_stream::once(message)));
-    authorization
-        .map(|value| request.metadata_mut().insert("authorization", value.parse().unwrap()));
+    if let Some(value) = authorization {
+        request.metadata_mut().insert("authorization", value.parse().unwrap());
+    }
     grpc.ready().await.unwrap();
     let reply = grpc
-        .streaming(request, path.parse().unwrap(), tonic_prost::ProstCodec::<Raw, ()>::default())
+        .streaming(
+            request,
+            path.parse().unwrap(),
+            tonic_prost::ProstCodec::<Encoded, ()>::default(),
+        )
         .await;
     reply.err().as_ref().map_or(Code::Ok, Status::code)
 }
@@ -137,8 +138,7 @@ async fn every_call_is_allowed_to_just_the_roles_that_should_have_it() {
             (guarded(), format!("/trove.ledger.v1.LedgerService/{name}"));
         let call =
             async |header: Option<&str>| send(&server, &path, plausible(&request), header).await;
-        let as_caller =
-            async |caller: &str| call(Some(&format!("Bearer {}", bearer(caller)))).await;
+        let as_caller = async |caller: &str| call(Some(&bearer_header(caller))).await;
 
         for stranger in
             [None, Some("Bearer "), Some("Bearer secret-token-of-"), Some(&bearer("admin")[..])]
@@ -167,7 +167,10 @@ async fn every_call_is_allowed_to_just_the_roles_that_should_have_it() {
 #[tokio::test]
 async fn only_health_is_open_to_strangers() {
     let (server, _files) = guarded();
-    assert_eq!(send(&server, "/grpc.health.v1.Health/Check", Raw::default(), None).await, Code::Ok);
+    assert_eq!(
+        send(&server, "/grpc.health.v1.Health/Check", Encoded::default(), None).await,
+        Code::Ok
+    );
     let mut health = tonic_health::pb::health_client::HealthClient::new(server.channel());
     let mut watches = Vec::new();
     while let Ok(watch) = health.watch(tonic_health::pb::HealthCheckRequest::default()).await {
@@ -180,7 +183,7 @@ async fn only_health_is_open_to_strangers() {
         "//grpc.health.v1.Health/Check",
     ] {
         assert_eq!(
-            send(&server, path, Raw::default(), None).await,
+            send(&server, path, Encoded::default(), None).await,
             Code::Unauthenticated,
             "{path}"
         );
@@ -200,9 +203,9 @@ async fn only_health_is_open_to_strangers() {
 }
 
 #[tokio::test]
-async fn what_is_an_operators_part_of_a_call_is_not_a_nodes() {
+async fn a_node_is_refused_the_forms_of_a_call_that_are_for_operators() {
     let (server, _files) = guarded();
-    let ledger = connect(&server, "node").await.unwrap().default_ledger();
+    let ledger = connect_as(&server.address, "node").await.unwrap().default_ledger();
     let node = ledger.owner("n1").start(None).await.unwrap();
     let grants = node.ledger().allocate(3).await.unwrap();
     for refusal in [
@@ -217,7 +220,7 @@ async fn what_is_an_operators_part_of_a_call_is_not_a_nodes() {
     ] {
         assert_eq!(refusal, Some(ErrorKind::PermissionDenied));
     }
-    let own = connect(&server, "confined")
+    let own = connect_as(&server.address, "confined")
         .await
         .unwrap()
         .default_ledger()
@@ -233,11 +236,11 @@ async fn what_is_an_operators_part_of_a_call_is_not_a_nodes() {
 #[tokio::test]
 async fn a_node_that_is_limited_to_its_owner_can_touch_no_others_handles() {
     let (server, _files) = guarded();
-    let admin = connect(&server, "admin").await.unwrap().default_ledger();
+    let admin = connect_as(&server.address, "admin").await.unwrap().default_ledger();
     let theirs = admin.owner("n2").ledger().get_or_allocate("theirs").await.unwrap().grant;
     let unowned = admin.allocate_one().await.unwrap();
 
-    let ledger = connect(&server, "confined").await.unwrap().default_ledger();
+    let ledger = connect_as(&server.address, "confined").await.unwrap().default_ledger();
     let own = ledger.allocate_one().await.unwrap();
     assert_eq!(ledger.resolve(own.first()).await.unwrap().owner.as_deref(), Some("n1"));
     assert_eq!(kind(ledger.owner("n2").start(None).await), Some(ErrorKind::PermissionDenied));
@@ -267,11 +270,11 @@ async fn a_node_that_is_limited_to_its_owner_can_touch_no_others_handles() {
 #[tokio::test]
 async fn a_caller_that_is_limited_to_some_ledgers_sees_no_others() {
     let (server, _files) = guarded();
-    let admin = connect(&server, "admin").await.unwrap();
+    let admin = connect_as(&server.address, "admin").await.unwrap();
     admin.ledger("other").create(NewLedger::new([range("1-9")])).await.unwrap();
     let token = admin.default_ledger().allocate_with_tokens(1).await.unwrap()[0].1;
 
-    let client = connect(&server, "elsewhere").await.unwrap();
+    let client = connect_as(&server.address, "elsewhere").await.unwrap();
     assert!(client.ledgers().await.unwrap().iter().map(|it| &it.name).eq(["other"]));
     assert_eq!(kind(client.ledger("absent").stats().await), Some(ErrorKind::PermissionDenied));
     let verified = client.verify_token(token).await.unwrap();
@@ -280,9 +283,7 @@ async fn a_caller_that_is_limited_to_some_ledgers_sees_no_others() {
         client.ledger("other").allocate_one().await.unwrap();
     }
 
-    let get = async |path| {
-        server.http(&format!("GET {path}"), &format!("Bearer {}", bearer("elsewhere"))).await
-    };
+    let get = async |path| server.http(&format!("GET {path}"), &bearer_header("elsewhere")).await;
     for path in ["/stats", "/metrics"] {
         let body = get(path).await.body;
         assert!(body.contains("\"other\"") && !body.contains("\"default\""), "{body}");
@@ -296,7 +297,7 @@ async fn a_caller_that_is_limited_to_some_ledgers_sees_no_others() {
 async fn each_caller_has_request_ids_of_its_own() {
     let (server, _files) = guarded();
     let allocate = async |name| -> Grant {
-        connect(&server, name)
+        connect_as(&server.address, name)
             .await
             .unwrap()
             .default_ledger()
@@ -313,20 +314,18 @@ async fn each_caller_has_request_ids_of_its_own() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reload_revokes_at_once_and_a_bad_file_changes_nothing() {
     let (mut server, files) = guarded();
-    let client = connect(&server, "node").await.unwrap();
+    let client = connect_as(&server.address, "node").await.unwrap();
     let mut watch = client.default_ledger().watch_stats(Duration::from_millis(100)).await.unwrap();
     let (changes, waiting) = tokio::sync::mpsc::unbounded_channel();
     let mut request = Request::new(tokio_stream::wrappers::UnboundedReceiverStream::new(waiting));
-    request
-        .metadata_mut()
-        .insert("authorization", format!("Bearer {}", bearer("node")).parse().unwrap());
+    request.metadata_mut().insert("authorization", bearer_header("node").parse().unwrap());
     let mut replies = server.stub().pipeline(request).await.unwrap().into_inner();
 
     files.write("access", format!("{}{}", caller("new", "admin", ""), bearer("pasted")));
     server.signal(Signal::HUP);
     assert!(server.wait_for_log("not reloaded").contains("line 6"));
     client.default_ledger().allocate_one().await.unwrap();
-    assert_eq!(kind(connect(&server, "new").await), Some(ErrorKind::Unauthenticated));
+    assert_eq!(kind(connect_as(&server.address, "new").await), Some(ErrorKind::Unauthenticated));
 
     files.write("access", caller("new", "admin", ""));
     server.signal(Signal::HUP);
@@ -337,8 +336,7 @@ async fn a_reload_revokes_at_once_and_a_bad_file_changes_nothing() {
     );
     let ended = eventually("the watch to end", async || watch.next().await.err()).await;
     assert_eq!(ended.kind(), ErrorKind::Unauthenticated);
-    let change = Some(proto::pipeline_request::Change::Allocate(allocation(1)));
-    changes.send(proto::PipelineRequest { change }).unwrap();
+    changes.send(pipelined(proto::pipeline_request::Change::Allocate(allocation(1)))).unwrap();
     assert_refused(
         replies.message().await,
         Code::Unauthenticated,
@@ -346,7 +344,7 @@ async fn a_reload_revokes_at_once_and_a_bad_file_changes_nothing() {
         "access file",
     );
 
-    connect(&server, "new").await.unwrap().rotate_key().await.unwrap();
+    connect_as(&server.address, "new").await.unwrap().rotate_key().await.unwrap();
     assert!(server.wait_for_log("RotateKey").contains("caller=\"new\""));
     assert!(!format!("{} {client:?}", server.log).contains("secret-token"), "{}", server.log);
 }
@@ -354,7 +352,8 @@ async fn a_reload_revokes_at_once_and_a_bad_file_changes_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_new_token_serves_all_that_was_made_from_the_client() {
     let (mut server, files) = guarded();
-    let (client, term) = (connect(&server, "node").await.unwrap(), Duration::from_secs(3));
+    let (client, term) =
+        (connect_as(&server.address, "node").await.unwrap(), Duration::from_secs(3));
     let ledger = client.default_ledger();
     let node = ledger.owner("n1").start(Some(term)).await.unwrap();
     let pool = node.ledger().pool();
@@ -369,19 +368,17 @@ async fn a_new_token_serves_all_that_was_made_from_the_client() {
     assert_eq!(kind(ledger.stats().await), Some(ErrorKind::Unauthenticated));
     client.clone().set_bearer_token(Some(&bearer("renewed"))).unwrap();
 
-    let now = async || client.store_info().await.unwrap().ledger_time;
-    let end = now().await + term;
-    eventually("a term", async || (now().await > end).then_some(())).await;
+    let_ledger_time_pass(&client, term).await;
     node.renew().await.unwrap();
     let held = async || node.info().await.unwrap().held.handles;
-    eventually("the pool's stock", async || (held().await == 0).then_some(())).await;
+    wait_until("the pool's stock", async || held().await == 0).await;
     assert!(!format!("{client:?}").contains("secret-token"));
 }
 
 #[tokio::test]
 async fn a_new_token_replaces_the_stream_of_a_coalescer_and_spares_a_watch() {
     let (server, _files) = guarded();
-    let client = connect(&server, "node").await.unwrap();
+    let client = connect_as(&server.address, "node").await.unwrap();
     let ledger = client.default_ledger();
     let mut watch = ledger.watch_stats(Duration::from_millis(100)).await.unwrap();
     for _ in 0..3 {

@@ -132,9 +132,9 @@ async fn an_owner_is_heard_by_its_own_calls_and_not_by_an_operators() {
         [0, 1, 2].map(|index| owners[index]["last_heard_at"].as_str().map(String::from))
     };
     let before = heard(&server);
-    eventually("a later second", async || {
+    wait_until("a later second", async || {
         server.cli("owner renew alive --incarnation 1").ok();
-        (heard(&server)[0] > before[0]).then_some(())
+        heard(&server)[0] > before[0]
     })
     .await;
     server.cli("owner transfer --all --from dead --to named").ok();

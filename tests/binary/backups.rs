@@ -13,8 +13,7 @@ use rustix::process::Signal;
 
 use crate::{
     cluster::Cluster,
-    monitoring::{HTTP, metric},
-    support::{files::Files, slow::SlowSystem, *},
+    support::{files::Files, http::HTTP, slow::SlowSystem, *},
 };
 
 /// Runs a line of bash in `files`, with `ledger` for the command.
@@ -80,9 +79,9 @@ async fn a_link_is_written_through_and_what_is_no_file_is_refused() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_that_is_stopped_or_killed_leaves_nothing() {
-    let ((server, _folder), files) = (Server::fresh(""), Files::new());
+    let ((mut server, _folder), files) = (Server::fresh(""), Files::new());
     fragment(&mut server.stub(), 100_000).await;
-    let (link, mut server) = (Proxy::to(&server).await, server);
+    let link = Proxy::to(&server).await;
     link.throttle(20_000);
     for signal in [Signal::TERM, Signal::KILL] {
         let line = files.flags(&format!("backup @backup --server {}", link.address));
@@ -123,14 +122,14 @@ async fn scheduled_backups_keep_the_newest_show_a_failure_and_go_on_after_a_rest
         fs::rename(files.path("to"), files.path("away")).unwrap();
         files.write("to", "in the way");
         server.wait_for_log("a backup failed");
-        assert!(metric(&server, "backup_failures_total").await >= 1.0);
+        assert!(server.metric("backup_failures_total").await >= 1.0);
 
         server.cli("alloc 5").ok();
         fs::remove_file(files.path("to")).unwrap();
         for _ in 0..3 {
             server.wait_for_log("wrote a backup");
         }
-        let last = metric(&server, "last_backup_time_seconds").await.floor();
+        let last = server.metric("last_backup_time_seconds").await.floor();
         server.stop().await;
         let kept = names(&files.path("to"));
         assert_eq!(kept.len(), 2, "{kept:?}");
@@ -138,8 +137,8 @@ async fn scheduled_backups_keep_the_newest_show_a_failure_and_go_on_after_a_rest
         assert_eq!(dump["extent_count"], "2");
 
         let server = start("1h");
-        let is_known = async || metric(&server, "last_backup_time_seconds").await >= last;
-        eventually("the last backup's time", async || is_known().await.then_some(())).await;
+        let is_known = async || server.metric("last_backup_time_seconds").await >= last;
+        wait_until("the last backup's time", is_known).await;
         server.stop().await;
         assert_eq!(names(&files.path("to")), kept);
     }
@@ -160,7 +159,7 @@ async fn a_schedule_that_cannot_work_is_refused_before_anything_is_made() {
 }
 
 #[tokio::test]
-async fn neither_a_summary_nor_a_warning_comes_of_a_backup_in_a_pipe() {
+async fn a_piped_backup_holds_no_summary_and_restores_without_a_warning_about_the_clock() {
     let ((server, _folder), files) = (Server::fresh(""), Files::new());
     shell(&server, &files, "ledger backup - >both 2>&1 && ledger check --backup both").ok();
     let restored =

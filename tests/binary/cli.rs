@@ -79,10 +79,7 @@ fn mistakes_are_named_and_exit_non_zero() {
 
 #[tokio::test]
 async fn an_unreachable_server_gives_one_plain_line() {
-    // Bound, so that nothing else can be there, but not listening.
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let address = socket.local_addr().unwrap();
+    let (address, _socket) = refusing_address();
     let ended = run(&mut command(&format!("alloc --server {address}")));
     ended.fails(3, &format!("error: cannot reach {address}: Connection refused"));
     assert_eq!((ended.stderr.lines().count(), ended.stdout.as_str()), (1, ""));
@@ -166,4 +163,14 @@ fn bindings_tokens_and_exports_work_from_the_command_line() {
     let keys = spare.path().join("keys").display().to_string();
     server.cli(&format!("key save {keys}")).ok();
     assert!(verify(&format!("--keys {keys} --server 127.0.0.1:0")).ok().contains("authentic"));
+}
+
+#[test]
+fn bench_measures_four_loads_and_leaves_no_ledger_behind() {
+    let (server, _folder) = Server::fresh("");
+    let before = server.cli("ledger list --json").json();
+    let report = server.cli("bench --duration 200ms --extents 1000 --json").json();
+    let loads = report["loads"].as_array().unwrap();
+    assert_eq!(loads.iter().filter(|load| load["per_second"].as_f64() > Some(0.0)).count(), 4);
+    assert_eq!(server.cli("ledger list --json").json(), before);
 }

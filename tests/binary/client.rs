@@ -56,8 +56,7 @@ async fn a_change_whose_reply_was_lost_in_a_crash_is_made_once() {
     proxy.lose_replies();
     let call = tokio::spawn(async move { ledger.with_timeout(PATIENCE).allocate(5).await });
     let mut stub = server.stub();
-    eventually("the change", async || (stats(&mut stub).await.allocated_total == 5).then_some(()))
-        .await;
+    wait_until("the change", async || stats(&mut stub).await.allocated_total == 5).await;
     proxy.lead_nowhere();
     server.kill();
 

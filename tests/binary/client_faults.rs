@@ -16,17 +16,6 @@ const TERM: Duration = Duration::from_secs(2);
 /// Less than the 20 s after which pings end a silent connection.
 const BEFORE_KEEP_ALIVE: Duration = Duration::from_secs(15);
 
-async fn ledger_behind(proxy: &Proxy) -> Ledger {
-    Client::connect(&proxy.address).await.unwrap().default_ledger()
-}
-
-async fn let_pass(server: &Server, running_time: Duration) {
-    let client = server.client().await;
-    let now = async || client.store_info().await.unwrap().ledger_time;
-    let end = now().await + running_time;
-    eventually("time to pass", async || (now().await > end).then_some(())).await;
-}
-
 async fn state(server: &Server) -> OwnerState {
     server.client().await.default_ledger().owner("node").info().await.unwrap().state
 }
@@ -38,7 +27,7 @@ async fn allocated(server: &Server) -> u64 {
 async fn until_allocated(server: &Server, handles: u64) {
     let ledger = server.client().await.default_ledger();
     let is_there = async || ledger.stats().await.unwrap().allocated.handles == handles;
-    eventually("the handles to be given back", async || is_there().await.then_some(())).await;
+    wait_until("the handles to be given back", is_there).await;
 }
 
 /// Starts the owner as another process would, and leaves its lease to the caller.
@@ -57,11 +46,11 @@ async fn a_short_lease_outlives_each_connection_that_goes_silent() {
     for term in [TERM, Duration::from_secs(1)] {
         let (server, _folder) = Server::fresh("");
         let proxy = Proxy::to(&server).await;
-        let node = ledger_behind(&proxy).await.owner("node").start(Some(term)).await.unwrap();
+        let node = proxy.default_ledger().await.owner("node").start(Some(term)).await.unwrap();
         node.ledger().allocate(5).await.unwrap();
         for _ in 0..2 {
             proxy.silence_open_connections();
-            let_pass(&server, term * 3 / 2).await;
+            let_ledger_time_pass(&server.client().await, term * 3 / 2).await;
             assert_eq!(state(&server).await, OwnerState::Started, "with a term of {term:?}");
         }
         assert_eq!(node.info().await.unwrap().held.handles, 5);
@@ -72,7 +61,7 @@ async fn a_short_lease_outlives_each_connection_that_goes_silent() {
 async fn calls_that_wait_on_a_silent_connection_follow_the_lease_to_the_new_one() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger = ledger_behind(&proxy).await.with_timeout(BEFORE_KEEP_ALIVE);
+    let ledger = proxy.default_ledger().await.with_timeout(BEFORE_KEEP_ALIVE);
     let _node = ledger.owner("node").start(Some(TERM)).await.unwrap();
     // From its second round on, a coalescer uses a stream.
     for _ in 0..3 {
@@ -87,7 +76,7 @@ async fn calls_that_wait_on_a_silent_connection_follow_the_lease_to_the_new_one(
 async fn a_renewal_by_hand_gets_past_a_silent_connection() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger = ledger_behind(&proxy).await.with_timeout(BEFORE_KEEP_ALIVE);
+    let ledger = proxy.default_ledger().await.with_timeout(BEFORE_KEEP_ALIVE);
     let node = started_elsewhere(&server, &ledger, Some(TERM * 3)).await;
     node.renew().await.unwrap();
     proxy.silence_open_connections();
@@ -98,7 +87,7 @@ async fn a_renewal_by_hand_gets_past_a_silent_connection() {
 async fn a_slow_connection_is_kept_when_no_new_one_can_be_made() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let node = ledger_behind(&proxy).await.owner("node").start(Some(TERM)).await.unwrap();
+    let node = proxy.default_ledger().await.owner("node").start(Some(TERM)).await.unwrap();
     proxy.lead_nowhere();
     server.freeze();
     assert_eq!(node.changed(Standing::Good).await, Standing::InDoubt);
@@ -111,12 +100,11 @@ async fn a_slow_connection_is_kept_when_no_new_one_can_be_made() {
 async fn the_pool_of_an_incarnation_from_elsewhere_stops_no_later_than_its_lease() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let node = started_elsewhere(&server, &ledger_behind(&proxy).await, Some(TERM)).await;
+    let node = started_elsewhere(&server, &proxy.default_ledger().await, Some(TERM)).await;
     let pool = node.ledger().pool();
     pool.take().await.unwrap();
     proxy.cut();
-    eventually("the lapse", async || (state(&server).await == OwnerState::Lapsed).then_some(()))
-        .await;
+    wait_until("the lapse", async || state(&server).await == OwnerState::Lapsed).await;
     assert_eq!((pool.try_take(), node.standing()), (None, Standing::InDoubt));
 
     proxy.lead_to(&server);
@@ -131,11 +119,11 @@ async fn an_incarnation_from_elsewhere_is_good_while_its_starter_renews_and_no_l
     let starter = starter.start(Some(TERM)).await.unwrap();
     let owner = server.client().await.default_ledger().owner("node");
     let node = owner.with_incarnation(starter.incarnation().unwrap());
-    let_pass(&server, TERM * 2).await;
+    let_ledger_time_pass(&server.client().await, TERM * 2).await;
     node.ledger().pool().take().await.unwrap();
 
     drop(starter);
-    eventually("the loss", async || (node.standing() == Standing::Lost).then_some(())).await;
+    wait_until("the loss", async || node.standing() == Standing::Lost).await;
     assert_eq!(node.lost().await.kind(), ErrorKind::LeaseLost);
 }
 
@@ -156,7 +144,7 @@ async fn an_incarnation_from_elsewhere_with_no_lease_is_good_if_it_is_the_runnin
 
     for (name, incarnation) in [("node", running + 1), ("absent", running)] {
         let other = ledger.owner(name).with_incarnation(incarnation);
-        eventually("the loss", async || (other.standing() == Standing::Lost).then_some(())).await;
+        wait_until("the loss", async || other.standing() == Standing::Lost).await;
         assert_eq!(kind(other.ledger().pool().take().await), Some(ErrorKind::StaleIncarnation));
     }
 }
@@ -165,7 +153,7 @@ async fn an_incarnation_from_elsewhere_with_no_lease_is_good_if_it_is_the_runnin
 async fn a_pool_whose_close_failed_frees_its_stock_at_the_next() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let pool = ledger_behind(&proxy).await.with_timeout(TERM).pool();
+    let pool = proxy.default_ledger().await.with_timeout(TERM).pool();
     pool.reserve(2000).await.unwrap();
     proxy.cut();
     pool.close().await.unwrap_err();
@@ -233,10 +221,7 @@ async fn unread_listings_hold_up_no_other_call() {
 
 #[tokio::test]
 async fn an_error_on_the_way_has_its_cause_as_a_source_and_a_refusal_has_none() {
-    // Bound but never listening, so that the port is ours and refuses.
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let address = socket.local_addr().unwrap().to_string();
+    let (address, _socket) = refusing_address();
     let error = Client::connect(&address).await.unwrap_err().clone();
     let cause = iter::successors(error.source(), |&it| it.source())
         .find_map(|it| it.downcast_ref::<io::Error>());
@@ -258,16 +243,16 @@ async fn a_client_gets_past_a_first_address_that_fails_slowly_to_one_that_answer
     let fail_slowly = async {
         loop {
             let _connection = dead.accept().await.unwrap();
-            tokio::time::sleep(Duration::from_millis(400)).await;
+            sleep(Duration::from_millis(400)).await;
         }
     };
     server.freeze();
     let thaw = async {
-        tokio::time::sleep(Duration::from_millis(1200)).await;
-        server.signal(rustix::process::Signal::CONT);
+        sleep(Duration::from_millis(1200)).await;
+        server.signal(Signal::CONT);
     };
     tokio::select! {
-        (connected, ()) = async { tokio::join!(trove_ledger::Client::connect(&addresses), thaw) } => {
+        (connected, ()) = async { tokio::join!(Client::connect(&addresses), thaw) } => {
             connected.unwrap().default_ledger().allocate_one().await.unwrap();
         }
         () = fail_slowly => {}

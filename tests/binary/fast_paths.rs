@@ -13,7 +13,7 @@ use futures_util::{FutureExt, future::join_all};
 use tokio_stream::StreamExt;
 use tonic::Code;
 use trove_ledger::{
-    Allocation, Client, ErrorKind, Ledger, List,
+    Allocation, ErrorKind, Ledger, List,
     client::{PoolOptions, blocking},
 };
 
@@ -22,14 +22,11 @@ use crate::support::{
     *,
 };
 
-fn item(change: Change) -> PipelineRequest {
-    PipelineRequest { change: Some(change) }
-}
-
-async fn until_allocated(ledger: &Ledger, handles: u64, of: u64) {
-    eventually("the handles to be given back", async || {
+/// Waits until `handles` are still allocated, out of the `total` that ever were.
+async fn until_allocated(ledger: &Ledger, handles: u64, total: u64) {
+    wait_until("the handles to be given back", async || {
         let stats = ledger.stats().await.unwrap();
-        ((stats.allocated.handles, stats.allocated_total) == (handles, of)).then_some(())
+        (stats.allocated.handles, stats.allocated_total) == (handles, total)
     })
     .await;
 }
@@ -38,22 +35,27 @@ async fn until_allocated(ledger: &Ledger, handles: u64, of: u64) {
 async fn a_pipeline_answers_in_order_and_goes_on_after_a_refusal() {
     let (server, _folder) = Server::fresh("--ranges 1-10");
     let once =
-        || item(Change::Allocate(AllocateRequest { request_id: "x".into(), ..allocation(2) }));
-    let free = || item(Change::Free(freeing([grant(10, 10, 1)])));
-    let claim =
-        item(Change::Claim(ClaimRequest { extents: vec![extent(1, 1)], ..Default::default() }));
+        || pipelined(Change::Allocate(AllocateRequest { request_id: "x".into(), ..allocation(2) }));
+    let free = || pipelined(Change::Free(freeing([grant(10, 10, 1)])));
+    let claim = pipelined(Change::Claim(ClaimRequest {
+        extents: vec![extent(1, 1)],
+        ..Default::default()
+    }));
     let changes = [
         once(),
         free(),
         free(),
         PipelineRequest::default(),
         once(),
-        item(Change::Allocate(allocation(9))),
+        pipelined(Change::Allocate(allocation(9))),
         claim,
-        item(Change::GetOrAllocate(GetOrAllocateRequest { key: "k".into(), ..Default::default() })),
-        item(Change::Bind(BindRequest { handle: 8, parent: Some(1), ..Default::default() })),
-        item(Change::Acquire(AcquireRequest { handle: 8, ..Default::default() })),
-        item(Change::Release(ReleaseRequest { handle: 8, ..Default::default() })),
+        pipelined(Change::GetOrAllocate(GetOrAllocateRequest {
+            key: "k".into(),
+            ..Default::default()
+        })),
+        pipelined(Change::Bind(BindRequest { handle: 8, parent: Some(1), ..Default::default() })),
+        pipelined(Change::Acquire(AcquireRequest { handle: 8, ..Default::default() })),
+        pipelined(Change::Release(ReleaseRequest { handle: 8, ..Default::default() })),
     ];
     let replies = server.stub().pipeline(tokio_stream::iter(changes)).await.unwrap().into_inner();
     let brief = |reply: Result<PipelineResponse, _>| match reply.unwrap().reply.unwrap() {
@@ -88,13 +90,14 @@ async fn a_pipeline_answers_in_order_and_goes_on_after_a_refusal() {
 async fn a_pipeline_that_is_not_read_stops_taking_changes_and_loses_none() {
     const CHANGES: u64 = 1_000_000;
     let (server, _folder) = Server::fresh("--order lowest-first");
-    let changes = tokio_stream::iter((0..CHANGES).map(|_| item(Change::Allocate(allocation(1)))));
+    let changes =
+        tokio_stream::iter((0..CHANGES).map(|_| pipelined(Change::Allocate(allocation(1)))));
     let mut replies = server.stub().pipeline(changes).await.unwrap().into_inner();
     let (mut stub, mut made) = (server.stub(), 0);
-    eventually("it to stop", async || {
+    wait_until("it to stop", async || {
         tokio::time::sleep(Duration::from_millis(300)).await;
         let before = std::mem::replace(&mut made, stats(&mut stub).await.allocated_total);
-        (made == before && made > 0).then_some(())
+        made == before && made > 0
     })
     .await;
     assert!(made < CHANGES / 2, "{made} changes were made with no reply read");
@@ -178,8 +181,7 @@ async fn a_merged_call_is_retried_whole_and_only_the_impatient_callers_share_is_
 async fn a_busy_client_neither_repeats_nor_leaks_a_handle_across_crashes() {
     let (mut server, folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger =
-        Client::connect(&proxy.address).await.unwrap().default_ledger().with_timeout(PATIENCE);
+    let ledger = proxy.default_ledger().await.with_timeout(PATIENCE);
     let stop = Arc::new(AtomicBool::new(false));
     let caller = |(ledger, stop): (Ledger, Arc<AtomicBool>)| async move {
         let mut kept = Vec::new();
@@ -194,7 +196,7 @@ async fn a_busy_client_neither_repeats_nor_leaks_a_handle_across_crashes() {
     for _ in 0..10 {
         let mut stub = server.stub();
         let before = commits(&mut stub).await;
-        eventually("load", async || (commits(&mut stub).await > before + 50).then_some(())).await;
+        wait_until("load", async || commits(&mut stub).await > before + 50).await;
         proxy.lead_nowhere();
         server.kill();
         server = Server::start(folder.path(), "");
@@ -253,23 +255,22 @@ async fn pools_never_share_a_handle_take_few_blocks_and_return_the_rest() {
     pools[0].close().await.unwrap();
     assert_eq!(pools[0].take().await.unwrap_err().kind(), ErrorKind::PoolClosed);
     drop(pools);
-    let returned =
-        async || (ledger.stats().await.unwrap().allocated.handles == 200_000).then_some(());
-    eventually("the dropped pool's stock", returned).await;
+    let returned = async || ledger.stats().await.unwrap().allocated.handles == 200_000;
+    wait_until("the dropped pool's stock", returned).await;
 }
 
 #[tokio::test]
 async fn a_pool_refills_ahead_of_need_and_outlasts_the_server_while_it_has_stock() {
     let (server, _folder) = Server::fresh("");
     let proxy = Proxy::to(&server).await;
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = proxy.default_ledger().await;
     let mut options = PoolOptions::default();
     (options.min_block, options.max_block) = (10, 10);
     let pool = ledger.with_timeout(Duration::from_secs(2)).pool_with(options);
     for _ in 0..5 {
         pool.take().await.unwrap();
     }
-    eventually("a refill", async || (pool.in_stock() == 15).then_some(())).await;
+    wait_until("a refill", async || pool.in_stock() == 15).await;
     proxy.lead_nowhere();
     server.kill();
     for _ in 0..15 {
@@ -295,8 +296,8 @@ async fn a_pool_stocks_up_beyond_a_block_and_hands_out_first_what_is_put_back() 
 
     pool.close().await.unwrap();
     pool.put_back(&taken[..1]);
-    let none_held = async || (ledger.stats().await.unwrap().allocated.handles == 0).then_some(());
-    eventually("what came back too late to be freed", none_held).await;
+    let none_held = async || ledger.stats().await.unwrap().allocated.handles == 0;
+    wait_until("what came back too late to be freed", none_held).await;
 }
 
 #[tokio::test]
@@ -326,14 +327,4 @@ fn the_blocking_client_serves_many_threads() {
         ledger.extents(List::Allocated).unwrap().map(|it| it.unwrap().extent).collect();
     assert_eq!(listed, ["1-401".parse().unwrap()]);
     assert!(client.backup().unwrap().next().unwrap().unwrap().starts_with(b"TROVEBAK"));
-}
-
-#[test]
-fn bench_measures_four_loads_and_leaves_no_ledger_behind() {
-    let (server, _folder) = Server::fresh("");
-    let before = server.cli("ledger list --json").json();
-    let report = server.cli("bench --duration 200ms --extents 1000 --json").json();
-    let loads = report["loads"].as_array().unwrap();
-    assert_eq!(loads.iter().filter(|load| load["per_second"].as_f64() > Some(0.0)).count(), 4);
-    assert_eq!(server.cli("ledger list --json").json(), before);
 }

@@ -1,18 +1,11 @@
 //! The stores and backups of each format version, as kept in `tests/fixtures`.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::fs;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{recovery::restore, support::*};
-
-pub fn fixture(version: u32, name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{version}/{name}"))
-}
+use crate::support::*;
 
 fn expected(version: u32, name: &str) -> Value {
     serde_json::from_slice(&fs::read(fixture(version, name)).unwrap()).unwrap()
@@ -23,11 +16,15 @@ fn expected(version: u32, name: &str) -> Value {
 fn assert_holds(found: &Value, expected: &Value) {
     match expected {
         Value::Object(fields) => {
-            fields.iter().for_each(|(key, value)| assert_holds(&found[key], value))
+            for (key, value) in fields {
+                assert_holds(&found[key], value);
+            }
         }
         Value::Array(items) => {
             assert_eq!(found.as_array().map(Vec::len), Some(items.len()), "{found}");
-            items.iter().enumerate().for_each(|(index, item)| assert_holds(&found[index], item));
+            for (index, item) in items.iter().enumerate() {
+                assert_holds(&found[index], item);
+            }
         }
         _ => assert_eq!(found, expected),
     }

@@ -1,4 +1,4 @@
-//! `import orangefs`.
+//! `import orangefs`: reading OrangeFS's configuration and listings, and making ledgers of them.
 
 use serde_json::{Value, json};
 
@@ -64,7 +64,7 @@ fn written() -> Files {
     files
 }
 
-/// With no server at all.
+/// Runs the command with no server to call.
 fn dry_run(files: &Files, line: &str) -> Ended {
     run(&mut command(&files.flags(&format!("{line} --dry-run --json --server 127.0.0.1:0"))))
 }

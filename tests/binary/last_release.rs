@@ -1,4 +1,5 @@
-//! Promise 9 on a single server, with the last release's binary.
+//! This release and the last take turns on a single server's store, and serve each other's clients.
+//! That is promise 9 of `docs/guarantees.md`.
 
 use std::time::Duration;
 

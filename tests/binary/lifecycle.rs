@@ -40,7 +40,7 @@ async fn the_timer_rotates_in_silence_and_then_the_store_writes_nothing() {
     let dump = || run(command("dump --data-dir").arg(copy_folder(folder.path()).path()));
     let rotated =
         |dump: Ended| dump.status.success() && dump.json()["ledgers"][0]["rotations"] == "1";
-    eventually("the rotation", async || rotated(dump()).then_some(())).await;
+    wait_until("the rotation", async || rotated(dump())).await;
 
     let before = (commits(&mut stub).await, contents(folder.path()));
     tokio::time::sleep(Duration::from_millis(1200)).await;
@@ -59,7 +59,7 @@ async fn sigterm_answers_every_change_that_it_makes_and_folds_the_journal() {
     };
     let callers: tokio::task::JoinSet<u64> = (0..16).map(|_| caller(server.stub())).collect();
     let mut stub = server.stub();
-    eventually("load", async || (stats(&mut stub).await.allocated_total > 500).then_some(())).await;
+    wait_until("load", async || stats(&mut stub).await.allocated_total > 500).await;
     server.stop().await;
     let answered: u64 = callers.join_all().await.into_iter().sum();
 
@@ -115,6 +115,5 @@ async fn leftovers_of_a_crash_neither_block_a_start_nor_cost_the_store() {
     fs::create_dir(folder.path().join("trial")).unwrap();
     Server::start(folder.path(), "").stop().await;
     let server = Server::start(folder.path(), "");
-    let found: GetStatsResponse = stats(&mut server.stub()).await;
-    assert_eq!(found.allocated_total, 3);
+    assert_eq!(stats(&mut server.stub()).await.allocated_total, 3);
 }

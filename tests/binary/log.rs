@@ -17,7 +17,7 @@ use rustix::{
 use serde_json::Value;
 use tokio::net::TcpStream;
 
-use crate::{monitoring::HTTP, support::*};
+use crate::support::{http::HTTP, *};
 
 /// More than the pipe and the log's queue hold together.
 const FLOOD: u64 = 20_480;
@@ -31,7 +31,8 @@ pub struct Piped {
     writer: Option<PipeWriter>,
 }
 
-/// With empty lines, through a description of its own, so that the process's writes still block.
+/// Fills the pipe with empty lines. It is opened anew for that, since `O_NONBLOCK` on the descriptor
+/// that the process shares would keep the process's own writes from blocking.
 fn fill(pipe: &PipeWriter) {
     let mut options = OpenOptions::new();
     options.write(true).custom_flags(OFlags::NONBLOCK.bits() as i32);
@@ -111,10 +112,7 @@ async fn log_lines(address: &str, count: u64) {
 
 async fn dropped_lines(http_address: &str) -> u64 {
     let stream = TcpStream::connect(http_address).await.unwrap();
-    let page = http::exchange(stream, "GET /metrics", "").await.body;
-    let value =
-        page.lines().find_map(|it| it.strip_prefix("trove_ledger_log_lines_dropped_total "));
-    value.expect("the metric").parse().unwrap()
+    http::exchange(stream, "GET /metrics", "").await.metric("log_lines_dropped_total") as u64
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -8,17 +8,17 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use trove_ledger::ErrorKind;
 
-use crate::support::{files::Files, slow::SlowSystem, *};
-
-pub const HTTP: &str = "--http-listen 127.0.0.1:0";
+use crate::support::{files::Files, http::HTTP, slow::SlowSystem, *};
 
 /// A million handles in use among 2^63, with some on each waiting list, two owners and refusals.
 pub fn busy() -> (Server, tempfile::TempDir) {
     busy_as("")
 }
 
+/// `role` is the flags that make it a member, if any.
 pub fn busy_as(role: &str) -> (Server, tempfile::TempDir) {
     let (server, folder) =
         Server::fresh(&format!("{HTTP} --order lowest-first --reuse-delay 1h {role}"));
@@ -37,21 +37,11 @@ pub fn busy_as(role: &str) -> (Server, tempfile::TempDir) {
     (server, folder)
 }
 
-#[track_caller]
-fn value_in(text: &str, series: &str) -> f64 {
-    let line = text.lines().find_map(|line| line.strip_prefix(&format!("trove_ledger_{series} ")));
-    line.unwrap_or_else(|| panic!("no {series} in\n{text}")).parse().unwrap()
-}
-
-pub async fn metric(server: &Server, series: &str) -> f64 {
-    value_in(&server.get("/metrics").await.body, series)
-}
-
 #[tokio::test]
 async fn metrics_show_the_lists_the_commits_and_the_refusals() {
     let (server, _folder) = busy();
-    let text = server.get("/metrics").await.body;
-    let value = |series: &str| value_in(&text, series);
+    let page = server.get("/metrics").await;
+    let (text, value) = (&page.body, |series: &str| page.metric(series));
     assert!(
         text.contains("\nprocess_resident_memory_bytes ") && text.contains("\nprocess_open_fds ")
     );
@@ -125,7 +115,7 @@ async fn json_on_the_http_port_is_what_the_command_line_prints() {
 }
 
 #[tokio::test]
-async fn a_wrong_request_gets_its_code_and_stays_text() {
+async fn a_wrong_http_request_gets_its_status_code_and_a_reply_in_plain_text() {
     let (server, _folder) = Server::fresh(HTTP);
     for (request, code, cause) in [
         ("POST /stats", 405, "use GET"),
@@ -145,12 +135,8 @@ async fn a_server_that_is_stopping_is_alive_but_not_ready() {
     let (mut server, _folder) = Server::fresh(HTTP);
     assert_eq!([server.get("/healthz").await.code, server.get("/readyz").await.code], [200, 200]);
     // A call that is never finished holds the stop up.
-    let (mut stub, held) =
-        (tonic_health::pb::health_client::HealthClient::new(server.channel()), Default::default());
-    let _held = stub
-        .watch(tonic::Request::<tonic_health::pb::HealthCheckRequest>::new(held))
-        .await
-        .unwrap();
+    let mut health = HealthClient::new(server.channel());
+    let _held = health.watch(HealthCheckRequest::default()).await.unwrap();
     server.signal(Signal::TERM);
     server.wait_for_log("stopping");
     assert_eq!([server.get("/healthz").await.code, server.get("/readyz").await.code], [200, 503]);
@@ -170,10 +156,7 @@ async fn watched_statistics_follow_changes_within_a_limit_and_end_with_the_serve
     let mut watch = ledger.watch_stats(interval).await.unwrap();
     assert_eq!(watch.next().await.unwrap().allocated.handles, 0);
     ledger.allocate(5).await.unwrap();
-    eventually("the change", async || {
-        (watch.next().await.unwrap().allocated.handles == 5).then_some(())
-    })
-    .await;
+    wait_until("the change", async || watch.next().await.unwrap().allocated.handles == 5).await;
 
     let (mut stub, mut others) = (server.stub(), Vec::new());
     while let Ok(stream) = stub.watch_stats(proto::WatchStatsRequest::default()).await {
@@ -245,7 +228,7 @@ async fn a_server_that_is_reading_its_store_is_alive_and_says_how_far_it_is() {
     }
     assert!(server.get("/metrics").await.body.contains("process_cpu_seconds_total"));
     system.syncs_take(0);
-    eventually("ready", async || (server.get("/readyz").await.code == 200).then_some(())).await;
+    wait_until("ready", async || server.get("/readyz").await.code == 200).await;
 }
 
 #[tokio::test]
@@ -260,8 +243,8 @@ async fn an_expired_certificate_is_logged_and_its_end_is_a_metric_that_follows_a
     let (mut server, _folder) = Server::fresh(&flags);
     assert!(server.log.contains("a certificate has expired"), "{}", server.log);
     let end = async |server: &Server| {
-        let page = crate::tls::metrics(server, &files, None, "").await;
-        value_in(&page.body, r#"certificate_expiry_time_seconds{option="tls-cert"}"#)
+        let page = server.metrics_over_tls(&files, None, "").await;
+        page.metric(r#"certificate_expiry_time_seconds{option="tls-cert"}"#)
     };
     assert_eq!(end(&server).await, 999_993_600.0);
     files.write("server.pem", chain);

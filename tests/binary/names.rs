@@ -1,4 +1,4 @@
-//! Names with letters that show nothing.
+//! Names with invisible letters, such as U+3164 HANGUL FILLER.
 
 use crate::support::{files::*, *};
 
@@ -32,7 +32,7 @@ fn an_invisible_letter_is_refused_by_its_code_point_before_anything_is_made() {
 }
 
 #[test]
-fn an_access_file_may_still_have_such_names() {
+fn an_access_file_may_have_names_with_invisible_letters() {
     let files = Files::new();
     let limits = "ledgers = ['default', '\u{3164}']\nowner = '\u{3164}'";
     files.write("access", caller("node", "node", limits));

@@ -146,7 +146,11 @@ async fn old_tokens_outlive_a_rotation_until_their_key_is_retired() {
     let [(grant, old)] = retryable().allocate_with_tokens(1).await.unwrap()[..] else { panic!() };
     assert_eq!(kind(client.retire_key(1).await), Some(ErrorKind::SigningKeyInUse));
     assert_eq!(client.rotate_key().await.unwrap(), 2);
-    assert_eq!(retryable().allocate_with_tokens(1).await.unwrap(), [(grant, old)], "promise 4");
+    assert_eq!(
+        retryable().allocate_with_tokens(1).await.unwrap(),
+        [(grant, old)],
+        "a repeat gets the first reply"
+    );
 
     let new = ledger.issue_token(grant).await.unwrap();
     let (keys, scope) = (client.keys().await.unwrap(), ledger.token_scope().await.unwrap());
@@ -166,10 +170,9 @@ async fn keys_are_in_no_log_no_dump_and_no_file_that_others_can_read() {
     let (server, first) = Server::fresh("");
     server.stop().await;
     let folder = copy_folder(first.path());
-    let open_up = |name: &String| {
-        fs::set_permissions(folder.path().join(name), fs::Permissions::from_mode(0o755))
-    };
-    contents(folder.path()).keys().try_for_each(open_up).unwrap();
+    for name in contents(folder.path()).keys() {
+        fs::set_permissions(folder.path().join(name), fs::Permissions::from_mode(0o755)).unwrap();
+    }
 
     let (server, spare) =
         (Server::start(folder.path(), "--log-level trace"), tempfile::tempdir().unwrap());

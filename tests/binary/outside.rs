@@ -13,8 +13,8 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{
-    monitoring::{HTTP, busy, busy_as},
-    support::{files::*, *},
+    monitoring::{busy, busy_as},
+    support::{files::*, http::HTTP, *},
 };
 
 fn program(name: &str) -> Command {
@@ -27,7 +27,7 @@ fn shipped(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging").join(name)).unwrap()
 }
 
-/// Of a member that has every feature on, and so shows every metric.
+/// The metrics of a member that has every feature on, and so shows them all.
 async fn all_metrics(files: &Files) -> String {
     files.authority("ca", &[("server", &["ledger.test"])]);
     let (server, folder) = busy_as(LONE_MEMBER);
@@ -37,7 +37,7 @@ async fn all_metrics(files: &Files) -> String {
     );
     let mut server = Server::start(folder.path(), &files.flags(&flags));
     server.wait_for_log("wrote a backup");
-    crate::tls::metrics(&server, files, None, "").await.body
+    server.metrics_over_tls(files, None, "").await.body
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {

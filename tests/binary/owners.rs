@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use trove_ledger::{
-    Client, ErrorKind, Extent, Grant, List, Owner,
+    ErrorKind, Extent, Grant, List, Owner,
     client::{OwnerState, PoolOptions, Standing, blocking},
 };
 
@@ -132,7 +132,10 @@ async fn a_long_reconcile_spares_the_allocations_that_race_with_it() {
         tokio::select! {
             biased;
             _ = &mut allocating => {}
-            reconciled = &mut reconciling => break allocating.await.map(|_| reconciled.unwrap()).unwrap(),
+            reconciled = &mut reconciling => {
+                allocating.await.unwrap();
+                break reconciled.unwrap();
+            }
         }
     };
     assert_eq!(
@@ -147,21 +150,18 @@ async fn a_long_reconcile_spares_the_allocations_that_race_with_it() {
 async fn a_lease_is_renewed_until_its_holder_is_cut_off_and_the_holder_is_told() {
     let (server, _folder) = Server::fresh(FLAGS);
     let (proxy, direct) = (Proxy::to(&server).await, server.client().await.default_ledger());
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = proxy.default_ledger().await;
     let term = Duration::from_secs(2);
     let node = ledger.owner("node").start(Some(term)).await.unwrap();
     let pool = node.ledger().pool();
     pool.take().await.unwrap();
 
-    let client = server.client().await;
-    let ledger_time = async || client.store_info().await.unwrap().ledger_time;
-    let start = ledger_time().await;
-    eventually("two terms", async || (ledger_time().await > start + term * 2).then_some(())).await;
+    let_ledger_time_pass(&server.client().await, term * 2).await;
     assert_eq!(node.info().await.unwrap().state, OwnerState::Started);
 
     proxy.cut();
     let state = async || direct.owner("node").info().await.unwrap().state;
-    eventually("the lapse", async || (state().await == OwnerState::Lapsed).then_some(())).await;
+    wait_until("the lapse", async || state().await == OwnerState::Lapsed).await;
     assert_eq!(node.standing(), Standing::InDoubt, "it must know no later than the server");
     assert_eq!((node.lost().await.kind(), pool.try_take()), (ErrorKind::LeaseInDoubt, None));
     assert_eq!(direct.stats().await.unwrap().recently_freed.handles, 16);
@@ -180,7 +180,7 @@ async fn a_lease_is_renewed_until_its_holder_is_cut_off_and_the_holder_is_told()
 async fn downtime_of_the_server_costs_no_lease() {
     let (server, folder) = Server::fresh(FLAGS);
     let proxy = Proxy::to(&server).await;
-    let ledger = Client::connect(&proxy.address).await.unwrap().default_ledger();
+    let ledger = proxy.default_ledger().await;
     let node = ledger.owner("node").start(Some(Duration::from_secs(2))).await.unwrap();
     node.ledger().allocate(5).await.unwrap();
     proxy.lead_nowhere();

@@ -19,7 +19,8 @@ use crate::{
     },
 };
 
-/// Runs a test against the server that decides, and then against a follower of it.
+/// Runs a test against a single server, and then against a follower. It is given the server to call
+/// and the server that decides.
 async fn directly_and_forwarded(test: impl AsyncFn(&Server, &Server)) {
     let (single, _folder) = Server::fresh("");
     test(&single, &single).await;
@@ -35,7 +36,7 @@ fn gzipped(message: &[u8]) -> Bytes {
 }
 
 fn item(count: u64) -> PipelineRequest {
-    PipelineRequest { change: Some(Change::Allocate(allocation(count))) }
+    pipelined(Change::Allocate(allocation(count)))
 }
 
 #[tokio::test]
@@ -50,7 +51,7 @@ async fn gzip_is_accepted_up_to_the_limit_on_what_it_inflates_to() {
         // Each message of a stream says for itself whether it is compressed.
         let extents = (1..=60_000).map(|n| extent(2 * n, 2 * n)).collect();
         let claim = Change::Claim(ClaimRequest { extents, ..Default::default() });
-        let claim = gzipped(&PipelineRequest { change: Some(claim) }.encode_to_vec());
+        let claim = gzipped(&pipelined(claim).encode_to_vec());
         let items = [gzipped(&item(1).encode_to_vec()), frame(&item(1)), claim].concat();
         let replies = raw.call(gzip("Pipeline"), items.into()).await;
         assert_eq!(replies.result::<PipelineResponse>().unwrap().len(), 3);
@@ -164,11 +165,11 @@ async fn a_pipeline_of_one_frame_for_each_change_is_pushed_back_in_bounded_memor
         decider.signal(Signal::CONT);
 
         let mut made = 0;
-        eventually("it to stop", async || {
+        wait_until("it to stop", async || {
             sleep(Duration::from_millis(300)).await;
             let stats = raw.call(head("GetStats"), frame(&GetStatsRequest::default())).await;
             let now = stats.result::<GetStatsResponse>().unwrap()[0].allocated_total;
-            (std::mem::replace(&mut made, now) == now && made > 0).then_some(())
+            std::mem::replace(&mut made, now) == now && made > 0
         })
         .await;
         assert!(made < CHANGES as u64 / 2, "{made} changes were made with no reply read");
@@ -202,7 +203,7 @@ async fn many_pipelines_of_large_changes_on_one_connection_are_pushed_back_and_n
     let (server, _folder) = Server::fresh("");
     let mut raw = Raw::connect(&server.address).await;
     let grants = (1..=55_000).map(|n| grant(u64::MAX - 2 * n, u64::MAX - 2 * n, 0));
-    let free = frame(&PipelineRequest { change: Some(Change::Free(freeing(grants))) });
+    let free = frame(&pipelined(Change::Free(freeing(grants))));
     let mut pipelines = Vec::new();
     for _ in 0..30 {
         pipelines.push(Reply::read(raw.send(head("Pipeline"), free.repeat(3).into()).await));

@@ -50,7 +50,7 @@ pub async fn assert_reads_pass_a_held_sync(
 
     system.hold_syncs();
     let change = tokio::spawn(async move { writer.get_or_allocate("new").await });
-    eventually("a sync", async || system.holds_a_sync().then_some(())).await;
+    wait_until("a sync", async || system.holds_a_sync()).await;
     timeout(PATIENCE, assert_shown(false)).await.expect("a read waits for the disk");
     assert!(!change.is_finished(), "the change was answered before its sync");
     system.release_syncs();
@@ -88,7 +88,7 @@ async fn reads_and_changes_are_linearizable_on_any_number_of_threads() {
 }
 
 #[test]
-fn the_number_of_threads_is_checked() {
+fn a_number_of_threads_out_of_range_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     for threads in ["0", "65", "many"] {
         let started = Server::try_start(folder.path(), &format!("--threads {threads}"));

@@ -1,18 +1,11 @@
 //! `check`, `backup`, `restore` and `dump`.
 
-use std::{fs, path::Path};
+use std::fs;
 
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::{
-    formats::fixture,
-    support::{proto::*, *},
-};
-
-pub fn restore(source: &str, path: &Path, into: &Path) -> Ended {
-    run(command(&format!("restore --json {source}")).arg(path).arg("--data-dir").arg(into))
-}
+use crate::support::{proto::*, *};
 
 fn generation(reply: &Value) -> u64 {
     reply["grants"][0]["generation"].as_str().unwrap().parse().unwrap()
@@ -81,7 +74,7 @@ async fn a_backup_under_load_holds_one_moment() {
     // One commit for each handle, so a backup's commit number says what it must hold.
     let load = tokio::spawn(async move { while stub.allocate(allocation(1)).await.is_ok() {} });
     let mut stub = server.stub();
-    eventually("load", async || (commits(&mut stub).await > before + 10).then_some(())).await;
+    wait_until("load", async || commits(&mut stub).await > before + 10).await;
     let mut backup = command(&format!("backup --server {}", server.address));
     backup.arg(scratch.path().join("backup"));
     tokio::task::spawn_blocking(move || run(&mut backup).ok()).await.unwrap();
@@ -93,7 +86,7 @@ async fn a_backup_under_load_holds_one_moment() {
 }
 
 #[tokio::test]
-async fn a_damaged_store_is_salvaged_on_the_same_terms_and_left_unchanged() {
+async fn a_damaged_store_is_salvaged_into_a_paused_one_and_left_unchanged() {
     let (server, folder) = Server::fresh("--ranges 1-100");
     server.cli("alloc 10").ok();
     server.stop().await;

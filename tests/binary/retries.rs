@@ -1,4 +1,4 @@
-//! Request ids beside a flood of them, at the release's limits.
+//! Retries by request id while another sender floods the store with ids, at the real limits.
 
 use crate::support::{
     proto::{pipeline_request::Change, pipeline_response::Reply, *},
@@ -9,7 +9,7 @@ fn busy(number: u64, request: AllocateRequest) -> AllocateRequest {
     AllocateRequest { ledger: "busy".into(), request_id: format!("flood-{number}"), ..request }
 }
 
-async fn a_flood_costs_no_other_sender_its_reply(flags: &str) {
+async fn assert_replies_outlast_a_flood(flags: &str) {
     let (server, folder) = Server::fresh(&format!("--ranges 1-9 --reuse-delay 0s {flags}"));
     let mut stub = server.stub();
     server.cli("ledger create busy 1-999999999").ok();
@@ -44,12 +44,12 @@ async fn a_flood_costs_no_other_sender_its_reply(flags: &str) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_costs_no_other_sender_its_reply_on_a_new_store() {
-    a_flood_costs_no_other_sender_its_reply("").await;
+    assert_replies_outlast_a_flood("").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_costs_no_other_sender_its_reply_on_a_store_of_format_1() {
-    a_flood_costs_no_other_sender_its_reply("--format-version 1").await;
+    assert_replies_outlast_a_flood("--format-version 1").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -2,7 +2,7 @@
 
 use futures_util::{StreamExt, future::join_all, stream};
 use tonic::Code;
-use trove_ledger::{Client, ErrorKind, client::Options};
+use trove_ledger::ErrorKind;
 
 use crate::support::{
     files::{Files, bearer, caller},
@@ -16,12 +16,6 @@ async fn open(stub: &mut Stub) -> u64 {
 
 fn numbered(session: u64, number: u64, received_through: u64) -> AllocateRequest {
     AllocateRequest { sequence: sequence(session, number, received_through), ..allocation(1) }
-}
-
-async fn connect_as(address: &str, name: &str) -> Client {
-    let mut options = Options::default();
-    options.bearer_token = Some(bearer(name));
-    Client::connect_with(address, options).await.unwrap()
 }
 
 #[tokio::test]
@@ -115,7 +109,7 @@ async fn one_sender_gets_65536_sessions_and_leaves_room_for_the_others() {
     let refused = stub.open_session(OpenSessionRequest::default()).await;
     assert_refused(refused, Code::ResourceExhausted, "LIMIT_REACHED", "65536 sessions");
     stub.allocate(numbered(sessions[0], 1, 0)).await.unwrap();
-    // The Rust client goes on with request ids, and another ledger's gets a session.
+    // A Rust client of this ledger falls back to request ids, and one of another gets a session.
     server.cli("ledger create other 1-9").ok();
     let (refused, served) = (server.client().await, server.client().await);
     refused.default_ledger().allocate_one().await.unwrap();
@@ -143,8 +137,7 @@ async fn the_client_shares_one_session_acknowledges_its_replies_and_closes_it() 
     let info = store_info(&mut stub).await;
     assert_eq!((info.sessions, info.session_replies, info.remembered_replies), (1, 1, 0));
     drop(client);
-    eventually("the close", async || (store_info(&mut stub).await.sessions == 0).then_some(()))
-        .await;
+    wait_until("the close", async || store_info(&mut stub).await.sessions == 0).await;
 }
 
 #[tokio::test]
@@ -156,23 +149,23 @@ async fn the_client_uses_request_ids_until_the_store_is_upgraded() {
     ledger.allocate_one().await.unwrap();
     assert_eq!(store_info(&mut stub).await.remembered_replies, 1);
     server.cli("upgrade").ok();
-    eventually("a session", async || {
+    wait_until("a session", async || {
         ledger.allocate_one().await.unwrap();
-        (store_info(&mut stub).await.sessions == 1).then_some(())
+        store_info(&mut stub).await.sessions == 1
     })
     .await;
 }
 
-/// To another caller, a session is one that has ended.
+/// A session belongs to its caller, so the client ends its own here by changing its bearer token.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_client_replaces_an_ended_session_but_repeats_no_change_that_was_in_doubt() {
     let files = Files::new();
     files.write("access", [caller("one", "admin", ""), caller("two", "admin", "")].concat());
     let server = Server::start(&files.path("store"), &files.flags("--access-file @access"));
-    let proxy = Proxy::new().await;
-    proxy.lead_to(&server);
-    let client = connect_as(&proxy.address, "one").await;
-    let (ledger, direct) = (client.default_ledger(), connect_as(&server.address, "one").await);
+    let proxy = Proxy::to(&server).await;
+    let client = connect_as(&proxy.address, "one").await.unwrap();
+    let (ledger, direct) =
+        (client.default_ledger(), connect_as(&server.address, "one").await.unwrap());
     let grant = ledger.allocate_one().await.unwrap();
     client.set_bearer_token(Some(&bearer("two"))).unwrap();
     assert_eq!(ledger.acquire(grant).await.unwrap(), 2);
@@ -180,7 +173,7 @@ async fn the_client_replaces_an_ended_session_but_repeats_no_change_that_was_in_
     proxy.lose_replies();
     let release = tokio::spawn(async move { ledger.release(grant).await });
     let references = async || direct.default_ledger().binding(grant).await.unwrap().references;
-    eventually("the release", async || (references().await == 1).then_some(())).await;
+    wait_until("the release", async || references().await == 1).await;
     client.set_bearer_token(Some(&bearer("one"))).unwrap();
     proxy.cut();
     proxy.lead_to(&server);
@@ -195,10 +188,7 @@ async fn an_idle_client_does_not_leave_a_long_reply_on_the_server() {
     let (server, _folder) = Server::fresh("");
     let (ledger, mut stub) = (server.client().await.default_ledger(), server.stub());
     ledger.allocate_with_tokens(100).await.unwrap();
-    eventually("the reply to go", async || {
-        (store_info(&mut stub).await.session_replies == 0).then_some(())
-    })
-    .await;
+    wait_until("the reply to go", async || store_info(&mut stub).await.session_replies == 0).await;
     ledger.allocate_one().await.unwrap();
     assert_eq!(store_info(&mut stub).await.sessions, 1);
 }

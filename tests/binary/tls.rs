@@ -1,16 +1,6 @@
 //! TLS, mutual TLS, and the rule for listening beyond loopback.
 
-use std::sync::Arc;
-
 use rustix::process::Signal;
-use tokio::net::TcpStream;
-use tokio_rustls::{
-    TlsConnector,
-    rustls::{
-        ClientConfig, RootCertStore,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    },
-};
 use trove_ledger::{
     Client, ErrorKind,
     client::{Options, Tls, blocking},
@@ -71,6 +61,7 @@ async fn a_certificate_or_a_token_tells_who_calls_and_nothing_else_does() {
     let mut options = Options::default();
     let tls = Tls::default().trusting(files.read("ca.pem")).server_name("ledger.test");
     options.tls = Some(tls.identity(files.read("node.pem"), files.read("node.key")));
+    // No PEM is shown, either as text or as bytes: 45 is a dash.
     assert!(!format!("{options:?}").contains("45, 45") && !format!("{options:?}").contains("--"));
     let ledger = Client::connect_with(&server.address, options).await.unwrap().default_ledger();
     for count in [1, 1, 1, 50_000] {
@@ -79,13 +70,13 @@ async fn a_certificate_or_a_token_tells_who_calls_and_nothing_else_does() {
 }
 
 #[tokio::test]
-async fn the_http_port_follows_the_same_rules() {
+async fn the_http_port_needs_tls_and_a_known_certificate_or_token() {
     let files = certified();
     let server = start(&files, MUTUAL).unwrap();
     let get = async |identity: Option<&str>, authorization: &str| {
-        metrics(&server, &files, identity, authorization).await.code
+        server.metrics_over_tls(&files, identity, authorization).await.code
     };
-    let token = format!("Bearer {}", bearer("node"));
+    let token = bearer_header("node");
     let codes = [
         get(Some("node"), "").await,
         get(None, &token).await,
@@ -135,7 +126,9 @@ fn pem_files_are_read_however_they_were_saved() {
     let names = ["server.pem", "server.key", "ca.pem", "node.pem", "node.key"];
     let forms = names.map(|name| saved_forms(&files.read(name)));
     for form in 0..forms[0].len() {
-        names.iter().zip(&forms).for_each(|(name, forms)| drop(files.write(name, &forms[form])));
+        for (name, forms) in names.iter().zip(&forms) {
+            files.write(name, &forms[form]);
+        }
         start(&files, MUTUAL)
             .unwrap()
             .cli(&files.flags(&format!("alloc {}", showing("node"))))
@@ -197,7 +190,7 @@ fn either_port_beyond_loopback_needs_tls_and_authentication_or_insecure() {
 }
 
 #[tokio::test]
-async fn a_server_in_a_program_has_the_same_rule() {
+async fn an_embedded_server_refuses_an_unsecured_listener_beyond_loopback() {
     // Bound but never listening, so that nothing can reach it.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind("0.0.0.0:0".parse().unwrap()).unwrap();
@@ -206,33 +199,4 @@ async fn a_server_in_a_program_has_the_same_rule() {
     let server = server::Server::open(server::Options::new(folder.path())).unwrap();
     let error = server.run(listener, async {}).await.unwrap_err();
     assert!(error.to_string().contains("can be reached from other machines"), "{error}");
-}
-
-/// Of a server whose certificate is for `ledger.test`, from `ca.pem`.
-pub async fn metrics(
-    server: &Server,
-    files: &Files,
-    identity: Option<&str>,
-    authorization: &str,
-) -> http::Page {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(files.path("ca.pem")).unwrap()).unwrap();
-    #[allow(deprecated)]
-    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let builder = builder.unwrap().with_root_certificates(roots);
-    let config = match identity {
-        None => builder.with_no_client_auth(),
-        Some(name) => {
-            let chain =
-                vec![CertificateDer::from_pem_file(files.path(&format!("{name}.pem"))).unwrap()];
-            let key = PrivateKeyDer::from_pem_file(files.path(&format!("{name}.key"))).unwrap();
-            builder.with_client_auth_cert(chain, key).unwrap()
-        }
-    };
-    let plain = TcpStream::connect(server.http_address()).await.unwrap();
-    let stream =
-        TlsConnector::from(Arc::new(config)).connect("ledger.test".try_into().unwrap(), plain);
-    http::exchange(stream.await.unwrap(), "GET /metrics", authorization).await
 }

@@ -2,10 +2,7 @@
 
 use serde_json::json;
 
-use crate::{
-    formats::fixture,
-    support::{files::Files, *},
-};
+use crate::support::{files::Files, *};
 
 #[tokio::test]
 async fn a_store_keeps_its_format_until_it_is_upgraded() {

@@ -13,10 +13,10 @@ mod wire {
 
 fn as_caller<T>(message: T, own: &str, on_behalf_of: Option<&str>) -> Request<T> {
     let mut request = Request::new(message);
-    request
-        .metadata_mut()
-        .insert("authorization", format!("Bearer {}", bearer(own)).parse().unwrap());
-    on_behalf_of.map(|name| request.metadata_mut().insert("trove-caller", name.parse().unwrap()));
+    request.metadata_mut().insert("authorization", bearer_header(own).parse().unwrap());
+    if let Some(name) = on_behalf_of {
+        request.metadata_mut().insert("trove-caller", name.parse().unwrap());
+    }
     request
 }
 
@@ -54,10 +54,7 @@ async fn a_forwarded_call_is_its_callers_own_and_only_members_speak_as_members()
     cli(follower, "n1", "cluster remove 1").fails(1, "caller \"n1\" is a node");
     cli(follower, "members", "alloc").fails(1, "caller \"members\" is a member");
     cli(follower, "stranger", "alloc").fails(1, "not in the server's access file");
-    assert_eq!(
-        follower.http("GET /cluster", &format!("Bearer {}", bearer("members"))).await.code,
-        403
-    );
+    assert_eq!(follower.http("GET /cluster", &bearer_header("members")).await.code, 403);
 
     for server in [leader, follower] {
         let posing =
@@ -88,7 +85,9 @@ async fn a_forwarded_call_is_its_callers_own_and_only_members_speak_as_members()
         .await;
     let mut watch = watching.unwrap().into_inner();
     cluster.files.write("access", callers("").replace(&bearer("reader"), &bearer("reader-anew")));
-    [leader, follower].into_iter().for_each(|server| server.signal(rustix::process::Signal::HUP));
+    for server in [leader, follower] {
+        server.signal(rustix::process::Signal::HUP);
+    }
     let end = eventually("the watch to end", async || watch.message().await.err()).await;
     assert_eq!(end.code(), Code::Unauthenticated);
 }

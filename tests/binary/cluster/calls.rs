@@ -28,8 +28,7 @@ async fn a_stock_client_has_the_whole_api_through_a_follower() {
     elsewhere.metadata_mut().insert("trove-store-id", "0".parse().unwrap());
     assert_refused(stub.allocate(elsewhere).await, Code::FailedPrecondition, "WRONG_STORE", "");
 
-    let change =
-        PipelineRequest { change: Some(pipeline_request::Change::Allocate(allocation(1))) };
+    let change = pipelined(pipeline_request::Change::Allocate(allocation(1)));
     let replies = stub.pipeline(tokio_stream::iter(vec![change; 500])).await.unwrap();
     assert_eq!(replies.metadata().get("trove-forwarded").unwrap(), &leader.to_string());
     let (mut replies, mut handles) = (replies.into_inner(), Vec::new());
@@ -75,10 +74,10 @@ async fn replies_owners_bindings_and_keys_outlive_the_leader_and_the_client_foll
             assert!(handles.insert(grant.unwrap().first()));
         }
         assert_eq!(repeat(&cluster), first);
-        eventually("the client to call the leader", async || {
+        wait_until("the client to call the leader", async || {
             ledger.stats().await.unwrap();
             let status = client.cluster_status().await.unwrap();
-            (status.node_id == status.leader_id).then_some(())
+            status.node_id == status.leader_id
         })
         .await;
         drop(old);
@@ -95,9 +94,9 @@ async fn a_minority_neither_allocates_nor_shows_an_old_state() {
         let (minority, majority) =
             ([leader, cluster.others(leader)[0]], &cluster.others(leader)[1..]);
         let before = stats(&mut cluster.running[&leader].stub()).await.allocated_total;
-        cluster
-            .links(|from, to| minority.contains(&from) != minority.contains(&to))
-            .for_each(Proxy::lose_requests);
+        for link in cluster.links(|from, to| minority.contains(&from) != minority.contains(&to)) {
+            link.lose_requests();
+        }
         // The old leader takes itself for the leader for a while yet.
         cluster.running[&majority[0]].cli("alloc").ok();
         let call = async |id| match (is_reading, cluster.running[&id].stub()) {
@@ -118,11 +117,15 @@ async fn a_member_that_was_cut_off_does_not_unseat_the_leader() {
     let mut cluster = Cluster::formed(3, "").await;
     let leader = cluster.settled().await;
     let (follower, term) = (cluster.others(leader)[0], cluster.status(leader).await.term);
-    cluster.links(|from, to| from == leader && to == follower).for_each(Proxy::lose_requests);
+    for link in cluster.links(|from, to| from == leader && to == follower) {
+        link.lose_requests();
+    }
     cluster.running.get_mut(&leader).unwrap().wait_for_log("no answer within");
     // It still reaches its leader, and so serves.
     cluster.running[&follower].cli("alloc").ok();
-    cluster.links(|from, to| from == follower && to == leader).for_each(Proxy::lose_requests);
+    for link in cluster.links(|from, to| from == follower && to == leader) {
+        link.lose_requests();
+    }
     cluster.running.get_mut(&follower).unwrap().wait_for_log("there is no leader");
     cluster.heal();
     assert_eq!((cluster.settled().await, cluster.status(follower).await.term), (leader, term));
@@ -134,9 +137,11 @@ async fn a_leader_that_reaches_only_a_minority_lets_it_vote_for_another() {
     let leader = cluster.settled().await;
     let [dead, near, ref far @ ..] = cluster.others(leader)[..] else { unreachable!() };
     cluster.take(dead).kill();
-    cluster
-        .links(|from, to| [from, to].contains(&leader) && ![from, to].contains(&near))
-        .for_each(Proxy::lose_requests);
+    for link in
+        cluster.links(|from, to| [from, to].contains(&leader) && ![from, to].contains(&near))
+    {
+        link.lose_requests();
+    }
     let next = cluster.leader_among(&[near, far[0], far[1]]).await;
     cluster.running[&next].cli("alloc").ok();
 }
@@ -146,9 +151,13 @@ async fn members_reach_each_other_when_clients_have_taken_every_connection() {
     let mut cluster = Cluster::planned(3, "--max-connections 1").await;
     let mut stubs = Vec::new();
     for id in 1..=3 {
-        cluster.links(|_, _| true).for_each(Proxy::cut);
+        for link in cluster.links(|_, _| true) {
+            link.cut();
+        }
         cluster.start(id);
-        cluster.links(|_, _| true).for_each(Proxy::cut);
+        for link in cluster.links(|_, _| true) {
+            link.cut();
+        }
         let first = async || {
             let mut stub = cluster.running[&id].stub();
             stub.get_cluster(GetClusterRequest { only_self: true, known_leader_id: None })

@@ -10,7 +10,9 @@ use crate::support::{files::Files, *};
 #[tokio::test(flavor = "multi_thread")]
 async fn members_wait_for_each_other_and_then_serve_as_one_store() {
     let mut cluster = Cluster::planned(3, "--ranges 1-9 --http-listen 127.0.0.1:0").await;
-    [1, 2].into_iter().for_each(|id| cluster.start(id));
+    for id in [1, 2] {
+        cluster.start(id);
+    }
     cluster.running.get_mut(&1).unwrap().wait_for_log("for member 3, since all must be up");
     let states = cluster.status(1).await.members.into_iter().map(|it| it.state);
     assert!(states.eq([MemberState::Joining, MemberState::Joining, MemberState::Down]));
@@ -120,8 +122,12 @@ async fn wiped_members_are_told_how_to_rejoin_and_neither_vote_nor_start_afresh(
 
     // They are a majority. The leader reaches them, but they cannot ask it who they were.
     wipe(&mut cluster, other);
-    cluster.links(|_, to| to == leader).for_each(Proxy::cut);
-    [one, other].into_iter().for_each(|id| cluster.start(id));
+    for link in cluster.links(|_, to| to == leader) {
+        link.cut();
+    }
+    for id in [one, other] {
+        cluster.start(id);
+    }
     let refusals = cluster
         .ids
         .iter()
@@ -170,7 +176,9 @@ async fn a_member_of_another_cluster_is_refused_and_left_as_it_was() {
     let leader = ours.settled().await;
     let follower = ours.others(leader)[0];
     ours.take(follower).kill();
-    ours.links(|_, to| to == follower).for_each(|link| link.lead_to(&theirs.running[&follower]));
+    for link in ours.links(|_, to| to == follower) {
+        link.lead_to(&theirs.running[&follower]);
+    }
     ours.cli("alloc 5").ok();
     eventually("a refusal", async || {
         let problem =

@@ -72,7 +72,9 @@ async fn a_cluster_serves_on_after_a_handover_that_fails_half_way() {
     let leader = cluster.settled().await;
     // It answers its leader, and none of its requests for a vote gets out.
     let mute = cluster.others(leader)[0];
-    cluster.links(|from, _| from == mute).for_each(Proxy::lose_requests);
+    for link in cluster.links(|from, _| from == mute) {
+        link.lose_requests();
+    }
     let transfer = cluster.cli(&format!("cluster transfer-leader {mute} --timeout 5s"));
     assert!(!transfer.status.success(), "{transfer:?}");
     cluster.cli("alloc").ok();

@@ -38,7 +38,10 @@ impl SequentialSpec for Allocated {
     fn invoke(&mut self, call: &Call) -> u64 {
         let lowest = (1..).find(|handle| !self.0.contains(handle)).unwrap();
         match call {
-            Call::Allocate => self.0.insert(lowest).then_some(lowest).unwrap(),
+            Call::Allocate => {
+                self.0.insert(lowest);
+                lowest
+            }
             Call::Free(handle) => self.0.remove(handle).into(),
             Call::Peek => lowest,
             Call::Count => self.0.len() as u64,
@@ -86,7 +89,8 @@ pub struct History {
 }
 
 impl History {
-    /// `ledger` must be new, lowest first and without a delay. A call lasts over all of its retries.
+    /// Starts clients that call `ledger`, which must be new, lowest first and without a reuse delay.
+    /// In the history, a call lasts from its first try to its reply.
     pub fn record(addresses: &[String], ledger: &str, seed: u64) -> Self {
         let tester = Arc::new(Mutex::new(LinearizabilityTester::new(Allocated::default())));
         let (mut clients, stop) = (JoinSet::new(), watch::Sender::new(()));
@@ -121,7 +125,9 @@ impl History {
                         sleep(Duration::from_millis(10)).await;
                     };
                     tester.lock().unwrap().on_return(client, reply).unwrap();
-                    held.extend(matches!(call, Call::Allocate).then_some(reply));
+                    if matches!(call, Call::Allocate) {
+                        held.push(reply);
+                    }
                     sleep(Duration::from_millis(rng.random_range(0..20))).await;
                 }
             });
@@ -129,7 +135,7 @@ impl History {
         Self { tester, clients, stop }
     }
 
-    /// Returns how many calls it had.
+    /// Stops the clients first. Returns how many calls the history has.
     pub async fn assert_linearizable(self) -> usize {
         drop(self.stop);
         timeout(PATIENCE, self.clients.join_all()).await.expect("a call hangs");

@@ -8,7 +8,9 @@ use super::Cluster;
 async fn a_learner_keeps_a_copy_and_counts_for_nothing_until_it_is_promoted() {
     let mut cluster = Cluster::formed(1, "").await;
     let id = cluster.start_another().await;
-    cluster.links(|_, _| true).for_each(|link| link.delay(100));
+    for link in cluster.links(|_, _| true) {
+        link.delay(100);
+    }
     let add = format!("cluster add {id}={}", cluster.address(id));
     for _ in 0..2 {
         assert!(cluster.cli(&format!("{add} --learner")).ok().contains("is a learner"));

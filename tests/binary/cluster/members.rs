@@ -19,7 +19,9 @@ async fn a_cluster_grows_from_one_to_five_and_outlives_its_founder() {
     cluster.cli(&format!("cluster add 6={}", cluster.address(5))).fails(1, "has node id 5");
     assert_eq!(cluster.settled().await, 1);
 
-    [2, 3].into_iter().for_each(|id| cluster.take(id).kill());
+    for id in [2, 3] {
+        cluster.take(id).kill();
+    }
     cluster.cli("alloc").ok();
     cluster.cli("cluster remove 4").fails(1, "too few of the others are up");
     cluster.cli(&format!("cluster add 6={}", cluster.address(2))).fails(1, "start it at");
@@ -50,20 +52,13 @@ async fn the_log_is_trimmed_and_a_member_that_needs_what_is_gone_gets_a_snapshot
         let bytes = Some(round.to_le_bytes().repeat(1024));
         let change =
             BindRequest { handle: 1, key: bytes.clone(), value: bytes, ..Default::default() };
-        PipelineRequest { change: Some(pipeline_request::Change::Bind(change)) }
+        pipeline_request::Change::Bind(change)
     };
-    let mut replies =
-        stub.pipeline(tokio_stream::iter((0..3000).map(bind))).await.unwrap().into_inner();
-    while replies.message().await.unwrap().is_some() {}
+    pipeline(&mut stub, (0..3000).map(bind)).await;
 
     for id in [leader, present] {
-        eventually("a short log", async || {
-            let metrics = cluster.running[&id].get("/metrics").await.body;
-            let line =
-                metrics.lines().find_map(|it| it.strip_prefix("trove_ledger_cluster_log_bytes "));
-            (line.unwrap().parse::<u64>().unwrap() <= 10 << 20).then_some(())
-        })
-        .await;
+        let log_bytes = async || cluster.running[&id].metric("cluster_log_bytes").await as u64;
+        wait_until("a short log", async || log_bytes().await <= 10 << 20).await;
     }
     cluster.start(absent);
     cluster.running.get_mut(&absent).unwrap().wait_for_log("took a snapshot");
@@ -109,8 +104,8 @@ async fn a_clean_restart_of_a_cluster_that_has_caught_up_sends_no_snapshot() {
     let client = cluster.client().await;
     client.default_ledger().allocate(5).await.unwrap();
     let leader = cluster.settled().await;
-    eventually("no lag", async || {
-        cluster.status(leader).await.members.iter().all(|it| it.lag == Some(0)).then_some(())
+    wait_until("no lag", async || {
+        cluster.status(leader).await.members.iter().all(|it| it.lag == Some(0))
     })
     .await;
     // The leader last, so that no other is elected and it resumes its term.

@@ -1,4 +1,5 @@
-//! Far members, narrow links, slow disks and slow names: slow must never become never.
+//! Far members, narrow links, slow disks and slow name look-ups. No time limit may turn a call that
+//! is slow into one that always fails.
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use crate::{
     support::{slow::SlowSystem, *},
 };
 
-/// It serves, shows every member as up, and serves again without its leader.
+/// The cluster serves, shows every member as up, and serves again once its leader is killed.
 async fn assert_serves_and_fails_over(cluster: &mut Cluster) {
     let leader = cluster.settled().await;
     let ledger = cluster.client().await.default_ledger();
@@ -24,14 +25,16 @@ async fn assert_serves_and_fails_over(cluster: &mut Cluster) {
     assert_ne!(ledger.allocate_one().await.unwrap().first(), first.first());
 }
 
-async fn on(system: &SlowSystem) -> Cluster {
+async fn planned_on(system: &SlowSystem) -> Cluster {
     Cluster { variables: system.variables(), ..Cluster::planned(3, "").await }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn far_members_elect_a_leader_and_another() {
     let mut cluster = Cluster::planned(3, "").await;
-    cluster.links(|_, _| true).for_each(|link| link.delay(300));
+    for link in cluster.links(|_, _| true) {
+        link.delay(300);
+    }
     cluster.start_all().await;
     assert_serves_and_fails_over(&mut cluster).await;
 }
@@ -40,7 +43,9 @@ async fn far_members_elect_a_leader_and_another() {
 async fn a_cluster_whose_links_become_very_slow_serves_again() {
     let mut cluster = Cluster::formed(3, "").await;
     let leader = cluster.settled().await;
-    cluster.links(|_, _| true).for_each(|link| link.delay(1100));
+    for link in cluster.links(|_, _| true) {
+        link.delay(1100);
+    }
     cluster.take(leader).kill();
     let next = cluster.leader_among(&cluster.others(leader)).await;
     let mut stub = cluster.running[&next].stub();
@@ -51,7 +56,7 @@ async fn a_cluster_whose_links_become_very_slow_serves_again() {
 #[ignore = "needs a C compiler"]
 async fn members_with_slow_syncs_elect_a_leader_and_let_leases_lapse() {
     let system = SlowSystem::new();
-    let mut cluster = on(&system).await;
+    let mut cluster = planned_on(&system).await;
     let leader = cluster.start_all().await;
     system.syncs_take(450);
     cluster.take(leader).kill();
@@ -70,7 +75,9 @@ async fn a_large_entry_and_a_snapshot_cross_narrow_links() {
     let leader = cluster.settled().await;
     let absent = cluster.others(leader)[0];
     cluster.take(absent).kill();
-    cluster.links(|_, _| true).for_each(|link| link.throttle(100_000));
+    for link in cluster.links(|_, _| true) {
+        link.throttle(100_000);
+    }
     fragment(&mut cluster.running[&leader].stub(), 65_536).await;
 
     cluster.fold_log_away(absent).await;
@@ -84,8 +91,10 @@ async fn a_large_entry_and_a_snapshot_cross_narrow_links() {
 #[ignore = "needs a C compiler"]
 async fn members_form_a_cluster_on_names_that_resolve_late_wrongly_and_slowly() {
     let system = SlowSystem::new();
-    let mut cluster = Cluster { host: "members.test", ..on(&system).await };
-    (1..=3).for_each(|id| cluster.start(id));
+    let mut cluster = Cluster { host: "members.test", ..planned_on(&system).await };
+    for id in 1..=3 {
+        cluster.start(id);
+    }
     cluster.running.get_mut(&1).unwrap().wait_for_log("not known");
     system.resolve("members.test", "127.0.0.2");
     cluster.running.get_mut(&1).unwrap().wait_for_log("refused");
@@ -109,11 +118,12 @@ async fn a_server_waits_for_its_own_name() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_far_client_gets_past_a_first_member_that_is_dead_hung_or_cut_off() {
     let mut cluster = Cluster::formed(3, "").await;
-    [2, 3].into_iter().for_each(|id| cluster.links[&(CLIENTS, id)].delay(300));
+    for id in [2, 3] {
+        cluster.links[&(CLIENTS, id)].delay(300);
+    }
     cluster.isolate(1);
     cluster.leader_among(&[2, 3]).await;
-    eventually("no leader", async || cluster.status(1).await.leader_id.is_none().then_some(()))
-        .await;
+    wait_until("no leader", async || cluster.status(1).await.leader_id.is_none()).await;
     cluster.cli("alloc").ok();
     cluster.running[&1].freeze();
     cluster.cli("alloc").ok();
@@ -169,7 +179,7 @@ async fn every_member_answers_reads_during_the_leaders_sync() {
     let system = SlowSystem::new();
     // The others would soon replace a leader whose disk hangs.
     let flags = "--order lowest-first --election-timeout 10s --threads #";
-    let mut cluster = Cluster { flags: flags.into(), ..on(&system).await };
+    let mut cluster = Cluster { flags: flags.into(), ..planned_on(&system).await };
     cluster.start_all().await;
     let mut readers = Vec::new();
     for server in cluster.running.values() {

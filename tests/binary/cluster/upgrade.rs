@@ -78,7 +78,9 @@ async fn any_member_can_keep_a_new_cluster_at_the_older_format() {
     cluster.cli("upgrade").ok();
     cluster.running.get_mut(&3).unwrap().wait_for_log("--format-version only sets up a new store");
     // With no leader to apply the log for it.
-    (1..=3).for_each(|id| cluster.take(id).kill());
+    for id in 1..=3 {
+        cluster.take(id).kill();
+    }
     cluster.start(3);
     assert!(cluster.running[&3].log.contains("format=2"));
     let known = async || cluster.status(3).await.format_version;

@@ -1,9 +1,11 @@
-//! The files that an operator writes: in every form that they get saved in, and for access control.
+//! The files that an operator writes, such as access files and certificates, and the forms in which
+//! editors save them.
 
 use std::{fs, path::PathBuf};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
+/// A temporary folder.
 pub struct Files(tempfile::TempDir);
 
 impl Files {
@@ -50,6 +52,11 @@ impl Files {
 
 pub fn bearer(name: &str) -> String {
     format!("secret-token-of-{name}")
+}
+
+/// The value of the `authorization` header with which this caller shows its bearer token.
+pub fn bearer_header(name: &str) -> String {
+    format!("Bearer {}", bearer(name))
 }
 
 /// One table of an access file.

@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, ExitStatus, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -104,10 +104,11 @@ pub fn run(command: &mut Command) -> Ended {
 pub struct Server {
     child: Child,
     lines: Receiver<String>,
+    /// What has been read of its standard error so far.
     pub log: String,
     pub address: String,
     /// How long it may log nothing while a test waits for it.
-    pub patience: std::time::Duration,
+    pub patience: Duration,
 }
 
 impl Server {
@@ -126,6 +127,7 @@ impl Server {
         Self { child, lines, log: String::new(), address: String::new(), patience: PATIENCE }
     }
 
+    /// Waits until it listens, or has ended.
     pub fn listening(mut self) -> Result<Self, Ended> {
         while let Some(line) = self.next_line() {
             if let Some((_, address)) = line.split_once("listening on ") {
@@ -154,7 +156,9 @@ impl Server {
     fn next_line(&mut self) -> Option<String> {
         let line = self.lines.recv_timeout(self.patience);
         assert_ne!(line, Err(RecvTimeoutError::Timeout), "the server hangs:\n{}", self.log);
-        line.ok().inspect(|line| self.log += &format!("{line}\n"))
+        let line = line.ok()?;
+        self.log += &format!("{line}\n");
+        Some(line)
     }
 
     /// Reads the log up to the next line that has `text`, and returns that line.
@@ -216,7 +220,7 @@ impl Server {
                 threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("stat")).ok());
             states.any(|state| !state.contains(") T "))
         };
-        let start = std::time::Instant::now();
+        let start = Instant::now();
         while running() {
             assert!(start.elapsed() < PATIENCE, "the server did not stop");
             thread::sleep(Duration::from_millis(1));

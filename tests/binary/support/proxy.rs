@@ -14,6 +14,7 @@ use tokio::{
     sync::{mpsc, watch},
     time::{Instant, sleep_until},
 };
+use trove_ledger::{Client, Ledger};
 
 use super::Server;
 
@@ -31,15 +32,28 @@ struct Route {
 struct Wire {
     delay: Duration,
     time_per_byte: Duration,
+    /// `None` unless the wire has been slowed.
     busy_until: Option<Instant>,
 }
 
+/// What becomes of the bytes of one read.
+#[derive(Clone, Copy)]
+enum Delivery {
+    Lost,
+    AtOnce,
+    /// The next bytes may be sent once these have `left`.
+    Slowed {
+        left: Instant,
+        arrival: Instant,
+    },
+}
+
 impl Wire {
-    /// When bytes that are sent now have left, and when they arrive. `None` for at once.
-    fn send(&mut self, bytes: usize) -> Option<(Instant, Instant)> {
-        let start = self.busy_until?.max(Instant::now());
+    fn send(&mut self, bytes: usize) -> Delivery {
+        let Some(busy_until) = self.busy_until else { return Delivery::AtOnce };
+        let start = busy_until.max(Instant::now());
         let left = *self.busy_until.insert(start + self.time_per_byte * bytes as u32);
-        Some((left, left + self.delay))
+        Delivery::Slowed { left, arrival: left + self.delay }
     }
 }
 
@@ -81,6 +95,11 @@ impl Proxy {
             }
         });
         proxy
+    }
+
+    /// The default ledger of a new client that calls through this proxy.
+    pub async fn default_ledger(&self) -> Ledger {
+        Client::connect(&self.address).await.unwrap().default_ledger()
     }
 
     /// Also stops losing anything.
@@ -154,7 +173,7 @@ async fn relay(
     let send = |direction: usize, bytes| {
         let route = &mut *route.lock().unwrap();
         let is_lost = is_silent() || [route.lose_requests, route.lose_replies][direction];
-        (!is_lost).then(|| route.wires[direction].send(bytes))
+        if is_lost { Delivery::Lost } else { route.wires[direction].send(bytes) }
     };
     tokio::select! {
         ended = pass(&mut from_client, &mut to_server, |bytes| send(0, bytes)) => ended,
@@ -162,27 +181,30 @@ async fn relay(
     }
 }
 
-/// `send` is `None` for bytes that are lost, and otherwise as [`Wire::send`].
+/// Copies one direction of a connection. `send` is given the length of each read.
 async fn pass(
     from: &mut ReadHalf<'_>,
     to: &mut WriteHalf<'_>,
-    send: impl Fn(usize) -> Option<Option<(Instant, Instant)>>,
+    send: impl Fn(usize) -> Delivery,
 ) -> io::Result<()> {
     let (packets, mut on_the_way) = mpsc::channel(64);
     let read = async {
         let (packets, mut buffer) = (packets, vec![0; 16 << 10]);
         while let Ok(count @ 1..) = from.read(&mut buffer).await {
-            let Some(times) = send(count) else { continue };
-            drop(packets.send((buffer[..count].to_vec(), times)).await);
-            if let Some((left, _)) = times {
+            let delivery = send(count);
+            if matches!(delivery, Delivery::Lost) {
+                continue;
+            }
+            drop(packets.send((buffer[..count].to_vec(), delivery)).await);
+            if let Delivery::Slowed { left, .. } = delivery {
                 sleep_until(left).await;
             }
         }
         Ok(())
     };
     let write = async {
-        while let Some((packet, times)) = on_the_way.recv().await {
-            if let Some((_, arrival)) = times {
+        while let Some((packet, delivery)) = on_the_way.recv().await {
+            if let Delivery::Slowed { arrival, .. } = delivery {
                 sleep_until(arrival).await;
             }
             to.write_all(&packet).await?;

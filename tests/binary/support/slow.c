@@ -1,5 +1,6 @@
 /* Preloaded into a process, this slows or holds its syncs, slows its name look-ups, and resolves
- * only addresses and the names that end in ".test". The files of the folder $SLOW_SYSTEM say how, and are read at every call. */
+ * only addresses and the names that end in ".test". The files of the folder $SLOW_SYSTEM say
+ * how, and are read at every call. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <dlfcn.h>

@@ -177,6 +177,7 @@ async fn only_health_is_open_to_strangers() {
         watches.push(watch);
         assert!(watches.len() <= 64);
     }
+    assert!(!watches.is_empty(), "a stranger may watch the server's health");
     for path in [
         "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
         "/no/Such",

@@ -25,7 +25,7 @@ fn shell(server: &Server, files: &Files, line: &str) -> Ended {
 }
 
 fn names(folder: &Path) -> Vec<String> {
-    let entries = fs::read_dir(folder).into_iter().flatten();
+    let entries = fs::read_dir(folder).unwrap();
     itertools::sorted(entries.map(|it| it.unwrap().file_name().into_string().unwrap())).collect()
 }
 

@@ -150,7 +150,8 @@ async fn dropped_lines_are_counted_and_reported_in_the_logs_format_once_it_moves
             assert!(notice.contains(" WARN ") && notice.ends_with(&format!(" dropped={dropped}")));
         }
         log_lines(&address, CALLERS).await;
-        assert!(lines.take(CALLERS as usize).all(|(line, _)| line.contains("changed")));
+        let changes = lines.take(CALLERS as usize).filter(|(line, _)| line.contains("changed"));
+        assert_eq!(changes.count() as u64, CALLERS);
     }
 }
 

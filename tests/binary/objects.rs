@@ -181,6 +181,7 @@ async fn keys_are_in_no_log_no_dump_and_no_file_that_others_can_read() {
         shown += &server.cli(&format!("{verb} {}", spare.path().join(name).display())).ok();
     }
     let keys = server.stub().get_keys(wire::GetKeysRequest {}).await.unwrap().into_inner().keys;
+    assert!(!keys.is_empty());
     server.signal(rustix::process::Signal::KILL);
     shown += &server.wait().stderr;
     shown += &run(command("dump --data-dir").arg(folder.path())).ok();

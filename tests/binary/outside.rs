@@ -69,6 +69,7 @@ async fn the_dashboards_queries_parse_and_use_only_real_metrics_and_their_labels
         }
         rules.push(json!({ "record": format!("query:{}", rules.len()), "expr": query }));
     }
+    assert!(!rules.is_empty(), "the dashboard has no queries");
     for name in words(&dashboard.to_string()).filter(is_metric) {
         assert!(series(&metrics, name).next().is_some(), "no {name}");
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::timeout;
-use trove_ledger::{Client, List};
+use trove_ledger::{Client, List, token::Verdict};
 
 use crate::{
     cluster::history::History,
@@ -44,7 +44,7 @@ pub async fn assert_reads_pass_a_held_sync(
             assert_eq!(ledger.stats().await.unwrap().allocated_total, handles);
             let listed = ledger.extents(List::Allocated).await.unwrap().collect().await.unwrap();
             assert_eq!(listed.last().unwrap().extent.last().get(), handles);
-            reader.verify_token(token).await.unwrap();
+            assert_eq!(reader.verify_token(token).await.unwrap().verdict, Verdict::Valid);
         }
     };
 

@@ -72,8 +72,8 @@ fn damaged(why: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("the volume is damaged: {why}"))
 }
 
-/// Runs it on a thread that a stop does not wait for.
-async fn apart<T: Send + 'static>(
+/// Unlike `spawn_blocking`, this does not hold up the runtime's shutdown.
+async fn on_own_thread<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let (done, outcome) = tokio::sync::oneshot::channel();
@@ -81,7 +81,7 @@ async fn apart<T: Send + 'static>(
     outcome.await.map_err(io::Error::other)?
 }
 
-/// An error, with the paths at fault before its text.
+/// An error with its context, such as the paths at fault, before its text.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}: {1}")]
 struct About(String, io::Error);

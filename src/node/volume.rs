@@ -6,23 +6,27 @@ use std::{
     num::NonZeroU64,
     path::Path,
     sync::{Arc, Mutex, OnceLock},
+    time::SystemTime,
 };
 
+use rustix::process::{getegid, geteuid};
+
 use super::{
-    about,
+    Kind, about,
     fs::open_files::OpenFiles,
     handles::keeper::Keeper,
     storage::{
-        records::{Label, ROOT_KEY},
-        store::{self, Store},
+        records::{Label, OBJECTS, Object, ROOT_KEY},
+        store::{self, Store, Stored, Sync},
         tables::Snapshot,
     },
 };
+use crate::Grant;
 
 /// A file system in one file. Clones share it, and any number of threads may use it at once.
 ///
 /// Each call is atomic, and durable when it returns. Only the writes of a [`File`](super::File)
-/// wait for a flush to be durable. Readers hold up nobody, and changes take turns.
+/// wait for a flush to be durable. Readers block nobody, and changes run one at a time.
 ///
 /// It is closed when the last clone and the last open file are dropped. That waits up to 2 s for the
 /// ledger to take back the unused handles.
@@ -30,11 +34,11 @@ use super::{
 pub struct Volume(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
-    /// Before `store`, which it uses as it stops.
+    /// Declared before `store`, which it still uses while it is dropped.
     pub keeper: OnceLock<Keeper>,
     pub store: Arc<Store>,
     pub label: Label,
-    pub root: OnceLock<NonZeroU64>,
+    root: OnceLock<NonZeroU64>,
     pub attaching: Mutex<()>,
     open_files: OpenFiles,
 }
@@ -73,7 +77,7 @@ impl Volume {
         &self.0.label.ledger
     }
 
-    /// The owner that holds them there.
+    /// The name of the owner that holds its handles on that ledger.
     pub fn owner(&self) -> &str {
         &self.0.label.owner
     }
@@ -89,6 +93,23 @@ impl Volume {
     pub(super) fn root(&self) -> io::Result<NonZeroU64> {
         let why = "the making of this volume was cut short; attach it to its ledger to finish that";
         self.0.root.get().copied().ok_or_else(|| io::Error::new(ErrorKind::NotConnected, why))
+    }
+
+    pub(super) fn root_id(&self) -> io::Result<Grant> {
+        Ok(self.snapshot()?.object(self.root()?)?.id())
+    }
+
+    /// Stores the root of a new volume, which belongs to this process's user and group.
+    pub(super) fn store_root(&self, id: Grant) -> io::Result<()> {
+        let user = [geteuid().as_raw(), getegid().as_raw()];
+        let root = Object::new(id, Kind::Directory, user, SystemTime::now().into());
+        self.store().write(Sync::Now, |write, _| {
+            let mut objects = write.open_table(OBJECTS).stored()?;
+            objects.insert(&root.key()[..], &*root.encode()).stored()?;
+            store::set_head(write, ROOT_KEY, &root.handle)
+        })?;
+        self.0.root.get_or_init(|| root.handle);
+        Ok(())
     }
 
     pub(super) fn keeper(&self) -> io::Result<&Keeper> {

@@ -1,4 +1,4 @@
-//! `ls`, and walking a volume in the order of its names.
+//! `ls`: listing a volume as text or JSON.
 
 use std::{
     io::{self, BufWriter, Write},
@@ -10,10 +10,13 @@ use std::{
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::options::VolumeFile;
+use super::{
+    options::VolumeFile,
+    paths::{is_directory, walk},
+};
 use crate::{
     console::{Format, JsonArray, quoted},
-    node::{Entry, Kind, Metadata, Volume},
+    node::{Kind, Metadata},
 };
 
 #[derive(Args)]
@@ -31,27 +34,6 @@ pub struct List {
     volume: VolumeFile,
     #[command(flatten)]
     format: Format,
-}
-
-/// Visits the entries of `top` by their paths from there, each directory before what it holds.
-pub fn walk(
-    (volume, top): (&Volume, &Path),
-    is_recursive: bool,
-    mut visit: impl FnMut(&Path, &Metadata) -> io::Result<()>,
-) -> io::Result<()> {
-    let last_first = |below: &Path| -> io::Result<Vec<(PathBuf, Metadata)>> {
-        let mut entries = volume.read_dir(top.join(below))?.collect::<io::Result<Vec<Entry>>>()?;
-        entries.sort_unstable_by(|a, b| b.name.cmp(&a.name));
-        Ok(entries.into_iter().map(|entry| (below.join(entry.name), entry.metadata)).collect())
-    };
-    let mut left = last_first(Path::new(""))?;
-    while let Some((path, metadata)) = left.pop() {
-        visit(&path, &metadata)?;
-        if is_recursive && metadata.kind == Kind::Directory {
-            left.extend(last_first(&path)?);
-        }
-    }
-    Ok(())
 }
 
 /// In quotes only if it has more than printable text.
@@ -122,8 +104,8 @@ impl List {
                 _ => writeln!(out, "{}", shown(name)),
             }
         };
-        if volume.metadata(&self.path).is_ok_and(|it| it.kind == Kind::Directory) {
-            walk((&volume, &self.path), self.recursive, |name, it| {
+        if is_directory(&volume, &self.path) {
+            walk(&volume, &self.path, self.recursive, |name, it| {
                 show(name, &self.path.join(name), it)
             })?;
         } else {

@@ -1,20 +1,21 @@
-//! `rm` and `mv`.
+//! `rm` and `mv`. Both work without the ledger, and tell it of what they delete if it answers.
 
 use std::{
     io::{self, ErrorKind},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use clap::Args;
 
 use super::{
     note,
-    options::{Remote, VolumeFile, destination},
+    options::{Remote, VolumeFile},
+    paths::{destination, is_directory},
 };
 use crate::{
     console::counted,
     node::{
-        Existing, Kind, Metadata, Volume, about,
+        Existing, Kind, Volume, about,
         fs::paths::{Last, Place},
         refuse,
         storage::store::Sync,
@@ -101,6 +102,8 @@ impl Remove {
         tell_ledger(&volume, &self.remote)
     }
 
+    /// For a disk that has no room to delete all the paths as one change. Each gets a change of its
+    /// own, which [`Volume::remove_all`] splits further if it must.
     fn remove_in_steps(&self, volume: &Volume) -> io::Result<()> {
         for path in &self.paths {
             match if self.recursive { volume.remove_all(path) } else { volume.remove(path) } {
@@ -112,28 +115,26 @@ impl Remove {
     }
 }
 
+/// Refuses the moves that would lose a file, or do nothing, because both paths lead to that file.
+fn refuse_same_file(volume: &Volume, from: &Path, to: &Path) -> io::Result<()> {
+    let (Ok(moved), Ok(old)) = (volume.symlink_metadata(from), volume.symlink_metadata(to)) else {
+        return Ok(());
+    };
+    if moved.id != old.id && volume.metadata(from).is_ok_and(|target| target.id == old.id) {
+        refuse(ErrorKind::InvalidInput, "a link would replace its own target")
+    } else if moved.id == old.id && moved.kind != Kind::Directory && moved.links > 1 {
+        refuse(ErrorKind::InvalidInput, "both names are of the same file; use rm")
+    } else {
+        Ok(())
+    }
+}
+
 impl Move {
     pub fn run(self) -> io::Result<()> {
         let volume = self.volume.open()?;
-        let is_directory = volume.metadata(&self.to).is_ok_and(|it| it.kind == Kind::Directory);
         let existing = if self.force { Existing::Replace } else { Existing::Refuse };
-        let to = destination(&self.from, &self.to, is_directory);
-        let id = |it: io::Result<Metadata>| it.ok().map(|it| it.id);
-        let target = id(volume.metadata(&self.from))
-            .filter(|&it| Some(it) != id(volume.symlink_metadata(&self.from)));
-        if target.is_some() && target == id(volume.symlink_metadata(&to)) {
-            return refuse(ErrorKind::InvalidInput, "a link would replace its own target")
-                .map_err(about(&to));
-        }
-        if let (Ok(from), Ok(old)) =
-            (volume.symlink_metadata(&self.from), volume.symlink_metadata(&to))
-            && from.id == old.id
-            && from.kind != Kind::Directory
-            && from.links > 1
-        {
-            return refuse(ErrorKind::InvalidInput, "both names are of the same file; use rm")
-                .map_err(about(&to));
-        }
+        let to = destination(&self.from, &self.to, is_directory(&volume, &self.to));
+        refuse_same_file(&volume, &self.from, &to).map_err(about(&to))?;
         let moved = volume.rename(&self.from, to, existing);
         moved.map_err(hint(ErrorKind::AlreadyExists, "pass --force to replace it"))?;
         if self.force { tell_ledger(&volume, &self.remote) } else { Ok(()) }

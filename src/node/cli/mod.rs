@@ -1,9 +1,12 @@
 //! The `trove-node` command line. Its flags and JSON are stable; this module is not API.
 
 mod check;
+mod get;
 mod list;
 mod manage;
 mod options;
+mod paths;
+mod put;
 mod serve;
 mod transfer;
 
@@ -11,7 +14,7 @@ use std::{io, process::ExitCode, sync::atomic::AtomicBool};
 
 use clap::Parser;
 
-use super::handles::keeper;
+use super::handles::errors::is_outage;
 use crate::console;
 
 /// A storage node on trove-ledger: a file system in one file, served over NFS.
@@ -23,9 +26,9 @@ enum Command {
     /// List a directory of a volume
     Ls(list::List),
     /// Copy a file or a tree into a volume, making that if it is absent
-    Put(transfer::Put),
+    Put(put::Put),
     /// Copy a file or a tree out of a volume
-    Get(transfer::Get),
+    Get(get::Get),
     /// Delete from a volume. This works without the ledger
     Rm(manage::Remove),
     /// Move or rename within a volume. This works without the ledger
@@ -56,7 +59,7 @@ pub fn main() -> ExitCode {
     match outcome {
         // The reader has what it wanted, as with `| head`.
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            console::fail(&error, keeper::is_outage(&error))
+            console::fail(&error, is_outage(&error))
         }
         _ => ExitCode::SUCCESS,
     }

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, ErrorKind},
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -13,7 +13,7 @@ use crate::{
     console::{Credentials, DEFAULT_ADDRESS, duration, progress},
     node::{
         Volume,
-        handles::{attach::Purpose, keeper::from_ledger},
+        handles::{attach::Purpose, errors::from_ledger},
         refuse,
     },
 };
@@ -74,7 +74,8 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// `None` if it is absent. A volume keeps its ledger and owner, so others are refused.
+    /// Opens the volume, or gives `None` if it is absent. It refuses a ledger or owner that is not the
+    /// volume's own.
     pub fn open(&self, file: &VolumeFile) -> io::Result<Option<Volume>> {
         let volume = match file.open() {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -101,15 +102,5 @@ impl Identity {
         let ledger =
             self.ledger.as_ref().map_or_else(|| client.default_ledger(), |it| client.ledger(it));
         Volume::create_for(purpose, &file.path, &ledger, self.owner.as_deref())
-    }
-}
-
-/// As for `cp` and `mv`: under its own name if `to` is a directory or ends in `/`, and else as `to`.
-/// A source that ends in `.` stands for what it holds.
-pub fn destination(from: &Path, to: &Path, is_directory: bool) -> PathBuf {
-    let ends_with = |path: &Path, end: &[u8]| path.as_os_str().as_encoded_bytes().ends_with(end);
-    match from.file_name().filter(|_| !ends_with(from, b"/.")) {
-        Some(name) if is_directory || ends_with(to, b"/") => to.join(name),
-        _ => to.into(),
     }
 }

@@ -18,27 +18,27 @@ use crate::{
     client::blocking::Client,
     console::{Log, Switch, interrupted},
     node::{
-        Volume, apart,
+        Volume,
         handles::{
             attach::Purpose,
-            keeper::{from_ledger, is_outage},
+            errors::{from_ledger, is_outage},
         },
         nfs::{self, FollowedRules, Rules, Squash},
-        refuse,
+        on_own_thread, refuse,
     },
 };
 
 /// How long a start waits for the ledger before it serves without it.
 const START_LIMIT: Duration = Duration::from_secs(3);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
-/// For the changes that are under way at a stop.
+/// How long a stop waits for the changes that are under way.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
-/// For a question to the ledger that is under way then.
+/// How long it then waits for a call to the ledger that is under way.
 const CLOSE_LIMIT: Duration = Duration::from_secs(1);
 
 const NOBODY: u32 = 65_534;
 
-/// The highest stands for none.
+/// Parses a user or group id. The highest `u32` is -1, which stands for no id.
 fn ids() -> RangedI64ValueParser<u32> {
     clap::value_parser!(u32).range(0..i64::from(u32::MAX))
 }
@@ -78,7 +78,8 @@ pub struct Serve {
     log: Log,
 }
 
-/// Dropping its last clone gives the pool back, and a thread that is asking the ledger has one too.
+/// Dropping a volume's last clone gives its pool back. A thread that is calling the ledger has a clone,
+/// so this waits a little for that one to go.
 fn close(volume: Volume) {
     let start = Instant::now();
     while Arc::strong_count(&volume.0) > 1 && start.elapsed() < CLOSE_LIMIT {
@@ -129,9 +130,9 @@ impl Serve {
     async fn serve(self: Arc<Self>, opened: &mut Option<Volume>) -> io::Result<Infallible> {
         // First, so that a start that cannot serve makes nothing.
         let (listener, this) = (self.bind()?, self.clone());
-        let volume = apart(move || this.open()).await?;
+        let volume = on_own_thread(move || this.open()).await?;
         *opened = Some(volume.clone());
-        // It has the keys, or is about to.
+        // The file holds the signing keys, or is about to.
         volume.store().file().make_private()?;
         let stored = Rules::load(&volume)?.map(Arc::new);
         let mut joining = pin!(self.join(&volume, stored.clone()));
@@ -173,17 +174,15 @@ impl Serve {
 
     fn open(&self) -> io::Result<Volume> {
         tracing::info!(file = ?self.volume.path, "opening the volume");
-        self.identity.open(&self.volume)?.map_or_else(
-            || {
-                let client = self.remote.connect()?;
-                // Before anything is made, since only some callers may have them.
-                client.keys().map_err(from_ledger)?;
-                self.identity
-                    .create(Purpose::Serving, &self.volume, &client)
-                    .inspect(|_| tracing::info!("made a new volume"))
-            },
-            Ok,
-        )
+        if let Some(volume) = self.identity.open(&self.volume)? {
+            return Ok(volume);
+        }
+        let client = self.remote.connect()?;
+        // Before anything is made, since the ledger gives its keys only to some callers.
+        client.keys().map_err(from_ledger)?;
+        let volume = self.identity.create(Purpose::Serving, &self.volume, &client)?;
+        tracing::info!("made a new volume");
+        Ok(volume)
     }
 
     /// Waits out an outage of the ledger, and fails if that refuses the volume.
@@ -215,13 +214,13 @@ impl Serve {
         stored: Option<Arc<Rules>>,
     ) -> io::Result<(Client, Arc<Rules>)> {
         let this = self.clone();
-        let client = apart(move || this.remote.connect()).await?;
+        let client = on_own_thread(move || this.remote.connect()).await?;
         let attach = move || {
             let is_attached = volume.keeper().is_ok();
             let freed = if is_attached { 0 } else { volume.attach(&client)?.freed };
             Rules::fetch(&volume, &client, stored.as_deref()).map(|rules| (client, rules, freed))
         };
-        let (client, rules, freed) = apart(attach).await?;
+        let (client, rules, freed) = on_own_thread(attach).await?;
         tracing::info!(freed, "reconciled with the ledger");
         Ok((client, Arc::new(rules)))
     }

@@ -48,22 +48,26 @@ struct Effects<'v> {
 }
 
 impl Volume {
+    /// Commits what `work` does, or nothing. If it lacks handles or room, it may be run again.
     pub(in crate::node) fn change<T>(
         &self,
         sync: Sync,
         mut work: impl FnMut(&mut Edit<'_, '_>) -> io::Result<T>,
     ) -> io::Result<T> {
         let mut value = None;
-        self.run(sync, &mut |edit| work(edit).map(|it| value = Some(it)))?;
+        self.run(sync, &mut |edit| {
+            value = Some(work(edit)?);
+            Ok(())
+        })?;
         Ok(value.expect("set by the run that was committed"))
     }
 
     /// Makes the writes so far durable.
     pub(in crate::node) fn flush(&self) -> io::Result<()> {
-        self.store().sync().and_then(|()| self.require_standing())
+        self.store().sync().and_then(|()| self.refuse_if_shut_out())
     }
 
-    fn require_standing(&self) -> io::Result<()> {
+    fn refuse_if_shut_out(&self) -> io::Result<()> {
         if self.is_shut_out() {
             let why =
                 "the ledger has shut this copy of the volume out, so it takes no more changes";
@@ -77,7 +81,7 @@ impl Volume {
         loop {
             let (mut effects, root) = (Effects::default(), self.root()?);
             let outcome = self.store().write(sync, |write, writer| {
-                self.require_standing()?;
+                self.refuse_if_shut_out()?;
                 let tables = Tables::to_change(write, root, self.store().container.clone())?;
                 let now = writer.now;
                 work(&mut Edit {
@@ -107,10 +111,12 @@ impl Volume {
                 keeper.pool.put_back(&effects.taken);
             }
             let is_mended = if effects.found_pool_dry {
-                self.reserve_handles(effects.taken.len() as u64 + 1).map(|()| true)?
+                self.reserve_handles(effects.taken.len() as u64 + 1)?;
+                true
             } else if error.kind() == ErrorKind::StorageFull && !has_looked_for_room {
                 has_looked_for_room = true;
-                self.store().find_room().map(|()| true)?
+                self.store().find_room()?;
+                true
             } else {
                 false
             };

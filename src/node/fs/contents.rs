@@ -12,7 +12,7 @@ use crate::node::{
 };
 
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
-/// Generous for a chunk's record in the index, apart from any bytes that it has there.
+/// A generous estimate of a chunk's record in the index, without any inline bytes.
 const RECORD_BYTES: u64 = 96;
 
 /// The end of `length` bytes at `offset`, if a file may be that long.
@@ -115,7 +115,7 @@ impl Edit<'_, '_> {
         Ok(())
     }
 
-    /// From `first` on. The caller saves or deletes the object.
+    /// Drops the chunks from index `first` on. The caller saves or deletes the object.
     pub fn drop_chunks(&mut self, object: &mut Object, first: u64) -> io::Result<()> {
         let [first, last] = [first, u64::MAX].map(|index| pair(object.handle.get(), index));
         let (keys, mut dropped) = (&first[..]..=&last[..], 0);
@@ -124,7 +124,7 @@ impl Edit<'_, '_> {
             false
         });
         inline.stored()?;
-        // The open has decoded each of these.
+        // Opening the volume has decoded each of these, so none fails here.
         let blocks = self.tables.blocks.retain_in(keys, |_, block| {
             if let Ok(block) = Block::decode(block) {
                 self.writer.drop_pages(block.pages());

@@ -72,7 +72,7 @@ impl Volume {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
-    /// So that a long copy is not undone half way for want of a handle.
+    /// Stocks the pool of `other` first, so that a long copy is not undone for want of a handle.
     fn reserve_for(&self, from: &Path, other: &Self) -> io::Result<()> {
         let (source, mut count) = (self.snapshot()?, 1);
         source.walk(&source.locate(from, Last::Keep)?.found()?, |_, _| {

@@ -18,22 +18,22 @@ use crate::{
         storage::{
             records::{self, CHUNK_BYTES, Object, Time, entry_key, pair},
             store::Stored,
-            tables::{Cursor, read_link},
+            tables::Cursor,
         },
     },
 };
 
-/// The names of one object, as in ext4.
+/// The most names that one object may have, as in ext4.
 pub const MAX_LINKS: u32 = 65_000;
-/// Generous for an object and its entry.
+/// A generous estimate of what an object and its entry take in the index.
 pub const OBJECT_BYTES: u64 = 1024;
-/// Of the pages that one delete touches.
+/// An estimate of the index's pages that one delete copies.
 const COPIED_BYTES: u64 = 16 << 10;
 /// The volume's reserve has room for deleting this many at once.
 pub const FEW_OBJECTS: u64 = 8;
 
 impl Object {
-    /// With no name yet.
+    /// An object that has no name yet.
     pub fn new(id: Grant, kind: Kind, [uid, gid]: [u32; 2], now: Time) -> Self {
         let [handle, generation] = records::numbers(id);
         let mode = match kind {
@@ -65,11 +65,12 @@ impl Object {
 }
 
 impl Edit<'_, '_> {
-    /// With its times as they are.
+    /// Writes the object's record as it is.
     pub fn store(&mut self, object: &Object) -> io::Result<()> {
         self.tables.objects.insert(&object.key()[..], &*object.encode()).stored().map(drop)
     }
 
+    /// Marks the object as changed now, and writes its record.
     pub fn save(&mut self, object: &mut Object) -> io::Result<()> {
         (object.changed, object.verifier) = (self.now, None);
         self.store(object)
@@ -146,9 +147,8 @@ impl Edit<'_, '_> {
     }
 
     fn another_parent(&self, object: &Object) -> io::Result<NonZeroU64> {
-        let [first, last] = [0, u64::MAX].map(|directory| pair(object.handle.get(), directory));
-        match self.tables.links.range(&first[..]..=&last[..]).stored()?.next() {
-            Some(record) => Ok(read_link(record.stored()?)?.0),
+        match self.tables.further_names(object)?.next() {
+            Some(name) => name.map(|(directory, _)| directory),
             None => Err(damaged(format!("object {} miscounts its links", object.handle))),
         }
     }
@@ -192,7 +192,7 @@ impl Edit<'_, '_> {
         }
     }
 
-    /// Anything but a directory that has entries. The object goes with its last name.
+    /// Removes a name, unless it is of a directory that has entries. An object goes with its last name.
     pub fn remove(&mut self, place: &Place) -> io::Result<()> {
         self.unlink(place.directory.handle, &place.name, place.entry()?.clone())
     }

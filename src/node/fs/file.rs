@@ -42,7 +42,7 @@ pub struct File {
 }
 
 impl OpenOptions {
-    /// With every option off.
+    /// Starts with every option off.
     pub fn new() -> Self {
         Self::default()
     }
@@ -151,7 +151,7 @@ fn require(is_allowed: bool, what: &str) -> io::Result<()> {
 }
 
 impl File {
-    /// As it stands now.
+    /// The file's metadata as it stands now.
     pub fn metadata(&self) -> io::Result<Metadata> {
         self.volume.snapshot()?.live(self.id).map(|file| Metadata::of(&file))
     }

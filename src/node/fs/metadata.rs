@@ -17,7 +17,7 @@ pub struct Metadata {
     pub kind: Kind,
     /// The bytes of a file or of a link's target, or the entries of a directory.
     pub size: u64,
-    /// The permission bits. They bind NFS clients, and not this library.
+    /// The permission bits. They are enforced for NFS clients, and not by this library.
     pub mode: u32,
     /// Its user.
     pub uid: u32,
@@ -39,8 +39,7 @@ pub struct Metadata {
 impl Metadata {
     pub(in crate::node) fn of(object: &Object) -> Self {
         let &Object { kind, size, mode, uid, gid, links, .. } = object;
-        let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
-        let device = is_device.then_some(object.device.into());
+        let device = kind.is_device().then_some(object.device.into());
         let [accessed, modified, changed] =
             [object.accessed, object.modified, object.changed].map(Into::into);
         Self {
@@ -65,7 +64,7 @@ impl Metadata {
 pub struct Entry {
     /// The name, without the directory's path.
     pub name: OsString,
-    /// Of the object itself, also if that is a link.
+    /// The object's own metadata. A symbolic link is not followed.
     pub metadata: Metadata,
 }
 

@@ -2,7 +2,7 @@
 
 pub mod change;
 pub mod contents;
-pub mod copy;
+mod copy;
 pub mod edit;
 pub mod file;
 pub mod metadata;

@@ -27,7 +27,7 @@ use crate::node::{
 pub enum Existing {
     /// It fails with `AlreadyExists`.
     Refuse,
-    /// It deletes that. A directory replaces only an empty directory, and nothing else replaces one.
+    /// It deletes the destination. Only a directory replaces a directory, and only an empty one.
     Replace,
 }
 
@@ -52,7 +52,7 @@ impl Volume {
         changed.map_err(about(path))
     }
 
-    /// Of what the path leads to, through any links.
+    /// The metadata of what the path leads to, through any symbolic links.
     pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
         self.look(path.as_ref(), Last::Follow, |_, object| Ok(Metadata::of(object)))
     }
@@ -69,7 +69,7 @@ impl Volume {
         })
     }
 
-    /// A whole file, as it stood at one moment.
+    /// Reads a whole file, as it stood at one moment.
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
         self.look(path.as_ref(), Last::Follow, |tables, file| {
             file.require(Kind::File)?;
@@ -90,7 +90,7 @@ impl Volume {
     }
 
     /// Like [`write`](Self::write) for any length, and sets the attributes in the same step. Returns
-    /// the length. Other changes wait until `input` ends, so that must make none itself.
+    /// the length. Other changes wait until `input` ends, so reading it must not change the volume.
     ///
     /// A full disk makes the volume look for room within itself, so a second try may fit.
     pub fn write_from(
@@ -146,7 +146,7 @@ impl Volume {
         linked.map_err(between(original, link))
     }
 
-    /// Deletes a name, unless that is of a directory with entries, or the last of an open file.
+    /// Deletes a name. It refuses a directory that has entries, and the last name of an open file.
     pub fn remove(&self, path: impl AsRef<Path>) -> io::Result<()> {
         self.change_at(path.as_ref(), Last::Keep, |edit, at| edit.remove(&at))
     }
@@ -160,10 +160,12 @@ impl Volume {
             self.change_at(path.as_ref(), Last::Keep, |edit, at| edit.remove_some(&at, most))
         };
         match remove(u64::MAX) {
-            Err(error) if error.kind() == ErrorKind::StorageFull => while !remove(FEW_OBJECTS)? {},
-            outcome => return outcome.map(drop),
+            Err(error) if error.kind() == ErrorKind::StorageFull => {
+                while !remove(FEW_OBJECTS)? {}
+                Ok(())
+            }
+            outcome => outcome.map(drop),
         }
-        Ok(())
     }
 
     /// Moves an object within the volume. It keeps its identity, and may be open.

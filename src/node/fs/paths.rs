@@ -27,7 +27,7 @@ pub enum Last {
     Keep,
 }
 
-/// A name in a directory, and what has it.
+/// A name in a directory, and the object that has that name, if any.
 pub struct Place {
     pub directory: Object,
     /// May be `.` or `..`, which always lead somewhere.
@@ -35,9 +35,13 @@ pub struct Place {
     pub object: Option<Object>,
 }
 
+fn not_found() -> io::Error {
+    io::Error::new(ErrorKind::NotFound, "no such file or directory")
+}
+
 impl Place {
     pub fn found(self) -> io::Result<Object> {
-        self.object.map_or_else(|| refuse(ErrorKind::NotFound, "no such file or directory"), Ok)
+        self.object.ok_or_else(not_found)
     }
 
     /// The object, if this is its own entry, by which it can be moved or deleted.
@@ -47,12 +51,12 @@ impl Place {
             Some(_) => {
                 refuse(ErrorKind::InvalidInput, "the root, . and .. cannot be moved or deleted")
             }
-            None => refuse(ErrorKind::NotFound, "no such file or directory"),
+            None => Err(not_found()),
         }
     }
 }
 
-/// Also holds for the target of a link.
+/// The target of a symbolic link must pass this too.
 pub fn check_path(path: &[u8]) -> io::Result<()> {
     if path.len() > MAX_PATH_BYTES {
         refuse(ErrorKind::InvalidFilename, format!("a path has at most {MAX_PATH_BYTES} bytes"))
@@ -87,11 +91,11 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
     pub fn locate(&self, path: &Path, last: Last) -> io::Result<Place> {
         let path = path.as_os_str().as_bytes();
         let place = self.locate_from(self.object(self.root)?, path, last)?;
-        place
-            .object
-            .iter()
-            .filter(|_| path.ends_with(b"/"))
-            .try_for_each(|it| it.require(Kind::Directory))?;
+        if let Some(object) = &place.object
+            && path.ends_with(b"/")
+        {
+            object.require(Kind::Directory)?;
+        }
         Ok(place)
     }
 

@@ -35,7 +35,7 @@ enum Item {
 }
 
 impl Tree {
-    /// An empty one.
+    /// An empty tree.
     pub fn new() -> Self {
         Self::default()
     }

@@ -4,13 +4,16 @@ use std::{
     fs,
     io::{self, ErrorKind},
     path::Path,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use redb::ReadableTable;
-use rustix::process::{getegid, geteuid};
 
-use super::keeper::{self, Keeper, from_ledger};
+use super::{
+    deleted,
+    errors::{self, from_ledger},
+    keeper::Keeper,
+};
 use crate::{
     Extent, Grant,
     client::{
@@ -18,15 +21,15 @@ use crate::{
         blocking::{Client, Ledger, Owner},
     },
     node::{
-        Kind, Volume, about, lock, refuse,
+        Volume, about, lock, refuse,
         storage::{
-            records::{ATTACHMENTS_KEY, Label, OBJECTS, Object, ROOT_KEY},
+            records::{ATTACHMENTS_KEY, Label, Object},
             store::{self, Store, Stored, Sync},
         },
     },
 };
 
-/// What an idle volume has in stock is at least half of this, and has to outlast an outage.
+/// The fewest handles that the pool takes at once. An idle volume keeps half as many for an outage.
 const MIN_BLOCK: u64 = 4096;
 /// A block is at most this part of the ledger or the quota, so that a small one can be shared.
 const BLOCKS_PER_LEDGER: u64 = 16;
@@ -35,8 +38,8 @@ const BLOCKS_PER_LEDGER: u64 = 16;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Serving,
-    /// It takes no handles ahead of need, since all that it gave back would sit out the reuse delay.
-    /// Nor does it ask a restored ledger to take its word.
+    /// Takes no handles ahead of need, since all that it gave back would sit out the reuse delay.
+    /// It also refuses a ledger that does not know the volume, as after a restore.
     OneCommand,
 }
 
@@ -55,7 +58,7 @@ impl Purpose {
     }
 }
 
-/// `None` for one that the ledger has not heard of.
+/// `None` for an owner that the ledger has not heard of.
 fn info(owner: &Owner) -> io::Result<Option<OwnerInfo>> {
     match owner.info() {
         Err(error) if error.kind() == client::ErrorKind::OwnerNotFound => Ok(None),
@@ -104,12 +107,13 @@ impl Volume {
         Store::create(file, &Label { id, ledger: ledger.name().into(), owner })
             .map_err(about(file))?;
         let volume = Self::open(file)?;
-        volume.attach_for(purpose, ledger).inspect_err(|error| {
-            let is_refused = keeper::cause(error).is_some() && !keeper::is_outage(error);
+        if let Err(error) = volume.attach_for(purpose, ledger) {
+            let is_refused = errors::cause(&error).is_some() && !errors::is_outage(&error);
             if volume.root().is_err() && (is_refused || error.kind() == ErrorKind::AlreadyExists) {
                 let _ = fs::remove_file(file);
             }
-        })?;
+            return Err(error);
+        }
         Ok(volume)
     }
 
@@ -149,15 +153,15 @@ impl Volume {
         if self.root().is_err() {
             self.make_root(&owner.ledger(), &mark)?;
         }
-        keeper::free_deleted(self.store(), &owner.ledger())?;
+        deleted::free_all(|| Some(self.store()), &owner.ledger())?;
         let total = ledger.stats().map_err(from_ledger)?.total;
         let most = known.and_then(|it| it.quota).unwrap_or(total).min(total);
         let (blocks, low_stock) = purpose.stock(most);
+        // Not the list that `compare` used: an object deleted since then has just been freed.
         let (pool, reconciled) = owner.open_pool(self.in_use()?, blocks).map_err(from_ledger)?;
         let reconciled = require_all_held(reconciled)?;
-        let root = self.snapshot()?.object(self.root()?)?.id();
         let binding = BindingUpdate::default().key(self.root_key()).value(mark);
-        owner.ledger().bind(root, binding).map_err(from_ledger)?;
+        owner.ledger().bind(self.root_id()?, binding).map_err(from_ledger)?;
         // A ledger that is paused or exhausted is no reason not to serve.
         drop(pool.reserve(low_stock));
         let keeper = Keeper::start(&self.0.store, owner, pool, low_stock, most)?;
@@ -169,12 +173,13 @@ impl Volume {
         Ok(store::head(&*self.store().read()?, ATTACHMENTS_KEY)?.unwrap_or(0))
     }
 
-    /// The root is bound to this, with the volume's id and its count of attachments. That gives an
-    /// owner to one volume, and to its newest copy.
+    /// The key that the root is bound to. The binding's value is the volume's id and its count of
+    /// attachments, which ties the owner to one volume, and to the newest copy of that.
     fn root_key(&self) -> String {
         format!("trove-node:{}", self.owner())
     }
 
+    /// Whether the ledger has the root's binding. Fails if that is another volume's, or a newer copy's.
     fn is_bound(&self, ledger: &Ledger) -> io::Result<bool> {
         let Some(binding) = ledger.look_up(self.root_key()).map_err(from_ledger)? else {
             return Ok(false);
@@ -210,18 +215,7 @@ impl Volume {
         let id = ledger.get_or_allocate(binding).map_err(from_ledger)?.grant;
         // Another volume may have been made under this name at the same moment.
         self.is_bound(ledger)?;
-        let user = [geteuid().as_raw(), getegid().as_raw()];
-        let root = Object::new(id, Kind::Directory, user, SystemTime::now().into());
-        self.store().write(Sync::Now, |write, _| {
-            write
-                .open_table(OBJECTS)
-                .stored()?
-                .insert(&root.key()[..], &*root.encode())
-                .stored()?;
-            store::set_head(write, ROOT_KEY, &root.handle)
-        })?;
-        self.0.root.get_or_init(|| root.handle);
-        Ok(())
+        self.store_root(id)
     }
 
     /// The handles of all objects, with neighbours joined.
@@ -242,7 +236,7 @@ impl Volume {
     /// Returns once the ledger has freed the handle of every object deleted so far. That also
     /// happens by itself, in the background.
     pub fn free_deleted(&self) -> io::Result<()> {
-        keeper::free_deleted(self.store(), &self.keeper()?.owner.ledger())
+        deleted::free_all(|| Some(self.store()), &self.keeper()?.owner.ledger())
     }
 
     pub(in crate::node) fn reserve_handles(&self, count: u64) -> io::Result<()> {

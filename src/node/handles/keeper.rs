@@ -1,7 +1,7 @@
 //! The thread that frees the handles of deleted objects, and keeps the pool stocked.
 
 use std::{
-    io::{self, ErrorKind},
+    io,
     sync::{
         Arc, Mutex, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -11,24 +11,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use redb::ReadableTable;
-
+use super::{
+    deleted,
+    errors::{from_ledger, is_outage},
+};
 use crate::{
-    Grant,
     client::{
-        self, Standing,
-        blocking::{Ledger, Owner, Pool},
+        Standing,
+        blocking::{Owner, Pool},
     },
-    node::{
-        About, damaged, lock,
-        storage::{
-            records::{self, DELETED},
-            store::{Store, Stored, Sync},
-        },
-    },
+    node::{lock, storage::store::Store},
 };
 
-const GRANTS_PER_CALL: usize = 4096;
 /// So that a run of deletes makes few calls.
 const GATHER_FOR: Duration = Duration::from_millis(50);
 /// How soon a volume learns that another copy of it has been started.
@@ -37,39 +31,20 @@ const RETRY_EVERY: Duration = Duration::from_millis(500);
 /// What is not done by then is left to the next reconciliation.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 
-pub fn from_ledger(error: client::Error) -> io::Error {
-    let kind = match error.kind() {
-        client::ErrorKind::Exhausted | client::ErrorKind::QuotaExceeded => ErrorKind::QuotaExceeded,
-        client::ErrorKind::InvalidRequest => ErrorKind::InvalidInput,
-        _ => ErrorKind::NotConnected,
-    };
-    io::Error::new(kind, error)
-}
-
-/// The ledger's error within one of the volume's.
-pub fn cause(error: &io::Error) -> Option<&client::Error> {
-    let inner = error.get_ref()?;
-    inner.downcast_ref().or_else(|| cause(&inner.downcast_ref::<About>()?.1))
-}
-
-pub fn is_outage(error: &io::Error) -> bool {
-    use client::ErrorKind::{Timeout, Unavailable};
-    cause(error).is_some_and(|cause| matches!(cause.kind(), Unavailable | Timeout))
-}
-
 pub struct Keeper {
     pub owner: Owner,
     /// What the ledger's size and the owner's quota allowed at the start.
     pub most_handles: u64,
-    /// Before `thread`, so that it is the thread that closes the pool, which may take long.
+    /// Declared before `thread`, so that the thread has the last reference and closes the pool, which
+    /// may take long.
     pub pool: Arc<Pool>,
     thread: Thread,
-    /// Until the thread next reaches the ledger.
+    /// Set from a failed call until the thread next reaches the ledger.
     is_failing: Arc<AtomicBool>,
 }
 
 struct Thread {
-    /// It stops when this is dropped.
+    /// The thread stops when this is dropped.
     wake: Option<SyncSender<()>>,
     stopped: Mutex<Receiver<()>>,
 }
@@ -147,12 +122,12 @@ struct Work {
 
 impl Work {
     fn run(self, wakes: &Receiver<()>) {
-        let (mut is_failing, mut checked) = (false, Instant::now());
+        let (mut was_failing, mut checked) = (false, Instant::now());
         loop {
             let until_check = CHECK_EVERY.saturating_sub(checked.elapsed());
-            match wakes.recv_timeout(if is_failing { RETRY_EVERY } else { until_check }) {
+            match wakes.recv_timeout(if was_failing { RETRY_EVERY } else { until_check }) {
                 Err(RecvTimeoutError::Disconnected) => return drop(self.free_deleted()),
-                _ if self.owner.standing() == Standing::Lost && is_failing => continue,
+                _ if self.owner.standing() == Standing::Lost && was_failing => continue,
                 Ok(()) => thread::sleep(GATHER_FOR),
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -162,7 +137,7 @@ impl Work {
             {
                 checked = Instant::now();
                 outcome = self.owner.renew().map(drop).map_err(from_ledger);
-                // Whoever needs a handle is told if there are none.
+                // A failure to restock is left for the next create to report.
                 if outcome.is_ok() {
                     drop(self.pool.reserve(self.low_stock));
                 }
@@ -174,60 +149,19 @@ impl Work {
                         "the ledger refuses this node, so it takes no more changes"
                     );
                 }
-                Err(cause) if !is_failing && !outcome.as_ref().is_err_and(is_outage) => {
+                Err(cause) if !was_failing && !outcome.as_ref().is_err_and(is_outage) => {
                     tracing::warn!(cause, "cannot keep the ledger up to date");
                 }
-                Err(cause) if !is_failing => tracing::warn!(cause, "the ledger is out of reach"),
-                Ok(()) if is_failing => tracing::info!("the ledger is back"),
+                Err(cause) if !was_failing => tracing::warn!(cause, "the ledger is out of reach"),
+                Ok(()) if was_failing => tracing::info!("the ledger is back"),
                 _ => {}
             }
-            is_failing = outcome.is_err();
-            self.is_failing.store(is_failing, Relaxed);
+            was_failing = outcome.is_err();
+            self.is_failing.store(was_failing, Relaxed);
         }
     }
 
     fn free_deleted(&self) -> io::Result<()> {
-        drain(|| self.store.upgrade(), &self.owner.ledger())
+        deleted::free_all(|| self.store.upgrade(), &self.owner.ledger())
     }
-}
-
-pub fn free_deleted(store: &Store, ledger: &Ledger) -> io::Result<()> {
-    drain(|| Some(store), ledger)
-}
-
-/// An entry goes only after its handle, so a crash in between repeats a free, which is skipped.
-fn drain<S: std::ops::Deref<Target = Store>>(
-    store: impl Fn() -> Option<S>,
-    ledger: &Ledger,
-) -> io::Result<()> {
-    loop {
-        let grants = store().map_or(Ok(Vec::new()), |store| first_deleted(&store))?;
-        if grants.is_empty() {
-            return Ok(());
-        }
-        ledger.free_if_held(&grants).map_err(from_ledger)?;
-        store().map_or(Ok(()), |store| forget(&store, &grants))?;
-    }
-}
-
-fn first_deleted(store: &Store) -> io::Result<Vec<Grant>> {
-    let (table, mut grants) = (store.read()?.open_table(DELETED).stored()?, Vec::new());
-    for entry in table.iter().stored()?.take(GRANTS_PER_CALL) {
-        let grant = match records::split(entry.stored()?.0.value())? {
-            (handle, generation, []) => records::grant(handle, generation),
-            _ => None,
-        };
-        grants.push(grant.ok_or_else(|| damaged("a deleted object has no handle"))?);
-    }
-    Ok(grants)
-}
-
-fn forget(store: &Store, grants: &[Grant]) -> io::Result<()> {
-    store.write(Sync::Now, |write, _| {
-        let mut table = write.open_table(DELETED).stored()?;
-        grants.iter().try_for_each(|id| {
-            let key = records::pair(id.first().get(), id.generation().get());
-            table.remove(&key[..]).stored().map(drop)
-        })
-    })
 }

@@ -60,7 +60,7 @@ pub fn of(object: &Object, fsid: u64) -> fattr3 {
     }
 }
 
-/// By which a client tells that nobody else has changed an object, and keeps its cache.
+/// A client compares these with its cache, to tell whether anyone else has changed the object.
 pub fn before_change(object: &Object) -> wcc_attr {
     wcc_attr { size: size(object), mtime: time(object.modified), ctime: time(object.changed) }
 }
@@ -91,7 +91,7 @@ impl Wanted {
         deny_unless(are_valid, NFS3ERR_INVAL)?;
         let [accessed, modified] = [accessed, modified]
             .map(|time| Some(time?.map_or_else(|| now.into(), SystemTime::from)));
-        // As for chown, an id of -1 is none.
+        // As with chown, an id of -1 leaves it unchanged.
         let [uid, gid] = [wanted.uid, wanted.gid].map(|id| given(id).filter(|&id| id != u32::MAX));
         Ok(Self {
             attributes: Attributes { mode: given(wanted.mode), uid, gid, accessed, modified },

@@ -46,7 +46,7 @@ impl Request<'_> {
                 Ok(self.ok(COMMIT3resok { file_wcc, verf: self.server.write_verifier }))
             }
             Change::Create(name, new) => {
-                // At once, since calls that wait would take all the places of their connection.
+                // Refused at once, since calls that wait would use up their connection's limit.
                 let is_stranded = volume.keeper().is_ok_and(|keeper| keeper.is_stranded());
                 deny_unless(!is_stranded, NFS3ERR_JUKEBOX)?;
                 durably(&|edit| self.create(edit, handle, name, new))

@@ -14,7 +14,7 @@ use crate::node::{
     storage::records::Object,
 };
 
-/// Of a file from an exclusive create, until its client sets the one that it wants.
+/// The mode of a file from an exclusive create, until its client sets the one that it wants.
 const EXCLUSIVE_MODE: u32 = 0o600;
 
 impl New<'_> {
@@ -38,7 +38,7 @@ impl New<'_> {
 }
 
 impl Request<'_> {
-    /// All four have a result of the same form.
+    /// Serves all four procedures, whose results are encoded alike.
     pub fn create(
         &self,
         edit: &mut Edit<'_, '_>,
@@ -57,7 +57,7 @@ impl Request<'_> {
                 self.set(edit, &mut file, &Wanted { attributes, size, has_own_time: false })?;
                 file
             }
-            // Format 1 kept a verifier for good.
+            // The size counts too, since format 1 did not clear the verifier at a write.
             (Some(file), New::File(createhow3::EXCLUSIVE(call)))
                 if file.verifier == Some(call.0) && file.size == 0 =>
             {

@@ -3,7 +3,7 @@
 use std::{
     io::{self, ErrorKind},
     net::IpAddr,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use nfs3_types::{
@@ -21,18 +21,16 @@ use super::{
     rpc::{Call, Reply},
     status::{self, Failure},
 };
-use crate::node::{handles::keeper::is_outage, lock};
+use crate::node::{handles::errors::is_outage, lock};
 
-/// A client may try a damaged file many times a second.
-const REPORT_DAMAGE_EVERY: Duration = Duration::from_secs(10);
-
-async fn on<T>(threads: &Semaphore, work: impl FnOnce() -> T) -> T {
+/// Runs blocking work once one of `threads` is free.
+async fn run_blocking<T>(threads: &Semaphore, work: impl FnOnce() -> T) -> T {
     let _thread = threads.acquire().await;
     block_in_place(work)
 }
 
 impl Server {
-    pub(super) async fn answer(&self, client: IpAddr, call: &Call<'_>) -> Reply {
+    pub(super) async fn answer(&self, client: IpAddr, call: &Call) -> Reply {
         let (xid, user) = (call.xid, self.options.squash.apply(call.user.as_ref()));
         let request = || Request { server: self, xid, client, user, rules: self.rules.current() };
         match Procedure::decode(call) {
@@ -51,7 +49,7 @@ impl Server {
                 self.rules.catch_up().await;
                 xid.success(&match request().mount(path) {
                     Ok(mounted) => mountres3::Ok(mounted),
-                    Err(error) => mountres3::Err(mount::status(self.note(&error))),
+                    Err(error) => mountres3::Err(mount::status(self.handle_error(&error))),
                 })
             }
             Ok(Procedure::Query(handle, query)) => self.query(&request(), handle, &query).await,
@@ -72,15 +70,15 @@ impl Server {
         let run = || request.query(handle, query);
         // The others read only the index, which is mostly in memory.
         let outcome = match query {
-            Query::Read { .. } | Query::FsStat => on(&self.reads, run).await,
+            Query::Read { .. } | Query::FsStat => run_blocking(&self.reads, run).await,
             _ => run(),
         };
         outcome.unwrap_or_else(|error| {
-            request.xid.success(&Failure::of_query(query, self.note(&error)))
+            request.xid.success(&Failure::of_query(query, self.handle_error(&error)))
         })
     }
 
-    /// The error is a reply that asks the client to try again, and so must not be remembered.
+    /// `Err` is a reply that asks the client to try again, and so must not be cached.
     async fn change(
         &self,
         request: &Request<'_>,
@@ -89,21 +87,19 @@ impl Server {
     ) -> Result<Reply, Reply> {
         let threads =
             if matches!(change, Change::Create(..)) { &self.creates } else { &self.changes };
-        on(threads, || request.change(handle, change)).await.or_else(|error| {
-            let failure = Failure::of_change(change, self.note(&error));
+        run_blocking(threads, || request.change(handle, change)).await.or_else(|error| {
+            let failure = Failure::of_change(change, self.handle_error(&error));
             let reply = request.xid.success(&failure);
             if failure.status == nfsstat3::NFS3ERR_JUKEBOX { Err(reply) } else { Ok(reply) }
         })
     }
 
     /// Acts on what an error means beyond its call, and returns its status.
-    pub(super) fn note(&self, error: &io::Error) -> nfsstat3 {
+    pub(super) fn handle_error(&self, error: &io::Error) -> nfsstat3 {
         if error.kind() == ErrorKind::Other {
             drop(self.failure.set(error.to_string()));
         } else if error.kind() == ErrorKind::InvalidData {
-            let mut reported = lock(&self.reported_damage);
-            if reported.is_none_or(|at| at.elapsed() >= REPORT_DAMAGE_EVERY) {
-                *reported = Some(Instant::now());
+            if self.damage_log.admit() {
                 tracing::error!(
                     cause = error.to_string(),
                     "a call has failed; run `trove-node check`"

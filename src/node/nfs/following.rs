@@ -14,7 +14,7 @@ use tokio::{
 use super::rules::Rules;
 use crate::{
     client::blocking::Client,
-    node::{Volume, apart, handles::keeper::is_outage, lock},
+    node::{Volume, handles::errors::is_outage, lock, on_own_thread},
 };
 
 const ASK_EVERY: Duration = Duration::from_secs(1);
@@ -24,7 +24,7 @@ const CATCH_UP_LIMIT: Duration = Duration::from_millis(500);
 pub struct FollowedRules {
     current: Mutex<Arc<Rules>>,
     is_wanted: Notify,
-    /// When the last question to the ledger was begun that has since ended.
+    /// When the last finished refresh began.
     asked: watch::Sender<Instant>,
 }
 
@@ -55,7 +55,7 @@ impl FollowedRules {
         log_changes(&old, &new);
     }
 
-    /// So that an export can be mounted as soon as it has been made.
+    /// Asks for a refresh and waits for it, so that an export can be mounted as soon as it is made.
     pub(super) async fn catch_up(&self) {
         let (now, mut asked) = (Instant::now(), self.asked.subscribe());
         self.is_wanted.notify_one();
@@ -68,7 +68,7 @@ impl FollowedRules {
             drop(timeout(ASK_EVERY, self.is_wanted.notified()).await);
             let (began, old, volume, client) =
                 (Instant::now(), self.current(), volume.clone(), client.clone());
-            match apart(move || old.refresh(&volume, &client)).await {
+            match on_own_thread(move || old.refresh(&volume, &client)).await {
                 Ok(new) => {
                     if let Some(new) = new {
                         self.install(Arc::new(new));

@@ -22,7 +22,7 @@ use crate::{
     token::{Claims, Scope, TOKEN_BYTES, Token},
 };
 
-/// Before the token. Clients hold handles of release 0.1, which have it, and compare them whole.
+/// Comes before the token. It must stay: release 0.1 had it, and clients compare handles whole.
 const PREFIX: [u8; 8] = [0; 8];
 
 /// How one client has mounted the volume. Every handle that it is given has the same key and scope,
@@ -32,11 +32,11 @@ pub struct Mount<'r> {
     rules: &'r Rules,
     key_id: u8,
     scope: Scope,
-    /// Whose rules apply. `None` if the volume has no exports.
+    /// The export whose rules apply. `None` if the volume has no exports.
     pub export: Option<&'r Export>,
 }
 
-/// One that is authentic, and that its client may use. Its object may have been deleted.
+/// A file handle that is authentic, and that its client may use. Its object may have been deleted.
 pub struct FileHandle<'r> {
     pub id: Grant,
     pub mount: Mount<'r>,

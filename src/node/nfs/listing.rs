@@ -22,7 +22,7 @@ use crate::node::{
     },
 };
 
-/// Of a result with no entries: the directory's attributes, a verifier and two flags.
+/// The size of a result with no entries: the directory's attributes, a verifier and two flags.
 const EMPTY_BYTES: usize = 88 + 8 + 4 + 4;
 
 pub struct Listing<'a> {
@@ -45,7 +45,7 @@ impl Request<'_> {
     }
 }
 
-/// What is left of a reply.
+/// The bytes that a reply still has room for.
 struct Budget(usize);
 
 impl Budget {
@@ -103,7 +103,9 @@ impl Listing<'_> {
         let mut add = |cookie, name: &[u8], object: Option<&Object>| {
             let fileid = object.map_or(directory.parent, |it| it.handle).get();
             let entry = fit(entry3 { fileid, name: name.to_vec().into(), cookie }, object);
-            entry.map(|entry| entries.push(entry)).is_some()
+            let fits = entry.is_some();
+            entries.extend(entry);
+            fits
         };
         let mut has_room = after >= 1 || add(1, b".", Some(directory));
         if has_room && after < 2 {

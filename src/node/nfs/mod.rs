@@ -21,6 +21,7 @@ mod request;
 mod rpc;
 mod rules;
 mod status;
+mod throttle;
 mod transport;
 mod xdr;
 
@@ -39,15 +40,17 @@ use tokio::{
     time::sleep,
 };
 
-use self::reply_cache::ReplyCache;
 pub use self::{following::FollowedRules, permissions::Squash, rules::Rules};
+use self::{reply_cache::ReplyCache, throttle::Throttle};
 use super::{Volume, lock, storage::records::CHUNK_BYTES};
 use crate::Grant;
 
-/// For each of reads, changes and creates. Creates have their own, as they may wait for the ledger.
+/// Reads, changes and creates each have this many. Creates are apart, as they may wait for the ledger.
 const MAX_THREADS: usize = 16;
-/// For the unstable writes of a client that never commits.
+/// Bounds how long the writes of a client that never commits stay unstable.
 const SYNC_EVERY: Duration = Duration::from_secs(5);
+/// A client may try a damaged file many times a second.
+const REPORT_DAMAGE_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -68,7 +71,7 @@ struct Server {
     reads: Semaphore,
     changes: Semaphore,
     creates: Semaphore,
-    reported_damage: Mutex<Option<Instant>>,
+    damage_log: Throttle,
     /// Why the volume can be served no longer.
     failure: SetOnce<String>,
 }
@@ -81,7 +84,7 @@ pub async fn serve(
     options: Options,
 ) -> io::Result<Infallible> {
     let [reads, changes, creates] = [MAX_THREADS; 3].map(Semaphore::new);
-    let root = volume.snapshot()?.object(volume.root()?)?.id();
+    let root = volume.root_id()?;
     let server = Arc::new(Server {
         volume,
         root,
@@ -93,10 +96,10 @@ pub async fn serve(
         reads,
         changes,
         creates,
-        reported_damage: Mutex::default(),
+        damage_log: Throttle::new(REPORT_DAMAGE_EVERY),
         failure: SetOnce::new(),
     });
-    tokio::spawn(server.clone().tidy());
+    tokio::spawn(server.clone().maintain());
     tokio::select! {
         never = transport::accept(&server, listener) => Ok(never),
         why = server.failure.wait() => Err(io::Error::other(String::clone(why))),
@@ -104,7 +107,8 @@ pub async fn serve(
 }
 
 impl Server {
-    async fn tidy(self: Arc<Self>) -> Infallible {
+    /// Expires cached replies, and makes unstable writes durable.
+    async fn maintain(self: Arc<Self>) -> Infallible {
         loop {
             sleep(SYNC_EVERY).await;
             lock(&self.replies).expire(Instant::now());
@@ -114,7 +118,7 @@ impl Server {
             if let Err(error) =
                 block_in_place(|| if is_full { store.find_room() } else { store.sync() })
             {
-                self.note(&error);
+                self.handle_error(&error);
             }
         }
     }

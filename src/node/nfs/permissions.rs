@@ -115,14 +115,14 @@ impl User {
         mode & !if keeps_gid { SET_UID } else { SET_UID | SET_GID }
     }
 
-    /// Also for moving it away, or replacing it.
+    /// Applies also to moving the object away, and to replacing it.
     pub fn require_removing(&self, object: &Object, directory: &Object) -> io::Result<()> {
         self.require(WRITE | EXECUTE, directory)?;
         let is_guarded = directory.mode & STICKY != 0 && !self.acts_as_owner(directory);
         deny_unless(!is_guarded || self.acts_as_owner(object), NFS3ERR_PERM)
     }
 
-    /// Returns what is to be set, with any set-id bits that it costs taken out.
+    /// Returns the attributes to set, without the set-id bits that such a change clears.
     pub fn require_setting(&self, object: &Object, wanted: &Wanted) -> io::Result<Attributes> {
         let (Attributes { mode, uid, gid, accessed, modified }, is_owner) =
             (wanted.attributes, self.acts_as_owner(object));
@@ -168,7 +168,6 @@ impl User {
 
     pub fn require_creating(&self, kind: Kind, directory: &Object) -> io::Result<()> {
         self.require(WRITE | EXECUTE, directory)?;
-        let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
-        deny_unless(!is_device || self.is_root(), NFS3ERR_PERM)
+        deny_unless(!kind.is_device() || self.is_root(), NFS3ERR_PERM)
     }
 }

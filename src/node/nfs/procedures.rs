@@ -10,12 +10,12 @@ use nfs3_types::{
 
 use super::{attributes::given, rpc::Call, xdr::Reader};
 
-/// Of one read or write.
+/// The most data in one read or write.
 pub const MAX_DATA_BYTES: u32 = 1 << 20;
 pub const MAX_CALL_BYTES: usize = MAX_DATA_BYTES as usize + 4096;
 
 pub enum Procedure<'a> {
-    /// Each program's NULL, and unmounting, of which no list is kept.
+    /// Each program's NULL. Also an unmount, since no list of mounts is kept.
     Null,
     GetPort(mapping),
     Mount(&'a [u8]),
@@ -63,12 +63,12 @@ pub struct Destination<'a> {
 }
 
 impl<'a> Procedure<'a> {
-    pub fn decode(call: &Call<'a>) -> Result<Self, accept_stat_data> {
+    pub fn decode(call: &'a Call) -> Result<Self, accept_stat_data> {
         let version = version_of(call.program).ok_or(PROG_UNAVAIL)?;
         if call.version != version {
             return Err(PROG_MISMATCH { low: version, high: version });
         }
-        let (number, input) = (call.procedure, &mut Reader(call.arguments));
+        let (number, input) = (call.procedure, &mut Reader(call.arguments()));
         let decoded = match call.program {
             _ if number == 0 => Some(Self::Null),
             nfs3::PROGRAM => Self::of_nfs(number.try_into().or(Err(PROC_UNAVAIL))?, input),
@@ -91,7 +91,7 @@ impl<'a> Procedure<'a> {
         let destination = |input: &mut Reader<'a>| {
             Some(Destination { directory: input.opaque(NFS3_FHSIZE)?, name: bytes(input)? })
         };
-        // Cookies hold whatever changes, so they need no verifier.
+        // Cookies stay valid when a directory changes, so their verifier is ignored.
         let cookie = |input: &mut Reader<'a>| Some((input.fixed()?, input.fixed::<u64>()?).0);
         let handle = input.opaque(NFS3_FHSIZE)?;
         let (query, change) = (|it| Self::Query(handle, it), |it| Self::Change(handle, it));
@@ -142,7 +142,7 @@ impl<'a> Procedure<'a> {
     }
 }
 
-/// The one that is served.
+/// The version of a program that is served, if any is.
 pub fn version_of(program: u32) -> Option<u32> {
     match program {
         nfs3::PROGRAM => Some(nfs3::VERSION),

@@ -26,7 +26,7 @@ use crate::node::{
     },
 };
 
-/// Of a directory's entries, as much as clients are asked to read at a time.
+/// How much of a directory clients are asked to read at a time.
 const LISTING_BYTES: u32 = 64 << 10;
 
 impl Request<'_> {

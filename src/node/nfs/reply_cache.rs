@@ -17,13 +17,14 @@ use super::rpc::{Call, Reply};
 const MAX_REPLIES: usize = 65_536;
 /// Well beyond the 60 s that Linux waits before it sends a call again.
 const KEEP_FOR: Duration = Duration::from_secs(600);
-/// Of a call's arguments: all but a write's data, or a link's long target.
+/// How much of a call's arguments is compared. Only a write's data or a link's target is longer.
 const COMPARED_BYTES: usize = 1024;
 
-/// Empty until the call has been run. A second sending waits for that.
+/// Empty until the call has been run. A retransmission waits for that.
 pub type Outcome = Arc<OnceCell<Reply>>;
 
-/// Of a call's xid, procedure, user and arguments, since programs on one machine may use the same xids.
+/// A hash of a call's xid, procedure, user and arguments. The xid alone would not do, since two
+/// programs on one machine may use the same.
 type Digest = u64;
 
 #[derive(Default)]
@@ -52,8 +53,9 @@ impl Client {
 }
 
 impl ReplyCache {
-    pub fn outcome(&mut self, address: IpAddr, call: &Call<'_>, now: Instant) -> Outcome {
-        let compared = &call.arguments[..call.arguments.len().min(COMPARED_BYTES)];
+    pub fn outcome(&mut self, address: IpAddr, call: &Call, now: Instant) -> Outcome {
+        let arguments = call.arguments();
+        let compared = &arguments[..arguments.len().min(COMPARED_BYTES)];
         let digest = self.hasher.hash_one((call.xid, call.procedure, &call.user, compared));
         let client = self.clients.entry(address).or_default();
         if let Some(outcome) = client.outcomes.get(&digest) {
@@ -68,7 +70,7 @@ impl ReplyCache {
         outcome
     }
 
-    /// At the cost of the client that has the most, so that a busy one takes none from a quiet one.
+    /// Evicts from the client that has the most, so that a busy one takes none from a quiet one.
     fn make_room(&mut self) {
         let busiest = self.clients.iter_mut().max_by_key(|(_, client)| client.outcomes.len());
         if let Some((&address, client)) = busiest {
@@ -98,7 +100,7 @@ mod tests {
     /// Returns whether the cache knew the call.
     fn send(cache: &mut ReplyCache, host: u8, xid: u32, now: Instant) -> bool {
         let message = [xid, 0, 2, 100_003, 3, 9, 0, 0, 0, 0].map(u32::to_be_bytes).concat();
-        let call = Call::decode(&message).ok().unwrap();
+        let call = Call::decode(message).ok().unwrap();
         cache.outcome([10, 0, 0, host].into(), &call, now).set(Vec::new()).is_err()
     }
 

@@ -34,7 +34,7 @@ impl Request<'_> {
         mount.export.is_some_and(|it| it.read_only) || self.server.volume.is_shut_out()
     }
 
-    /// For any use of a name in it.
+    /// Any use of a name in a directory needs this.
     pub fn require_searching(&self, directory: &Object) -> io::Result<()> {
         directory.require(Kind::Directory)?;
         self.user.require(EXECUTE, directory)

@@ -10,28 +10,30 @@ use nfs3_types::{
 
 use super::{permissions::User, xdr::Reader};
 
-/// Of the mark before each fragment of a message. Its other bits are the fragment's length.
+/// The top bit of the record mark before each fragment. The other bits are the fragment's length.
 pub const LAST_FRAGMENT: u32 = 1 << 31;
 
 const MAX_AUTH_BYTES: usize = 400;
 const MAX_MACHINE_NAME_BYTES: usize = 255;
 const MAX_GROUPS: u32 = 16;
 
-/// What a client tells its calls apart by. It sends a call again under the same.
+/// A call's transaction id. A client keeps it when it sends the call again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Xid(u32);
 
-/// With its mark, ready to be sent.
+/// An encoded reply with its record mark, ready to be sent.
 pub type Reply = Vec<u8>;
 
-pub struct Call<'a> {
+/// A message whose header has been decoded.
+pub struct Call {
     pub xid: Xid,
     pub program: u32,
     pub version: u32,
     pub procedure: u32,
     /// `None` for AUTH_NONE.
     pub user: Option<User>,
-    pub arguments: &'a [u8],
+    message: Vec<u8>,
+    header_bytes: usize,
 }
 
 pub enum Invalid {
@@ -40,9 +42,9 @@ pub enum Invalid {
     Denied(Reply),
 }
 
-impl<'a> Call<'a> {
-    pub fn decode(message: &'a [u8]) -> Result<Self, Invalid> {
-        let mut input = Reader(message);
+impl Call {
+    pub fn decode(message: Vec<u8>) -> Result<Self, Invalid> {
+        let mut input = Reader(&message);
         let mut word = || input.fixed::<u32>().ok_or(Invalid::NotACall);
         let xid = Xid(word()?);
         if word()? != msg_type::CALL as u32 {
@@ -54,7 +56,12 @@ impl<'a> Call<'a> {
         let refused = |why| xid.denied(rejected_reply::auth_error(why));
         let user = credential(&mut input).ok_or_else(|| refused(auth_stat::AUTH_BADCRED))?;
         auth(&mut input).ok_or_else(|| refused(auth_stat::AUTH_BADVERF))?;
-        Ok(Self { xid, program, version, procedure, user, arguments: input.0 })
+        let header_bytes = message.len() - input.0.len();
+        Ok(Self { xid, program, version, procedure, user, message, header_bytes })
+    }
+
+    pub fn arguments(&self) -> &[u8] {
+        &self.message[self.header_bytes..]
     }
 }
 
@@ -63,6 +70,7 @@ fn auth<'a>(input: &mut Reader<'a>) -> Option<(u32, Reader<'a>)> {
     Some((input.fixed()?, Reader(input.opaque(MAX_AUTH_BYTES)?)))
 }
 
+/// `None` if it is malformed or of another flavor, and `Some(None)` for AUTH_NONE.
 fn credential(input: &mut Reader<'_>) -> Option<Option<User>> {
     let (flavor, mut body) = auth(input)?;
     if flavor == auth_flavor::AUTH_NULL as u32 {

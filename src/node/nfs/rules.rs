@@ -10,7 +10,7 @@ use crate::{
     client::{self, blocking::Client},
     node::{
         Volume, damaged,
-        handles::keeper::from_ledger,
+        handles::errors::from_ledger,
         refuse,
         storage::{
             records::{self, EXPORTS_KEY, Export, RETIRED_KEYS_KEY, SIGNING_KEY, StoredSigning},
@@ -22,7 +22,7 @@ use crate::{
 
 pub struct Rules {
     pub keys: Keyring,
-    /// The ids that handles may still come with.
+    /// The ids of keys that were retired, whose handles are stale rather than bad.
     pub retired_keys: Vec<u8>,
     pub ledger_number: u32,
     pub exports: Vec<Export>,
@@ -88,7 +88,7 @@ impl Rules {
         })
     }
 
-    /// Those of the ledger that the volume has just been attached to, once they are saved.
+    /// Fetches and saves the rules of the ledger that the volume has just been attached to.
     pub fn fetch(volume: &Volume, client: &Client, old: Option<&Self>) -> io::Result<Self> {
         let keys = client.keys().map_err(from_ledger)?;
         let exports = exports(volume, client, old)?;
@@ -96,7 +96,7 @@ impl Rules {
         new.save(volume).map(|()| new)
     }
 
-    /// The same, or `None` if these still stand.
+    /// Fetches and saves the ledger's rules if they differ from these.
     pub fn refresh(&self, volume: &Volume, client: &Client) -> io::Result<Option<Self>> {
         let exports = exports(volume, client, Some(self))?;
         let keys = match (self.newer_keys(client).map_err(from_ledger), exports != self.exports) {
@@ -134,8 +134,8 @@ fn ledger_number(volume: &Volume, client: &Client) -> io::Result<u32> {
     client.ledger(volume.ledger()).token_scope().map(Scope::ledger).map_err(from_ledger)
 }
 
-/// The ledger's other volumes have exports too. One that has been this volume's stays so, or
-/// deleting its root could open the whole volume to everyone.
+/// The ledger's exports whose root is in this volume. One whose root has been deleted still counts,
+/// or that delete could open the whole volume to everyone.
 fn exports(volume: &Volume, client: &Client, old: Option<&Rules>) -> io::Result<Vec<Export>> {
     let all = client.ledger(volume.ledger()).exports().map_err(from_ledger)?;
     let (tables, mut own) = (volume.snapshot()?, Vec::new());

@@ -8,7 +8,7 @@ use nfs3_types::{
 };
 
 use super::procedures::{Change, Query};
-use crate::{client, node::handles::keeper};
+use crate::{client, node::handles::errors};
 
 /// A refusal that only NFS has.
 #[derive(Debug, thiserror::Error)]
@@ -28,7 +28,7 @@ pub fn of(error: &io::Error) -> nfsstat3 {
     if let Some(Denied(status)) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
         return *status;
     }
-    match (error.kind(), keeper::cause(error).map(client::Error::kind)) {
+    match (error.kind(), errors::cause(error).map(client::Error::kind)) {
         (NotFound, _) => NFS3ERR_NOENT,
         (AlreadyExists, _) => NFS3ERR_EXIST,
         (NotADirectory, _) => NFS3ERR_NOTDIR,

@@ -1,5 +1,5 @@
-//! Reading XDR without allocating. nfs3_types sets aside whatever a length says, so it decodes only
-//! the types that have none.
+//! Reading XDR without allocating. nfs3_types allocates whatever a length field claims, so it is
+//! used only for the types that have no such field.
 
 use nfs3_types::{
     nfs3::{Nfs3Option, createhow3, mknoddata3, nfstime3, sattr3, stable_how},

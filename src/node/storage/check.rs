@@ -21,10 +21,10 @@ use crate::node::{Kind, Space, Volume, damaged};
 const MAX_DAMAGED_FILES_NAMED: usize = 20;
 
 fn require(is_sound: bool, object: &Object, fault: &str) -> io::Result<()> {
-    is_sound.then_some(()).ok_or_else(|| damaged(format!("object {} {fault}", object.handle)))
+    if is_sound { Ok(()) } else { Err(damaged(format!("object {} {fault}", object.handle))) }
 }
 
-/// What a walk from the root has come by.
+/// What a walk from the root has found.
 #[derive(Default)]
 struct Reached {
     objects: HashSet<NonZeroU64>,
@@ -95,7 +95,8 @@ impl Reached {
         let mut records = 0;
         for (&handle, found) in &self.names {
             let object = tables.object(handle)?;
-            let mut listed = BTreeMap::from_iter(tables.further_names(&object)?);
+            let mut listed: BTreeMap<_, _> =
+                tables.further_names(&object)?.collect::<io::Result<_>>()?;
             records += listed.len() as u64;
             let in_parent = listed.entry(object.parent).or_default();
             *in_parent = in_parent.saturating_add(1);
@@ -107,7 +108,7 @@ impl Reached {
 }
 
 impl Volume {
-    /// Counts the objects and their bytes, which takes a step for each.
+    /// Counts the objects and their bytes. This reads the record of every object.
     pub fn space(&self) -> io::Result<Space> {
         self.count(&self.store().read()?)
     }

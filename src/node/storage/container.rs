@@ -38,15 +38,15 @@ pub struct Container {
     pub file: LockedFile,
     /// Replaced under the lock of `space`. Readers never wait for that one.
     layout: Mutex<Arc<Layout>>,
-    space: Mutex<Space>,
+    space: Mutex<FileSpace>,
     has_unsynced_blocks: AtomicBool,
 }
 
 #[derive(Debug, Default)]
-struct Space {
-    /// Nothing, until [`Container::find_free_space`].
+struct FileSpace {
+    /// Empty until [`Container::find_free_space`].
     free: FreeSpace,
-    /// How much of the reserve has been given up. An open does not know, and finds it `None`.
+    /// How much of the reserve has been given up. `None` if that is unknown, as after an open.
     spent_bytes: Option<u64>,
     cannot_punch: bool,
 }
@@ -78,20 +78,21 @@ impl Container {
         lock(&self.layout).clone()
     }
 
-    /// Given the pages of all blocks. It fails if two of those overlap, or one and the index.
+    /// `used` is the pages of all blocks. Fails if they overlap each other or the index.
     pub fn free_space_around(&self, mut used: Vec<Range<u64>>) -> io::Result<FreeSpace> {
         used.extend(self.layout().ranges());
         FreeSpace::around(used).ok_or_else(|| damaged("two things have one place in its file"))
     }
 
-    /// Nothing can be added before this.
+    /// Must be called before anything is added to the file.
     pub fn find_free_space(&self, used: Vec<Range<u64>>) -> io::Result<()> {
         let free = self.free_space_around(used)?;
         lock(&self.space).free = free;
         Ok(())
     }
 
-    /// Before any block is written, which would else be taken for a part of the index.
+    /// Must be called before any block is written. It saves the layout, without which an open would
+    /// take the block for a part of the index.
     pub fn establish_reserve(&self) -> io::Result<()> {
         let mut space = lock(&self.space);
         if self.layout().reserve.is_empty() {
@@ -112,7 +113,7 @@ impl Container {
     }
 
     /// A part of the file for the layout, which takes no room on the disk until it is written.
-    fn take_range(&self, space: &mut Space, bytes: u64) -> io::Result<Range<u64>> {
+    fn take_range(&self, space: &mut FileSpace, bytes: u64) -> io::Result<Range<u64>> {
         if !self.layout().is_saved() {
             self.save(Layout::clone(&self.layout()))?;
         }
@@ -123,7 +124,7 @@ impl Container {
         Ok(range)
     }
 
-    /// What is left for it on the disk, and what it has there and does not use.
+    /// The room that the volume may still take on the disk, plus what it has taken and does not use.
     pub fn available_bytes(&self) -> io::Result<u64> {
         let used = lock(&self.space).free.used_bytes().saturating_sub(self.index_holes(u64::MAX)?);
         let on_disk = self.file.0.metadata()?.blocks() * 512;
@@ -131,7 +132,7 @@ impl Container {
     }
 
     /// Returns whether there were any to punch.
-    fn punch_holes(&self, space: &mut Space, least_bytes: u64) -> bool {
+    fn punch_holes(&self, space: &mut FileSpace, least_bytes: u64) -> bool {
         let holes = space.free.make_holes(least_bytes);
         for hole in &holes {
             space.cannot_punch |= self.file.deallocate(hole).is_err();
@@ -139,13 +140,17 @@ impl Container {
         !holes.is_empty()
     }
 
-    /// Some file systems count a hole as free only once it is durable.
-    fn give_gaps_back(&self, space: &mut Space) -> io::Result<bool> {
+    /// Punches every gap, and returns whether there were any. It syncs, since some file systems count
+    /// a hole as free only once it is durable.
+    fn give_gaps_back(&self, space: &mut FileSpace) -> io::Result<bool> {
         let were_any = self.punch_holes(space, 0);
-        if were_any { self.file.0.sync_all().map(|()| true).map_err(failed) } else { Ok(false) }
+        if were_any {
+            self.file.0.sync_all().map_err(failed)?;
+        }
+        Ok(were_any)
     }
 
-    fn fill_reserve(&self, space: &mut Space) -> io::Result<()> {
+    fn fill_reserve(&self, space: &mut FileSpace) -> io::Result<()> {
         while space.spent_bytes != Some(0) {
             match self.file.allocate(&self.layout().reserve) {
                 Ok(()) => space.spent_bytes = Some(0),
@@ -160,13 +165,13 @@ impl Container {
         Ok(())
     }
 
-    fn has_room(&self, space: &mut Space, bytes: u64) -> io::Result<bool> {
+    fn has_room(&self, space: &mut FileSpace, bytes: u64) -> io::Result<bool> {
         self.fill_reserve(space)?;
         let fits = || Ok::<_, io::Error>(self.file.room()?.usable_bytes() >= bytes);
         Ok(fits()? || (self.give_gaps_back(space)? && fits()?))
     }
 
-    /// For pages that neither the disk's index nor any reader's points to.
+    /// Frees pages that neither the durable index nor any reader's snapshot points to.
     pub fn release(&self, ranges: Vec<Range<u64>>) {
         let bytes: u64 = ranges.iter().map(|range| range.end - range.start).sum();
         let mut space = lock(&self.space);
@@ -219,13 +224,13 @@ impl Container {
         }
     }
 
-    /// Before a commit that points to them can reach the disk.
+    /// Must be called before a commit that points to the new blocks can reach the disk.
     pub fn sync_blocks(&self) -> io::Result<()> {
         if self.has_unsynced_blocks.swap(false, SeqCst) { self.file.0.sync_data() } else { Ok(()) }
     }
 }
 
-/// The index's side.
+/// What the index needs of the file.
 impl Container {
     pub fn index_length(&self) -> u64 {
         self.layout().length

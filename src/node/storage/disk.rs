@@ -17,10 +17,10 @@ use crate::node::refuse;
 
 /// Left to whatever else uses the disk, and to a file system that takes new room to overwrite.
 const MAX_SPARE_BYTES: u64 = 8 << 20;
-/// Stands for the size of a file system that tells none, such as ramfs.
+/// Stands for the size of a file system that reports none, such as ramfs.
 const UNLIMITED_BYTES: u64 = 1 << 50;
 
-/// Of the disk that a file is on.
+/// The size and the free space of the disk that a file is on.
 pub struct Room {
     pub total_bytes: u64,
     pub available_bytes: u64,
@@ -41,7 +41,7 @@ impl Room {
     }
 }
 
-/// One writer, or any number of readers.
+/// A file that is locked for one writer, or for any number of readers.
 #[derive(Debug)]
 pub struct LockedFile(pub fs::File);
 

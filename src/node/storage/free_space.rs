@@ -6,7 +6,7 @@ use std::{
     ops::Range,
 };
 
-/// Where a file ends at the latest.
+/// The greatest length of a file.
 pub const END: u64 = i64::MAX as u64;
 
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,7 @@ impl FreeSpace {
         END - self.free_bytes
     }
 
-    /// From the shortest gap that fits. What is left of that is the next to fit, so a file that is
+    /// Takes from the shortest gap that fits. What is left of that is the next to fit, so a file that is
     /// written in order mostly lies in order.
     pub fn take(&mut self, length: u64) -> Option<Range<u64>> {
         let &(_, start) = self.by_length.range((length, 0)..).next()?;

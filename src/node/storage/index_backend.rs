@@ -5,7 +5,7 @@
 
 use std::{
     io::{self, ErrorKind},
-    sync::{Arc, PoisonError, RwLock},
+    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use redb::{BackendError, StorageBackend};
@@ -33,7 +33,7 @@ impl IndexBackend {
 
     /// Makes the writes so far, in order, and lets the later ones through.
     pub fn let_writes_through(&self) -> io::Result<()> {
-        let held = self.held.write().unwrap_or_else(PoisonError::into_inner).take();
+        let held = self.held_mut().take();
         let Some(Held { length, writes }) = held else { return Ok(()) };
         if length != self.container.index_length() {
             self.container.set_index_length(length)?;
@@ -46,15 +46,18 @@ impl IndexBackend {
         file.sync_data()
     }
 
-    /// Returns whether writes are being held.
-    fn hold(&self, change: impl FnOnce(&mut Held)) -> bool {
-        self.held.write().unwrap_or_else(PoisonError::into_inner).as_mut().map(change).is_some()
+    fn held(&self) -> RwLockReadGuard<'_, Option<Held>> {
+        self.held.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn held_mut(&self) -> RwLockWriteGuard<'_, Option<Held>> {
+        self.held.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl StorageBackend for IndexBackend {
     fn len(&self) -> Result<u64, BackendError> {
-        let held = self.held.read().unwrap_or_else(PoisonError::into_inner);
+        let held = self.held();
         Ok(held.as_ref().map_or_else(|| self.container.index_length(), |it| it.length))
     }
 
@@ -63,7 +66,7 @@ impl StorageBackend for IndexBackend {
             return Err(io::Error::from(ErrorKind::UnexpectedEof).into());
         }
         self.container.read_index(offset, out)?;
-        if let Some(held) = &*self.held.read().unwrap_or_else(PoisonError::into_inner) {
+        if let Some(held) = &*self.held() {
             for (start, bytes) in &held.writes {
                 copy_overlap((*start, bytes), (offset, out));
             }
@@ -71,29 +74,31 @@ impl StorageBackend for IndexBackend {
         Ok(())
     }
 
-    /// What is gained may hold old bytes, as any page that redb has freed does.
+    /// The added part may hold old bytes, as any page that redb has freed does.
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        if !self.hold(|held| held.length = length) {
-            self.container.set_index_length(length)?;
+        if let Some(held) = &mut *self.held_mut() {
+            held.length = length;
+            return Ok(());
         }
-        Ok(())
+        Ok(self.container.set_index_length(length)?)
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        if !self.hold(|_| {}) {
+        if self.held().is_none() {
             self.container.file.0.sync_data()?;
         }
         Ok(())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {
-        if !self.hold(|held| held.writes.push((offset, bytes.into()))) {
-            // A commit takes effect through redb's header, and its recovery cannot see torn blocks.
-            if offset == 0 {
-                self.container.sync_blocks()?;
-            }
-            self.container.write_index(offset, bytes)?;
+        if let Some(held) = &mut *self.held_mut() {
+            held.writes.push((offset, bytes.into()));
+            return Ok(());
         }
-        Ok(())
+        // A commit takes effect through redb's header, and its recovery cannot see torn blocks.
+        if offset == 0 {
+            self.container.sync_blocks()?;
+        }
+        Ok(self.container.write_index(offset, bytes)?)
     }
 }

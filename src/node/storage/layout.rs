@@ -24,7 +24,7 @@ const MAX_SEGMENTS: usize = 80;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Layout {
-    /// Tells the newer slot.
+    /// Rises with each save, so the slot with the higher one is newer.
     pub(super) sequence: u64,
     /// The index's length, as redb has set it.
     pub length: u64,
@@ -68,14 +68,14 @@ impl Layout {
         record.resize(SLOT_BYTES - size_of::<u64>(), 0);
         let slot = [&xxh3_64(&record).to_be_bytes()[..], &record].concat();
         for offset in SLOT_OFFSETS {
-            // The first time round, this is for the length of the file.
+            // The first sync makes the file's length durable, and the second the first slot.
             file.sync_data()?;
             file.write_all_at(&slot, offset)?;
         }
         Ok(())
     }
 
-    /// All that it has of the file.
+    /// The parts of the file that the index and the reserve take.
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let reserve = Some(&self.reserve).filter(|it| **it != (0..0));
         self.segments.iter().chain(reserve).cloned()

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::node::Kind;
 
-/// Of directories or chunks.
+/// How many directories or chunks one commit converts.
 const RECORDS_PER_COMMIT: usize = 256;
 const MAX_ROUNDS: u32 = 64;
 
@@ -41,7 +41,7 @@ pub fn finish(store: &Store) -> io::Result<()> {
         let Some(room) = room.checked_sub(store.container.index_holes(used)?) else {
             break;
         };
-        // Each reads all that is left, so small ones would take too long.
+        // Each round reads all that is left, so many small rounds would take too long.
         if round > 0 && room < used / 16 {
             break;
         }

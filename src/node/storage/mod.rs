@@ -1,7 +1,7 @@
 //! The volume's file. It holds an index, which is a redb database of [`records`], and beside that
 //! the blocks of files' bytes, which the index points to.
 
-pub mod check;
+mod check;
 pub mod container;
 pub mod disk;
 mod free_space;

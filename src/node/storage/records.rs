@@ -18,15 +18,15 @@ use crate::{Generation, Grant, Handle, node::damaged};
 pub const FORMAT_VERSION: u32 = 2;
 /// A file is stored in chunks of this length.
 pub const CHUNK_BYTES: u64 = 64 << 10;
-/// The same for a file that was written in format 1, until it is next emptied.
+/// The chunks of a file that was written in format 1 keep this length until it is next emptied.
 const FORMAT_1_CHUNK_BYTES: u64 = CHUNK_BYTES - 64;
 /// A chunk up to this length is kept in the index, and a longer one in a block.
 pub const MAX_INLINE_BYTES: usize = 1024;
 /// A block takes whole pages.
 pub const PAGE_BYTES: u64 = 4096;
 /// The cookies below this are left for the start of a listing, `.` and `..`.
-pub const FIRST_COOKIE: u64 = 3;
-/// The longest is the list of exports.
+const FIRST_COOKIE: u64 = 3;
+/// Bounds what decoding allocates. The longest record is the list of exports.
 const MAX_RECORD_BYTES: usize = 4 << 20;
 
 /// Bytes to bytes, so that the format owes nothing to redb's encodings.
@@ -150,6 +150,12 @@ pub enum Kind {
     BlockDevice,
 }
 
+impl Kind {
+    pub(in crate::node) fn is_device(self) -> bool {
+        matches!(self, Self::CharDevice | Self::BlockDevice)
+    }
+}
+
 /// Add variants only at the end.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Kind")]
@@ -181,7 +187,7 @@ pub struct Object {
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
-    /// Of the exclusive NFS create that made it, which tells a repeat of that call from another.
+    /// The verifier of the exclusive NFS create that made it, by which a repeat of that call is known.
     /// The object's next change clears it.
     pub verifier: Option<[u8; 8]>,
     /// Its names. A directory has 2 and one for each directory in it, or 1 until those are counted.
@@ -261,8 +267,8 @@ pub fn split(key: &[u8]) -> io::Result<(u64, u64, &[u8])> {
     Ok(((both >> 64) as u64, both as u64, rest))
 }
 
-/// A name's place in its directory. NFS goes on with a listing from a number, also after the entry
-/// that it came with is gone, and many programs take that number for signed.
+/// A name's position in its directory. It is a hash, since NFS resumes a listing from a cookie even
+/// after that entry is gone. It has 63 bits, since many programs take it for signed.
 pub fn cookie(name: &[u8]) -> u64 {
     let digest: [u8; 32] = Sha256::digest(name).into();
     (digest[..8].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)) >> 1).max(FIRST_COOKIE)

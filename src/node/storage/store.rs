@@ -37,7 +37,7 @@ const CACHE_BYTES: usize = 64 << 20;
 const COMPACTION_WAIT_MILLIS: u32 = 100;
 
 pub trait Stored<T> {
-    /// With the error as the volume gives it.
+    /// Turns an error of redb into one of the volume.
     fn stored(self) -> io::Result<T>;
 }
 
@@ -84,6 +84,7 @@ impl Deref for Reading {
     }
 }
 
+/// When a commit becomes durable: before it returns, or with a later one.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sync {
     Now,
@@ -96,6 +97,7 @@ fn open_on(backend: &IndexBackend, verify: bool) -> io::Result<Database> {
     builder.create_with_backend(backend.clone()).stored()
 }
 
+/// One of the volume's own records.
 pub fn head<T: DeserializeOwned>(read: &ReadTransaction, key: &[u8]) -> io::Result<Option<T>> {
     let table = read.open_table(HEAD).stored()?;
     table.get(key).stored()?.map(|bytes| records::decode(bytes.value())).transpose()
@@ -198,7 +200,7 @@ impl Store {
         &self.container.file
     }
 
-    /// It holds up no other reader or writer.
+    /// Takes a snapshot, which blocks no other reader or writer.
     pub fn read(&self) -> io::Result<Reading> {
         // The epoch first, so that it is no newer than the snapshot.
         let (epoch, container) = (lock(&self.epoch).clone(), self.container.clone());

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use redb::{AccessGuard, ReadOnlyTable, ReadableTable, Table, WriteTransaction};
+use redb::{ReadOnlyTable, ReadableTable, Table, WriteTransaction};
 
 use super::{
     container::Container,
@@ -66,7 +66,7 @@ pub struct Child {
     pub object: Object,
 }
 
-/// A place in a directory's listing, which holds whatever is added or removed meanwhile.
+/// A position in a directory's listing, which stays valid while entries are added and removed.
 #[derive(Debug)]
 pub struct Cursor {
     pub directory: Grant,
@@ -134,12 +134,12 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         Ok(Some(object))
     }
 
-    /// One that another record names.
+    /// An object that another record names, so that its absence is damage.
     pub fn object(&self, handle: NonZeroU64) -> io::Result<Object> {
         self.find(handle.get())?.ok_or_else(|| damaged(format!("object {handle} is missing")))
     }
 
-    /// One that a caller names, which may have been deleted since.
+    /// An object that a caller names, which may have been deleted since.
     pub fn live(&self, id: Grant) -> io::Result<Object> {
         match self.find(id.first().get())? {
             Some(object) if object.id() == id => Ok(object),
@@ -147,7 +147,8 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         }
     }
 
-    /// Holding each directory to one parent, and the root to none, is what ends every walk down.
+    /// The object that an entry names. A directory must have only this parent, and the root none, so
+    /// that no walk of a damaged volume can loop.
     fn named_by(&self, directory: u64, entry: &[u8]) -> io::Result<Object> {
         let object = self.object(records::decode(entry)?)?;
         let has_more_names = object.kind != Kind::Directory && object.links > 1;
@@ -207,11 +208,18 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         Ok(())
     }
 
-    /// The directories that name it, each with how often, apart from one name in its `parent`.
-    pub fn further_names(&self, object: &Object) -> io::Result<Vec<(NonZeroU64, u32)>> {
+    /// Each directory that names the object, and how often. One name in its `parent` is not counted.
+    pub fn further_names(
+        &self,
+        object: &Object,
+    ) -> io::Result<impl Iterator<Item = io::Result<(NonZeroU64, u32)>>> {
         let [first, last] = [0, u64::MAX].map(|directory| pair(object.handle.get(), directory));
-        let records = self.links.range(&first[..]..=&last[..]).stored()?;
-        records.map(|record| read_link(record.stored()?)).collect()
+        Ok(self.links.range(&first[..]..=&last[..]).stored()?.map(|record| {
+            let (key, count) = record.stored()?;
+            let directory = NonZeroU64::new(records::split(key.value())?.1)
+                .ok_or_else(|| damaged("a link has no directory"))?;
+            Ok((directory, records::decode(count.value())?))
+        }))
     }
 
     /// Whether `object` is `top`, or has a name below it.
@@ -219,7 +227,8 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         if object.handle == top || self.leads_up_to(object.parent, top)? {
             return Ok(true);
         }
-        for (directory, _) in self.further_names(object)? {
+        for name in self.further_names(object)? {
+            let (directory, _) = name?;
             if self.leads_up_to(directory, top)? {
                 return Ok(true);
             }
@@ -256,7 +265,7 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         Ok(())
     }
 
-    /// Verified.
+    /// A chunk's bytes. Those of a block are verified against its checksum.
     pub fn bytes(&self, chunk: &Chunk<'_>) -> io::Result<Vec<u8>> {
         match chunk {
             Chunk::Inline(bytes) => Ok(bytes.to_vec()),
@@ -288,15 +297,4 @@ impl<T: ReadableTable<Bytes, Bytes>> Tables<T> {
         })?;
         Ok(out.len())
     }
-}
-
-/// The directory and the count in a record of [`LINKS`].
-pub fn read_link(
-    (key, count): (AccessGuard<'_, Bytes>, AccessGuard<'_, Bytes>),
-) -> io::Result<(NonZeroU64, u32)> {
-    let directory = NonZeroU64::new(records::split(key.value())?.1);
-    Ok((
-        directory.ok_or_else(|| damaged("a link has no directory"))?,
-        records::decode(count.value())?,
-    ))
 }

@@ -15,11 +15,11 @@ use super::{
     records::{Block, Time},
 };
 
-/// The pages that those replace should fit in the reserve.
+/// Few enough that the pages which these commits replace should fit in the reserve.
 const MAX_UNSYNCED_COMMITS: u32 = 64;
-/// Of blocks that wait for a sync to be used again.
+/// A sync is due once this many bytes of dropped blocks wait for it to be used again.
 const MAX_DROPPED_BYTES: u64 = 32 << 20;
-/// Of vacant pages, what commits need for their copies.
+/// The part of the vacant pages that is left for the copies that each commit makes.
 const TURNOVER_BYTES: u64 = 256 << 10;
 
 /// Held by each reader. A durable commit that drops blocks starts a new one.
@@ -27,7 +27,7 @@ pub struct Epoch;
 
 pub struct Writer {
     container: Arc<Container>,
-    /// Of the change under way, or else of the last.
+    /// The time of the change under way, or else of the last.
     pub now: Time,
     change: Change,
     /// What the index has on the disk and does not use, as far as that is known.

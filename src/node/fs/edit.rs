@@ -281,3 +281,44 @@ impl Edit<'_, '_> {
         self.add_name(to.directory.handle, &to.name, &mut object)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::node::{
+        Volume,
+        storage::{
+            records::{Label, grant},
+            store::{Store, Sync},
+        },
+    };
+
+    #[test]
+    fn a_file_takes_65_000_names_and_another_only_after_it_has_lost_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("v");
+        let label = Label { id: [0; 16], ledger: "default".into(), owner: "v".into() };
+        Store::create(&path, &label).unwrap();
+        let volume = Volume::open(&path).unwrap();
+        volume.store_root(grant(1, 1).unwrap()).unwrap();
+        // In one change, since each would wait for a sync.
+        let linked = volume.change(Sync::Now, |edit| {
+            let root = edit.tables.object(edit.tables.root)?;
+            let mut file = Object::new(grant(2, 1).unwrap(), Kind::File, [0; 2], edit.now);
+            edit.add_name(root.handle, b"0", &mut file)?;
+            for n in 1..65_000 {
+                let place = edit.tables.place(root.clone(), n.to_string().as_bytes())?;
+                edit.link(&mut file, &place)?;
+            }
+            Ok(())
+        });
+        linked.unwrap();
+
+        assert_eq!(volume.hard_link("0", "more").unwrap_err().kind(), ErrorKind::TooManyLinks);
+        volume.rename("1", "renamed", Existing::Refuse).unwrap();
+        volume.remove("2").unwrap();
+        volume.hard_link("0", "more").unwrap();
+        assert_eq!(volume.metadata("more").unwrap().links, 65_000);
+        assert_eq!(volume.check().unwrap().files, 1);
+    }
+}

@@ -126,3 +126,59 @@ async fn read_calls(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::{io::DuplexStream, task::JoinHandle, time::Instant};
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const BUFFER_BYTES: usize = 64;
+
+    /// The client's end of a connection whose every reply has `reply_bytes`, and the server's task.
+    fn connect(reply_bytes: usize) -> (DuplexStream, JoinHandle<io::Result<()>>) {
+        let (client, server) = tokio::io::duplex(BUFFER_BYTES);
+        let (from, to) = tokio::io::split(server);
+        let answer = move |_: Call, slot: ReplySlot| drop(slot.send(vec![0; reply_bytes]));
+        (client, tokio::spawn(exchange(from, to, answer)))
+    }
+
+    async fn call_null(client: &mut DuplexStream) {
+        let words = [LAST_FRAGMENT | 40, 1, 0, 2, 100_003, 3, 0, 0, 0, 0, 0];
+        client.write_all(&words.map(u32::to_be_bytes).concat()).await.unwrap();
+    }
+
+    /// Returns how the server's task ended, and after how many seconds.
+    async fn end_of(server: JoinHandle<io::Result<()>>) -> (Result<(), io::ErrorKind>, u64) {
+        let start = Instant::now();
+        let outcome = timeout(3600 * SECOND, server).await.expect("it stays open").unwrap();
+        (outcome.map_err(|error| error.kind()), start.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_is_closed_six_minutes_after_its_last_whole_call() {
+        let (mut client, server) = connect(4);
+        for _ in 0..2 {
+            sleep(359 * SECOND).await;
+            call_null(&mut client).await;
+            client.read_u32().await.unwrap();
+        }
+        sleep(60 * SECOND).await;
+        client.write_u32(LAST_FRAGMENT | 40).await.unwrap();
+        assert_eq!(end_of(server).await, (Ok(()), 300));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_is_closed_when_a_reply_is_not_taken_for_thirty_seconds() {
+        let mut reply = [0; 2 * BUFFER_BYTES];
+        let (mut client, server) = connect(reply.len());
+        for _ in 0..2 {
+            call_null(&mut client).await;
+            sleep(29 * SECOND).await;
+            client.read_exact(&mut reply).await.unwrap();
+        }
+        call_null(&mut client).await;
+        assert_eq!(end_of(server).await, (Err(io::ErrorKind::TimedOut), 30));
+    }
+}

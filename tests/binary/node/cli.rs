@@ -127,7 +127,9 @@ fn rm_and_mv_work_without_the_ledger_which_hears_of_it_later() {
 fn a_command_takes_few_more_handles_than_it_uses_and_none_if_they_are_too_few() {
     let rig = Rig::new("--ranges 1-1000");
     fs::create_dir(rig.path("many")).unwrap();
-    (0..1000).for_each(|n| fs::write(rig.path(&format!("many/{n}")), "").unwrap());
+    for n in 0..1000 {
+        fs::write(rig.path(&format!("many/{n}")), "").unwrap();
+    }
     symlink("nowhere", rig.path("many/link")).unwrap();
     rig.node("put many/0 /d/link --volume v --owner v").ok();
     rig.node("put many/1 --volume v").ok();

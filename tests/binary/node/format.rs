@@ -77,7 +77,7 @@ fn a_damaged_volume_gives_the_right_bytes_or_an_error() {
         );
         match round % 3 {
             0 => bytes[at] ^= 1 << rng.random_range(0..8),
-            1 => bytes[at..].iter_mut().take(512).for_each(|byte| *byte = 0),
+            1 => bytes[at..sound.len().min(at + 512)].fill(0),
             _ => bytes.truncate(at),
         }
         fs::write(rig.path("damaged"), &bytes).unwrap();

@@ -27,7 +27,9 @@ fn a_full_disk_refuses_writes_until_something_is_deleted() {
     };
     let fitted = fill("old");
     assert!(fitted >= 10 && volume.read("old0").unwrap() == bytes, "{fitted}");
-    (0..4).for_each(|n| volume.remove(format!("old{}", 2 * n)).unwrap());
+    for n in 0..4 {
+        volume.remove(format!("old{}", 2 * n)).unwrap();
+    }
     let more = fill("new");
     assert!(more >= 3 && volume.check().unwrap().files as usize == fitted - 4 + more, "{more}");
 }

@@ -29,7 +29,9 @@ fn without_the_ledger_all_goes_on_until_the_pool_is_dry_and_deletes_are_freed_la
     rig.kill_ledger();
     volume.remove("1").unwrap();
     // What is refused gives its handle back.
-    (0..50).for_each(|_| assert!(volume.create_dir_all(format!("d/{}", "n".repeat(256))).is_err()));
+    for _ in 0..50 {
+        assert!(volume.create_dir_all(format!("d/{}", "n".repeat(256))).is_err());
+    }
     let made = (0..).map_while(|n| volume.write(format!("new-{n}"), "x").ok()).count();
     assert_eq!(made, 20 - 2, "a block is a sixteenth of the ledger");
     assert_eq!(failure(volume.create_dir("d")), Some(NotConnected));
@@ -94,8 +96,9 @@ fn two_volumes_on_a_small_ledger_never_share_a_handle() {
         let volume = &volumes[round % 2];
         drop(volume.remove_all("/d"));
         volume.free_deleted().and_then(|()| volume.build("/d", &files(15))).unwrap();
-        let new = volume.read_dir("/d").unwrap().map(|entry| entry.unwrap().metadata.id);
-        new.for_each(|id| assert!(lives.insert(id)));
+        for entry in volume.read_dir("/d").unwrap() {
+            assert!(lives.insert(entry.unwrap().metadata.id));
+        }
         let [first, second] = volumes.each_ref().map(ids);
         assert!(first.iter().all(|a| second.iter().all(|b| a.first() != b.first())));
     }

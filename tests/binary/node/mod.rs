@@ -164,7 +164,9 @@ fn picture(volume: &Volume, top: &str) -> Picture {
                     .into(),
                 _ => Vec::new(),
             };
-            left.extend((kind == Kind::Directory).then(|| path.clone()));
+            if kind == Kind::Directory {
+                left.push(path.clone());
+            }
             assert!(all.insert(path, (kind, entry.metadata.mode, bytes)).is_none());
         }
     }
@@ -187,7 +189,7 @@ fn real_picture(top: &Path) -> Picture {
     entries.map(describe).collect()
 }
 
-/// Of every object, lowest handle first.
+/// The id of every object, lowest handle first.
 fn ids(volume: &Volume) -> Vec<Grant> {
     let paths = picture(volume, "/").into_keys().chain(["/".into()]);
     let mut ids: Vec<Grant> = paths.map(|path| volume.symlink_metadata(path).unwrap().id).collect();

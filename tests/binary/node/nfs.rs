@@ -56,7 +56,11 @@ fn a_deleted_objects_handle_is_stale_also_once_its_number_is_used_again() {
     until("the number to come back", || {
         mount.remove(&root, "f").unwrap();
         assert_eq!(mount.attributes(&old).err(), Some(Some(NFS3ERR_STALE)));
-        until("a free handle", || mount.create(&root, "f").map(|made| new = made).is_ok());
+        until("a free handle", || {
+            let Ok(made) = mount.create(&root, "f") else { return false };
+            new = made;
+            true
+        });
         mount.attributes(&new).unwrap().fileid == number
     });
     mount.write(&new, 0, b"new").unwrap();

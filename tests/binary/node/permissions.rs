@@ -19,7 +19,7 @@ fn owner(uid: Option<u32>, gid: Option<u32>) -> sattr3 {
     sattr3 { uid, gid, ..sattr3::default() }
 }
 
-fn standing(mount: &mut Mount, object: &Fh) -> (u32, u32, u32) {
+fn ids_and_mode(mount: &mut Mount, object: &Fh) -> (u32, u32, u32) {
     mount.attributes(object).map(|it| (it.uid, it.gid, it.mode)).unwrap()
 }
 
@@ -29,21 +29,21 @@ fn a_new_object_is_its_makers_and_has_the_mode_that_was_asked_for() {
     let node = rig.serve("--volume v");
     let (top, [mut root, mut one, mut two]) = users(&node);
     let private = one.mkdir_with(&top, "private", mode(0o700)).unwrap();
-    assert_eq!(standing(&mut one, &private), (1, 10, 0o700));
+    assert_eq!(ids_and_mode(&mut one, &private), (1, 10, 0o700));
     let of_root =
         createhow3::GUARDED(sattr3 { mode: Nfs3Option::Some(0o4755), ..owner(Some(0), Some(0)) });
     let file = one.create_as(&top, "f", of_root).unwrap();
-    assert_eq!(standing(&mut one, &file), (1, 10, 0o4755));
+    assert_eq!(ids_and_mode(&mut one, &file), (1, 10, 0o4755));
 
     let shared = root.mkdir_with(&top, "shared", owner(None, Some(11))).unwrap();
     root.set(&shared, mode(0o2777)).unwrap();
     let inner = two.mkdir(&shared, "d").unwrap();
-    assert_eq!(standing(&mut two, &inner), (2, 11, 0o2755));
+    assert_eq!(ids_and_mode(&mut two, &inner), (2, 11, 0o2755));
     for (mount, name, expected) in
         [(&mut one, "1", (1, 11, 0o2755)), (&mut two, "2", (2, 11, 0o755))]
     {
         let file = mount.create_as(&shared, name, createhow3::GUARDED(mode(0o2755))).unwrap();
-        assert_eq!(standing(mount, &file), expected);
+        assert_eq!(ids_and_mode(mount, &file), expected);
     }
     let device =
         mknoddata3::NF3CHR(devicedata3 { dev_attributes: mode(0o666), spec: Default::default() });
@@ -115,17 +115,17 @@ fn only_an_owner_sets_attributes_and_set_id_bits_go_with_a_write_or_a_new_owner(
     two.set(&file, touch(set_mtime::SET_TO_SERVER_TIME)).unwrap();
     for way in 0..4 {
         one.set(&file, mode(0o6777)).unwrap();
-        assert_eq!(standing(&mut one, &file).2, 0o6777);
+        assert_eq!(ids_and_mode(&mut one, &file).2, 0o6777);
         let used = match way {
             0 => two.write(&file, 0, b"x"),
             1 => one.set(&file, sattr3 { size: Nfs3Option::Some(0), ..sattr3::default() }),
             2 => one.set(&file, owner(Some(1), Some(11))),
             _ => root.set(&file, owner(None, Some(20))),
         };
-        assert_eq!((used, standing(&mut one, &file).2), (Ok(()), 0o777), "{way}");
+        assert_eq!((used, ids_and_mode(&mut one, &file).2), (Ok(()), 0o777), "{way}");
     }
     one.set(&file, mode(0o6777)).and(root.write(&file, 0, b"x")).unwrap();
-    assert_eq!(standing(&mut one, &file), (1, 20, 0o4777), "it is not in that group");
+    assert_eq!(ids_and_mode(&mut one, &file), (1, 20, 0o4777), "it is not in that group");
 }
 
 #[test]
@@ -150,7 +150,7 @@ fn a_call_with_no_user_is_anonymous_and_so_is_root_if_it_is_squashed() {
     let secret = root.create_as(&top, "secret", createhow3::GUARDED(mode(0o660))).unwrap();
     let mut nobody = Caller::user(&[]).resume(&node.address, &top);
     let file = nobody.create(&top, "f").unwrap();
-    assert_eq!(standing(&mut nobody, &file), (65_534, 65_534, 0o644));
+    assert_eq!(ids_and_mode(&mut nobody, &file), (65_534, 65_534, 0o644));
     node.kill();
 
     let node = rig.serve("--volume v --root-squash --anon-uid 7 --anon-gid 8");
@@ -160,6 +160,6 @@ fn a_call_with_no_user_is_anonymous_and_so_is_root_if_it_is_squashed() {
         let mut mount = Caller::user(ids).resume(&node.address, &top);
         assert_eq!(mount.read_all(&secret).map(drop), ACCES);
         let file = mount.create(&top, &format!("{ids:?}")).unwrap();
-        assert_eq!(standing(&mut mount, &file), (expected.0, expected.1, 0o644));
+        assert_eq!(ids_and_mode(&mut mount, &file), (expected.0, expected.1, 0o644));
     }
 }

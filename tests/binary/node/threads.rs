@@ -15,7 +15,12 @@ use super::*;
 fn race<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
     let (start, work) = (&Barrier::new(count), &work);
     thread::scope(|scope| {
-        let spawn = |index| scope.spawn(move || (start.wait(), work(index)).1);
+        let spawn = |index| {
+            scope.spawn(move || {
+                start.wait();
+                work(index)
+            })
+        };
         (0..count).map(spawn).collect_vec().into_iter().map(|it| it.join().unwrap()).collect()
     })
 }
@@ -94,10 +99,9 @@ fn opposing_moves_neither_deadlock_nor_lose_anything() {
     let volumes = [rig.volume("v"), rig.volume("w")];
     let inside = Tree::new().file("f", "text");
     volumes[0].build("/", &Tree::new().dir("a", inside.clone()).dir("b", inside.clone())).unwrap();
-    volumes
-        .iter()
-        .enumerate()
-        .for_each(|(n, it)| it.build(format!("/guest-{n}"), &inside).unwrap());
+    for (n, volume) in volumes.iter().enumerate() {
+        volume.build(format!("/guest-{n}"), &inside).unwrap();
+    }
     race(4, |thread| {
         let (n, [own, other]) = (thread % 2, if thread % 2 == 0 { ["a", "b"] } else { ["b", "a"] });
         for _ in 0..100 {

@@ -121,7 +121,9 @@ fn times_follow_changes_and_a_copy_keeps_them() {
     }
     assert_eq!(volume.metadata("/e").unwrap().uid, 7, "that of the directory that it was made in");
 
-    ["/d", "/d/f"].iter().for_each(|path| volume.set_attributes(path, old).unwrap());
+    for path in ["/d", "/d/f"] {
+        volume.set_attributes(path, old).unwrap();
+    }
     volume.copy("/d", "/c", Refuse).unwrap();
     for copy in ["/c", "/c/f"].map(|path| volume.metadata(path).unwrap()) {
         assert_eq!((copy.modified, copy.uid, copy.gid, copy.mode), (long_ago, 7, 8, 0o4750));

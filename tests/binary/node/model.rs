@@ -23,7 +23,7 @@ fn some_size(rng: &mut StdRng) -> u64 {
     match rng.random_range(0..4) {
         0 => rng.random_range(0..100),
         1 => rng.random_range(0..200_000),
-        _ => (rng.random_range(0..3) * 65_472 + rng.random_range(0..3_u64)).saturating_sub(1),
+        _ => (rng.random_range(0..3) * 65_536 + rng.random_range(0..3_u64)).saturating_sub(1),
     }
 }
 

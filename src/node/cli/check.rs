@@ -1,4 +1,4 @@
-//! `check`.
+//! `check`: verifying a volume, and comparing it with its ledger.
 
 use std::io::{self, Write};
 
@@ -8,7 +8,10 @@ use serde_json::json;
 use super::options::{Remote, VolumeFile};
 use crate::{
     console::{Format, counted, facts, progress},
-    node::{about, handles::attach::Purpose},
+    node::{
+        About, Volume, about,
+        handles::{attach::Purpose, errors::is_outage},
+    },
 };
 
 #[derive(Args)]
@@ -23,14 +26,29 @@ pub struct Check {
 }
 
 impl Check {
+    /// How many handles the ledger holds for a sound volume beyond its objects. `None` with no `--server`.
+    fn unused_handles(&self, volume: &Volume) -> io::Result<Option<u64>> {
+        if self.remote.server.is_none() {
+            return Ok(None);
+        }
+        let compared = self.remote.connect().and_then(|client| {
+            volume.compare(Purpose::OneCommand, &client.ledger(volume.ledger()))
+        });
+        match compared {
+            Ok(reconciled) => Ok(Some(reconciled.freed)),
+            Err(error) if is_outage(&error) => {
+                let verdict = "the volume is sound, but was not compared with its ledger";
+                Err(io::Error::new(error.kind(), About(verdict.into(), error)))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     pub fn run(self) -> io::Result<()> {
         let volume = self.volume.open_read_only()?;
         let bar = progress("checking", "", None);
         let space = volume.check().map_err(about(&self.volume.path))?;
-        let compare = |_| {
-            volume.compare(Purpose::OneCommand, &self.remote.connect()?.ledger(volume.ledger()))
-        };
-        let unused = self.remote.server.as_ref().map(compare).transpose()?.map(|it| it.freed);
+        let unused = self.unused_handles(&volume)?;
         drop(bar);
 
         let counts = [

@@ -111,6 +111,7 @@ fn rm_and_mv_work_without_the_ledger_which_hears_of_it_later() {
         "{removed:?}"
     );
     rig.node("put tree --volume v --timeout 100ms").fails(3, "cannot reach");
+    rig.node("check --volume v --timeout 100ms").fails(3, "the volume is sound, but");
     rig.start_ledger();
     assert!(rig.node("check --volume v").ok().contains("holds 3 handles more"));
     drop(rig.reopen("v"));

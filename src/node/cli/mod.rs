@@ -9,10 +9,11 @@ mod paths;
 mod put;
 mod serve;
 mod transfer;
+mod usage;
 
 use std::{io, process::ExitCode, sync::atomic::AtomicBool};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use super::handles::errors::is_outage;
 use crate::console;
@@ -47,7 +48,9 @@ pub fn main() -> ExitCode {
     // A limit on the size of files is then a full disk, and not the end of the process.
     static IS_OVER_THE_LIMIT: AtomicBool = AtomicBool::new(false);
     drop(signal_hook::flag::register(signal_hook::consts::SIGXFSZ, &IS_OVER_THE_LIMIT));
-    let outcome = match Command::parse() {
+    let command = Command::try_parse()
+        .unwrap_or_else(|error| usage::name_empty_variable(error, &Command::command()).exit());
+    let outcome = match command {
         Command::Serve(command) => command.run(),
         Command::Ls(command) => command.run(),
         Command::Put(command) => command.run(),

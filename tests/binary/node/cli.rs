@@ -224,3 +224,17 @@ fn a_node_needs_only_its_own_owner_and_the_keys() {
         mount.create(&mount.root.clone(), name).unwrap();
     }
 }
+
+#[test]
+fn an_empty_variable_is_named_and_not_only_its_flag() {
+    let folder = tempfile::tempdir().unwrap();
+    for (arguments, variable) in [
+        ("ls", "TROVE_NODE_VOLUME"),
+        ("serve --volume v --listen nowhere", "TROVE_NODE_ROOT_SQUASH"),
+        ("serve --volume v --listen nowhere", "TROVE_NODE_ANON_UID"),
+    ] {
+        let mut command = command_of(env!("CARGO_BIN_EXE_trove-node"), arguments);
+        let ended = run(command.current_dir(&folder).env(variable, ""));
+        ended.fails(2, &format!("{variable} is set and empty"));
+    }
+}

@@ -46,7 +46,7 @@ impl<'a> Reader<'a> {
     pub fn skip_below(&mut self, handle: u64) {
         loop {
             // Most runs are three single bytes. This scan is most of the cost of an edit.
-            while let [gap @ ..0x80, span @ ..0x80, zigzag @ ..0x80, ref rest @ ..] = *self.bytes {
+            while let [gap @ 0..0x80, span @ 0..0x80, zigzag @ 0..0x80, ref rest @ ..] = *self.bytes {
                 let last = self.base.last + u64::from(gap) + u64::from(span);
                 if last >= handle {
                     return;
@@ -64,7 +64,7 @@ impl<'a> Reader<'a> {
     pub fn longest(mut self) -> u64 {
         let mut longest = 0;
         loop {
-            while let [..0x80, span @ ..0x80, ..0x80, ref rest @ ..] = *self.bytes {
+            while let [0..0x80, span @ 0..0x80, 0..0x80, ref rest @ ..] = *self.bytes {
                 (longest, self.bytes) = (longest.max(u64::from(span) + 1), rest);
             }
             let [Some(_), Some(span), Some(_)] = [(); 3].map(|()| self.varint()) else {

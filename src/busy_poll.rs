@@ -2,7 +2,7 @@
 
 use std::{thread, time::Duration};
 
-/// Timers wait meanwhile.
+/// Timers are held up while a thread polls, so it must not poll for long.
 const LONGEST: Duration = Duration::from_millis(10);
 
 /// On one processor, polling would only hold up whatever it is waiting for.

@@ -63,7 +63,7 @@ pub enum Event {
     Command(Option<Command>),
     Folded(Result<Folded, Error>),
     LeaderChanged,
-    /// A follower has no batches, between which a leader merges.
+    /// A leader merges rotated lists as it makes batches. A follower has none, so it needs this.
     MayMerge,
 }
 
@@ -105,7 +105,7 @@ impl Committer for Replicated {
         }
         Ok(match before == (self.own_term, self.machine.applied.entry) {
             _ if self.is_closing => Prepared::Closing,
-            true => Prepared::AsItWas,
+            true => Prepared::Unchanged,
             false => Prepared::Changed,
         })
     }
@@ -128,7 +128,7 @@ impl Committer for Replicated {
     async fn handle(&mut self, event: Event) -> Result<(), Error> {
         match event {
             Event::Command(command) => self.run_command(command).await?,
-            Event::Folded(folded) => self.store().write(|store| store.end_fold(folded?))?,
+            Event::Folded(folded) => self.store().end_fold(folded)?,
             Event::LeaderChanged => {}
             Event::MayMerge => self.machine.merge_slice(),
         }
@@ -164,12 +164,13 @@ impl Committer for Replicated {
         Ok(Ok(()))
     }
 
-    async fn close(mut self) -> Result<(), Error> {
+    async fn close(self) -> Result<(), Error> {
         // A single server's store that has founded nothing stays what it was.
-        if self.background.settle(self.log.store()).await? && self.identity.is_some() {
-            self.begin_fold()?;
-        }
-        self.background.close().await
+        let begin_fold = || match self.identity {
+            Some(_) => self.log.begin_fold(self.identity, self.machine.snapshot()),
+            None => Ok(None),
+        };
+        self.background.close(self.log.store(), begin_fold).await
     }
 }
 
@@ -263,14 +264,16 @@ impl Replicated {
         let epoch = self.machine.epoch;
         match command {
             Some(Command::Apply(entries, done)) => {
-                entries.into_iter().try_for_each(|entry| self.machine.apply(entry))?;
-                self.publish(epoch);
+                for entry in entries {
+                    self.machine.apply(entry)?;
+                }
+                self.note_applied(epoch);
                 let _ = done.send(());
             }
             Some(Command::GetSnapshot(done)) => drop(done.send(self.machine.snapshot())),
             Some(Command::Install(snapshot, done)) => {
                 self.machine.install(*snapshot);
-                self.publish(epoch);
+                self.note_applied(epoch);
                 self.fold_now(done).await?;
             }
             Some(Command::Join(identity, founding, done)) => {
@@ -287,8 +290,8 @@ impl Replicated {
         Ok(())
     }
 
-    /// Follows up what has been applied since `epoch`.
-    fn publish(&mut self, epoch: u64) {
+    /// Brings the clock and the retired node ids in step with what was applied since `epoch`.
+    fn note_applied(&mut self, epoch: u64) {
         if self.machine.epoch != epoch {
             self.clock = Some(self.machine.stored_time.into());
         }
@@ -314,7 +317,7 @@ impl Replicated {
         Ok(true)
     }
 
-    /// Says when sled has the state as it is now.
+    /// Folds the state as it is now, and answers `done` once sled has it.
     async fn fold_now(&mut self, done: oneshot::Sender<()>) -> Result<(), Error> {
         let mut has_begun = false;
         while !has_begun || self.background.is_folding() {
@@ -326,7 +329,7 @@ impl Replicated {
                 }
             }
             tokio::select! {
-                folded = self.background.next() => self.log.store().write(|it| it.end_fold(folded?))?,
+                folded = self.background.next() => self.store().end_fold(folded)?,
                 // A fold waits for as long as the disk is full. Raft sends nothing else meanwhile.
                 command = self.channels.commands.recv() => match command {
                     Some(Command::GetSnapshot(reply)) => drop(reply.send(self.machine.snapshot())),

@@ -9,13 +9,13 @@ use std::sync::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
+use openraft::raft::AppendEntriesResponse;
 use tokio::sync::Mutex;
 
 use super::{
-    Leader, Types,
+    Leader,
     member::LocalMember,
-    transport::{Peer, PeerChannel, Stub},
+    transport::{Peer, PeerChannel, Stub, empty_append},
     wire::RaftRequest,
 };
 use crate::{engine::Views, store::codec};
@@ -64,16 +64,11 @@ impl Confirmations {
             .vote()
             .filter(|it| it.is_committed() && it.leader_id.node_id == member.node)?;
         let (cluster, membership) = (member.cluster_id()?, member.membership());
-        let heartbeat = AppendEntriesRequest::<Types> {
-            vote,
-            prev_log_id: None,
-            entries: vec![],
-            leader_commit: None,
-        };
+
         let envelope = RaftRequest {
             cluster_id: cluster.into(),
             format_version: member.format().0,
-            body: codec::encoded(&heartbeat).into(),
+            body: codec::encoded(&empty_append(vote, None)).into(),
             only_confirms: true,
             ..RaftRequest::default()
         };

@@ -1,6 +1,6 @@
 //! Passing leadership to another member without waiting for an election timeout.
 //!
-//! The leader ends its batch and begins no other. Once its successor has the whole log, that stands
+//! The leader ends its batch and begins no other. Once its successor has the whole log, it stands
 //! at once, and the others vote although they have just heard a leader. Calls are held meanwhile.
 
 use std::{cmp::Reverse, sync::Arc, time::Duration};
@@ -19,9 +19,10 @@ use super::{
 };
 use crate::{engine::Failure, store::codec};
 
-/// For the successor to come near, and again for it to take over, beyond round trips and syncs.
+/// How long the successor has to catch up, and again to take over, beyond round trips and syncs.
 pub const STEP_LIMIT: Duration = Duration::from_secs(2);
-/// After the first fit member has answered, for a better one to. A frozen one delays it no longer.
+/// How long to wait for a better successor once a fit one has answered. So a frozen member delays
+/// a handover by no more than this.
 const CHOICE_WAIT: Duration = Duration::from_millis(50);
 
 pub struct Successor {
@@ -31,7 +32,7 @@ pub struct Successor {
 
 fn refuse<T>(to: Option<u64>, why: &str) -> Result<T, Refused> {
     let whom = to.map(|id| format!(" to member {id}")).unwrap_or_default();
-    Err(Refused::AsThingsStand(format!("leadership cannot be handed over{whom}: {why}")))
+    Err(Refused::Precondition(format!("leadership cannot be handed over{whom}: {why}")))
 }
 
 fn obstacle(member: &LocalMember, report: &Report) -> Option<&'static str> {
@@ -94,13 +95,13 @@ pub async fn run(
     let (to, work) = (Some(peer.id), member.election_work() + peer.round_trip() * 2);
     let limit = STEP_LIMIT + work * 2;
     // Before any call is held, so that a member that is far behind costs the callers nothing.
-    if timeout(limit, has_whole_log(member, raft, peer.id)).await.is_err() {
+    if timeout(limit, until_caught_up(member, raft, peer.id)).await.is_err() {
         return refuse(to, "it is still catching up");
     }
     let _yielding = member.leadership.begin_yielding(term).ok_or(Failure::NoLeader)?;
     let hand_over = async {
         commands.ask(Command::FinishBatch).await.map_err(|_| "this member is stopping")?;
-        has_whole_log(member, raft, peer.id).await;
+        until_caught_up(member, raft, peer.id).await;
         let envelope = RaftRequest {
             cluster_id: report.cluster_id,
             store_id: report.store_id,
@@ -134,7 +135,7 @@ pub async fn run(
 }
 
 /// Waits until the member has all that the log has now.
-async fn has_whole_log(member: &LocalMember, raft: &Raft, id: u64) {
+async fn until_caught_up(member: &LocalMember, raft: &Raft, id: u64) {
     let last = member.log.last();
     let has_it = |it: &Metrics| it.replication.as_ref().and_then(|it| *it.get(&id)?) >= last;
     drop(raft.metrics().wait_for(has_it).await);

@@ -5,8 +5,9 @@ use tokio::time::sleep;
 
 use super::{End, Metrics, Raft, member::LocalMember, timers::HEARTBEAT};
 
-/// The log that memory keeps for followers that are behind, and the most for one that is catching up.
+/// How much of the log memory keeps for followers that are behind.
 pub const KEPT_BYTES: u64 = 8 << 20;
+/// It keeps up to this much while a follower is catching up.
 const MAX_KEPT_BYTES: u64 = 256 << 20;
 
 /// Returns only if the member cannot go on.

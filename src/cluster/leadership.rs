@@ -5,7 +5,8 @@ use std::{mem, ops::Range, sync::Mutex, time::Duration};
 use openraft::ServerState;
 use tokio::{sync::watch, time::Instant};
 
-use super::{Metrics, lock, timers::Timers};
+use super::{Metrics, timers::Timers};
+use crate::sync::lock;
 
 /// Updates come at every heartbeat, so a gap this long between two is a pause of this member.
 const OWN_PAUSE: Duration = Duration::from_millis(500);
@@ -37,7 +38,7 @@ impl Leader {
 }
 
 /// What an update has to know beyond what Raft says.
-pub trait Standing {
+pub trait Health {
     /// A leader that is not fit falls silent, so that another takes over.
     fn is_fit(&self) -> bool;
     /// Whether a majority has answered within `limit`, or its election is as recent.
@@ -59,7 +60,7 @@ pub struct Leadership {
     started: Instant,
     /// The last word from a leader.
     contact: Mutex<Option<Instant>>,
-    /// The latest since there was a leader.
+    /// The latest election, until there is a leader.
     election: Mutex<Option<Election>>,
     /// The term in which this member is fit to lead, and since when.
     elected: Mutex<Option<(u64, Instant)>>,
@@ -126,7 +127,7 @@ impl Leadership {
         lock(&self.contact).unwrap_or(self.started)
     }
 
-    /// While it does, it gives no vote.
+    /// Whether it leads, or has just heard from a leader. It gives no vote meanwhile.
     pub fn has_lease(&self) -> bool {
         self.is_here() || self.last_contact().elapsed() < self.timers().lease()
     }
@@ -161,7 +162,7 @@ impl Leadership {
     }
 
     /// Works out who leads.
-    pub fn update(&self, metrics: &Metrics, member: &impl Standing) {
+    pub fn update(&self, metrics: &Metrics, member: &impl Health) {
         let (mut elected, term) = (lock(&self.elected), metrics.current_term);
         let since = elected.filter(|&(known, _)| known == term).unwrap_or((term, Instant::now()));
         *elected = (metrics.state == ServerState::Leader && member.is_fit()).then_some(since);
@@ -206,7 +207,7 @@ mod tests {
 
     struct Near;
 
-    impl Standing for Near {
+    impl Health for Near {
         fn is_fit(&self) -> bool {
             true
         }

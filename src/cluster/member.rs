@@ -15,7 +15,7 @@ use tokio::{sync::watch, time::Instant};
 
 use super::{
     LogId, Raft, StoredMembership,
-    leadership::{Leadership, Standing},
+    leadership::{Health, Leadership},
     storage::RaftLog,
     transport::{Peers, Survey},
     wire::{self, EntryId, Report},
@@ -27,11 +27,11 @@ use crate::{
 
 pub struct LocalMember {
     pub node: u64,
-    /// Of this member's own store.
+    /// The id of this member's own store.
     pub store: StoreId,
-    /// Whether that was a single server's when it was opened.
+    /// Whether that store was a single server's when it was opened.
     pub had_data: bool,
-    /// The newest that its options allow a new cluster.
+    /// The newest format that its options allow a new cluster.
     pub founding_format: FormatVersion,
     /// The store id that clients know every member by, once this one has joined.
     pub cluster: OnceLock<StoreId>,
@@ -89,6 +89,7 @@ impl LocalMember {
         self.log.format()
     }
 
+    /// Whether it could lead: its disk has room, and it has not resigned.
     pub fn is_fit(&self) -> bool {
         self.log.store().room() != Room::DiskFull && !self.has_resigned.load(Relaxed)
     }
@@ -213,7 +214,7 @@ impl LocalMember {
         self.ask_others(wait).collect().await
     }
 
-    /// Whether it comes from the store that has that node id in this cluster.
+    /// Whether a report comes from the store that has that node id in this cluster.
     pub fn is_fellow(&self, report: &Report) -> bool {
         let store = self.membership().membership().get_node(&report.node_id).map(|info| info.store);
         self.cluster_id().is_some_and(|id| report.cluster_id == id.0[..])
@@ -235,7 +236,7 @@ impl LocalMember {
     }
 }
 
-impl Standing for LocalMember {
+impl Health for LocalMember {
     fn is_fit(&self) -> bool {
         self.is_fit()
     }

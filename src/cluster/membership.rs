@@ -21,17 +21,20 @@ use super::{
 };
 use crate::{engine::Failure, ledger::FormatVersion, store::StoreId};
 
-/// Their ids are kept for good.
+/// The node ids of removed members are kept for good, so there is a limit on them.
 const MAX_RETIRED: usize = 4096;
-/// For a server that is to be added to answer at all, which is less than a call waits by default.
+/// How long a server that is being added has to answer at all. It is less than a call's default
+/// deadline.
 const FIRST_REPORT_WAIT: Duration = Duration::from_secs(20);
 const SETTLE_EVERY: Duration = Duration::from_millis(100);
 
 pub const NO_SUCH_MEMBER: &str = "there is no such member; see `trove-ledger cluster status`";
 
+/// Why a change of members, a handover or an upgrade was not made.
 pub enum Refused {
     Invalid(String),
-    AsThingsStand(String),
+    /// The request is valid, but the cluster is in no state for it.
+    Precondition(String),
     /// The format cannot be raised, because of these members.
     Upgrade(String),
     /// The format has no learners.
@@ -46,9 +49,19 @@ impl From<Failure> for Refused {
 }
 
 /// A joining member gets its vote once it has taken, in good time, all that the log had at `since`.
-struct Round {
+struct CatchUpRound {
     last_index: u64,
     since: Instant,
+}
+
+/// Returns once a majority has confirmed this leader, and it has applied every earlier change.
+async fn confirm_leadership(raft: &Raft) -> Result<(), Refused> {
+    raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+    Ok(())
+}
+
+fn cannot_be(changed: &str, id: u64, why: &str) -> Result<(), Refused> {
+    Err(Refused::Precondition(format!("member {id} cannot be {changed}: {why}")))
 }
 
 pub struct MembershipChanges {
@@ -98,9 +111,7 @@ impl MembershipChanges {
     /// Returns once the member has caught up, and votes unless it `is_learner`.
     pub async fn add(&self, id: u64, address: String, is_learner: bool) -> Result<(), Refused> {
         check_member(id, &address).map_err(Refused::Invalid)?;
-        let refuse = |why: String| {
-            Err(Refused::AsThingsStand(format!("member {id} cannot be added: {why}")))
-        };
+        let refuse = |why: String| cannot_be("added", id, &why);
         self.leading(async |raft| {
             if is_learner && self.member.format() == FormatVersion::FIRST {
                 return Err(Refused::NeedsUpgrade);
@@ -123,7 +134,7 @@ impl MembershipChanges {
                 }
             };
             let turn = self.changing.lock().await;
-            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            confirm_leadership(raft).await?;
             let membership = self.member.membership();
             check_id()?;
             if let Some(why) = report.too_old_for(self.member.format()) {
@@ -168,12 +179,10 @@ impl MembershipChanges {
 
     /// Gives a learner its vote, and returns once it has that.
     pub async fn promote(&self, id: u64) -> Result<(), Refused> {
-        let refuse = |why: &str| {
-            Err(Refused::AsThingsStand(format!("member {id} cannot be promoted: {why}")))
-        };
+        let refuse = |why: &str| cannot_be("promoted", id, why);
         self.leading(async |raft| {
             let turn = self.changing.lock().await;
-            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            confirm_leadership(raft).await?;
             match self.member.membership().membership().get_node(&id).cloned() {
                 None => return refuse(NO_SUCH_MEMBER),
                 Some(info) if info.is_learner => {
@@ -198,7 +207,7 @@ impl MembershipChanges {
             // The turn waits out a promotion that is under way.
             let turn = self.changing.lock().await;
             let Some(info) = self.member.membership().membership().get_node(&id).cloned() else {
-                return Err(Refused::AsThingsStand(format!(
+                return Err(Refused::Precondition(format!(
                     "member {id} was removed while it caught up"
                 )));
             };
@@ -212,7 +221,8 @@ impl MembershipChanges {
         }
     }
 
-    /// On an idle cluster, a member that died just after catching up lacks no entry either.
+    /// Asks a member whether it can take a vote. The log cannot tell: on an idle cluster, one that
+    /// died just after catching up lacks no entry either.
     async fn is_ready(&self, id: u64, info: &MemberInfo) -> Result<(), String> {
         let report = self.member.peers.get(id, &info.address).report(REPORT_WAIT).await?;
         match report.problem() {
@@ -227,10 +237,7 @@ impl MembershipChanges {
     pub async fn transfer(&self, from: Option<u64>, to: Option<u64>) -> Result<u64, Refused> {
         let (_turn, own) = (self.changing.lock().await, self.member.node);
         if from.is_some_and(|id| id != own) || to == Some(own) {
-            let confirm = async |raft: &Raft| {
-                Ok(raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?)
-            };
-            return self.leading(confirm).await.map(|_| own);
+            return self.leading(confirm_leadership).await.map(|()| own);
         }
         let successor = handover::choose(&self.member, to).await?;
         handover::run(&self.member, &self.commands, successor).await
@@ -247,7 +254,7 @@ impl MembershipChanges {
             handover::run(&self.member, &self.commands, successor?).await
         };
         let limit = handover::STEP_LIMIT * 2 + self.member.election_work() * 2;
-        if let Ok(Err(Refused::AsThingsStand(why))) = timeout(limit, hand_over).await {
+        if let Ok(Err(Refused::Precondition(why))) = timeout(limit, hand_over).await {
             tracing::warn!("{why}");
         }
         self.member.has_resigned.store(has_successor, Relaxed);
@@ -258,12 +265,10 @@ impl MembershipChanges {
         if id == self.member.node && self.transfer(None, None).await.is_ok() {
             return Err(Failure::NoLeader.into());
         }
-        let refuse = |why: &str| {
-            Err(Refused::AsThingsStand(format!("member {id} cannot be removed: {why}")))
-        };
+        let refuse = |why: &str| cannot_be("removed", id, why);
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            confirm_leadership(raft).await?;
             let membership = self.member.membership();
             let mut voters: BTreeSet<u64> = membership.voter_ids().collect();
             if self.member.retired.borrow().contains(&id) {
@@ -299,13 +304,14 @@ impl MembershipChanges {
     ) -> Result<T, Refused> {
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+            confirm_leadership(raft).await?;
             if self.member.format() < FormatVersion::NEWEST {
-                // The first may share requests that were answered before this call came.
+                // Twice, since the first survey may share answers from before this call came.
                 for _ in 0..2 {
                     let survey = self.member.survey(CALL_LIMIT).await;
-                    upgrade::obstacles(&self.member, &survey)
-                        .map_or(Ok(()), |it| Err(Refused::Upgrade(it)))?;
+                    if let Some(obstacles) = upgrade::obstacles(&self.member, &survey) {
+                        return Err(Refused::Upgrade(obstacles));
+                    }
                 }
             }
             Ok(raise().await?)
@@ -343,9 +349,10 @@ impl MembershipChanges {
         }
     }
 
-    /// By time and not by lag, since a far member of a busy cluster always lacks many entries.
-    fn keeps_up(&self, id: u64, rounds: &mut BTreeMap<u64, Round>) -> bool {
-        let next = || Round { last_index: self.member.last_index(), since: Instant::now() };
+    /// Whether a member has finished its round in good time. Lag would not do, since a far member of
+    /// a busy cluster always lacks many entries.
+    fn keeps_up(&self, id: u64, rounds: &mut BTreeMap<u64, CatchUpRound>) -> bool {
+        let next = || CatchUpRound { last_index: self.member.last_index(), since: Instant::now() };
         let round = rounds.entry(id).or_insert_with(next);
         let good_time =
             self.member.leadership.timers().contact() + self.member.peers.round_trip(Some(id)) * 4;

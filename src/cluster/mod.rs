@@ -47,10 +47,9 @@ use self::{
     storage::{Commands, MemberInfo},
     transport::RaftServer,
 };
-use crate::engine::Views;
-use crate::{store::StoreId, sync::lock};
+use crate::{engine::Views, store::StoreId};
 
-/// With those that are still joining.
+/// Learners and members that are still joining count too.
 pub const MAX_MEMBERS: usize = 9;
 const MAX_ADDRESS_BYTES: usize = 260;
 
@@ -85,6 +84,7 @@ pub struct Cluster {
     pub confirmations: Arc<Confirmations>,
 }
 
+/// Checks a node id, and that its address is `HOST:PORT`.
 pub fn check_member(id: u64, address: &str) -> Result<(), String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || ".-_:[]".contains(c);
     let authority = address.parse::<http::uri::Authority>().ok();

@@ -11,7 +11,6 @@ pub use super::committer::Replicated;
 use super::{
     Cluster, Entry, Leader, LogId, Member, MemberInfo, blank_hard_state,
     committer::Consensus,
-    lock,
     storage::{Command, Commit, Founding, Identity, Record},
     transport::Peers,
 };
@@ -19,6 +18,7 @@ use crate::{
     engine::simulator::{Folder, Process},
     ledger::{FormatVersion, State},
     store::{Error, Recovered, Store, StoreId, backup, simulated::SimulatedDisk},
+    sync::lock,
 };
 
 /// What a leader is waiting for.

@@ -20,7 +20,7 @@ use super::{
     status::StatusCache,
     storage::{self, Applied, Command, Commands, Commit, HardState, RaftLog, StateMachine},
     timers::{self, Timers},
-    transport::{Dial, Peers, RaftClients, RaftServer, poll_in_a_rush},
+    transport::{Dial, Peers, RaftClients, RaftServer, poll_while_busy},
     upgrade,
 };
 use crate::{
@@ -29,7 +29,7 @@ use crate::{
     store::{Checkpointer, Error, Recovered, Store, codec},
 };
 
-/// That of a store which is made to be a member, and has nothing of its own to lose.
+/// The hard state of a store that is made to be a member, and has nothing of its own to lose.
 pub fn blank_hard_state() -> Vec<u8> {
     codec::encoded(&HardState::default())
 }
@@ -83,7 +83,7 @@ impl Member {
         })
     }
 
-    /// The member and its committer, of which nothing runs yet but `background`.
+    /// Makes the member and its committer. Nothing runs yet except what `background` starts.
     pub fn assemble(
         self,
         (peers, timers): (Peers, Timers),
@@ -199,7 +199,7 @@ impl Cluster {
         let Self { member, commands, raft_server, .. } = self;
         let cluster = bootstrap::join(member, commands, raft_server.called()).await?;
         let (sent, sendings) = watch::channel(0);
-        tokio::spawn(poll_in_a_rush(sendings, busy_poll));
+        tokio::spawn(poll_while_busy(sendings, busy_poll));
         let (peers, log) = (member.peers.clone(), member.log.clone());
         let network = RaftClients { peers: peers.clone(), log: log.clone(), cluster, sent };
         let raft =

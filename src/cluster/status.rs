@@ -22,7 +22,7 @@ const LEADER_WAIT: Duration = Duration::from_secs(8);
 /// Callers that come together share one survey, so they cannot flood the other members.
 pub struct StatusCache {
     member: Arc<LocalMember>,
-    /// With the time that its survey began.
+    /// The last status, and when its survey began.
     latest: Mutex<Option<(Instant, GetClusterResponse)>>,
     /// Surveys run there, because the connections that they make must outlive a caller's runtime.
     runtime: Handle,
@@ -33,7 +33,7 @@ impl StatusCache {
         Self { member, latest: Mutex::default(), runtime: Handle::current() }
     }
 
-    /// Without the members, so it asks nobody.
+    /// This member's own view, without the list of members, for which it would have to ask them.
     pub fn own(&self) -> GetClusterResponse {
         let LocalMember { node, raft, leadership, .. } = &*self.member;
         GetClusterResponse {

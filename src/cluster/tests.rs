@@ -200,7 +200,8 @@ async fn the_vote_and_every_entry_survive_folds_truncation_and_reopening() {
             let real = entry(term, next, draft(&mut leader, next, &allocation(next)).0);
             leader.apply(real.clone()).unwrap();
             log.blocking_append([real.clone()]).await.unwrap();
-            (next, _) = (next + 1, unapplied.push(real));
+            unapplied.push(real);
+            next += 1;
             commands
                 .apply(unapplied.drain(..unapplied.len().saturating_sub(2)).collect::<Vec<_>>())
                 .await

@@ -66,7 +66,7 @@ pub fn raft_config() -> openraft::Config {
     }
 }
 
-/// Tokio, but that no timeout ever expires. openraft puts fixed ones on its calls to the other
+/// Tokio, except that no timeout expires. openraft puts fixed ones on its calls to the other
 /// members, whose limits are `Peer`'s to set.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Untimed;

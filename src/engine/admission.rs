@@ -20,7 +20,7 @@ const MAX_SIZE: usize = 1 << 22;
 const MIN_SIZE: usize = 256;
 /// A sender may hold this many times the room that is left.
 const SENDER_FACTOR: usize = 8;
-/// And so may all the senders of one connection, or one caller on all its connections.
+/// The same for all the senders of one connection, and for one caller on all its connections.
 const GROUP_FACTOR: usize = 32;
 
 /// What fairness is counted by. The names are digests under a key of this process, so tables
@@ -28,7 +28,7 @@ const GROUP_FACTOR: usize = 32;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Sender {
     pub connection: u64,
-    /// With the caller's name.
+    /// Covers the caller's name as well as the ledger's.
     pub ledger: u64,
     pub owner: u64,
 }
@@ -89,7 +89,7 @@ impl Held {
 #[derive(Clone, Default)]
 pub struct Admission(Arc<Mutex<Held>>);
 
-/// Held until it is dropped.
+/// A call's room in the queue, until it is dropped.
 pub struct Place {
     admission: Admission,
     pub sender: Sender,

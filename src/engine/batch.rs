@@ -12,7 +12,8 @@ use super::{
 
 /// A batch takes no more once its calls cost this many extents: some milliseconds of work.
 const MAX_BATCH_COST: usize = 16_384;
-/// What any call costs, beyond the extents that it touches. Little of that is the writer's work.
+/// What any call costs, beyond the extents that it touches. Most of that is not the writer's work,
+/// so it does not count towards `MAX_UNREHEARSED_COST`.
 pub const CALL_COST: usize = 12;
 
 #[derive(Default)]
@@ -52,7 +53,8 @@ impl Batch {
                     break;
                 }
             }
-            (self.cost, self.changes) = (self.cost + cost, self.changes + 1);
+            self.cost += cost;
+            self.changes += 1;
             replies.push(draft.decide(request));
         }
         self.jobs.push((job, replies));
@@ -76,32 +78,32 @@ impl Batch {
         self.jobs.iter().any(|(job, _)| job.origin.mailbox().is_some_and(|it| it.thread > 0))
     }
 
-    /// `outcome` says whether the batch is durable, and the state known to be the latest. `thread` is
-    /// the one of the sockets that this runs on, if any.
+    /// Answers each call with its replies, or with the failure to commit or confirm the batch.
+    /// `thread` is the socket thread that this runs on, if any, whose calls need no mailbox.
     pub fn answer(self, outcome: Result<(), Failure>, thread: Option<usize>) {
-        let mut parcels = Vec::<(Mailbox, Vec<Answer>)>::new();
+        let mut by_mailbox = Vec::<(Mailbox, Vec<Answer>)>::new();
         for (job, replies) in self.jobs {
             let mailbox = job.origin.mailbox().filter(|it| Some(it.thread) != thread);
-            let parcel = mailbox.map(|mailbox| {
-                let known = parcels.iter().position(|(it, _)| it.thread == mailbox.thread);
+            let group = mailbox.map(|mailbox| {
+                let known = by_mailbox.iter().position(|(it, _)| it.thread == mailbox.thread);
                 known.unwrap_or_else(|| {
-                    parcels.push((mailbox.clone(), Vec::new()));
-                    parcels.len() - 1
+                    by_mailbox.push((mailbox.clone(), Vec::new()));
+                    by_mailbox.len() - 1
                 })
             });
             let answer = Answer(job, outcome.clone().map(|()| replies));
-            match parcel {
-                Some(index) => parcels[index].1.push(answer),
+            match group {
+                Some(index) => by_mailbox[index].1.push(answer),
                 None => answer.give(),
             }
         }
-        for (mailbox, answers) in parcels {
+        for (mailbox, answers) in by_mailbox {
             mailbox.send(answers);
         }
     }
 }
 
-/// Each commit is observed in both.
+/// How long each commit took, and how many changes it held.
 #[derive(Clone)]
 pub struct BatchMetrics {
     pub commit_seconds: Histogram,

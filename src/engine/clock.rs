@@ -13,24 +13,29 @@ const IDLE_WAKE: Duration = Duration::from_secs(3600);
 
 /// A reading of the monotonic clock, and the ledger time that it stood for.
 #[derive(Clone, Copy)]
-pub struct Clock(Instant, LedgerTime);
+pub struct Clock {
+    read_at: Instant,
+    time: LedgerTime,
+}
 
 /// Time goes on from here.
 impl From<LedgerTime> for Clock {
     fn from(time: LedgerTime) -> Self {
-        Self(Instant::now(), time)
+        Self { read_at: Instant::now(), time }
     }
 }
 
 impl Clock {
     pub fn now(&self) -> LedgerTime {
-        self.1 + self.0.elapsed()
+        self.time + self.read_at.elapsed()
     }
 
     /// When it will be `time`, for a timer. Far off if there is no clock, or no time.
     pub fn instant(clock: Option<Self>, time: Option<LedgerTime>) -> Instant {
-        let instant = |(Self(instant, then), time): (Self, LedgerTime)| instant + time.since(then);
-        clock.zip(time).map_or_else(|| Instant::now() + IDLE_WAKE, instant)
+        match clock.zip(time) {
+            Some((clock, time)) => clock.read_at + time.since(clock.time),
+            None => Instant::now() + IDLE_WAKE,
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The writer's one seam: how a batch becomes durable.
+//! How a batch becomes durable, which is all that a single server's writer and a member's differ in.
 
 use super::{Clock, Failure, SharedStore, View};
 use crate::{
@@ -10,9 +10,10 @@ use crate::{
 /// is ahead of the disk, and the committer must be dropped.
 pub type Committed = Result<Result<(), Failure>, Error>;
 
+/// What [`Committer::prepare`] has done to the state.
 #[derive(PartialEq)]
 pub enum Prepared {
-    AsItWas,
+    Unchanged,
     /// The last view is out of date.
     Changed,
     Closing,
@@ -35,7 +36,7 @@ pub trait Committer: Sized {
     /// Does what has to come before the next batch.
     async fn prepare(&mut self) -> Result<Prepared, Error>;
 
-    /// `None` while it may not decide anything.
+    /// `None` while it may not decide anything, as on a follower.
     fn clock(&self) -> Option<Clock>;
 
     /// Dropping this future loses nothing.

@@ -6,7 +6,7 @@ use crate::{
     store::{Room, codec},
 };
 
-/// Space is asked for in steps of at least this much, since each asks the file system.
+/// Space is reserved in steps of at least this much, since each step asks the file system.
 const RESERVE_STEP_BYTES: u64 = 8 << 10;
 /// For the rotations that a request makes due.
 const ROTATION_BYTES: u64 = 32;
@@ -22,7 +22,7 @@ pub struct Draft<'a> {
     state: &'a mut State,
     changes: &'a mut Vec<Change>,
     space: Space<'a>,
-    stands_still: bool,
+    is_stalled: bool,
 }
 
 struct Space<'a> {
@@ -57,7 +57,7 @@ impl Space<'_> {
 }
 
 impl<'a> Draft<'a> {
-    /// Unless the store `has_room` for the time at least, nothing may change.
+    /// `has_room` says whether the store can take at least a tick. If not, nothing may change.
     pub fn new(
         state: &'a mut State,
         changes: &'a mut Vec<Change>,
@@ -66,7 +66,7 @@ impl<'a> Draft<'a> {
     ) -> Self {
         let reserved = (!has_room).then_some((0, Room::DiskFull));
         let space = Space { store, used: tick_bytes(state), reserved };
-        Self { state, changes, space, stands_still: !has_room }
+        Self { state, changes, space, is_stalled: !has_room }
     }
 
     pub fn state(&self) -> &State {
@@ -93,13 +93,13 @@ impl<'a> Draft<'a> {
 
     /// Gives every lease a whole term from now.
     pub fn excuse_leases(&mut self) {
-        if !self.stands_still {
+        if !self.is_stalled {
             self.state.excuse_leases(self.state.now());
         }
     }
 
     pub fn lapse_leases(&mut self) {
-        if !self.stands_still {
+        if !self.is_stalled {
             self.state.lapse_leases(self.changes);
         }
     }

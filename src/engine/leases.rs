@@ -2,7 +2,7 @@
 //!
 //! A renewal can wait in a socket, in a task or in the queue. So an ordinary batch ends no lease.
 //! When one has run out, the writer notes the time, stops until all that had arrived by then is in
-//! the queue, and makes a batch at the noted time of the waiting renewals and then the lapses.
+//! the queue, and makes a batch at the noted time: first the waiting renewals, then the lapses.
 
 use std::{mem, time::Duration};
 
@@ -95,11 +95,13 @@ impl LeaseWatch {
         }
     }
 
-    /// Processor time is counted by thread.
+    /// The writer has moved to another thread, whose processor time cannot be compared with the last.
     pub fn note_move(&mut self) {
         self.worked = None;
     }
 
+    /// Whether the server has stalled since the last batch, which gives every lease a new term.
+    ///
     /// Time spent working is no stall, or one caller's bulk calls would keep every lease alive. Nor
     /// is what every commit takes, or a slow disk would.
     fn follows_stall(&mut self, state: &State, now: LedgerTime) -> bool {
@@ -111,7 +113,7 @@ impl LeaseWatch {
 }
 
 impl Turn {
-    /// One that ends no lease.
+    /// A turn that ends no lease.
     pub fn at(now: LedgerTime) -> Self {
         Self { now, follows_stall: false, lapses: false, rehearsed: None }
     }

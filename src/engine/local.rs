@@ -3,7 +3,7 @@
 use super::{Background, Clock, Committed, Committer, Prepared, SharedStore, Sockets, View};
 use crate::{
     ledger::{Change, LedgerTime, State},
-    store::{Error, Folded},
+    store::{Error, Fold, Folded},
 };
 
 pub struct Local {
@@ -30,17 +30,10 @@ impl Local {
         state.excuse_leases(stored_time);
         Ok(Self { state, store, background, stored_time, clock: stored_time.into(), sockets })
     }
+}
 
-    fn begin_fold(&mut self) -> Result<(), Error> {
-        let fold = self.store.write(|store| store.begin_fold(self.state.snapshot(), Vec::new()))?;
-        self.background.fold(fold);
-        Ok(())
-    }
-
-    fn fold_if_due(&mut self) -> Result<(), Error> {
-        let is_due = self.store.lock().fold_is_due(&self.state);
-        if is_due { self.begin_fold() } else { Ok(()) }
-    }
+fn begin_fold(store: &SharedStore, state: &State) -> Result<Fold, Error> {
+    store.write(|store| store.begin_fold(state.snapshot(), Vec::new()))
 }
 
 impl Committer for Local {
@@ -72,7 +65,10 @@ impl Committer for Local {
     }
 
     async fn prepare(&mut self) -> Result<Prepared, Error> {
-        self.fold_if_due().map(|()| Prepared::AsItWas)
+        if self.store.lock().fold_is_due(&self.state) {
+            self.background.fold(begin_fold(&self.store, &self.state)?);
+        }
+        Ok(Prepared::Unchanged)
     }
 
     fn clock(&self) -> Option<Clock> {
@@ -84,7 +80,7 @@ impl Committer for Local {
     }
 
     async fn handle(&mut self, folded: Self::Event) -> Result<(), Error> {
-        self.store.write(|store| store.end_fold(folded?))
+        self.store.end_fold(folded)
     }
 
     fn hear_all(&self) -> impl Future<Output = bool> + Send + use<> {
@@ -108,10 +104,7 @@ impl Committer for Local {
         Ok(Ok(()))
     }
 
-    async fn close(mut self) -> Result<(), Error> {
-        if self.background.settle(&self.store).await? {
-            self.begin_fold()?;
-        }
-        self.background.close().await
+    async fn close(self) -> Result<(), Error> {
+        self.background.close(&self.store, || begin_fold(&self.store, &self.state).map(Some)).await
     }
 }

@@ -27,7 +27,7 @@ pub struct LongReads {
 struct Turns {
     is_taken: bool,
     round: Round,
-    /// None is empty.
+    /// No queue in it is empty.
     waiting: HashMap<Sender, VecDeque<(oneshot::Sender<Turn>, Place)>>,
 }
 
@@ -52,7 +52,10 @@ impl Drop for Turn {
     fn drop(&mut self) {
         while let Some(turns) = self.0.take() {
             let mut locked = lock(&turns);
-            let Some(next) = locked.next() else { return locked.is_taken = false };
+            let Some(next) = locked.next() else {
+                locked.is_taken = false;
+                return;
+            };
             drop(locked);
             if let Err(mut unwanted) = next.send(Self(Some(turns))) {
                 self.0 = unwanted.0.take();
@@ -71,7 +74,8 @@ impl LongReads {
     /// is about the whole store.
     pub async fn run<T: Send + 'static>(
         &self,
-        (origin, ledger): (&Origin, &str),
+        origin: &Origin,
+        ledger: &str,
         size: usize,
         read: impl FnOnce(&View) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
@@ -98,6 +102,7 @@ impl LongReads {
         turns.waiting.entry(sender).or_default().push_back((give, place));
         if !std::mem::replace(&mut turns.is_taken, true) {
             drop(turns);
+            // Nobody has the turn. Ending an empty one passes it to the first that waits.
             drop(Turn(Some(self.turns.clone())));
         }
         given

@@ -20,13 +20,14 @@ mod shared_store;
 mod sockets;
 mod thread;
 mod view;
+mod watchdog;
 mod writer;
 
 #[cfg(test)]
 pub mod simulator;
 
 pub use {
-    background::{Background, Pulse, Watchdog, lower_priority},
+    background::Background,
     batch::BatchMetrics,
     clock::Clock,
     committer::{Committed, Committer, Prepared},
@@ -37,8 +38,9 @@ pub use {
     scheduler::MAX_SMALL_COST,
     shared_store::SharedStore,
     sockets::{Mailbox, Sockets},
-    thread::Thread,
+    thread::{Thread, lower_priority},
     view::{View, Views},
+    watchdog::Watchdog,
     writer::Writer,
 };
 use {batch::Batch, clock::TICK, draft::Draft, scheduler::Jobs};
@@ -48,7 +50,7 @@ use crate::{
     store,
 };
 
-/// What the ports have of a running writer.
+/// How the gRPC and HTTP ports reach a running writer.
 #[derive(Clone)]
 pub struct Engine {
     pub queue: Queue,
@@ -56,7 +58,7 @@ pub struct Engine {
     pub store: SharedStore,
 }
 
-/// Why a call got no answer from the rules, or a refusal from them.
+/// Why a call failed: the ledger's rules refused it, or the server could not serve it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
     #[error(transparent)]

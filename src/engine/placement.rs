@@ -11,14 +11,14 @@ use crate::{store::Error, timings::Timings};
 
 /// No read should wait as long as this for a commit.
 pub const SLOW_COMMIT: Duration = Duration::from_millis(1);
-/// It goes back after this many batches with no call from another thread.
+/// The writer rejoins the sockets after this many batches with no call from another thread.
 const LONE_BATCHES: u32 = 64;
 
 #[derive(Default)]
 pub struct Placement {
-    /// Where it runs now.
+    /// Whether the writer runs on the first thread that serves sockets, and not on its own.
     pub is_with_sockets: bool,
-    /// Whether a single thread serves them.
+    /// Whether only one thread serves sockets.
     pub is_one_thread: bool,
     commits: Timings,
     is_slow: bool,
@@ -47,7 +47,8 @@ impl Placement {
 }
 
 impl Writer<Local> {
-    /// Like [`run`](Self::run), as a task of the first of so many `threads` that serve sockets.
+    /// Like [`run`](Self::run), but moves between this thread and its `own`. It must be spawned on the
+    /// first of the `threads` that serve sockets.
     pub async fn run_with_sockets(mut self, threads: usize, own: Thread) -> Result<(), Error> {
         self.placement.is_one_thread = threads == 1;
         while self.run_until_it_should_move(true).await? {

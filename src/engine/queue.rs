@@ -26,7 +26,7 @@ fn digest(names: impl Hash) -> u64 {
 pub trait Recipient: Send + Sync {
     /// Whether it has left so much unread that no long reply should be made for it.
     fn is_behind(&self) -> bool;
-    /// That of the thread which serves it.
+    /// The mailbox of the thread that serves it.
     fn mailbox(&self) -> Option<&Mailbox>;
 }
 
@@ -63,12 +63,9 @@ impl Origin {
         let (ledger, owner) = (digest((self.caller, ledger)), owner.map_or(0, digest));
         Sender { connection: self.connection, ledger, owner }
     }
-
-    fn sender_of(&self, request: &Request) -> Sender {
-        self.sender(&request.ledger, request.owner.as_ref().map(|actor| actor.name.as_str()))
-    }
 }
 
+/// The changes of one call, from their admission until their answer.
 pub struct Job {
     /// Applied in order.
     pub(super) requests: Vec<Request>,
@@ -79,9 +76,9 @@ pub struct Job {
 
 /// What one turn of the writer made of some changes.
 pub struct Decided {
-    /// For the first few, and for one at least.
+    /// The replies to the changes that fitted the turn, which the first always does.
     pub replies: Result<Vec<Reply>, Failure>,
-    /// Those after them. After a failure, all of them.
+    /// The changes that are still undecided. After a failure, all of them.
     pub rest: Vec<Request>,
 }
 
@@ -141,7 +138,8 @@ impl Queue {
         requests: Vec<Request>,
     ) -> impl Future<Output = Decided> + use<> {
         let ((reply, decided), first) = (oneshot::channel(), requests.first());
-        let sender = first.map_or_else(|| origin.sender("", None), |it| origin.sender_of(it));
+        let owner = first.and_then(|it| it.owner.as_ref()).map(|actor| actor.name.as_str());
+        let sender = origin.sender(first.map_or("", |it| &it.ledger), owner);
         let is_renewal = first.is_some_and(Request::is_renewal);
         let admission = if is_renewal { &self.renewals } else { &self.calls };
         match admission.admit(sender, requests.iter().map(Request::size).sum()) {

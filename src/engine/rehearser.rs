@@ -21,7 +21,7 @@ pub const MAX_UNREHEARSED_COST: usize = 4096;
 const SHORT_RUN: Duration = Duration::from_millis(20);
 const MAX_RUNS: u32 = 4;
 
-/// For one change at a time.
+/// Rehearses one change at a time.
 pub struct Rehearser {
     /// Without one, each run is made on the spot.
     thread: Option<Thread>,
@@ -84,7 +84,8 @@ impl Rehearser {
         Rehearsed { rehearsal: Rehearsal::default(), state: None, thread: self.thread.clone() }
     }
 
-    /// Starts a run of the `change` that this gives, unless one is running or no more are needed.
+    /// Starts a run, unless one is running or no more are needed. Only then is `change` called, to
+    /// make what the run does to its copy of the state.
     pub fn go_on<F: FnOnce(&Snapshot) + Send + 'static>(
         &mut self,
         state: &State,
@@ -93,7 +94,10 @@ impl Rehearser {
         let mut rehearsed = match mem::take(&mut self.stage) {
             Stage::Idle => self.fresh(),
             Stage::Behind(rehearsed) => rehearsed,
-            stage => return self.stage = stage,
+            stage => {
+                self.stage = stage;
+                return;
+            }
         };
         let (change, state, (done, end)) = (change(), state.snapshot(), oneshot::channel());
         let run = move || {

@@ -5,9 +5,9 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use super::Pulse;
+use super::watchdog::Pulse;
 use crate::{
-    store::{Error, Room, Space, Store},
+    store::{Error, Folded, Room, Space, Store},
     sync::lock,
 };
 
@@ -41,7 +41,7 @@ impl SharedStore {
         }))
     }
 
-    /// For what writes nothing.
+    /// For reading. Writes go through [`write`](Self::write), which the watchdog sees.
     pub fn lock(&self) -> MutexGuard<'_, Store> {
         // A panic under this lock ends the server anyway.
         lock(&self.0.store)
@@ -63,9 +63,17 @@ impl SharedStore {
     ) -> Result<T, Error> {
         self.check()?;
         let _busy = self.0.pulse.busy();
-        let written = write(store).inspect_err(|error| drop(self.0.failure.set(error.to_string())));
+        let written = write(store);
+        if let Err(error) = &written {
+            drop(self.0.failure.set(error.to_string()));
+        }
         self.0.unfolded_bytes.store(store.unfolded_bytes(), Relaxed);
         written
+    }
+
+    /// A fold that has failed counts as a failed write.
+    pub fn end_fold(&self, folded: Result<Folded, Error>) -> Result<(), Error> {
+        self.write(|store| store.end_fold(folded?))
     }
 
     /// The disk's free bytes, and the journal's that are not folded. It never waits for a write.
@@ -78,7 +86,8 @@ impl SharedStore {
         self.write(|store| store.reserve(bytes)).unwrap_or(Room::DiskFull)
     }
 
-    /// Never waits for a write: during one, it says what it said last.
+    /// Whether the store takes changes. It never waits for a write: during one, it repeats its last
+    /// answer.
     pub fn room(&self) -> Room {
         if let Ok(mut store) = self.0.store.try_lock() {
             let room = self.write_to(&mut store, |store| store.reserve(0));

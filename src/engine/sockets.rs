@@ -10,19 +10,21 @@ use super::queue::Answer;
 /// A turn polls 1,024 sockets, and a new connection's first call needs about six turns.
 const CATCH_UP_TURNS: usize = 32;
 
-/// The first accepts the connections of all.
+/// The threads' runtimes. The first accepts the connections of all.
 #[derive(Clone, Default)]
 pub struct Sockets(pub Arc<[Handle]>);
 
 impl Sockets {
-    /// Returns once the calls that they held are in the queue. False if a thread has ended.
+    /// Returns once the calls that had reached their sockets are in the queue. False if a thread has ended.
     pub async fn catch_up(self) -> bool {
         let turns = async || {
             for _ in 0..CATCH_UP_TURNS {
                 tokio::task::yield_now().await;
             }
         };
-        for threads in <[_; 2]>::from(self.0.split_at(self.0.len().min(1))) {
+        // The first goes alone, since it may hand new connections to the others.
+        let (first, others) = self.0.split_at(self.0.len().min(1));
+        for threads in [first, others] {
             let caught_up = join_all(threads.iter().map(|thread| thread.spawn(turns()))).await;
             if caught_up.iter().any(Result::is_err) {
                 return false;

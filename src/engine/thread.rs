@@ -1,4 +1,4 @@
-//! A thread that runs the tasks which it is given.
+//! A thread that runs the tasks which it is given, and the priority of threads.
 
 use std::{io, sync::Arc, thread};
 
@@ -9,6 +9,13 @@ use tokio::{
 };
 
 use crate::store::shortage::require_descriptors;
+
+/// Lets the calling thread give way to the ones that answer calls.
+pub fn lower_priority() {
+    // Only Linux has a priority for each thread. A failure costs some latency and nothing else.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(None, 10);
+}
 
 /// It ends when the last clone is dropped, and takes its unfinished tasks with it.
 #[derive(Clone)]
@@ -28,7 +35,8 @@ impl Thread {
     }
 
     fn of(name: &str, runtime: &mut Builder) -> io::Result<Self> {
-        let (mut runtime, (stop, stopped)) = (Unwaited(Some(runtime.build()?)), oneshot::channel());
+        let (mut runtime, (stop, stopped)) =
+            (DetachedRuntime(Some(runtime.build()?)), oneshot::channel());
         let handle = runtime.get().handle().clone();
         let run = move || drop(runtime.get().block_on(stopped));
         thread::Builder::new().name(name.into()).spawn(run)?;
@@ -49,15 +57,15 @@ impl Thread {
 }
 
 /// A runtime that can be dropped anywhere, since it does not wait for a name's look-up to end.
-struct Unwaited(Option<tokio::runtime::Runtime>);
+struct DetachedRuntime(Option<tokio::runtime::Runtime>);
 
-impl Unwaited {
+impl DetachedRuntime {
     fn get(&mut self) -> &tokio::runtime::Runtime {
         self.0.as_ref().expect("only dropping it takes it")
     }
 }
 
-impl Drop for Unwaited {
+impl Drop for DetachedRuntime {
     fn drop(&mut self) {
         if let Some(runtime) = self.0.take() {
             runtime.shutdown_background();

@@ -48,14 +48,20 @@ enum Slot {
     Closed,
 }
 
+#[derive(Default)]
+struct Shared {
+    slot: Mutex<Slot>,
+    changes: Notify,
+}
+
 /// The readers' end.
 #[derive(Clone, Default)]
-pub struct Views(Arc<(Mutex<Slot>, Notify)>);
+pub struct Views(Arc<Shared>);
 
 impl Views {
     /// The last one that was published, as soon as that is `wanted`.
     pub async fn when(&self, wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Failure> {
-        let (slot, changes) = &*self.0;
+        let Shared { slot, changes } = &*self.0;
         let found = || match lock(slot).clone() {
             Slot::Published(view) if wanted(&view) => Some(Ok(view)),
             Slot::Closed => Some(Err(Failure::Stopping)),
@@ -79,11 +85,11 @@ impl Views {
 
 /// The writer's end. Reads fail once it is dropped.
 #[derive(Default)]
-pub struct Publisher(Views);
+pub struct Publisher(Arc<Shared>);
 
 impl Publisher {
     pub fn views(&self) -> Views {
-        self.0.clone()
+        Views(self.0.clone())
     }
 
     pub fn publish(&self, view: View) {
@@ -96,12 +102,13 @@ impl Publisher {
     }
 
     fn set(&self, slot: Slot) {
-        let _freed_last = self.replace(slot);
-        self.0.0.1.notify_waiters();
+        // Freeing the old view can take a while, so the readers are woken first.
+        let _old = self.replace(slot);
+        self.0.changes.notify_waiters();
     }
 
     fn replace(&self, slot: Slot) -> Slot {
-        mem::replace(&mut lock(&self.0.0.0), slot)
+        mem::replace(&mut lock(&self.0.slot), slot)
     }
 }
 

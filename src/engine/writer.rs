@@ -34,8 +34,8 @@ pub struct Writer<C> {
     pub(super) placement: Placement,
     pub(super) timer: Option<Pin<Box<Sleep>>>,
     busy_poll: Duration,
-    /// Whether changes follow close on replies.
-    in_a_rush: bool,
+    /// Set while changes follow close on replies, so that polling for the next pays.
+    should_poll: bool,
     metrics: BatchMetrics,
 }
 
@@ -48,7 +48,7 @@ impl<C: Committer> Writer<C> {
         metrics: BatchMetrics,
     ) -> (Self, Queue, Views) {
         let ((queue, arrivals), publisher) = (Queue::new(), Publisher::default());
-        let (changes, stalled_at, placement, timer, in_a_rush) = Default::default();
+        let (changes, stalled_at, placement, timer, should_poll) = Default::default();
         let (jobs, leases, views) = (
             Jobs::new(arrivals, Rehearser::new(rehearsals.clone())),
             LeaseWatch::new(Rehearser::new(rehearsals)),
@@ -64,7 +64,7 @@ impl<C: Committer> Writer<C> {
             placement,
             timer,
             busy_poll,
-            in_a_rush,
+            should_poll,
             metrics,
         };
         writer.publish();
@@ -108,7 +108,7 @@ impl<C: Committer> Writer<C> {
         // Waking a sleeping processor can cost half as much as a sync. So while calls follow close
         // on replies, keep polling the sockets for a moment instead of sleeping.
         let replied = Instant::now();
-        while self.in_a_rush && self.jobs.is_empty() && replied.elapsed() < self.busy_poll {
+        while self.should_poll && self.jobs.is_empty() && replied.elapsed() < self.busy_poll {
             tokio::task::yield_now().await;
         }
         let wake = Clock::instant(self.committer.clock(), self.next_wake());
@@ -153,12 +153,12 @@ impl<C: Committer> Writer<C> {
         let hear_all = self.committer.hear_all();
         let turn = self.leases.begin(self.committer.state(), &mut self.jobs, clock, hear_all).await;
         let changes = self.run_batch(turn, clock, TICK).await?;
-        self.in_a_rush = changes > 0 && came_soon && self.placement.is_with_sockets;
+        self.should_poll = changes > 0 && came_soon && self.placement.is_with_sockets;
         Ok(true)
     }
 
-    /// Returns how many changes it decided. While something waits, the time is stored if that was
-    /// last done a `tick` ago.
+    /// Returns how many changes it decided. While a delay or a lease runs, it commits even with no
+    /// changes if the stored time is a `tick` old.
     async fn run_batch(
         &mut self,
         turn: Turn,
@@ -195,7 +195,10 @@ impl<C: Committer> Writer<C> {
             let took = clock.now().since(now);
             self.leases.commits.note(took);
             self.placement.note_commit(took);
-            outcome.inspect(|()| self.metrics.observe(took, changes))
+            if outcome.is_ok() {
+                self.metrics.observe(took, changes);
+            }
+            outcome
         } else if batch.has_calls() {
             self.committer.confirm().await?
         } else {

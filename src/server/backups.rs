@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use super::{Error, Options, grpc::members::Mode, metrics::Metrics};
+use super::{Error, Options, metrics::Metrics, mode::Mode};
 use crate::{
     engine::{Views, lower_priority},
     ledger::Snapshot,
@@ -26,7 +26,7 @@ use crate::{
     unfinished::{PARTIAL_PREFIX, PendingFile},
 };
 
-/// Names have the time in seconds.
+/// A file's name has the time only to the second.
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(366 * 24 * 3600);
 const RETRY_WITHIN: Duration = Duration::from_secs(60);
@@ -56,9 +56,10 @@ impl Schedule {
     pub fn new(options: &Options, metrics: &Metrics) -> Result<Option<Self>, Error> {
         let Some(folder) = options.backup_dir.clone() else { return Ok(None) };
         let (every, keep) = (options.backup_every, options.backup_keep);
-        if !(SHORTEST_INTERVAL..=LONGEST_INTERVAL).contains(&every) || keep == 0 {
-            let why = "--backup-every must be from 1 s to a year, and --backup-keep 1 or more";
-            return Err(Error(why.into()));
+        if !(SHORTEST_INTERVAL..=LONGEST_INTERVAL).contains(&every) {
+            return Err(Error(format!("--backup-every must be from 1 s to a year, not {every:?}")));
+        } else if keep == 0 {
+            return Err(Error("--backup-keep must be 1 or more, not 0".into()));
         }
         check_folder(&folder).map_err(|why| Error(format!("--backup-dir {folder:?}: {why}")))?;
         let (last, failures) = metrics.export_backups(every);
@@ -74,7 +75,7 @@ impl Schedule {
             }
         };
         let listed = series.clone();
-        if let Ok(Some(taken)) = aside(move || listed.last_good()).await {
+        if let Ok(Some(taken)) = on_own_thread(move || listed.last_good()).await {
             self.note(taken);
             sleep(self.every.saturating_sub(taken.elapsed().unwrap_or_default())).await;
         }
@@ -112,7 +113,7 @@ impl Schedule {
             read.map_err(|failure| io::Error::other(tonic::Status::from(failure).message()))?;
         let (taken, keep) =
             (SystemTime::UNIX_EPOCH + Duration::from_nanos(origin.unix_nanos), self.keep);
-        aside(move || {
+        on_own_thread(move || {
             let path = series.path(taken);
             write(origin, &snapshot, &path)?;
             if let Err(error) = series.prune(taken, keep) {
@@ -133,8 +134,8 @@ fn check_folder(folder: &Path) -> io::Result<()> {
     Ok(rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK)?)
 }
 
-/// On a thread of its own, since the folder may be on a mount that hangs.
-async fn aside<T: Send + 'static>(
+/// The folder may be on a mount that hangs, which must hold up no other work.
+async fn on_own_thread<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let (done, outcome) = oneshot::channel();
@@ -181,7 +182,8 @@ impl Series {
         fs::read_dir(&self.folder)?.map(|entry| Ok(entry?.path())).collect()
     }
 
-    /// The newest first. Later ones are of a clock that was wrong, or is now, and are left alone.
+    /// The backups up to `time`, newest first. Later ones show that the clock was or is wrong, and
+    /// are left alone.
     fn until(&self, time: SystemTime) -> io::Result<impl Iterator<Item = (SystemTime, PathBuf)>> {
         let dated = self.files()?.into_iter().filter_map(|it| Some((self.time_of(&it)?, it)));
         Ok(itertools::sorted(dated.filter(|it| it.0 <= time)).rev())
@@ -203,7 +205,10 @@ impl Series {
                 && matches!(age, Ok(Ok(age)) if age > ABANDONED_AFTER)
         };
         let abandoned = self.files()?.into_iter().filter(is_abandoned);
-        self.until(newest)?.skip(keep).map(|it| it.1).chain(abandoned).try_for_each(fs::remove_file)
+        for path in self.until(newest)?.skip(keep).map(|it| it.1).chain(abandoned) {
+            fs::remove_file(path)?;
+        }
+        Ok(())
     }
 }
 

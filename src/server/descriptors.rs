@@ -21,8 +21,8 @@ pub struct Shares {
     pub spare: usize,
     /// Callers that may have a stream forwarded. As many more streams are shared among them.
     pub forwarded_streams: usize,
-    /// To the leader, for the other forwarded calls. At their most they carry more calls than its
-    /// queue takes and more bytes than this member's budget does, so a heavy caller meets those first.
+    /// Connections to the leader for unary calls. At their most they carry more calls than its queue
+    /// takes, and more bytes than this member's budget, so a heavy caller meets those limits first.
     pub links: usize,
 }
 

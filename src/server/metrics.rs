@@ -78,7 +78,9 @@ impl Metrics {
             Box::new(batches.commit_seconds.clone()),
             Box::new(batches.changes.clone()),
         ];
-        all.into_iter().for_each(|collector| registry.register(collector).expect(VALID));
+        for collector in all {
+            registry.register(collector).expect(VALID);
+        }
 
         // Each series starts at 0, or a rule over its increase would miss the first one.
         for reason in (1..).map_while(|number| ErrorReason::try_from(number).ok()) {
@@ -109,7 +111,9 @@ impl Metrics {
             .expect(VALID);
         let all: [Box<dyn Collector>; _] =
             [Box::new(last.clone()), Box::new(interval), Box::new(failures.clone())];
-        all.into_iter().for_each(|collector| self.registry.register(collector).expect(VALID));
+        for collector in all {
+            self.registry.register(collector).expect(VALID);
+        }
         (last, failures)
     }
 
@@ -132,11 +136,16 @@ impl Metrics {
         self.refusals.with_label_values(&[name]).inc();
         let is_trouble = matches!(
             reason,
-            DiskFull | Overloaded | HandlesExhausted | TooManyReplies | WrongStore | LeaseLost
+            DiskFull
+                | Overloaded
+                | HandlesExhausted
+                | TooManyReplies
+                | WrongStore
+                | LeaseLost
+                | Unauthenticated
+                | PermissionDenied
         );
-        if (is_trouble || matches!(reason, Unauthenticated | PermissionDenied))
-            && self.may_warn(name)
-        {
+        if is_trouble && self.may_warn(name) {
             let peer = peer.map(tracing::field::display);
             tracing::warn!(reason = name, peer, cause = status.message(), "refusing calls");
         }
@@ -146,7 +155,9 @@ impl Metrics {
     pub fn may_warn(&self, kind: &'static str) -> bool {
         let mut warned = lock(&self.warned);
         let is_due = warned.get(kind).is_none_or(|last| last.elapsed() >= WARN_EVERY);
-        warned.extend(is_due.then(|| (kind, Instant::now())));
+        if is_due {
+            warned.insert(kind, Instant::now());
+        }
         is_due
     }
 }

@@ -31,6 +31,7 @@ mod grpc;
 mod http;
 pub(crate) mod messages;
 mod metrics;
+mod mode;
 mod opening;
 mod options;
 mod reads;

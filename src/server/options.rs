@@ -16,12 +16,12 @@ use crate::{
 const DEFAULT_RANGE: Extent = Extent { first: 1, last: i64::MAX as u64 };
 
 /// More than this would mostly wait for the writer.
-const MOST_DEFAULT_THREADS: usize = 8;
+const MAX_DEFAULT_THREADS: usize = 8;
 
 /// It leaves a processor for the writer.
 fn default_threads() -> usize {
     let processors = thread::available_parallelism().map_or(1, NonZero::get);
-    (processors - 1).clamp(1, MOST_DEFAULT_THREADS)
+    (processors - 1).clamp(1, MAX_DEFAULT_THREADS)
 }
 
 /// Where a server keeps its store, and what a new store starts with.
@@ -112,7 +112,7 @@ impl Options {
         }
     }
 
-    /// What these options leave a port on this address without. `None` if it is safe.
+    /// The protection that a port on this address would lack. `None` if it is safe.
     pub(crate) fn lacking(&self, address: SocketAddr) -> Option<&'static str> {
         match (&self.tls_cert, &self.access_file) {
             _ if address.ip().to_canonical().is_loopback() => None,
@@ -134,7 +134,8 @@ impl Options {
 
     pub(crate) fn check(&self) -> Result<(), Error> {
         if !(1..=Self::MAX_THREADS).contains(&self.threads) {
-            return Err(Error(format!("--threads must be from 1 to {}", Self::MAX_THREADS)));
+            let (most, given) = (Self::MAX_THREADS, self.threads);
+            return Err(Error(format!("--threads must be from 1 to {most}, not {given}")));
         }
         self.check_peers()
     }
@@ -151,13 +152,13 @@ impl Options {
                 fault("the options for peers need a --node-id; give this member's".into())
             };
         };
-        self.peers
-            .iter()
-            .try_for_each(|(id, address)| check_member(*id, address))
-            .map_err(|why| Error(format!("--peers: {why}")))?;
+        for (id, address) in &self.peers {
+            check_member(*id, address).map_err(|why| Error(format!("--peers: {why}")))?;
+        }
         if !ELECTION_TIMEOUTS.contains(&self.election_timeout) {
             let (least, most) = ELECTION_TIMEOUTS.into_inner();
-            fault(format!("--election-timeout must be from {least:?} to {most:?}"))
+            let given = self.election_timeout;
+            fault(format!("--election-timeout must be from {least:?} to {most:?}, not {given:?}"))
         } else if let Some(id) = self.peers.iter().map(|peer| peer.0).duplicates().next() {
             fault(format!("--peers names member {id} twice; give each its own node id"))
         } else if let Some(address) = self.peers.iter().map(|peer| &peer.1).duplicates().next() {
@@ -181,7 +182,10 @@ impl Options {
     pub(super) fn fresh_state(&self) -> Result<State, Error> {
         let refused = |why: String| Error(format!("cannot set up the default ledger: {why}"));
         if self.ranges.len() > MAX_EXTENTS {
-            return Err(refused(format!("{} ranges is over the limit", self.ranges.len())));
+            let count = self.ranges.len();
+            return Err(refused(format!(
+                "{count} ranges is over the limit of {MAX_EXTENTS}; give fewer"
+            )));
         }
         let (defaults, format) = (Settings::default(), self.new_format());
         if !format.is_known() {
@@ -212,7 +216,9 @@ impl Options {
         let Ok(ledger) = state.ledger(DEFAULT_LEDGER) else { return };
         let settings = ledger.stats(state.now()).settings;
         let mut ranges = ExtentList::default();
-        self.ranges.iter().for_each(|&range| ranges.insert(range));
+        for &range in &self.ranges {
+            ranges.insert(range);
+        }
         if self.reuse_delay.is_some_and(|delay| delay != settings.delay)
             || self.order.is_some_and(|order| order != settings.order)
             || !ranges.is_empty() && !ranges.iter().map(|run| run.extent).eq(ledger.ranges())

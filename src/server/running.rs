@@ -1,4 +1,4 @@
-//! The server's thread, from an open store until that is closed.
+//! The server's thread: it starts the writer and the ports on an open store, and stops them in order.
 
 use std::{net::TcpListener, sync::Arc};
 
@@ -11,8 +11,9 @@ use super::{
     Error, HttpPort, Server, ServerContext,
     backups::Schedule,
     descriptors::Shares,
-    grpc::{accept, members::Mode, router::Router},
+    grpc::{accept, router::Router},
     http::{self, HttpService},
+    mode::Mode,
     opening::Opened,
     threads::SocketThreads,
     transport::listener,
@@ -126,7 +127,7 @@ async fn run(
     }
 }
 
-/// All that calls on the writer.
+/// Everything that uses the writer: both ports, and the scheduled backups.
 struct Ports {
     listener: TcpListener,
     http: Option<HttpPort>,
@@ -158,7 +159,9 @@ impl Ports {
         let stopped = async move {
             stopped.await;
             service.stop_reading();
-            backups.iter().for_each(JoinHandle::abort);
+            if let Some(backups) = backups {
+                backups.abort();
+            }
         };
         let (drain, draining) = watch::channel(());
         let router =

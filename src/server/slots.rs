@@ -1,4 +1,4 @@
-//! Sharing out among connections what there is only so much of.
+//! Sharing scarce slots among connections, so that no one of them can take all.
 
 use std::{
     collections::HashMap,
@@ -28,8 +28,8 @@ impl OnePerConnection {
     }
 }
 
-/// Slots for long calls. So many connections may have one each, and one connection may have as
-/// many. Their further calls share slots of their own, so none can take another's first.
+/// Slots for long calls. A connection's first call takes one of `count` slots, and its further calls
+/// one of `count - 1` others. So one connection can use `count`, and never takes another's first.
 pub struct Slots {
     firsts: Arc<Semaphore>,
     further: Arc<Semaphore>,

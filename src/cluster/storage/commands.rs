@@ -31,8 +31,9 @@ pub struct Founding {
 pub enum Command {
     Apply(Vec<Entry>, Done),
     GetSnapshot(Done<MemberSnapshot>),
-    /// Done once it is on stable storage, as the next is.
+    /// Done once the snapshot is on stable storage.
     Install(Box<MemberSnapshot>, Done),
+    /// Done once the identity is on stable storage.
     Join(Identity, Option<Founding>, Done),
     /// Done once no batch is under way.
     FinishBatch(Done),

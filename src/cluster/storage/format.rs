@@ -37,8 +37,8 @@ pub struct MemberInfo {
     pub is_learner: bool,
 }
 
-/// Follows a learner's address, in which no space can be. openraft reads memberships of either
-/// format through the one type, so version 2 cannot have a field more.
+/// Follows a learner's address, which cannot hold a space. openraft reads memberships of either
+/// format through one type, so version 2 cannot add a field.
 const LEARNER_MARK: &str = " learner";
 
 #[derive(Serialize, Deserialize)]

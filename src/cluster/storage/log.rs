@@ -24,10 +24,11 @@ use super::{
     state_machine::MemberSnapshot,
 };
 use crate::{
-    cluster::{Entry, LogId, StorageError, Types, Vote, lock},
+    cluster::{Entry, LogId, StorageError, Types, Vote},
     engine::{SLOW_COMMIT, SharedStore},
     ledger::FormatVersion,
     store::{Error, Fold, Room, Witness, codec},
+    sync::lock,
     timings::Timings,
 };
 
@@ -36,7 +37,7 @@ const MAX_APPEND_BYTES: u64 = 1 << 20;
 /// One write that takes this long is enough for the next few to be made on another thread.
 const STALLED_WRITE: Duration = Duration::from_millis(20);
 
-/// More than an entry takes, in memory or in a record.
+/// An upper bound on what an entry takes, in memory or in a record.
 pub fn bytes_of(entry: &Entry) -> u64 {
     128 + match &entry.payload {
         EntryPayload::Blank => 0,
@@ -45,7 +46,7 @@ pub fn bytes_of(entry: &Entry) -> u64 {
     }
 }
 
-/// The log as memory has it. It is altered only under the store's lock, but for a purge.
+/// The log as memory has it. Except for a purge, it is altered only under the store's lock.
 struct Memory {
     vote: Option<Vote>,
     purged: Option<LogId>,
@@ -55,7 +56,7 @@ struct Memory {
     upgrade: Option<(u64, FormatVersion)>,
 }
 
-/// The first of `entries` that raises the format from `format`, and what to.
+/// The index of the first of `entries` that raises the format, and the format that it sets.
 fn find_upgrade<'a>(
     entries: impl IntoIterator<Item = &'a Entry>,
     format: FormatVersion,
@@ -70,7 +71,7 @@ fn find_upgrade<'a>(
 }
 
 /// Raft writes it on the server's thread, which is fastest. But a slow disk would then keep the
-/// member from answering reads and the other members, so its writes are made aside.
+/// member from answering reads and the other members, so its writes go to another thread.
 #[derive(Clone)]
 pub struct RaftLog {
     store: SharedStore,
@@ -100,7 +101,7 @@ impl RaftLog {
         &self.store
     }
 
-    /// The store's, as of the last entry, whether or not that has been committed.
+    /// The store's format as of the last entry, whether or not that has been committed.
     pub fn format(&self) -> FormatVersion {
         self.witness.format()
     }
@@ -123,7 +124,7 @@ impl RaftLog {
         self.memory().purged
     }
 
-    /// Of the entries in memory.
+    /// The size of the entries in memory.
     pub fn bytes(&self) -> u64 {
         self.memory().bytes
     }

@@ -82,7 +82,7 @@ impl StateMachine {
             Self { epoch: self.epoch + 1, ..Self::new(snapshot.state.into(), snapshot.applied) };
     }
 
-    /// As if entry 0 had made this state, so that the others get it as a snapshot.
+    /// Founds the cluster as if entry 0 had made this state, so that the others get it as a snapshot.
     pub fn found(&mut self, Founding { membership, format }: Founding) -> Result<LogId, Error> {
         self.state.replay(self.state.now(), &[Change::Upgrade(format)])?;
         let first = LogId::default();
@@ -129,7 +129,9 @@ pub fn replay(checkpoint: State, data: MemberData) -> Result<Replayed, Error> {
     // Until a snapshot has come, the image is only what it would have founded a cluster with.
     let state = if hard_state.applied.entry.is_some() { checkpoint } else { State::default() };
     let mut machine = StateMachine::new(state, hard_state.applied);
-    entries.into_values().try_for_each(|entry| machine.apply(entry))?;
+    for entry in entries.into_values() {
+        machine.apply(entry)?;
+    }
     machine.state.audit()?;
     Ok(Replayed {
         state: machine.state,

@@ -13,7 +13,7 @@ use hyper::body::Body;
 use tokio_stream::StreamExt;
 use tonic::Status;
 
-use crate::cluster::lock;
+use crate::sync::lock;
 
 /// How long the next frame of a request may take. A frame has up to 16 KiB.
 const FRAME_LIMIT: Duration = Duration::from_secs(10);

@@ -28,12 +28,13 @@ use super::{
 };
 use crate::{
     cluster::{
-        LogId, MemberInfo, Types, Vote, lock,
+        LogId, MemberInfo, Types, Vote,
         storage::{MemberSnapshot, RaftLog},
         timers::RAFT_LEASE,
     },
     engine::lower_priority,
     store::{StoreId, backup, codec},
+    sync::lock,
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(50);
@@ -88,6 +89,11 @@ impl RaftNetworkFactory<Types> for RaftClients {
     }
 }
 
+/// An append that only shows whether a member follows `vote`, and has the entry `prev_log_id`.
+pub fn empty_append(vote: Vote, prev_log_id: Option<LogId>) -> AppendEntriesRequest<Types> {
+    AppendEntriesRequest { vote, prev_log_id, entries: vec![], leader_commit: None }
+}
+
 fn read<T: DeserializeOwned>(answer: RaftResponse) -> Result<T, String> {
     codec::decode(&answer.body, "").map_err(|_| "its answer cannot be decoded".into())
 }
@@ -98,12 +104,12 @@ fn unreachable(cause: String) -> Unreachable {
 
 /// While entries follow close on each other, keeps this thread polling its sockets after each. It
 /// would otherwise sleep, and be slow to wake, three times for one entry.
-pub async fn poll_in_a_rush(mut sent: watch::Receiver<u64>, busy_poll: Duration) {
+pub async fn poll_while_busy(mut sent: watch::Receiver<u64>, busy_poll: Duration) {
     // A commit takes about this many times as long as on a single server.
     let (span, mut last) = (busy_poll * 4, Instant::now());
     while sent.changed().await.is_ok() {
-        let is_rush = std::mem::replace(&mut last, Instant::now()).elapsed() < span * 2;
-        while is_rush && last.elapsed() < span && sent.has_changed().is_ok_and(|has| !has) {
+        let is_busy = std::mem::replace(&mut last, Instant::now()).elapsed() < span * 2;
+        while is_busy && last.elapsed() < span && sent.has_changed().is_ok_and(|has| !has) {
             // To the writer, or to other members on this machine.
             std::thread::yield_now();
             tokio::task::yield_now().await;
@@ -126,17 +132,15 @@ impl RaftClient {
         RaftRequest { body, format_version, ..self.envelope.clone() }
     }
 
+    async fn append(&self, envelope: RaftRequest) -> Result<AppendEntriesResponse<u64>, String> {
+        let send =
+            async |mut stub: Stub, open: PeerChannel| stub.append(open.request(envelope)).await;
+        read(self.peer.send(false, send).await?)
+    }
+
     /// Whether the follower's log has this entry, and so every one before it.
     async fn has_entry(&self, vote: Vote, prev_log_id: Option<LogId>) -> Result<bool, String> {
-        let probe = AppendEntriesRequest::<Types> {
-            vote,
-            prev_log_id,
-            entries: vec![],
-            leader_commit: None,
-        };
-        let probe = self.envelope(&probe);
-        let send = async |mut stub: Stub, open: PeerChannel| stub.append(open.request(probe)).await;
-        let response: AppendEntriesResponse<u64> = read(self.peer.send(false, send).await?)?;
+        let response = self.append(self.envelope(&empty_append(vote, prev_log_id))).await?;
         Ok(prev_log_id.is_some() && response.is_success())
     }
 
@@ -153,7 +157,9 @@ impl RaftClient {
         {
             return Err("it has not joined yet, or has lost its data".into());
         }
-        report.too_old_for(self.log.format()).map_or(Ok(()), Err)?;
+        if let Some(why) = report.too_old_for(self.log.format()) {
+            return Err(why);
+        }
         let index = snapshot.applied.entry.map_or(0, |id| id.index);
         // openraft asks for a snapshot whenever its log is wholly purged, as it is after a restart,
         // because it has no entry to probe the follower with.
@@ -212,10 +218,7 @@ impl RaftNetwork<Types> for RaftClient {
             self.sent.send_if_modified(|sent| std::mem::replace(sent, index.max(*sent)) < index);
         }
         let acknowledged = lock(&self.peer.progress).acknowledged(request.vote);
-        let envelope = RaftRequest { acknowledged, ..self.envelope(&request) };
-        let send =
-            async |mut stub: Stub, open: PeerChannel| stub.append(open.request(envelope)).await;
-        let response = self.peer.send(false, send).await.and_then(read);
+        let response = self.append(RaftRequest { acknowledged, ..self.envelope(&request) }).await;
         self.peer.note(&response);
         let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
         if let (Ok(AppendEntriesResponse::Success), Some(last)) = (&response, last) {

@@ -12,7 +12,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use crate::{client::KeepAlive, cluster::lock};
+use crate::{client::KeepAlive, sync::lock};
 
 /// A connection that fails is given up once it is this old. The next one also has the credentials
 /// as they were last loaded.
@@ -32,9 +32,9 @@ pub struct PeerChannel {
 impl PeerChannel {
     pub fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
-        self.authorization
-            .clone()
-            .map(|value| request.metadata_mut().insert("authorization", value));
+        if let Some(value) = &self.authorization {
+            request.metadata_mut().insert("authorization", value.clone());
+        }
         request
     }
 }
@@ -69,10 +69,13 @@ impl PeerConnection {
         Ok(open.insert(PeerChannel { channel, authorization, since: Instant::now() }).clone())
     }
 
-    /// After a request of this many `bytes` has failed, which took this long.
+    /// Like `failed`, and allows the next connection's pings more time if the request may have held
+    /// them up.
     pub fn failed_to_send(&self, bytes: usize, took: Duration) {
         let mut keep_alive = lock(&self.keep_alive);
-        *keep_alive = keep_alive.after_failure(bytes, took).unwrap_or(*keep_alive);
+        if let Some(longer) = keep_alive.after_failure(bytes, took) {
+            *keep_alive = longer;
+        }
         drop(keep_alive);
         self.failed();
     }
@@ -82,7 +85,7 @@ impl PeerConnection {
     }
 }
 
-/// What went wrong at the bottom of a failed call.
+/// The root cause of a failed call.
 pub fn cause(status: &Status) -> String {
     let deepest = std::iter::successors(status.source(), |&error| error.source()).last();
     deepest.map_or_else(|| status.message().into(), ToString::to_string)

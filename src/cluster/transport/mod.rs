@@ -1,4 +1,5 @@
-//! The calls between members.
+//! The calls between members: Raft's own in `client` and `server`, and the reports that members ask
+//! each other for. A [`Peer`] holds the connections to one member, and the limits on calls to it.
 
 mod arrivals;
 mod client;
@@ -9,7 +10,7 @@ mod progress;
 mod server;
 
 pub use {
-    client::{RaftClients, poll_in_a_rush},
+    client::{RaftClients, empty_append, poll_while_busy},
     connection::{Dial, PeerChannel, PeerConnection},
     peer::{CALL_LIMIT, Peer, Stub},
     peers::{Peers, Survey},

@@ -27,10 +27,10 @@ use super::{
     progress::{Contact, Progress},
     wire::{GetReportRequest, Report, member_service_client::MemberServiceClient},
 };
-use crate::{cluster::lock, timings::Timings};
+use crate::{sync::lock, timings::Timings};
 
 pub const CALL_LIMIT: Duration = Duration::from_secs(2);
-/// This makes 32 s, which outlasts a look-up that tries every name server.
+/// The limit then reaches 32 s, which outlasts a look-up that tries every name server.
 const MAX_DOUBLINGS: u32 = 4;
 /// While entries are unanswered, the member is asked this often whether it is still taking them.
 const PROBE_EVERY: Duration = Duration::from_millis(500);
@@ -39,19 +39,20 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 const ENTRIES_KEEP_ALIVE: Duration = Duration::from_secs(1800);
 /// A new leader must not have to look up a name and connect before its first entry.
 const CONNECT_EVERY: Duration = Duration::from_secs(10);
-/// That may await the member at once.
+/// How many confirmations may wait for one member at once.
 const MAX_CONFIRMATIONS: usize = 4;
 
 pub type Stub = MemberServiceClient<Channel>;
 type Asking = Shared<BoxFuture<'static, Result<Report, String>>>;
 
-struct Lane {
+/// A connection, and how long a call on it may take.
+struct TimedConnection {
     connection: PeerConnection,
     /// Calls in a row that have met their limit.
     timeouts: AtomicU32,
 }
 
-impl Lane {
+impl TimedConnection {
     /// `expiry` is given the limit, and completes when the call has met it.
     async fn call<T, F: Future<Output = Result<Response<T>, Status>>, E: Future<Output = ()>>(
         &self,
@@ -71,7 +72,11 @@ impl Lane {
                 Err(no_answer(limit))
             }
         };
-        reply.inspect(|_| self.timeouts.store(0, Relaxed)).inspect_err(|_| self.connection.failed())
+        match &reply {
+            Ok(_) => self.timeouts.store(0, Relaxed),
+            Err(_) => self.connection.failed(),
+        }
+        reply
     }
 
     async fn report(&self, id: u64, round_trip: Duration) -> Result<Report, String> {
@@ -95,9 +100,9 @@ fn no_answer(limit: Duration) -> String {
 pub struct Peer {
     pub id: u64,
     /// For reports, votes, confirmations and handovers.
-    control: Lane,
+    control: TimedConnection,
     /// For appends and snapshots.
-    entries: Lane,
+    entries: TimedConnection,
     entries_used: Mutex<Option<Instant>>,
     asking: Mutex<Option<Asking>>,
     was_up: AtomicBool,
@@ -110,15 +115,15 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(id: u64, address: &str, dial: &Dial) -> Arc<Self> {
-        let lane = || Lane {
+        let connection = || TimedConnection {
             connection: PeerConnection::new(address.into(), dial.clone()),
             timeouts: AtomicU32::new(0),
         };
-        let entries = lane();
+        let entries = connection();
         entries.connection.keep_alive(ENTRIES_KEEP_ALIVE);
         Arc::new(Self {
             id,
-            control: lane(),
+            control: connection(),
             entries,
             entries_used: Mutex::default(),
             asking: Mutex::default(),
@@ -227,7 +232,7 @@ impl Peer {
         }
     }
 
-    /// Logs only when the member is lost or found.
+    /// Notes how an append or a snapshot went. It logs only when the member is lost or found.
     pub fn note<T>(&self, outcome: &Result<T, String>) {
         if outcome.is_ok() {
             lock(&self.contact).note_answer(Instant::now());

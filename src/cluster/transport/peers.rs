@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{connection::Dial, peer::Peer, wire::Report};
-use crate::cluster::lock;
+use crate::sync::lock;
 
 /// A follower that has been silent this long, beyond its round trips, no longer holds back the
 /// trimming of the log.
@@ -17,7 +17,7 @@ const FOLLOWER_PATIENCE: Duration = Duration::from_secs(5);
 pub type Survey = BTreeMap<u64, Result<Report, String>>;
 
 pub struct Peers {
-    /// From the options. They come before the membership's, so that a member can be moved.
+    /// From the options. They override the membership's, so that a member can be moved.
     pub addresses: BTreeMap<u64, String>,
     pub dial: Dial,
     /// The term in which this member stands because its leader has asked it to.
@@ -45,7 +45,9 @@ impl Peers {
     }
 
     pub fn keep_connected(&self) {
-        lock(&self.known).values().for_each(Peer::keep_connected);
+        for peer in lock(&self.known).values() {
+            peer.keep_connected();
+        }
     }
 
     /// Zero if it is not known.
@@ -57,7 +59,7 @@ impl Peers {
         self.known(id).is_some_and(|peer| peer.is_up())
     }
 
-    /// To this member as its leader.
+    /// When a follower last answered this member as its leader.
     pub fn last_answer(&self, id: u64) -> Option<Instant> {
         lock(&self.known(id)?.contact).last
     }

@@ -17,20 +17,25 @@ use super::{
 };
 use crate::{
     cluster::{
-        Raft, Types, Vote, election, lock,
+        Raft, Types, Vote, election,
         member::LocalMember,
         storage::{self, Applied, MemberSnapshot, bytes_of},
         timers::HEARTBEAT,
     },
     ledger::{FormatVersion, State},
     store::{Room, backup, codec},
+    sync::lock,
 };
 
+fn encoded(response: &impl Serialize) -> RaftResponse {
+    RaftResponse { body: codec::encoded(response).into() }
+}
+
+/// Raft fails a call only when it has stopped.
 fn answer(
     response: Result<impl Serialize, impl std::error::Error>,
 ) -> Result<RaftResponse, Status> {
-    let response = response.map_err(|_| Status::unavailable("it is stopping"))?;
-    Ok(RaftResponse { body: codec::encoded(&response).into() })
+    Ok(encoded(&response.map_err(|_| Status::unavailable("it is stopping"))?))
 }
 
 fn malformed() -> Status {
@@ -83,12 +88,14 @@ impl RaftServer {
         }
     }
 
+    /// Whether another member could have sent it. A term near the end of its range could overflow.
+    fn is_plausible(&self, vote: Vote) -> bool {
+        vote.leader_id.node_id != self.member.node && vote.leader_id.term <= u64::MAX / 2
+    }
+
     /// Notes a word from a leader, unless a later one is known.
-    fn hear(&self, raft: &Raft, vote: Vote) -> Result<(), Status> {
-        if !vote.is_committed()
-            || vote.leader_id.node_id == self.member.node
-            || vote.leader_id.term > u64::MAX / 2
-        {
+    fn note_leader(&self, raft: &Raft, vote: Vote) -> Result<(), Status> {
+        if !vote.is_committed() || !self.is_plausible(vote) {
             return Err(malformed());
         }
         if vote >= raft.server_metrics().borrow().vote {
@@ -115,7 +122,7 @@ impl RaftServer {
         &self,
         request: impl hyper::body::Body<Data = Bytes, Error = Status> + Send + 'static,
     ) -> (Arrival, Body) {
-        // The leader's heartbeats are behind it.
+        // The leader's heartbeats wait behind this call, so its frames stand for them.
         let member = self.member.clone();
         self.arrivals.begin(request, move || member.leadership.note_contact())
     }
@@ -126,17 +133,17 @@ impl RaftServer {
         if !storage::is_sound(previous, &request.entries) {
             return Err(malformed());
         }
-        self.hear(raft, vote)?;
-        // A vote for another is stored before it is cast.
+        self.note_leader(raft, vote)?;
+        // A vote is stored before it is cast, so this shows that no other has been given since.
         if envelope.only_confirms && self.member.log.vote() == Some(vote) {
-            return answer(Ok::<_, Status>(AppendEntriesResponse::<u64>::Success));
+            return Ok(encoded(&AppendEntriesResponse::<u64>::Success));
         }
         if !request.entries.is_empty() {
             self.reserve(request.entries.iter().map(bytes_of).sum()).await?;
         }
         let response = raft.append_entries(request).await;
         // Again, so that a slow sync here is not taken for the leader's silence.
-        self.hear(raft, vote)?;
+        self.note_leader(raft, vote)?;
         let was_acknowledged =
             previous.zip(envelope.acknowledged).is_some_and(|(id, last)| id.index <= last);
         if was_acknowledged && matches!(response, Ok(AppendEntriesResponse::Conflict)) {
@@ -151,16 +158,13 @@ impl RaftServer {
     pub async fn vote(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
         let (raft, request): (_, VoteRequest<u64>) = self.open(&envelope)?;
         let candidate = request.vote.leader_id;
-        if request.vote.is_committed()
-            || candidate.node_id == self.member.node
-            || candidate.term > u64::MAX / 2
-        {
+        if request.vote.is_committed() || !self.is_plausible(request.vote) {
             return Err(malformed());
         }
         if self.member.leadership.has_lease() && !envelope.is_handover {
             let own = raft.server_metrics().borrow().vote;
             let refusal = VoteResponse::new(own, self.member.log.last(), false);
-            return Ok(RaftResponse { body: codec::encoded(&refusal).into() });
+            return Ok(encoded(&refusal));
         }
         let response = raft.vote(request).await;
         if response.as_ref().is_ok_and(|it| it.vote_granted) {
@@ -172,7 +176,7 @@ impl RaftServer {
     /// Stands at once, if it is this member's leader that asks.
     pub async fn take_over(&self, envelope: RaftRequest) -> Result<RaftResponse, Status> {
         let (raft, vote): (_, Vote) = self.open(&envelope)?;
-        self.hear(raft, vote)?;
+        self.note_leader(raft, vote)?;
         if vote != raft.server_metrics().borrow().vote {
             return Err(Status::aborted("it follows another leader"));
         } else if !self.member.is_fit() || !self.member.may_stand() {
@@ -202,7 +206,7 @@ impl RaftServer {
         let mut changes = raft.server_metrics();
         let superseded = async { drop(changes.wait_for(|it| it.vote > vote).await) };
         let state = tokio::select! {
-            state = receive(envelopes, || self.hear(raft, vote)) => state?.snapshot(),
+            state = receive(envelopes, || self.note_leader(raft, vote)) => state?.snapshot(),
             () = superseded => return Err(Status::aborted("another member leads now")),
         };
         let mut installed = pin!(async {
@@ -215,7 +219,7 @@ impl RaftServer {
             answer(response)
         });
         loop {
-            self.hear(raft, vote)?;
+            self.note_leader(raft, vote)?;
             tokio::select! {
                 answer = &mut installed => return answer,
                 () = sleep(HEARTBEAT) => {}
@@ -227,12 +231,12 @@ impl RaftServer {
 /// Builds and audits the state as its pieces come, holding only a few of them at a time.
 async fn receive(
     mut envelopes: Streaming<RaftRequest>,
-    hear: impl Fn() -> Result<(), Status>,
+    note_leader: impl Fn() -> Result<(), Status>,
 ) -> Result<State, Status> {
     let (pieces, arriving) = mpsc::channel(2);
     let read = tokio::task::spawn_blocking(|| backup::read(Pieces(Bytes::new(), arriving)));
     while let Some(envelope) = envelopes.message().await? {
-        hear()?;
+        note_leader()?;
         if pieces.send(envelope.body).await.is_err() {
             break;
         }

@@ -33,13 +33,14 @@ pub const MAX_SMALL_COST: usize = 256;
 /// What a commit costs in extents, whatever is in it.
 const COMMIT_COST: usize = 1024;
 
+/// The calls that wait for the writer.
 pub struct Jobs {
     arrivals: UnboundedReceiver<Job>,
     renewals: Vec<Job>,
     order: ConnectionOrder,
-    /// None is empty, and each sender is in one of the three rounds.
+    /// No queue in it is empty, and each sender is in one of the three rounds.
     queues: HashMap<Sender, VecDeque<Job>>,
-    /// Also those whose next call has not been weighed yet.
+    /// The senders whose next call is small, or has not been weighed yet.
     small: Round,
     bulk: Round,
     /// The call of its next sender is the one that is being rehearsed.
@@ -164,8 +165,8 @@ impl Jobs {
     pub fn next_batch(&mut self, draft: &mut Draft<'_>) -> Batch {
         let mut batch = Batch::default();
         if self.credit > 0 || !self.has_bulk() {
-            // Never with a bulk call, which could outlast the term before the reply had left. Also
-            // one whose caller has given up, since it still shows that the owner lives.
+            // A renewal never shares a batch with a bulk call, which could outlast the new term. It is
+            // made even if its caller has given up, since it still shows that the owner lives.
             for renewal in self.renewals.drain(..) {
                 batch.add(renewal, 0, MAX_SMALL_COST, draft);
             }

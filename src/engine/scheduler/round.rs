@@ -10,7 +10,7 @@ use crate::engine::admission::Sender;
 #[derive(Default)]
 pub struct Round {
     callers: VecDeque<(u64, u64)>,
-    /// None is empty.
+    /// No queue in it is empty.
     connections: HashMap<(u64, u64), VecDeque<u64>>,
 }
 

@@ -3,7 +3,7 @@
 use std::{
     net::SocketAddr,
     os::unix::fs::PermissionsExt,
-    sync::{Arc, PoisonError, RwLock},
+    sync::{Arc, PoisonError, RwLock, RwLockReadGuard},
     time::Duration,
 };
 
@@ -170,19 +170,27 @@ impl Authenticator {
             tracing::info!(file = ?path, callers = loaded.callers.by_name.len(), "loaded the access file");
         }
         loaded.certificates = expiry::read(options)?;
-        loaded.certificates.iter().for_each(Validity::warn_if_due);
+        for certificate in &loaded.certificates {
+            certificate.warn_if_due();
+        }
         *self.loaded.write().unwrap_or_else(PoisonError::into_inner) = loaded;
         Ok(())
     }
 
+    fn loaded(&self) -> RwLockReadGuard<'_, Loaded> {
+        self.loaded.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn certificates(&self) -> Vec<Validity> {
-        self.loaded.read().unwrap_or_else(PoisonError::into_inner).certificates.clone()
+        self.loaded().certificates.clone()
     }
 
     pub async fn watch_certificates(self: Arc<Self>) {
         loop {
             tokio::time::sleep(CHECK_CERTIFICATES_EVERY).await;
-            self.certificates().iter().for_each(Validity::warn_if_due);
+            for certificate in self.certificates() {
+                certificate.warn_if_due();
+            }
         }
     }
 
@@ -192,7 +200,7 @@ impl Authenticator {
 
     /// How to reach another member, and the `authorization` to send it.
     pub fn dial(&self, address: &str) -> client::Result<(Endpoint, Option<AsciiMetadataValue>)> {
-        let options = self.loaded.read().unwrap_or_else(PoisonError::into_inner).as_member.clone();
+        let options = self.loaded().as_member.clone();
         let scheme = if self.options.insecure { "http://" } else { "" };
         Ok((options.endpoint(&format!("{scheme}{address}"))?.0, options.authorization()?))
     }
@@ -204,7 +212,7 @@ impl Authenticator {
         stream: TcpStream,
         address: SocketAddr,
     ) -> std::io::Result<(Either<TcpStream, Box<TlsStream<TcpStream>>>, Peer)> {
-        let tls = self.loaded.read().unwrap_or_else(PoisonError::into_inner).tls.clone();
+        let tls = self.loaded().tls.clone();
         let (mut peer, mut first) =
             (Peer { address, lacks_tls: false, certificate_names: None }, [0]);
         stream.set_nodelay(true)?;
@@ -226,7 +234,7 @@ impl Authenticator {
         if let Credential::Forwarded(forwarded) = credential {
             self.caller(&forwarded.0)?.require(Permission::Member)?;
         }
-        let callers = &self.loaded.read().unwrap_or_else(PoisonError::into_inner).callers;
+        let callers = &self.loaded().callers;
         let unknown = match credential {
             Credential::None => "this server needs a bearer token or a client certificate; give one".into(),
             Credential::Bearer(digest) => match callers.by_bearer.get(digest) {

@@ -16,7 +16,7 @@ use crate::{
     proto::ErrorReason,
 };
 
-/// From the reader on, each may do all that those before it may.
+/// A node may do all that a reader may, and an admin all that a node may. A member is none of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     /// Another server of the cluster. It replicates, and forwards the calls of others.
@@ -100,7 +100,7 @@ impl Caller {
 
         let is_forced = request.owner.as_ref().is_some_and(|actor| actor.is_forced);
         let is_running = request.owner.as_ref().is_some_and(|actor| actor.incarnation > 0);
-        let is_an_operators = match &request.action {
+        let needs_admin = match &request.action {
             Action::Claim { adopt, .. } => *adopt,
             // It would get round its quota, and could use up another's.
             Action::Owner(OwnerAction::Transfer { to, .. }) if self.owner.is_some() => {
@@ -113,7 +113,7 @@ impl Caller {
             ) => !is_running || self.owner.is_none(),
             _ => false,
         };
-        if is_forced || is_an_operators {
+        if is_forced || needs_admin {
             self.require(Permission::Admin)?;
         }
 

@@ -238,7 +238,10 @@ impl Forwarder {
         if reply.is_err() && deadline.is_some_and(|it| it <= Instant::now()) {
             return Err(Failure::Expired);
         }
-        reply.inspect_err(|_| link.failed_to_send(bytes, start.elapsed()))
+        if reply.is_err() {
+            link.failed_to_send(bytes, start.elapsed());
+        }
+        reply
     }
 }
 

@@ -39,7 +39,7 @@ pub async fn serve(
     stopped: impl Future<Output = ()>,
 ) {
     let (router, budgets) = (Arc::new(router), [Budget::for_calls(), Budget::for_streams()]);
-    router.set_serving(!router.is_members()).await;
+    router.set_serving(!router.is_member()).await;
     let serve = |stream: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>| {
         // The thread that serves it has to watch it.
         let Ok(stream) = stream.into_std() else { return };
@@ -76,18 +76,19 @@ pub async fn serve(
 
 /// Returns only for a spare connection that has not called as a member in time.
 async fn until_unwelcome(spare: Option<Arc<OnceLock<bool>>>, is_patient: bool) {
-    if let Some(is_members) = spare {
+    if let Some(is_member) = spare {
         sleep(SPARE_LIMIT).await;
-        if is_patient && is_members.get().is_none() {
+        if is_patient && is_member.get().is_none() {
             sleep(HANDSHAKE_LIMIT - SPARE_LIMIT).await;
         }
-        if is_members.get() != Some(&true) {
+        if is_member.get() != Some(&true) {
             return;
         }
     }
     std::future::pending().await
 }
 
+/// Counts a connection as open until it is dropped.
 struct Counted(IntGauge);
 
 impl Drop for Counted {
@@ -108,8 +109,10 @@ async fn connection(
     let handshake = Box::pin(async {
         let stream = TcpStream::from_std(stream).ok()?;
         let established = router.context.authenticator.handshake(Port::Grpc, stream, address).await;
-        let note = |error: &_| router.context.note_failed_handshake(address, error);
-        let (stream, peer) = established.inspect_err(note).ok()?;
+        if let Err(error) = &established {
+            router.context.note_failed_handshake(address, error);
+        }
+        let (stream, peer) = established.ok()?;
         // An error here is the peer's: it left, or does not speak HTTP/2.
         Some((Box::new(Http2::handshake(stream).await.ok()?), peer))
     });

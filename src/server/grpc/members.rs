@@ -1,4 +1,4 @@
-//! `MemberService`, and the calls of `LedgerService` that are about members.
+//! `MemberService`, which passes the other members' calls to this one's Raft server.
 
 use std::sync::Arc;
 
@@ -6,80 +6,14 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     cluster::{
-        Cluster, Refused,
+        Cluster,
         wire::{
             GetReportRequest, RaftRequest, RaftResponse, Report,
             member_service_server::{MemberService, MemberServiceServer},
         },
     },
-    ledger::FormatVersion,
-    proto::{ErrorReason, GetClusterResponse},
-    server::messages::{fields::invalid, status::refuse},
-    store::{StoreId, Witness, codec::MAX_RECORD_BYTES},
+    store::codec::MAX_RECORD_BYTES,
 };
-
-/// What a server is to its clients.
-#[derive(Clone)]
-pub enum Mode {
-    Single(StoreId, Arc<Witness>),
-    Member(Arc<Cluster>),
-}
-
-impl Mode {
-    /// `None` for a member that has not joined yet.
-    pub fn store_id(&self) -> Option<StoreId> {
-        match self {
-            Self::Single(store, _) => Some(*store),
-            Self::Member(cluster) => cluster.id(),
-        }
-    }
-
-    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
-        match self {
-            Self::Single(..) => None,
-            Self::Member(cluster) => Some(cluster),
-        }
-    }
-
-    pub fn require_cluster(&self) -> Result<&Arc<Cluster>, Status> {
-        let message = "this is a single server; to make a cluster of it, restart it with --node-id and --peers";
-        self.cluster().ok_or_else(|| refuse(ErrorReason::MembershipRefused, message))
-    }
-
-    pub async fn status(&self, only_self: bool) -> GetClusterResponse {
-        match self {
-            Self::Single(store, witness) => GetClusterResponse {
-                store_id: store.to_string(),
-                format_version: witness.format().0,
-                upgrade_available: witness.format() < FormatVersion::NEWEST,
-                ..Default::default()
-            },
-            Self::Member(cluster) if only_self => cluster.status.own(),
-            Self::Member(cluster) => cluster.status.whole().await,
-        }
-    }
-}
-
-impl From<Refused> for Status {
-    fn from(refused: Refused) -> Self {
-        match refused {
-            Refused::Invalid(message) => invalid(message),
-            Refused::AsThingsStand(message) => refuse(ErrorReason::MembershipRefused, message),
-            Refused::Upgrade(why) => refuse(
-                ErrorReason::UpgradeRefused,
-                format!(
-                    "the format cannot be raised until every member is up and runs this release \
-                     ({why}); start, replace or remove those first"
-                ),
-            ),
-            Refused::NeedsUpgrade => refuse(
-                ErrorReason::UpgradeNeeded,
-                "learners need format version 2; run `trove-ledger upgrade` first",
-            ),
-            Refused::Failed(failure) => failure.into(),
-        }
-    }
-}
 
 /// The router lets only members through to it.
 pub struct Members(Arc<Cluster>);

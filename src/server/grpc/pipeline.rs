@@ -43,11 +43,11 @@ pub struct Pipeline {
     auth: AuthContext,
     /// For each item that has been read and not answered, with the length of its message.
     pending: VecDeque<(Result<Pending, Status>, usize)>,
-    /// Those of them that are valid.
+    /// The changes of the pending items that are valid.
     requests: Vec<Request>,
     bytes: usize,
     charge: Charge,
-    /// How the stream ends after them.
+    /// How the stream ends once the pending items are answered.
     end: Option<Result<(), Status>>,
 }
 
@@ -146,10 +146,13 @@ impl Pipeline {
         let bytes = decoder.inflate(connection, message, &mut self.charge).await?;
         let length = bytes.len().max(sent);
         let read = move |bytes: Bytes| Ok(read(grpc::decode(bytes)?, &caller));
-        let item = decoder.decode(connection, bytes, read).await?.map(|(request, item)| {
-            self.requests.push(request);
-            item
-        });
+        let item = match decoder.decode(connection, bytes, read).await? {
+            Ok((request, item)) => {
+                self.requests.push(request);
+                Ok(item)
+            }
+            Err(status) => Err(status),
+        };
         self.pending.push_back((item, length));
         self.bytes += length;
         Ok(())

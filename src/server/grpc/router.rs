@@ -26,7 +26,7 @@ use tonic_health::{
 use tower_service::Service as _;
 
 use super::{
-    members::{self, Members, Mode},
+    members::{self, Members},
     service::{Incoming, Payload, Service},
 };
 use crate::{
@@ -42,12 +42,14 @@ use crate::{
         descriptors::Shares,
         forward::{CONNECTION_KEY, Forwarder},
         messages::status::{no_such_call, reason_of, refuse},
+        mode::Mode,
         transport::{Connection, Content, Inbound, Message, grpc},
     },
 };
 
-/// A member holds a call this long for a leader to appear, and first tries again after this.
+/// A member holds a call this long for a leader to appear.
 const LEADER_WAIT: Duration = Duration::from_secs(3);
+/// The shortest pause between two tries of a held call.
 const LEADER_RETRY: Duration = Duration::from_millis(50);
 /// Health and reflection requests hold one name.
 const MAX_STANDARD_MESSAGE_BYTES: usize = 4096;
@@ -114,7 +116,7 @@ impl Router {
         Ok(Self { ledger, standard, health, mode, store, member, context })
     }
 
-    pub fn is_members(&self) -> bool {
+    pub fn is_member(&self) -> bool {
         self.member.is_some()
     }
 
@@ -189,7 +191,9 @@ impl Router {
             credential.as_ref().map(|credential| authenticator.caller(credential)).transpose()?;
 
         if service == member_service_server::SERVICE_NAME {
-            caller.iter().try_for_each(|caller| caller.require(Permission::Member))?;
+            if let Some(caller) = &caller {
+                caller.require(Permission::Member)?;
+            }
             return Box::pin(self.serve_member(head, body, connection)).await;
         }
         connection.admit_client()?;
@@ -262,7 +266,7 @@ impl Router {
         Ok(unless_refused(reply)?.map(|body| Content::Frames(Body::new(body.map_frame(hold)))))
     }
 
-    /// A forwarded call also names its member's cluster.
+    /// Refuses a call that expects another store, or that a member of another cluster has forwarded.
     fn check_store(&self, head: &Parts) -> Result<(), Status> {
         let Some(own) = self.mode.store_id() else { return Ok(()) };
         let own = self.store.get_or_init(|| own.to_string());

@@ -11,7 +11,7 @@ use prost_types::MethodDescriptorProto;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::{call_context::CallContext, members::Mode, pipeline::Pipeline};
+use super::{call_context::CallContext, pipeline::Pipeline};
 use crate::{
     cluster::MembershipChanges,
     engine::{Engine, Failure, Origin},
@@ -24,6 +24,7 @@ use crate::{
             status::{no_such_call, refusal},
         },
         metrics::{CallMetrics, Metrics},
+        mode::Mode,
         reads::{Reads, Sources},
         transport::{
             Budget, Buffered, Content, Decoder, Messages,
@@ -45,7 +46,7 @@ pub struct Method {
 }
 
 impl Method {
-    /// Whether it is the call that nothing but its own flood may keep from the writer.
+    /// Renewals are exempt from the limits that other calls can use up.
     pub fn is_renewal(&self) -> bool {
         self.name == "RenewLease"
     }
@@ -89,10 +90,10 @@ struct Call {
 }
 
 /// A change as the ledger takes it, its request id, and whether it is only a dry run.
-type Prepared = ((ledger::Request, String), bool);
+type DecodedChange = ((ledger::Request, String), bool);
 
-/// A change needs nothing but its two conversions. `Caller::admit` asks more of a few changes than
-/// their rows do. A read is the method of that name of `Reads`.
+/// Each row begins with the permission that its call needs, and `Caller::admit` asks more of a few
+/// changes. A change names its request and reply messages, and a read its method of `Reads`.
 macro_rules! calls {
     (
         changes { $($to_change:ident: $change:ident($request:ty) -> $reply:ty;)* }
@@ -101,7 +102,7 @@ macro_rules! calls {
     ) => {
         fn rows() -> impl Iterator<Item = (&'static str, Permission, Option<Handler>)> {
             let rows: [(&str, Permission, Handler); _] = [
-                $((stringify!($change), Permission::$to_change, |call, bytes| Box::pin(call.change(bytes, prepare::<$request>, reply::<$reply>))),)*
+                $((stringify!($change), Permission::$to_change, |call, bytes| Box::pin(call.change(bytes, decode_change::<$request>, reply::<$reply>))),)*
                 $((stringify!($read), Permission::$to_read, |call, bytes| {
                     Box::pin(async move { Ok(Content::one(call.reads().$method(call.decode(bytes).await?).await?)) })
                 }),)*
@@ -179,7 +180,10 @@ calls! {
     }
 }
 
-fn prepare<M: ChangeMessage + Default>(bytes: Bytes, caller: &Caller) -> Result<Prepared, Status> {
+fn decode_change<M: ChangeMessage + Default>(
+    bytes: Bytes,
+    caller: &Caller,
+) -> Result<DecodedChange, Status> {
     let message: M = grpc::decode(bytes)?;
     let is_dry_run = message.is_dry_run();
     Ok((message.into_request(caller)?, is_dry_run))
@@ -217,14 +221,14 @@ impl Call {
     async fn change(
         self,
         bytes: Bytes,
-        prepare: fn(Bytes, &Caller) -> Result<Prepared, Status>,
+        decode_change: fn(Bytes, &Caller) -> Result<DecodedChange, Status>,
         reply: fn(Outcome) -> Content,
     ) -> Result<Content, Status> {
         let (CallContext { queue, decoder, .. }, caller) =
             (&*self.service.context, self.caller.clone());
-        let prepared =
-            decoder.decode(self.origin.connection, bytes, move |it| prepare(it, &caller));
-        let ((request, id), is_dry_run) = prepared.await?;
+        let decoded =
+            decoder.decode(self.origin.connection, bytes, move |it| decode_change(it, &caller));
+        let ((request, id), is_dry_run) = decoded.await?;
         if is_dry_run {
             return Ok(reply(Box::pin(self.reads().preview(request)).await?));
         }

@@ -14,7 +14,7 @@ use crate::{
     sync::lock,
 };
 
-/// A task that finds this many idle ends.
+/// A task ends after its call if this many others are idle.
 const MAX_IDLE: usize = 256;
 
 pub struct Call {
@@ -24,7 +24,7 @@ pub struct Call {
     pub responder: Responder,
 }
 
-/// Those of one thread.
+/// The tasks of one thread.
 #[derive(Clone, Default)]
 pub struct Workers {
     idle: Arc<Mutex<Vec<oneshot::Sender<Call>>>>,
@@ -42,10 +42,10 @@ impl Workers {
         tokio::spawn(async move {
             loop {
                 answer(next).await;
-                let idle = idle.upgrade()?;
+                let Some(idle) = idle.upgrade() else { return };
                 let mut idle = lock(&idle);
                 if idle.len() >= MAX_IDLE {
-                    return None::<()>;
+                    return;
                 }
                 let sender;
                 (sender, next) = oneshot::channel();

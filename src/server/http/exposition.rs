@@ -48,7 +48,7 @@ const OF_EACH_LEDGER: &[OfLedger] = &[
 struct Families(Registry);
 
 impl Families {
-    /// Each series is its labels' values and its own.
+    /// Each of `series` is the values of its labels, and its sample.
     fn add<const N: usize>(
         &self,
         (name, help): (&str, &str),
@@ -56,14 +56,18 @@ impl Families {
         series: impl IntoIterator<Item = ([String; N], f64)>,
     ) {
         let options = Opts::new(name, help).namespace("trove_ledger");
-        let series = series.into_iter();
+
         let registered = if name.ends_with("_total") {
             let family = CounterVec::new(options, &labels).expect(VALID);
-            series.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
+            for (labels, value) in series {
+                family.with_label_values(&labels).inc_by(value);
+            }
             self.0.register(Box::new(family))
         } else {
             let family = GaugeVec::new(options, &labels).expect(VALID);
-            series.for_each(|(labels, value)| family.with_label_values(&labels).set(value));
+            for (labels, value) in series {
+                family.with_label_values(&labels).set(value);
+            }
             self.0.register(Box::new(family))
         };
         registered.expect(VALID);
@@ -73,11 +77,11 @@ impl Families {
 /// Only a member has `log_bytes`.
 pub fn encode(
     context: &ServerContext,
-    view: Option<&Overview>,
+    overview: Option<&Overview>,
     cluster: &ClusterStatus,
     log_bytes: Option<u64>,
 ) -> String {
-    let mut all = view.map_or(Vec::new(), |view| of_state(view, cluster).gather());
+    let mut all = overview.map_or(Vec::new(), |overview| of_state(overview, cluster).gather());
     all.extend(log_bytes.iter().flat_map(|&bytes| of_cluster(cluster, bytes).gather()));
     all.extend(of_certificates(&context.authenticator.certificates()).gather());
     all.extend(context.metrics.registry.gather());
@@ -148,10 +152,10 @@ fn of_cluster(cluster: &ClusterStatus, log_bytes: u64) -> Registry {
     families.0
 }
 
-fn of_state(view: &Overview, cluster: &ClusterStatus) -> Registry {
-    let (families, info) = (Families(Registry::new()), &view.info);
+fn of_state(overview: &Overview, cluster: &ClusterStatus) -> Registry {
+    let (families, info) = (Families(Registry::new()), &overview.info);
     let ledgers: Vec<(&str, Stats)> =
-        view.ledgers.iter().map(|it| (it.name(), it.stats(view.now))).collect();
+        overview.ledgers.iter().map(|it| (it.name(), it.stats(overview.now))).collect();
     for &(name, help, read) in OF_EACH_LEDGER {
         let series =
             ledgers.iter().filter_map(|&(ledger, ref stats)| Some(([ledger.into()], read(stats)?)));
@@ -194,11 +198,11 @@ fn of_state(view: &Overview, cluster: &ClusterStatus) -> Registry {
             "Replies that sessions have not acknowledged.",
             Some(info.session_replies),
         ),
-        ("disk_free_bytes", "Free space on the store's volume.", view.free_bytes),
+        ("disk_free_bytes", "Free space on the store's volume.", overview.free_bytes),
         (
             "unfolded_bytes",
             "Bytes of the journal that no fold covers yet.",
-            Some(view.unfolded_bytes),
+            Some(overview.unfolded_bytes),
         ),
     ] {
         families.add((name, help), [], value.map(|value| ([], value as f64)));

@@ -12,7 +12,7 @@ use crate::{
     ledger::Ledger,
 };
 
-const MOST_CELLS: u128 = 1024;
+const MAX_CELLS: u128 = 1024;
 /// A stretch is folded if it would fill `2^FOLD_BITS` cells or more. It then counts for that many.
 const FOLD_BITS: usize = 4;
 
@@ -56,7 +56,7 @@ fn scale(ledger: &Ledger, span: Extent) -> (usize, bool) {
             let folded = by_size.iter().skip(if folds { bits + FOLD_BITS } else { 64 });
             let (count, handles) = folded.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
             (u128::from(span.count()) - handles).div_ceil(1 << bits) + (count << FOLD_BITS)
-                <= MOST_CELLS
+                <= MAX_CELLS
         };
         (0..63).find(fits).unwrap_or(63)
     };
@@ -100,7 +100,9 @@ impl Map {
             let part = part.unwrap_or(extent);
             let mut cell = open.unwrap_or(Cell { extent: part, handles: [0; 4], is_folded });
             cell.extent.last = part.last;
-            list.into_iter().for_each(|index| cell.handles[index] += part.count());
+            if let Some(index) = list {
+                cell.handles[index] += part.count();
+            }
             self.cells.push(cell);
         }
     }

@@ -27,7 +27,7 @@ use super::{
 };
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
-/// Then it is closed, at once if its reply has not been read after `HANDSHAKE_LIMIT` more.
+/// A connection is closed at this age. A reply that is under way gets `HANDSHAKE_LIMIT` more.
 const CONNECTION_LIFE: Duration = Duration::from_secs(300);
 
 /// Serves until it is dropped, which closes the port.

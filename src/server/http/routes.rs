@@ -31,8 +31,8 @@ use crate::{
     server::{
         ServerContext,
         access::{Caller, Credential, Peer, Permission},
-        grpc::members::Mode,
         messages::{fields, replies},
+        mode::Mode,
     },
     store::Progress,
     sync::lock,
@@ -41,7 +41,7 @@ use crate::{
 /// How long the writer, or the map before this one, may take.
 const WAIT_LIMIT: Duration = Duration::from_secs(5);
 const SILENT_WRITER: Failure = Failure::Overloaded("its writer does not answer");
-const MOST_OWNERS: usize = 100;
+const MAX_OWNERS: usize = 100;
 /// The page may load only its own two files, and call only its own server.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -119,11 +119,11 @@ impl HttpService {
         };
         let challenge =
             r#"Basic realm="trove-ledger: any user name, and a bearer token as the password""#;
-        // So that strangers cannot keep the few connections to themselves.
-        let is_strangers =
+        // Whatever needs no credentials closes, so that strangers cannot keep the few connections.
+        let closes =
             code != StatusCode::OK || ["/healthz", "/readyz"].contains(&request.uri.path());
         let headers = [
-            is_strangers.then_some((header::CONNECTION, "close")),
+            closes.then_some((header::CONNECTION, "close")),
             Some((header::CONTENT_TYPE, kind)),
             Some((header::CACHE_CONTROL, "no-store")),
             Some((header::X_CONTENT_TYPE_OPTIONS, "nosniff")),
@@ -159,12 +159,14 @@ impl HttpService {
             _ => {}
         }
         let credential = Credential::of(&request.headers, peer);
-        let caller = self.context.authenticator.caller(&credential).inspect_err(|status| {
-            // A browser always asks once with nothing, to be challenged.
-            if !matches!(credential, Credential::None) {
-                self.context.metrics.count_refusal(status, Some(peer.address));
-            }
-        })?;
+        let caller = self.context.authenticator.caller(&credential);
+        // A browser always asks once with nothing, to be challenged.
+        if let Err(status) = &caller
+            && !matches!(credential, Credential::None)
+        {
+            self.context.metrics.count_refusal(status, Some(peer.address));
+        }
+        let caller = caller?;
         caller.require(Permission::Reader)?;
         Ok(match request.uri.path() {
             "/" => ("text/html; charset=utf-8", include_str!("page/index.html").into()),
@@ -214,7 +216,7 @@ impl HttpService {
         }
     }
 
-    /// What this member of a cluster has, which may be behind.
+    /// This server's own state, which on a follower may be behind the leader's.
     async fn last_view(&self) -> Result<Arc<View>, Status> {
         let views = self.engine()?.views;
         Ok(timeout(WAIT_LIMIT, views.last()).await.map_err(|_| SILENT_WRITER)??)
@@ -260,7 +262,7 @@ impl HttpService {
         let (ledger, now) = self.ledger(request, caller).await?;
         let owners = ledger.owners().iter();
         let largest = owners
-            .k_smallest_by_key(MOST_OWNERS, |it| (Reverse(it.handles.handles()), &it.record.name));
+            .k_smallest_by_key(MAX_OWNERS, |it| (Reverse(it.handles.handles()), &it.record.name));
         let owners: Value =
             largest.map(|it| json::owner(&OwnerInfo::read(replies::owner(it, now)))).collect();
         Ok(

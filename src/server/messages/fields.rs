@@ -1,4 +1,4 @@
-//! The fields of request messages into the ledger's own types. Each is checked here, once.
+//! Reading the fields of request messages as the ledger's own types. Each is checked here, once.
 
 use std::time::Duration;
 

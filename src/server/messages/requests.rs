@@ -37,7 +37,7 @@ pub trait ChangeMessage: Message + Sized {
     /// Part of the stored fingerprints of requests, so it never changes.
     const NAME: &str;
 
-    /// Takes out all but the owner, which it only reads.
+    /// Clears the envelope's fields except the owner's, so that they stay out of the fingerprint.
     fn take_envelope(&mut self) -> Result<Envelope, Status>;
 
     fn action(&self) -> Result<Action, Status>;

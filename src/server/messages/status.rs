@@ -6,6 +6,7 @@ use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
 use crate::{
+    cluster::Refused,
     engine::Failure,
     ledger::Refusal,
     proto::{ErrorReason, LARGEST_BLOCK_KEY},
@@ -141,5 +142,26 @@ impl From<Failure> for Status {
             Failure::Expired => (ErrorReason::DeadlineExceeded, None),
         };
         status(reason, failure.to_string(), refusal)
+    }
+}
+
+impl From<Refused> for Status {
+    fn from(refused: Refused) -> Self {
+        match refused {
+            Refused::Invalid(message) => refuse(ErrorReason::InvalidField, message),
+            Refused::Precondition(message) => refuse(ErrorReason::MembershipRefused, message),
+            Refused::Upgrade(why) => refuse(
+                ErrorReason::UpgradeRefused,
+                format!(
+                    "the format cannot be raised until every member is up and runs this release \
+                     ({why}); start, replace or remove those first"
+                ),
+            ),
+            Refused::NeedsUpgrade => refuse(
+                ErrorReason::UpgradeNeeded,
+                "learners need format version 2; run `trove-ledger upgrade` first",
+            ),
+            Refused::Failed(failure) => failure.into(),
+        }
     }
 }

@@ -5,15 +5,12 @@ use std::{mem, sync::Arc};
 use itertools::{Either, Itertools};
 use prost::Message;
 
-use super::{Reads, Reply};
+use super::{Reads, Reply, streams::Stream};
 use crate::{
     extent::{self, ExtentList, Generation, List},
     ledger::Ledger,
     proto::*,
-    server::{
-        messages::{fields, replies},
-        reads::streams::Stream,
-    },
+    server::messages::{fields, replies},
     store::backup,
 };
 
@@ -21,12 +18,15 @@ const EXTENTS_PER_MESSAGE: usize = 2048;
 const MESSAGE_BYTES: usize = 48 << 10;
 
 /// A ledger as it stood at one moment and, if an owner was named, that owner's handles.
-struct LedgerSnapshot(Arc<Ledger>, Option<ExtentList>);
+struct LedgerSnapshot {
+    ledger: Arc<Ledger>,
+    owned: Option<ExtentList>,
+}
 
 impl LedgerSnapshot {
     /// The handles to list from.
     fn windows(&self) -> impl Iterator<Item = extent::Extent> {
-        match &self.1 {
+        match &self.owned {
             Some(handles) => Either::Left(handles.untagged()),
             None => Either::Right([extent::Extent::ALL].into_iter()),
         }
@@ -38,7 +38,7 @@ impl Reads {
         let name = fields::name("owner", owner)?;
         self.lists(ledger, move |ledger, _| {
             let owner = name.map(|name| ledger.owner(&name)).transpose()?;
-            Ok(LedgerSnapshot(ledger.clone(), owner.map(|owner| owner.handles.clone())))
+            Ok(LedgerSnapshot { ledger: ledger.clone(), owned: owner.map(|it| it.handles.clone()) })
         })
         .await
     }
@@ -57,7 +57,7 @@ impl Reads {
         let slot = self.sources.streams.slot(self.origin.connection).await?;
         let snapshot = self.snapshot(ledger, &owner).await?;
         Ok(slot.stream(move |sink| {
-            let runs = snapshot.windows().flat_map(|window| snapshot.0.listing(list, window));
+            let runs = snapshot.windows().flat_map(|window| snapshot.ledger.listing(list, window));
             let extents = runs.map(|run| Grant::new(run.extent, Generation::new(run.tag)));
             for chunk in &extents.chunks(EXTENTS_PER_MESSAGE) {
                 sink.send(ListExtentsResponse { extents: chunk.collect() })?;
@@ -74,8 +74,10 @@ impl Reads {
         let snapshot = self.snapshot(request.ledger, &request.owner).await?;
         Ok(slot.stream(move |sink| {
             let (mut bindings, mut bytes) = (Vec::new(), 0);
-            for (handle, _) in snapshot.windows().flat_map(|it| snapshot.0.bindings().within(it)) {
-                let binding = replies::binding(&snapshot.0, handle);
+            for (handle, _) in
+                snapshot.windows().flat_map(|it| snapshot.ledger.bindings().within(it))
+            {
+                let binding = replies::binding(&snapshot.ledger, handle);
                 bytes += binding.encoded_len();
                 bindings.push(binding);
                 if bytes >= MESSAGE_BYTES {

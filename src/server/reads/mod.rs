@@ -13,8 +13,8 @@ use tonic::Status;
 use self::streams::Streams;
 use super::{
     access::Caller,
-    grpc::members::Mode,
     messages::{fields, replies},
+    mode::Mode,
 };
 use crate::{
     engine::{Failure, LongReads, MAX_SMALL_COST, Origin, View, Views},
@@ -29,6 +29,7 @@ const RECORD_COST: usize = 4;
 
 type Reply<T> = Result<T, Status>;
 
+/// What the reads of all callers share.
 pub struct Sources {
     views: Views,
     mode: Mode,
@@ -48,7 +49,7 @@ impl Sources {
         })
     }
 
-    /// One that shows every change which was answered before now.
+    /// A view that shows every change which was answered before now.
     async fn view(&self) -> Result<Arc<View>, Failure> {
         if let Some(cluster) = self.mode.cluster()
             && !Box::pin(cluster.confirmations.are_current(&self.views)).await
@@ -120,12 +121,12 @@ impl Reads {
         let (cost, own) =
             (view.state.ledgers.named(&name).map_or(0, |it| cost(it, &input)), name.clone());
         let read = move |view: &View| of_ledger(view, &own, |ledger, now| read(ledger, input, now));
-        self.anywhere(view, &name, (size, cost), read).await
+        self.by_cost(view, &name, (size, cost), read).await
     }
 
     /// Makes a read here if that is little work, and else in its turn among the long ones. It takes
     /// `size` extents while it waits. `ledger` is empty if it is about the whole store.
-    async fn anywhere<T: Send + 'static>(
+    async fn by_cost<T: Send + 'static>(
         &self,
         view: Arc<View>,
         ledger: &str,
@@ -136,7 +137,7 @@ impl Reads {
             return Ok(read(&view)?);
         }
         drop(view);
-        Ok(Box::pin(self.sources.long_reads.run((&self.origin, ledger), size, read)).await?)
+        Ok(Box::pin(self.sources.long_reads.run(&self.origin, ledger, size, read)).await?)
     }
 
     /// The dry run of a change.
@@ -145,7 +146,7 @@ impl Reads {
         let view = self.sources.rotated_view(&ledger).await?;
         let cost =
             size + view.state.ledgers.named(&ledger).map_or(0, |it| it.cost(&request) as usize);
-        self.anywhere(view, &ledger, (size, cost), move |it| Ok(it.state.preview(&request)?)).await
+        self.by_cost(view, &ledger, (size, cost), move |it| Ok(it.state.preview(&request)?)).await
     }
 
     pub async fn resolve(&self, request: ResolveRequest) -> Reply<ResolveResponse> {
@@ -197,7 +198,7 @@ impl Reads {
             let seen = view.state.ledgers.by_name().filter(|ledger| caller.sees(ledger.name()));
             Ok(seen.map(|ledger| replies::summary(ledger, view.now())).collect())
         };
-        Ok(ListLedgersResponse { ledgers: self.anywhere(view, "", (0, cost), list).await? })
+        Ok(ListLedgersResponse { ledgers: self.by_cost(view, "", (0, cost), list).await? })
     }
 
     pub async fn get_store_info(&self, _: GetStoreInfoRequest) -> Reply<GetStoreInfoResponse> {

@@ -72,7 +72,8 @@ impl<T> Sink<T> {
         for _ in 0..STALL_LIMIT_SECONDS {
             let room = async { timeout(Duration::from_secs(1), self.messages.reserve()).await };
             if let Ok(room) = self.runtime.block_on(room) {
-                return room.map(|room| room.send(Ok(message))).map_err(|_| Abandoned);
+                room.map_err(|_| Abandoned)?.send(Ok(message));
+                return Ok(());
             }
             if self.slot.is_scarce() {
                 break;

@@ -65,7 +65,7 @@ impl Reads {
         let cost = grants.len() + count.min(MAX_TOKENS as u64) as usize;
         let (view, name) = (self.sources.view().await?, ledger.clone());
         let issue = move |view: &View| Ok(view.state.issue(&name, &grants, &signing)?);
-        let tokens = self.anywhere(view, &ledger, (cost, cost), issue);
+        let tokens = self.by_cost(view, &ledger, (cost, cost), issue);
         Ok(IssueTokensResponse { tokens: replies::tokens(&tokens.await?) })
     }
 
@@ -100,7 +100,7 @@ impl Reads {
                 Ok(batch)
             };
             batch =
-                Box::pin(self.sources.long_reads.run((&self.origin, ""), size * TOKEN_COST, turn))
+                Box::pin(self.sources.long_reads.run(&self.origin, "", size * TOKEN_COST, turn))
                     .await?;
         }
         Ok(VerifyTokensResponse { verdicts: batch.verdicts })

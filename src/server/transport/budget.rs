@@ -21,12 +21,12 @@ struct Limits {
 const FOR_CALLS: Limits = Limits { server: 256 << 20, connection: 32 << 20 };
 /// Flow control holds a stream of requests back long before this, unless there are very many.
 const FOR_STREAMS: Limits = Limits { server: 1 << 30, connection: 128 << 20 };
-/// What it may hold however little is left.
+/// What a connection may hold however little is left.
 const SQUEEZED_BYTES: usize = 64 << 10;
 /// The limit on calls per connection is bound enough for anything smaller.
 pub const UNCOUNTED_BYTES: usize = 512;
 
-/// One connection's.
+/// The bytes that one connection holds, and its share of the count for the whole server.
 pub struct Budget {
     limits: Limits,
     server: Arc<AtomicUsize>,

@@ -26,8 +26,8 @@ pub struct Connection {
     /// For its streams of requests.
     pub stream_budget: Arc<Budget>,
     standard_calls: Arc<Semaphore>,
-    /// Of a connection beyond the limit, which only a member may keep: whether its first call was
-    /// as one.
+    /// `Some` for a connection beyond the limit, which only a member may keep. Its first call sets
+    /// whether it is a member's.
     spare: Option<Arc<OnceLock<bool>>>,
 }
 
@@ -57,14 +57,14 @@ impl Connection {
     }
 
     pub fn admit_member(&self) {
-        if let Some(is_members) = &self.spare {
-            let _ = is_members.set(true);
+        if let Some(is_member) = &self.spare {
+            let _ = is_member.set(true);
         }
     }
 
     pub fn admit_client(&self) -> Result<(), Failure> {
-        let Some(is_members) = &self.spare else { return Ok(()) };
-        let _ = is_members.set(false);
+        let Some(is_member) = &self.spare else { return Ok(()) };
+        let _ = is_member.set(false);
         Err(Failure::Overloaded("it has too many connections"))
     }
 

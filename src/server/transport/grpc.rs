@@ -23,12 +23,12 @@ const MAX_TIMEOUT_DIGITS: usize = 8;
 /// Any later deadline is none.
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// Of one message, compressed or not.
+/// The limit on one message, compressed or not.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const PREFIX_BYTES: usize = 5;
 pub const MAX_FRAMED_BYTES: usize = PREFIX_BYTES + MAX_MESSAGE_BYTES;
 
-/// How those messages of a request are compressed that say they are.
+/// The compression of a request's messages, for those whose flag says that they are compressed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Encoding {
     Identity,

@@ -51,7 +51,10 @@ struct Reading {
 }
 
 /// A socket that pretends to be empty at the end of each turn.
-struct Paced<T>(T, Arc<Reading>);
+struct Paced<T> {
+    socket: T,
+    reading: Arc<Reading>,
+}
 
 pub struct Http2<T> {
     connection: h2::server::Connection<Paced<T>, Bytes>,
@@ -71,7 +74,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Http2<T> {
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .data_frame_budget(UNREAD_FRAMES_BYTES)
             .max_header_list_size(MAX_HEADER_BYTES)
-            .handshake(Paced(stream, reading.clone()));
+            .handshake(Paced { socket: stream, reading: reading.clone() });
         Ok(Self { connection: handshake.await?, reading })
     }
 
@@ -188,14 +191,16 @@ impl<T: AsyncRead + Unpin> AsyncRead for Paced<T> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (left, before) = (self.1.left_in_turn.load(Relaxed), buffer.filled().len());
+        let (left, before) = (self.reading.left_in_turn.load(Relaxed), buffer.filled().len());
         if left == 0 {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
-        ready!(Pin::new(&mut self.0).poll_read(context, buffer))?;
-        self.1.left_in_turn.store(left.saturating_sub(buffer.filled().len() - before), Relaxed);
-        self.1.has_heard.store(true, Relaxed);
+        ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
+        self.reading
+            .left_in_turn
+            .store(left.saturating_sub(buffer.filled().len() - before), Relaxed);
+        self.reading.has_heard.store(true, Relaxed);
         Poll::Ready(Ok(()))
     }
 }
@@ -206,7 +211,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Paced<T> {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
+        Pin::new(&mut self.socket).poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
@@ -214,19 +219,19 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Paced<T> {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(context, parts)
+        Pin::new(&mut self.socket).poll_write_vectored(context, parts)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        self.socket.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+        Pin::new(&mut self.socket).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+        Pin::new(&mut self.socket).poll_shutdown(context)
     }
 }
 

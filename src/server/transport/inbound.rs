@@ -70,7 +70,9 @@ impl Inbound {
                 if whole.len() % ARRIVAL_STEP_BYTES + data.len() >= ARRIVAL_STEP_BYTES {
                     limit = None;
                 }
-                whole.reserve_exact(if whole.is_empty() { data.len() } else { 0 });
+                if whole.is_empty() {
+                    whole.reserve_exact(data.len());
+                }
                 whole.extend_from_slice(&data);
             }
             Poll::Ready(Ok(mem::take(&mut whole).into()))

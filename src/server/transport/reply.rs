@@ -77,8 +77,8 @@ impl Content {
         Self::Frames(Body::new(StreamBody::new(frames.map(Ok::<_, Status>))))
     }
 
-    /// The same, which ends with a status of ours if it is `cut`, or if it breaks on its way from the
-    /// leader.
+    /// Ends a streamed reply early with the status that `cut` gives, or with `LeaderLost` if it breaks
+    /// on its way from the leader.
     pub fn until(self, cut: impl Future<Output = Status> + Send + 'static) -> Self {
         let Self::Frames(body) = self else { return self };
         let start = Some((BodyStream::new(body), Box::pin(cut)));

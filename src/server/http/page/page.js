@@ -221,10 +221,10 @@ async function refresh() {
   if (shown.map((stats) => stats.ledger).join(" ") !== [...cards.keys()].join(" ")) {
     const kept = shown.map(({ ledger }) => cards.get(ledger) ?? new Card(ledger));
     cards.clear();
-    kept.forEach((card) => cards.set(card.name, card));
+    for (const card of kept) cards.set(card.name, card);
     element("ledgers").replaceChildren(...kept.map((card) => card.root));
   }
-  shown.forEach((stats) => cards.get(stats.ledger).showStats(stats, time));
+  for (const stats of shown) cards.get(stats.ledger).showStats(stats, time);
   for (const card of cards.values()) await Promise.all([card.refreshMap(), card.refreshOwners()]);
 }
 
@@ -236,5 +236,8 @@ async function poll() {
   }
 }
 
-setInterval(() => document.body.classList.contains("stale") || cards.forEach((card) => card.countDown()), 100);
+setInterval(() => {
+  if (document.body.classList.contains("stale")) return;
+  for (const card of cards.values()) card.countDown();
+}, 100);
 poll();

@@ -54,6 +54,13 @@ struct Election {
     doublings: u32,
 }
 
+/// A time without a leader. One that a handover causes is worth a warning only if it lasts.
+#[derive(Default)]
+struct Vacancy {
+    expected_until: Option<Instant>,
+    is_unlogged: bool,
+}
+
 pub struct Leadership {
     timers: Timers,
     leader: watch::Sender<Leader>,
@@ -66,6 +73,7 @@ pub struct Leadership {
     elected: Mutex<Option<(u64, Instant)>>,
     /// From this member's last pause to the last update.
     awake: Mutex<Range<Instant>>,
+    vacancy: Mutex<Vacancy>,
 }
 
 /// The leader takes calls again when this is dropped, if it still leads.
@@ -90,6 +98,7 @@ impl Leadership {
             election,
             elected,
             awake: Mutex::new(now..now),
+            vacancy: Mutex::default(),
         }
     }
 
@@ -184,13 +193,29 @@ impl Leadership {
         if leader != Leader::None {
             lock(&self.election).take_if(|it| it.term <= term);
         }
-        if self.replace(known, leader) {
-            match leader {
-                Leader::There(leader) => tracing::info!(leader, "following"),
-                Leader::None => tracing::warn!("there is no leader"),
-                _ => tracing::info!(term, "leading"),
-            }
+        if matches!(known, Leader::Yielding { .. }) {
+            self.note_handover();
         }
+        let has_changed = self.replace(known, leader);
+        match leader {
+            Leader::None if self.take_warning(has_changed) => tracing::warn!("there is no leader"),
+            Leader::There(leader) if has_changed => tracing::info!(leader, "following"),
+            Leader::Here { .. } if has_changed => tracing::info!(term, "leading"),
+            _ => {}
+        }
+    }
+
+    /// A handover is under way, so a short time without a leader is to be expected.
+    pub fn note_handover(&self) {
+        lock(&self.vacancy).expected_until = Some(Instant::now() + self.election_timeout());
+    }
+
+    /// True once for each time without a leader, as soon as no handover explains it.
+    fn take_warning(&self, has_just_begun: bool) -> bool {
+        let mut vacancy = lock(&self.vacancy);
+        vacancy.is_unlogged |= has_just_begun;
+        vacancy.expected_until.is_none_or(|it| it <= Instant::now())
+            && mem::take(&mut vacancy.is_unlogged)
     }
 
     pub fn set(&self, leader: Leader) {
@@ -239,6 +264,16 @@ mod tests {
         leadership.note_contact();
         leadership.update(&led, &Near);
         assert_eq!(length(8).await, 500);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_handover_is_warned_of_only_if_it_leaves_no_leader_for_an_election_timeout() {
+        let leadership = Leadership::new(Timers::default());
+        assert_eq!([true, false].map(|it| leadership.take_warning(it)), [true, false]);
+        leadership.note_handover();
+        assert_eq!([true, false].map(|it| leadership.take_warning(it)), [false, false]);
+        advance(leadership.election_timeout()).await;
+        assert_eq!([false, false].map(|it| leadership.take_warning(it)), [true, false]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -161,7 +161,9 @@ impl RaftServer {
         if request.vote.is_committed() || !self.is_plausible(request.vote) {
             return Err(malformed());
         }
-        if self.member.leadership.has_lease() && !envelope.is_handover {
+        if envelope.is_handover {
+            self.member.leadership.note_handover();
+        } else if self.member.leadership.has_lease() {
             let own = raft.server_metrics().borrow().vote;
             let refusal = VoteResponse::new(own, self.member.log.last(), false);
             return Ok(encoded(&refusal));
@@ -183,6 +185,7 @@ impl RaftServer {
             return Err(Status::failed_precondition("it is stopping, or its disk is full"));
         }
         let term = *lock(&self.member.peers.handed_term).insert(vote.leader_id.term + 1);
+        self.member.leadership.note_handover();
         election::stand(&self.member, raft, term).await;
         Ok(RaftResponse::default())
     }

@@ -14,16 +14,19 @@ use std::{
 
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use super::{SharedStore, Watchdog, lower_priority};
+use super::{SharedStore, Watchdog, lower_priority, watchdog::Pulse};
 use crate::store::{Checkpointer, Error, Fold, Folded, Store};
 
 const WITNESS_SYNC_EVERY: Duration = Duration::from_secs(1);
 const RETRY_FULL_DISK_EVERY: Duration = Duration::from_millis(200);
-#[cfg(test)]
+
 pub type FoldReports = tokio::sync::mpsc::UnboundedSender<Result<Option<Folded>, Error>>;
 
 /// One thread that folds, and one that syncs the witness.
 pub struct Background {
+    /// `None` in the simulator. It is dropped before `folds`, so that after a failure the thread
+    /// itself closes sled, which can hang.
+    fold_thread: Option<JoinHandle<FoldWorker>>,
     folds: mpsc::Sender<Fold>,
     /// The end of each fold (`None` if it gave up), or an error from either thread.
     events: UnboundedReceiver<Result<Option<Folded>, Error>>,
@@ -31,41 +34,60 @@ pub struct Background {
     /// Tells a fold not to wait for disk space.
     closing: Arc<AtomicBool>,
     stop_witness: mpsc::Sender<()>,
-    threads: Vec<JoinHandle<()>>,
+    witness_thread: Option<JoinHandle<()>>,
+}
+
+/// Stores folds, and reports how each has ended.
+struct FoldWorker {
+    checkpointer: Checkpointer,
+    pulse: Pulse,
+    closing: Arc<AtomicBool>,
+    reports: FoldReports,
+}
+
+impl FoldWorker {
+    fn fold(&mut self, fold: &Fold) {
+        let go_on = |has_room: bool| {
+            self.pulse.progress();
+            if has_room || self.closing.load(Relaxed) || self.reports.is_closed() {
+                return has_room;
+            }
+            thread::sleep(RETRY_FULL_DISK_EVERY);
+            true
+        };
+        let _busy = self.pulse.busy();
+        let checkpointer = &mut self.checkpointer;
+        let folded = panic::catch_unwind(AssertUnwindSafe(|| checkpointer.fold(fold, go_on)));
+        drop(self.reports.send(folded.unwrap_or_else(|_| Err(fold_failed("sled panicked")))));
+    }
 }
 
 impl Background {
     pub fn start(
-        mut checkpointer: Checkpointer,
+        checkpointer: Checkpointer,
         store: &Store,
         watchdog: &Watchdog,
     ) -> Result<Self, Error> {
-        let (witness, watchdog) = (store.witness().clone(), watchdog.clone());
+        let witness = store.witness().clone();
         let (report, events) = unbounded_channel();
         let (folds, fold_queue) = mpsc::channel::<Fold>();
         let (stop_witness, stopped) = mpsc::channel();
         let closing = Arc::new(AtomicBool::new(false));
 
-        let (report_fold, is_closing) = (report.clone(), closing.clone());
-        let folder = spawn("fold", move || {
+        let mut worker = FoldWorker {
+            checkpointer,
+            pulse: watchdog.fold.clone(),
+            closing: closing.clone(),
+            reports: report.clone(),
+        };
+        let fold_thread = spawn("fold", move || {
             lower_priority();
-            let go_on = |has_room: bool| {
-                watchdog.fold.progress();
-                if has_room || is_closing.load(Relaxed) || report_fold.is_closed() {
-                    return has_room;
-                }
-                thread::sleep(RETRY_FULL_DISK_EVERY);
-                true
-            };
             for fold in fold_queue {
-                let _busy = watchdog.fold.busy();
-                let folded =
-                    panic::catch_unwind(AssertUnwindSafe(|| checkpointer.fold(&fold, go_on)));
-                let _ =
-                    report_fold.send(folded.unwrap_or_else(|_| Err(fold_failed("sled panicked"))));
+                worker.fold(&fold);
             }
+            worker
         })?;
-        let syncer = spawn("witness", move || {
+        let witness_thread = spawn("witness", move || {
             while stopped.recv_timeout(WITNESS_SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
                 if let Err(error) = witness.sync() {
                     return drop(report.send(Err(error)));
@@ -78,7 +100,8 @@ impl Background {
             folding: false,
             closing,
             stop_witness,
-            threads: vec![folder, syncer],
+            fold_thread: Some(fold_thread),
+            witness_thread: Some(witness_thread),
         })
     }
 
@@ -88,7 +111,15 @@ impl Background {
         let ((report, events), (folds, begun)) = (unbounded_channel(), mpsc::channel());
         let (closing, stop_witness) = (Arc::default(), mpsc::channel().0);
         (
-            Self { folds, events, folding: false, closing, stop_witness, threads: vec![] },
+            Self {
+                folds,
+                events,
+                folding: false,
+                closing,
+                stop_witness,
+                fold_thread: None,
+                witness_thread: None,
+            },
             begun,
             report,
         )
@@ -140,22 +171,67 @@ impl Background {
         if self.settle(store).await?
             && let Some(fold) = begin_fold()?
         {
-            self.fold(fold);
+            match self.end_fold_thread() {
+                // That thread cannot raise its priority again, and on a busy machine would delay the stop.
+                Some(mut worker) => {
+                    worker.fold(&fold);
+                    self.folding = true;
+                }
+                None => self.fold(fold),
+            }
         }
         self.finish().await?;
-        drop((self.folds, self.stop_witness));
-        for thread in self.threads {
+        drop((self.end_fold_thread(), self.stop_witness));
+        if let Some(thread) = self.witness_thread {
             drop(thread.join());
         }
         Ok(())
     }
+
+    /// No fold may be running.
+    fn end_fold_thread(&mut self) -> Option<FoldWorker> {
+        let thread = self.fold_thread.take()?;
+        // Dropping the sender ends the thread's loop.
+        self.folds = mpsc::channel().0;
+        thread.join().ok()
+    }
 }
 
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>, Error> {
     let thread = thread::Builder::new().name(name.into()).spawn(work);
     thread.map_err(|cause| Error::Io { action: format!("start the {name} thread"), cause })
 }
 
 fn fold_failed(why: &str) -> Error {
     Error::Io { action: "fold".into(), cause: io::Error::other(why) }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::{
+        engine::{Committer, Local, simulator::Process},
+        store::Recovered,
+    };
+
+    #[tokio::test]
+    async fn the_last_fold_does_not_wait_for_the_thread_of_low_priority() {
+        let disk = Process::<Local>::blank_disk(0);
+        let open = || Store::resume(Recovered::read(disk.disk()).unwrap()).unwrap();
+        let (store, checkpointer, state) = open();
+        let background = Background::start(checkpointer, &store, &Watchdog::default()).unwrap();
+        let store = SharedStore::new(store, Pulse::default());
+        let mut local = Local::new(state, store, background, Default::default()).unwrap();
+        assert!(local.store().write(|store| store.reserve_tick(64)).unwrap());
+        local.commit(&[]).await.unwrap().unwrap();
+        assert!(local.store().lock().has_more_to_fold());
+
+        local.close().now_or_never().expect("it folds on this thread").unwrap();
+        assert!(!open().0.has_more_to_fold());
+    }
 }

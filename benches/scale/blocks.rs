@@ -16,11 +16,13 @@ const ROUNDS: usize = 5;
 
 /// Microseconds for each allocation if `takes`, and otherwise for each peek. A peek shows the cost
 /// of the search with no sync to hide it.
-async fn time(ledger: &Ledger, allocation: &Allocation, takes: bool) -> f64 {
+async fn time(ledger: &Ledger, allocation: &Allocation, takes: bool, fits: bool) -> f64 {
     let start = Instant::now();
     for _ in 0..CALLS {
         let allocation = allocation.clone();
-        drop(if takes { ledger.allocate(allocation).await } else { ledger.peek(allocation).await });
+        let reply =
+            if takes { ledger.allocate(allocation).await } else { ledger.peek(allocation).await };
+        assert_eq!(reply.is_ok(), fits, "{reply:?}");
     }
     start.elapsed().as_secs_f64() * 1e6 / CALLS as f64
 }
@@ -41,10 +43,9 @@ pub async fn run() -> Result<()> {
         (Allocation::new(64).aligned(64), Allocation::new(1 << 41).contiguous());
     for _ in 0..ROUNDS {
         for (ledger, times) in &mut ledgers {
-            for (times, (it, takes)) in
-                times.iter_mut().zip([(&block, true), (&block, false), (&too_long, false)])
-            {
-                times.push(time(ledger, it, takes).await);
+            let cases = [(&block, true, true), (&block, false, true), (&too_long, false, false)];
+            for (times, (it, takes, fits)) in times.iter_mut().zip(cases) {
+                times.push(time(ledger, it, takes, fits).await);
             }
         }
     }

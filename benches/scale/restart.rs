@@ -50,7 +50,8 @@ async fn bind(server: &Server, count: u64, bytes: usize) {
 /// Megabytes now and at most, once a member has applied its log and a fold has had time to end.
 async fn settled_memory(server: &Server) -> [f64; 2] {
     let ledger = server.client().await.default_ledger();
-    while ledger.allocate(1).await.is_err() {}
+    let is_serving = async { while ledger.allocate(1).await.is_err() {} };
+    tokio::time::timeout(Duration::from_secs(600), is_serving).await.expect("a server that serves");
     tokio::time::sleep(Duration::from_secs(5)).await;
     ["VmRSS", "VmHWM"].map(|field| server.memory_bytes(field) / 1e6)
 }

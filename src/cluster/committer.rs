@@ -333,6 +333,7 @@ impl Replicated {
                 // A fold waits for as long as the disk is full. Raft sends nothing else meanwhile.
                 command = self.channels.commands.recv() => match command {
                     Some(Command::GetSnapshot(reply)) => drop(reply.send(self.machine.snapshot())),
+                    Some(Command::FinishBatch(done)) => self.handover = Some(done),
                     _ => {
                         self.is_closing = true;
                         return Ok(());

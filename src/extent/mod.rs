@@ -23,7 +23,7 @@ pub use text::ParseError;
 pub(crate) use {
     list::{ExtentList, ListBuilder},
     rehearsal::Rehearsal,
-    run::{Run, coalesced, excluding, without},
+    run::{Run, coalesced, excluding},
     sets::Handles,
     table::{Table, TableBuilder},
     text::parse_number,

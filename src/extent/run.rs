@@ -21,7 +21,7 @@ impl Run {
 }
 
 /// The parts of `runs` that `others` do not cover. Both must ascend without overlap.
-pub fn without(
+fn without(
     runs: impl IntoIterator<Item = Run>,
     others: impl IntoIterator<Item = Extent>,
 ) -> impl Iterator<Item = Run> {

@@ -91,12 +91,16 @@ impl Put {
             volume.create_dir_all(parent)?;
         }
         let finish = |item: &Item| volume.set_attributes(&item.to, item.attributes());
-        let copy = |item: &Item, bar: &ProgressBar| match self.copy(&volume, item, bar) {
-            // That has made the volume look for room within itself.
-            Err(error) if error.kind() == ErrorKind::StorageFull && !self.is_piped() => {
-                self.copy(&volume, item, bar)
+        let copy = |item: &Item, bar: &ProgressBar| {
+            let copied_before = bar.position();
+            match self.copy(&volume, item, bar) {
+                // That has made the volume look for room within itself.
+                Err(error) if error.kind() == ErrorKind::StorageFull && !self.is_piped() => {
+                    bar.set_position(copied_before);
+                    self.copy(&volume, item, bar)
+                }
+                copied => copied,
             }
-            copied => copied,
         };
         copy_all(&items, copy, finish)
     }

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::{
-    extent::{Extent, List, Order, Run, without},
+    extent::{Extent, List, Order, excluding},
     json::{list_key, wide},
     ledger::Ledger,
 };
@@ -34,8 +34,7 @@ fn stretches(ledger: &Ledger, span: Extent) -> impl Iterator<Item = (Extent, Opt
     let listed = List::ALL.into_iter().enumerate().map(move |(index, list)| {
         itertools::Either::Left(ledger.runs(list, span).map(move |run| (run.extent, Some(index))))
     });
-    let gaps =
-        without([Run { extent: span, tag: 0 }], ledger.ranges()).map(|run| (run.extent, None));
+    let gaps = excluding([span], ledger.ranges()).map(|gap| (gap, None));
     listed.chain([itertools::Either::Right(gaps)]).kmerge()
 }
 

@@ -252,7 +252,8 @@ typedef struct trove_ledger_binding_fields {
     uint64_t flags;
 } trove_ledger_binding_fields;
 
-// Allocated handles, and which life of theirs this is. For one handle, `first` and `last` are equal.
+// Allocated handles with their generation, which differs each time that a handle is allocated. For one
+// handle, `first` and `last` are equal.
 typedef struct trove_ledger_grant {
     // The lowest.
     uint64_t first;
@@ -324,8 +325,8 @@ typedef void (*trove_ledger_log_callback)(void *data,
                                           trove_ledger_log_level level,
                                           const char *message);
 
-// What reconciling did. The lists are whole unless they would have over 1,024 more extents than were
-// stated. Later releases may add fields at the end.
+// What reconciling did. The counts are exact, but each list is cut off at 1,024 more extents than
+// `in_use` has. Later releases may add fields at the end.
 typedef struct trove_ledger_reconciled {
     // How many handles the owner held and did not use.
     uint64_t freed;
@@ -345,13 +346,13 @@ typedef struct trove_ledger_reconciled {
 typedef struct trove_ledger_pool_options {
     // `sizeof(trove_ledger_pool_options)`.
     size_t size;
-    // The first and smallest block: 16.
+    // The size of the first and smallest block. The default is 16.
     uint64_t min_block;
-    // The largest block: 65,536. A pool holds at most one and a half of these.
+    // The size of the largest block. The default is 65,536. A pool holds at most one and a half.
     uint64_t max_block;
-    // How long a block should last at the recent rate: 1,000.
+    // How long a block should last at the recent rate. The default is 1,000.
     uint64_t lasts_ms;
-    // The ranges to take handles from: anywhere.
+    // The ranges to take handles from, or none for anywhere.
     const struct trove_ledger_extent *within;
     // How many ranges.
     size_t within_count;
@@ -381,7 +382,7 @@ typedef struct trove_ledger_stats {
     double allocation_rate;
     // Handles freed per second, over the last minute.
     double free_rate;
-    // Until none is free at these rates, or infinity.
+    // The time until no handle is free at these rates, or infinity.
     double seconds_to_exhaustion;
     // How long a freed handle waits at least.
     uint64_t reuse_delay_ms;
@@ -389,7 +390,7 @@ typedef struct trove_ledger_stats {
     uint64_t generation;
     // How many owners it has.
     uint64_t owners;
-    // The allocated handles that have one.
+    // The allocated handles that have an owner.
     uint64_t owned;
     // The handles with a key, a value, a parent or several references.
     uint64_t bindings;
@@ -544,9 +545,9 @@ trove_ledger_status trove_ledger_client_reload(const struct trove_ledger_client 
 // goes last waits up to a second for unused handles to be given back.
 void trove_ledger_client_destroy(struct trove_ledger_client *client);
 
-// A context that ends each call `timeout_ms` after it began, or with 0 leaves that to the client's
-// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others,
-// and starting an owner, end at whichever comes first.
+// Makes a context that ends each call `timeout_ms` after it began. With 0, only the client's timeout
+// applies. For calls on a `trove_ledger`, this replaces the client's timeout, up to 9 minutes.
+// Starting an owner, and all other calls, end at the shorter of the two.
 struct trove_ledger_context *trove_ledger_context_new(uint64_t timeout_ms);
 
 // Ends its calls at once, and all later ones, with `TROVE_LEDGER_CANCELLED`. It is not for a signal
@@ -566,8 +567,8 @@ trove_ledger_status trove_ledger_open(const struct trove_ledger_client *client,
 void trove_ledger_destroy(struct trove_ledger *ledger);
 
 // Makes sure that the ledger exists and covers these ranges, and that it has this reuse delay unless
-// that is 0. Only what differs is changed, and only that needs the admin role. A caller without the
-// role accepts a longer delay.
+// that is 0. Only what differs is changed, and only that needs the admin role. Without the role, a
+// delay that is longer already is left as it is.
 trove_ledger_status trove_ledger_ensure(const struct trove_ledger *ledger,
                                         const struct trove_ledger_context *context,
                                         const struct trove_ledger_extent *ranges,
@@ -621,8 +622,8 @@ trove_ledger_status trove_ledger_resolve(const struct trove_ledger *ledger,
                                          uint64_t handle,
                                          struct trove_ledger_resolution **resolution);
 
-// Sends the process's log to `callback`, or with NULL nowhere, as it is at first. The log tells of what
-// no call returns. A line that is already on its way may still reach the callback before.
+// Sends the library's log to `callback`. NULL turns it off, which is the default. The log has what no
+// call returns, such as outages. A line that is being logged may still reach the previous callback.
 void trove_ledger_set_log(trove_ledger_log_callback callback,
                           void *data);
 
@@ -638,7 +639,7 @@ trove_ledger_status trove_ledger_owner_start(const struct trove_ledger *ledger,
                                              struct trove_ledger_owner **owner);
 
 // The ledger, with every change made as this owner. Open the owner's pools on it. It lasts as long as
-// the owner, and is not destroyed by itself.
+// the owner. Do not pass it to `trove_ledger_destroy`.
 const struct trove_ledger *trove_ledger_owner_ledger(const struct trove_ledger_owner *owner);
 
 // The number of this incarnation.
@@ -655,7 +656,7 @@ trove_ledger_status trove_ledger_owner_reconcile(const struct trove_ledger_owner
                                                  struct trove_ledger_reconciled **reconciled);
 
 // For objects that are older than the ledger, or that a power cut has brought back: claims those of
-// their handles that are free, and has those with no owner transferred. `taken` gets them, lowest first.
+// their handles that are free, and takes those that have no owner. `taken` gets them, lowest first.
 //
 // It passes over those that the owner holds already, and those that wait out the reuse delay: keep them
 // out of use, and ask again. If another owner holds one, it returns `TROVE_LEDGER_NOT_OWNER` and
@@ -748,7 +749,7 @@ trove_ledger_status trove_ledger_issue_token(const struct trove_ledger *ledger,
                                              uint8_t key_id,
                                              struct trove_ledger_token *token);
 
-// Asks the server whether any bytes are a token that may be used. If not, it returns
+// Asks the server whether untrusted bytes are a token that may be used. If not, it returns
 // `TROVE_LEDGER_TOKEN_FORGED`, `_STALE` or `_DENIED`. `presenter` is the IP address that they came from, or
 // NULL. A token of another ledger is denied.
 trove_ledger_status trove_ledger_verify_token(const struct trove_ledger *ledger,
@@ -774,9 +775,9 @@ trove_ledger_status trove_ledger_keyring_fetch(const struct trove_ledger_client 
 trove_ledger_status trove_ledger_keyring_load(const char *path,
                                               struct trove_ledger_keyring **keyring);
 
-// Checks that any bytes are a token which one of these keys signed. Whether it is stale is for the caller
-// to tell from `claims`. If not, it returns `TROVE_LEDGER_TOKEN_FORGED`, or
-// `TROVE_LEDGER_SIGNING_KEY_NOT_FOUND` for a key that is retired, made up, or newer than the keyring.
+// Checks that untrusted bytes are a token which one of these keys signed. If not, it returns
+// `TROVE_LEDGER_TOKEN_FORGED`, or `TROVE_LEDGER_SIGNING_KEY_NOT_FOUND` for a key that is retired, made
+// up, or newer than the keyring. A stale token passes: compare `claims` with the object.
 trove_ledger_status trove_ledger_keyring_verify(const struct trove_ledger_keyring *keyring,
                                                 const void *bytes,
                                                 size_t size,

@@ -11,10 +11,11 @@ use ::trove_ledger::{
 };
 
 use crate::{
-    boundary::*,
+    arguments::*,
     context::trove_ledger_context,
     handles::trove_ledger_grant,
     ledger::{change, read, trove_ledger},
+    results::*,
     status::{Failure, Result, TROVE_LEDGER_KEY_NOT_FOUND, status_of, trove_ledger_status},
 };
 
@@ -54,6 +55,7 @@ struct Fields<'a> {
     has_flag: bool,
 }
 
+/// `flag` is the only one that the call accepts.
 unsafe fn read_fields<'a>(
     pointer: *const trove_ledger_binding_fields,
     flag: u64,
@@ -118,7 +120,7 @@ fn add(block: &mut Block, binding: Binding) -> *mut trove_ledger_binding {
     })
 }
 
-fn alone(binding: Binding) -> Result<*mut trove_ledger_binding> {
+fn in_own_block(binding: Binding) -> Result<*mut trove_ledger_binding> {
     Ok(add(&mut Block::new(room(&binding))?, binding))
 }
 
@@ -194,7 +196,7 @@ pub extern "C" fn trove_ledger_get_binding(
 ) -> trove_ledger_status {
     status_of(|| {
         let (binding, handle) = (result("binding", binding)?, one(handle, generation)?);
-        *binding = alone(read(ledger, context, async |it| it.binding(handle).await)?)?;
+        *binding = in_own_block(read(ledger, context, async |it| it.binding(handle).await)?)?;
         Ok(())
     })
 }
@@ -212,8 +214,8 @@ pub unsafe extern "C" fn trove_ledger_look_up(
         let binding = result("binding", binding)?;
         let key: &[u8] = unsafe { array("key", key.cast(), key_size) }?;
         let none = || Failure::new(TROVE_LEDGER_KEY_NOT_FOUND, "no handle has that key");
-        *binding =
-            alone(read(ledger, context, async |it| it.look_up(key).await)?.ok_or_else(none)?)?;
+        let found = read(ledger, context, async |it| it.look_up(key).await)?;
+        *binding = in_own_block(found.ok_or_else(none)?)?;
         Ok(())
     })
 }

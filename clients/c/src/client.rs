@@ -8,8 +8,9 @@ use std::{
 use trove_ledger::{Client, client::Settings};
 
 use crate::{
-    boundary::{c_text, optional_text, os_string, required, result, text},
+    arguments::{optional_text, os_string, required, text},
     context::trove_ledger_context,
+    results::{c_text, result},
     runtime::{Effect, Hosted, Runtime},
     status::{Result, status_of, trove_ledger_status},
 };
@@ -115,9 +116,9 @@ pub extern "C" fn trove_ledger_client_reload(
     options: Option<&trove_ledger_options>,
 ) -> trove_ledger_status {
     status_of(|| {
-        let first = &required("client", client)?.settings;
+        let original = &required("client", client)?.settings;
         let client = &trove_ledger_client::of(client)?.inner;
-        let (_, options) = options.map_or(first, |it| &it.0).resolve()?;
+        let (_, options) = options.map_or(original, |it| &it.0).resolve()?;
         Ok(client.set_credentials(&options)?)
     })
 }

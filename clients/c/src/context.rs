@@ -9,8 +9,8 @@ use std::{
 use tokio::sync::Notify;
 
 use crate::{
-    boundary::duration,
-    runtime::Birth,
+    arguments::duration,
+    process::Process,
     status::{Failure, TROVE_LEDGER_CANCELLED, TROVE_LEDGER_TIMEOUT},
 };
 
@@ -19,7 +19,7 @@ use crate::{
 /// The handles of an allocation or claim that it cuts short are freed in the background.
 pub struct trove_ledger_context {
     pub(crate) timeout: Option<Duration>,
-    pub(crate) birth: Birth,
+    pub(crate) made_in: Process,
     is_cancelled: AtomicBool,
     cancelled: Notify,
 }
@@ -53,14 +53,14 @@ impl trove_ledger_context {
     }
 }
 
-/// A context that ends each call `timeout_ms` after it began, or with 0 leaves that to the client's
-/// timeout. Calls on a `trove_ledger` take it in place of the client's, up to 9 minutes. All others,
-/// and starting an owner, end at whichever comes first.
+/// Makes a context that ends each call `timeout_ms` after it began. With 0, only the client's timeout
+/// applies. For calls on a `trove_ledger`, this replaces the client's timeout, up to 9 minutes.
+/// Starting an owner, and all other calls, end at the shorter of the two.
 #[unsafe(no_mangle)]
 pub extern "C" fn trove_ledger_context_new(timeout_ms: u64) -> Box<trove_ledger_context> {
     Box::new(trove_ledger_context {
         timeout: duration(timeout_ms),
-        birth: Birth::now(),
+        made_in: Process::current(),
         is_cancelled: AtomicBool::new(false),
         cancelled: Notify::new(),
     })
@@ -70,7 +70,7 @@ pub extern "C" fn trove_ledger_context_new(timeout_ms: u64) -> Box<trove_ledger_
 /// handler.
 #[unsafe(no_mangle)]
 pub extern "C" fn trove_ledger_context_cancel(context: Option<&trove_ledger_context>) {
-    if let Some(context) = context.filter(|context| context.birth.is_this_process()) {
+    if let Some(context) = context.filter(|context| context.made_in.is_current()) {
         context.is_cancelled.store(true, SeqCst);
         context.cancelled.notify_waiters();
     }

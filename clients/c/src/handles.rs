@@ -3,7 +3,7 @@
 use trove_ledger::{Extent, Generation, Grant, Handle, Named};
 
 use crate::{
-    boundary::array,
+    arguments::array,
     status::{Failure, Result},
 };
 
@@ -17,7 +17,8 @@ pub struct trove_ledger_extent {
     pub last: u64,
 }
 
-/// Allocated handles, and which life of theirs this is. For one handle, `first` and `last` are equal.
+/// Allocated handles with their generation, which differs each time that a handle is allocated. For one
+/// handle, `first` and `last` are equal.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct trove_ledger_grant {
@@ -83,7 +84,7 @@ pub(crate) unsafe fn extents(
     unsafe { array(name, items, count) }?.iter().map(|it| extent(it.first, it.last)).collect()
 }
 
-/// `read` is one of the methods of a grant.
+/// `read` is `grant`, which needs a generation, or `named`, which takes 0 for any.
 pub(crate) unsafe fn grants<T>(
     name: &str,
     items: *const trove_ledger_grant,

@@ -6,10 +6,11 @@ use ::trove_ledger::{Allocation, Ledger, List, client};
 
 use self::trove_ledger_state::*;
 use crate::{
-    boundary::*,
+    arguments::*,
     client::trove_ledger_client,
     context::trove_ledger_context,
     handles::{self, trove_ledger_extent, trove_ledger_grant},
+    results::*,
     runtime::{Effect, Hosted},
     status::{Result, status_of, trove_ledger_status},
 };
@@ -78,8 +79,8 @@ pub extern "C" fn trove_ledger_destroy(ledger: Option<Box<trove_ledger>>) {
 }
 
 /// Makes sure that the ledger exists and covers these ranges, and that it has this reuse delay unless
-/// that is 0. Only what differs is changed, and only that needs the admin role. A caller without the
-/// role accepts a longer delay.
+/// that is 0. Only what differs is changed, and only that needs the admin role. Without the role, a
+/// delay that is longer already is left as it is.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn trove_ledger_ensure(
     ledger: Option<&trove_ledger>,

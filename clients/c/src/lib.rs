@@ -1,12 +1,12 @@
 //! libtrove_ledger: the Rust client behind a C API.
 //!
 //! cbindgen makes `include/trove_ledger.h` from these files, so their names and comments are written
-//! for C. What every function asks of its pointers stands once, in `cbindgen.toml`.
+//! for C. The rules that hold for every pointer are written once, in `cbindgen.toml`.
 
 #![allow(non_camel_case_types, clippy::missing_safety_doc)]
 
+mod arguments;
 pub mod bindings;
-mod boundary;
 pub mod client;
 pub mod context;
 pub mod handles;
@@ -14,6 +14,8 @@ pub mod ledger;
 pub mod logging;
 pub mod owner;
 pub mod pool;
+mod process;
+mod results;
 mod runtime;
 pub mod stats;
 pub mod status;

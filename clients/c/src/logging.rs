@@ -10,7 +10,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use trove_ledger::client::LOG_TARGET;
 
 use self::trove_ledger_log_level::*;
-use crate::boundary::c_text;
+use crate::results::c_text;
 
 /// How serious a line of the log is.
 #[repr(i32)]
@@ -29,10 +29,11 @@ pub type trove_ledger_log_callback = Option<
     unsafe extern "C" fn(data: *mut c_void, level: trove_ledger_log_level, message: *const c_char),
 >;
 
-/// None is ever freed, so that logging takes no lock which a fork could leave held.
+/// A sink is never freed, so that logging needs no lock, which a fork could leave held.
 struct Sink {
     callback: trove_ledger_log_callback,
     data: *mut c_void,
+    /// Keeps the older ones reachable, so that a leak checker does not report them.
     _replaced: *mut Sink,
 }
 
@@ -70,8 +71,8 @@ pub(crate) fn install() {
     }
 }
 
-/// Sends the process's log to `callback`, or with NULL nowhere, as it is at first. The log tells of what
-/// no call returns. A line that is already on its way may still reach the callback before.
+/// Sends the library's log to `callback`. NULL turns it off, which is the default. The log has what no
+/// call returns, such as outages. A line that is being logged may still reach the previous callback.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn trove_ledger_set_log(
     callback: trove_ledger_log_callback,

@@ -9,10 +9,11 @@ use ::trove_ledger::{
 
 use self::trove_ledger_standing::*;
 use crate::{
-    boundary::*,
+    arguments::*,
     context::trove_ledger_context,
     handles::{self, trove_ledger_extent, trove_ledger_grant},
     ledger::trove_ledger,
+    results::*,
     runtime::{Effect, Hosted},
     status::{Result, status_of, trove_ledger_status},
 };
@@ -66,7 +67,7 @@ pub unsafe extern "C" fn trove_ledger_owner_start(
 }
 
 /// The ledger, with every change made as this owner. Open the owner's pools on it. It lasts as long as
-/// the owner, and is not destroyed by itself.
+/// the owner. Do not pass it to `trove_ledger_destroy`.
 #[unsafe(no_mangle)]
 pub extern "C" fn trove_ledger_owner_ledger(
     owner: Option<&trove_ledger_owner>,
@@ -83,8 +84,8 @@ pub extern "C" fn trove_ledger_owner_incarnation(owner: Option<&trove_ledger_own
 /// A flag for reconciling: it changes nothing.
 pub const TROVE_LEDGER_DRY_RUN: u64 = 1;
 
-/// What reconciling did. The lists are whole unless they would have over 1,024 more extents than were
-/// stated. Later releases may add fields at the end.
+/// What reconciling did. The counts are exact, but each list is cut off at 1,024 more extents than
+/// `in_use` has. Later releases may add fields at the end.
 #[repr(C)]
 pub struct trove_ledger_reconciled {
     /// How many handles the owner held and did not use.
@@ -139,7 +140,7 @@ pub unsafe extern "C" fn trove_ledger_owner_reconcile(
 }
 
 /// For objects that are older than the ledger, or that a power cut has brought back: claims those of
-/// their handles that are free, and has those with no owner transferred. `taken` gets them, lowest first.
+/// their handles that are free, and takes those that have no owner. `taken` gets them, lowest first.
 ///
 /// It passes over those that the owner holds already, and those that wait out the reuse delay: keep them
 /// out of use, and ask again. If another owner holds one, it returns `TROVE_LEDGER_NOT_OWNER` and
@@ -169,18 +170,15 @@ pub extern "C" fn trove_ledger_owner_grants(
     count: Option<&mut MaybeUninit<usize>>,
 ) -> trove_ledger_status {
     status_of(|| {
-        ArrayResult::new("grants", grants, count)?.fill(call(
-            owner,
-            context,
-            Effect::None,
-            async |it| {
-                let (mut listing, mut held) = (it.extents().await?, Vec::new());
-                while let Some(listed) = listing.next().await? {
-                    held.extend(listed.generation.map(|it| Grant::new(listed.extent, it)));
-                }
-                Ok(held)
-            },
-        )?)
+        let grants = ArrayResult::new("grants", grants, count)?;
+        let held = call(owner, context, Effect::None, async |it| {
+            let (mut listing, mut held) = (it.extents().await?, Vec::new());
+            while let Some(listed) = listing.next().await? {
+                held.extend(listed.generation.map(|it| Grant::new(listed.extent, it)));
+            }
+            Ok(held)
+        })?;
+        grants.fill(held)
     })
 }
 

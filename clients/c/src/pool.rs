@@ -1,14 +1,15 @@
-//! Pools.
+//! Pools, which hand out handles from a stock with no call to the server.
 
 use std::mem::MaybeUninit;
 
 use ::trove_ledger::{Pool, client::PoolOptions};
 
 use crate::{
-    boundary::{duration, result, sized},
+    arguments::{duration, sized},
     context::trove_ledger_context,
     handles::{self, trove_ledger_extent, trove_ledger_grant},
     ledger::trove_ledger,
+    results::result,
     runtime::{Effect, Hosted},
     status::{Failure, Result, TROVE_LEDGER_POOL_EMPTY, status_of, trove_ledger_status},
 };
@@ -31,13 +32,13 @@ impl trove_ledger_pool {
 pub struct trove_ledger_pool_options {
     /// `sizeof(trove_ledger_pool_options)`.
     pub size: usize,
-    /// The first and smallest block: 16.
+    /// The size of the first and smallest block. The default is 16.
     pub min_block: u64,
-    /// The largest block: 65,536. A pool holds at most one and a half of these.
+    /// The size of the largest block. The default is 65,536. A pool holds at most one and a half.
     pub max_block: u64,
-    /// How long a block should last at the recent rate: 1,000.
+    /// How long a block should last at the recent rate. The default is 1,000.
     pub lasts_ms: u64,
-    /// The ranges to take handles from: anywhere.
+    /// The ranges to take handles from, or none for anywhere.
     pub within: *const trove_ledger_extent,
     /// How many ranges.
     pub within_count: usize,
@@ -57,8 +58,8 @@ pub unsafe extern "C" fn trove_ledger_pool_open(
         } else {
             unsafe { sized("options", options) }?
         };
-        let (mut options, or) =
-            (PoolOptions::default(), |it, usual| if it == 0 { usual } else { it });
+        let or = |given, default| if given == 0 { default } else { given };
+        let mut options = PoolOptions::default();
         options.min_block = or(given.min_block, options.min_block);
         options.max_block = or(given.max_block, options.max_block);
         options.lasts = duration(given.lasts_ms).unwrap_or(options.lasts);
@@ -125,7 +126,8 @@ pub unsafe extern "C" fn trove_ledger_pool_put_back(
     status_of(|| {
         let unused =
             unsafe { handles::grants("grants", grants, count, trove_ledger_grant::grant) }?;
-        trove_ledger_pool::of(pool).map(|pool| pool.inner.put_back(&unused))
+        trove_ledger_pool::of(pool)?.inner.put_back(&unused);
+        Ok(())
     })
 }
 

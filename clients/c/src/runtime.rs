@@ -1,12 +1,12 @@
-//! The thread behind a client, and how it keeps out of the way of its program's signals and forks.
+//! The tokio runtime behind a client, on which each call blocks.
+//!
+//! Its threads take none of the program's signals, and it lasts until the client's last object is
+//! destroyed.
 
 use std::{
     mem::{self, MaybeUninit},
     ptr,
-    sync::{
-        Arc, Once,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
@@ -14,53 +14,16 @@ use std::{
 use tokio::runtime::{self, Handle};
 
 use crate::{
-    boundary::required,
+    arguments::required,
     context::trove_ledger_context,
-    logging,
-    status::{Failure, Result, TROVE_LEDGER_FORKED, TROVE_LEDGER_OTHER, status_of},
+    process::Process,
+    status::{Failure, Result, TROVE_LEDGER_OTHER, status_of},
 };
 
-/// For a session to be closed and unused handles to be given back, when the last object has gone.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long a shutdown waits for the session to be closed and unused handles to be given back.
+const DRAIN_LIMIT: Duration = Duration::from_secs(1);
 /// A name look-up cannot be interrupted, so its thread is left to end by itself after this.
 const JOIN_LIMIT: Duration = Duration::from_millis(100);
-
-/// How many forks lie between this process and the one that first used the library.
-static FORKS: AtomicU64 = AtomicU64::new(0);
-
-/// The process that an object was made in. A child has none of its threads, and may have its locks
-/// held for ever.
-#[derive(Clone, Copy)]
-pub struct Birth(u64);
-
-impl Birth {
-    pub fn now() -> Self {
-        extern "C" fn in_child() {
-            FORKS.fetch_add(1, Relaxed);
-        }
-        static SET_UP: Once = Once::new();
-        SET_UP.call_once(|| {
-            logging::install();
-            unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
-        });
-        Self(FORKS.load(Relaxed))
-    }
-
-    #[inline]
-    pub fn is_this_process(self) -> bool {
-        self.0 == FORKS.load(Relaxed)
-    }
-
-    #[inline]
-    fn check(self) -> Result {
-        let message = "this was made before a fork, and only the parent can use it; make it anew";
-        if self.is_this_process() {
-            Ok(())
-        } else {
-            Err(Failure::new(TROVE_LEDGER_FORKED, message))
-        }
-    }
-}
 
 /// Whether a call that is cut short may have changed something.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,11 +35,11 @@ pub enum Effect {
 pub struct Runtime {
     handle: Handle,
     owned: Option<runtime::Runtime>,
-    birth: Birth,
-    farewell: Duration,
+    made_in: Process,
+    drain_limit: Duration,
 }
 
-/// Returns the mask before.
+/// `None` blocks every signal. Returns the previous mask.
 fn set_signal_mask(mask: Option<&libc::sigset_t>) -> libc::sigset_t {
     let (mut all, mut before) = (MaybeUninit::zeroed(), MaybeUninit::zeroed());
     unsafe {
@@ -89,14 +52,14 @@ fn set_signal_mask(mask: Option<&libc::sigset_t>) -> libc::sigset_t {
 
 /// Runs `work` on a new thread that blocks every signal, as do the threads that it starts.
 fn on_helper<T>(work: impl FnOnce() -> T) -> Result<T> {
-    /// The caller waits meanwhile, and nothing in a call belongs to a thread.
+    /// Sound to send, since the caller waits meanwhile, and nothing in a call is tied to a thread.
     struct Lent<T>(T);
     unsafe impl<T> Send for Lent<T> {}
 
-    let (work, callers) = (Lent(work), set_signal_mask(None));
+    let (work, caller_mask) = (Lent(work), set_signal_mask(None));
     let done = thread::scope(|scope| {
         let helper = thread::Builder::new().spawn_scoped(scope, || Lent({ work }.0()));
-        set_signal_mask(Some(&callers));
+        set_signal_mask(Some(&caller_mask));
         helper.ok()?.join().ok()
     });
     // tokio panics if the system gives it no thread.
@@ -112,7 +75,7 @@ impl Runtime {
     /// Its threads block every signal. So the program's handlers never run on them, and since they
     /// do all the writing, a broken connection raises no SIGPIPE.
     pub fn start() -> Result<Self> {
-        let (birth, mut builder) = (Birth::now(), runtime::Builder::new_multi_thread());
+        let (made_in, mut builder) = (Process::current(), runtime::Builder::new_multi_thread());
         builder.worker_threads(1).thread_name("trove-ledger").enable_all();
         builder.on_thread_start(|| {
             set_signal_mask(None);
@@ -123,17 +86,18 @@ impl Runtime {
         Ok(Self {
             handle: owned.handle().clone(),
             owned: Some(owned),
-            birth,
-            farewell: Duration::ZERO,
+            made_in,
+            drain_limit: Duration::ZERO,
         })
     }
 
-    /// From now on its tasks are worth waiting for at the end.
+    /// Only after a connection was made does the shutdown wait for tasks.
     pub fn connected(mut self) -> Arc<Self> {
-        self.farewell = FAREWELL;
+        self.drain_limit = DRAIN_LIMIT;
         Arc::new(self)
     }
 
+    /// Blocks until the call ends, or its context ends it.
     pub fn run<T>(
         &self,
         context: Option<&trove_ledger_context>,
@@ -144,8 +108,10 @@ impl Runtime {
             return Err(Failure::invalid("a log callback cannot make a call that waits"));
         }
         if let Some(context) = context {
-            context.birth.check()?;
-            context.cancellation().map_or(Ok(()), Err)?;
+            context.made_in.check_current()?;
+            if let Some(cancelled) = context.cancellation() {
+                return Err(cancelled);
+            }
         }
         let limited = Box::pin(async {
             let Some(context) = context else { return Ok(call.await?) };
@@ -168,7 +134,7 @@ impl Drop for Runtime {
             return owned.shutdown_background();
         }
         let start = Instant::now();
-        while self.handle.metrics().num_alive_tasks() > 0 && start.elapsed() < self.farewell {
+        while self.handle.metrics().num_alive_tasks() > 0 && start.elapsed() < self.drain_limit {
             thread::sleep(Duration::from_millis(1));
         }
         let end = || owned.shutdown_timeout(JOIN_LIMIT);
@@ -184,11 +150,12 @@ pub struct Hosted<T> {
 }
 
 impl<T> Hosted<T> {
-    /// The only way from an argument to its value.
+    /// Refuses NULL, and an object of a parent process.
     #[inline]
     pub fn of<'a>(name: &str, argument: Option<&'a Self>) -> Result<&'a Self> {
         let hosted = required(name, argument)?;
-        hosted.runtime.birth.check().map(|()| hosted)
+        hosted.runtime.made_in.check_current()?;
+        Ok(hosted)
     }
 
     pub fn host<U>(&self, inner: U) -> Hosted<U> {
@@ -197,7 +164,7 @@ impl<T> Hosted<T> {
 
     /// In a forked child nothing is done, so that it gives back none of its parent's handles.
     pub fn destroy(self) {
-        if self.runtime.birth.is_this_process() {
+        if self.runtime.made_in.is_current() {
             status_of(|| {
                 drop(self);
                 Ok(())

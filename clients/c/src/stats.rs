@@ -5,9 +5,9 @@ use std::{iter, mem::MaybeUninit};
 use ::trove_ledger::Ledger;
 
 use crate::{
-    boundary::{Block, millis, result},
     context::trove_ledger_context,
     ledger::{read, trove_ledger},
+    results::{Block, millis, result},
     status::{status_of, trove_ledger_status},
 };
 
@@ -36,7 +36,7 @@ pub struct trove_ledger_stats {
     pub allocation_rate: f64,
     /// Handles freed per second, over the last minute.
     pub free_rate: f64,
-    /// Until none is free at these rates, or infinity.
+    /// The time until no handle is free at these rates, or infinity.
     pub seconds_to_exhaustion: f64,
     /// How long a freed handle waits at least.
     pub reuse_delay_ms: u64,
@@ -44,7 +44,7 @@ pub struct trove_ledger_stats {
     pub generation: u64,
     /// How many owners it has.
     pub owners: u64,
-    /// The allocated handles that have one.
+    /// The allocated handles that have an owner.
     pub owned: u64,
     /// The handles with a key, a value, a parent or several references.
     pub bindings: u64,

@@ -11,7 +11,7 @@ use std::{
 use trove_ledger::{Error, ErrorKind};
 
 pub(crate) use self::trove_ledger_status::*;
-use crate::boundary::{c_text, millis};
+use crate::results::{c_text, millis};
 
 /// How a call ended. The numbers never change, and later releases may add more.
 #[repr(i32)]

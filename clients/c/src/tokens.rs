@@ -12,11 +12,12 @@ use ::trove_ledger::{
 };
 
 use crate::{
-    boundary::*,
+    arguments::*,
     client::trove_ledger_client,
     context::trove_ledger_context,
     handles::trove_ledger_grant,
     ledger::{read, trove_ledger},
+    results::*,
     runtime::{Effect, Hosted},
     status::*,
 };
@@ -99,7 +100,7 @@ pub unsafe extern "C" fn trove_ledger_issue_token(
 /// A flag for verifying: the token was presented in order to change the object.
 pub const TROVE_LEDGER_TO_WRITE: u64 = 1;
 
-/// Asks the server whether any bytes are a token that may be used. If not, it returns
+/// Asks the server whether untrusted bytes are a token that may be used. If not, it returns
 /// `TROVE_LEDGER_TOKEN_FORGED`, `_STALE` or `_DENIED`. `presenter` is the IP address that they came from, or
 /// NULL. A token of another ledger is denied.
 #[unsafe(no_mangle)]
@@ -163,11 +164,8 @@ pub extern "C" fn trove_ledger_keyring_fetch(
     status_of(|| {
         let (keyring, Hosted { inner, runtime }) =
             (result("keyring", keyring)?, trove_ledger_client::of(client)?);
-        *keyring = Some(Box::new(trove_ledger_keyring(runtime.run(
-            context,
-            Effect::None,
-            inner.keys(),
-        )?)));
+        let keys = runtime.run(context, Effect::None, inner.keys())?;
+        *keyring = Some(Box::new(trove_ledger_keyring(keys)));
         Ok(())
     })
 }
@@ -186,9 +184,9 @@ pub unsafe extern "C" fn trove_ledger_keyring_load(
     })
 }
 
-/// Checks that any bytes are a token which one of these keys signed. Whether it is stale is for the caller
-/// to tell from `claims`. If not, it returns `TROVE_LEDGER_TOKEN_FORGED`, or
-/// `TROVE_LEDGER_SIGNING_KEY_NOT_FOUND` for a key that is retired, made up, or newer than the keyring.
+/// Checks that untrusted bytes are a token which one of these keys signed. If not, it returns
+/// `TROVE_LEDGER_TOKEN_FORGED`, or `TROVE_LEDGER_SIGNING_KEY_NOT_FOUND` for a key that is retired, made
+/// up, or newer than the keyring. A stale token passes: compare `claims` with the object.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn trove_ledger_keyring_verify(
     keyring: Option<&trove_ledger_keyring>,
@@ -223,10 +221,12 @@ pub extern "C" fn trove_ledger_keyring_sign(
     status_of(|| {
         let (token, keyring) = (result("token", token)?, &required("keyring", keyring)?.0);
         let &trove_ledger_claims { scope, handle, generation } = required("claims", claims)?;
-        let scope =
-            Scope::new(scope.ledger_number, Some(scope.export_number).filter(|&it| it != 0));
-        let scope =
-            scope.ok_or_else(|| Failure::invalid("no ledger or export has those numbers"))?;
+        let trove_ledger_scope { ledger_number: ledger, export_number: export } = scope;
+        let scope = Scope::new(ledger, (export != 0).then_some(export)).ok_or_else(|| {
+            Failure::invalid(&format!(
+                "no scope has ledger {ledger} and export {export}; get one from trove_ledger_token_scope"
+            ))
+        })?;
         let grant = trove_ledger_grant::one(handle, generation).grant()?;
         let claims = Claims::new(scope, grant.first(), grant.generation());
         let signed = if key_id == 0 {

@@ -226,3 +226,42 @@ pub extern "C" fn trove_ledger_last_error() -> *const trove_ledger_error {
     let kept = LAST.with(|last| last.borrow().as_ref().map(|it| ptr::from_ref(&it.0)));
     kept.unwrap_or(&trove_ledger_error::NONE)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        ffi::{CStr, c_void},
+        panic,
+        sync::Mutex,
+    };
+
+    use super::*;
+    use crate::logging::{self, trove_ledger_log_level, trove_ledger_set_log};
+
+    static LOG: Mutex<String> = Mutex::new(String::new());
+
+    unsafe extern "C" fn record(_: *mut c_void, _: trove_ledger_log_level, line: *const c_char) {
+        LOG.lock().unwrap().push_str(&unsafe { CStr::from_ptr(line) }.to_string_lossy());
+    }
+
+    /// A panic that left this would abort the process.
+    extern "C" fn faulty_call() -> trove_ledger_status {
+        status_of(|| panic!("on purpose"))
+    }
+
+    #[test]
+    fn a_panic_is_logged_and_fails_the_call_which_may_have_applied() {
+        logging::install();
+        unsafe { trove_ledger_set_log(Some(record), ptr::null_mut()) };
+        let status = faulty_call();
+        // The library's hook would hide why an assertion failed.
+        drop(panic::take_hook());
+
+        let error = unsafe { &*trove_ledger_last_error() };
+        assert!(status == TROVE_LEDGER_OTHER && error.status == status && error.may_have_applied);
+        let message = unsafe { CStr::from_ptr(error.message) }.to_string_lossy();
+        assert!(message.contains("a fault of its own"), "{message}");
+        let log = LOG.lock().unwrap();
+        assert!(log.contains("status.rs") && log.contains("on purpose"), "{log}");
+    }
+}

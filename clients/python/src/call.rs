@@ -18,8 +18,9 @@ use pyo3::prelude::*;
 use trove_ledger::client;
 
 use crate::{
+    errors::failure,
+    replies::Reply,
     runtime::{Held, Runtime, lock},
-    values::{Reply, failure},
 };
 
 /// A signal does not end a thread's wait, so it is looked for this often.
@@ -87,7 +88,8 @@ impl Call {
         }
     }
 
-    /// The result in a tuple, or `None` until `doorbell` has rung with `number`.
+    /// The result, in a tuple since it may be `None` itself. While the call is pending this returns
+    /// `None`, and `doorbell` rings with `number` when it is to be polled again.
     fn poll(
         &self,
         py: Python<'_>,
@@ -107,14 +109,15 @@ impl Call {
 #[pyclass(frozen, module = "trove_ledger._native")]
 pub struct Doorbell {
     bell: Arc<Bell>,
-    heard: UnixStream,
+    reader: UnixStream,
 }
 
 struct Bell {
     numbers: Mutex<Vec<u64>>,
-    rung: UnixStream,
+    writer: UnixStream,
 }
 
+/// The waker of the call that has this number.
 struct Ring(Arc<Bell>, u64);
 
 impl Wake for Ring {
@@ -122,8 +125,8 @@ impl Wake for Ring {
         let mut numbers = lock(&self.0.numbers);
         numbers.push(self.1);
         if numbers.len() == 1 {
-            // If this fails, the loop has gone or has yet to hear an earlier byte.
-            let _ = (&self.0.rung).write(&[0]);
+            // If this fails, the loop has gone or has yet to read an earlier byte.
+            let _ = (&self.0.writer).write(&[0]);
         }
     }
 }
@@ -132,19 +135,19 @@ impl Wake for Ring {
 impl Doorbell {
     #[new]
     fn new() -> PyResult<Self> {
-        let (rung, heard) = UnixStream::pair()?;
-        rung.set_nonblocking(true)?;
-        heard.set_nonblocking(true)?;
-        Ok(Self { bell: Arc::new(Bell { numbers: Mutex::default(), rung }), heard })
+        let (writer, reader) = UnixStream::pair()?;
+        writer.set_nonblocking(true)?;
+        reader.set_nonblocking(true)?;
+        Ok(Self { bell: Arc::new(Bell { numbers: Mutex::default(), writer }), reader })
     }
 
     fn fileno(&self) -> i32 {
-        self.heard.as_raw_fd()
+        self.reader.as_raw_fd()
     }
 
     /// The numbers that it has rung with since the last time.
     fn answer(&self) -> Vec<u64> {
-        let _ = (&self.heard).read(&mut [0; 16]);
+        let _ = (&self.reader).read(&mut [0; 16]);
         mem::take(&mut lock(&self.bell.numbers))
     }
 }

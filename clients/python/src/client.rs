@@ -1,4 +1,4 @@
-//! Connecting.
+//! Connecting, and the calls on a whole store.
 
 use std::ffi::OsString;
 
@@ -7,10 +7,10 @@ use trove_ledger::client::{Options, Settings};
 
 use crate::{
     call::Call,
+    errors::failure,
     ledger::Ledger,
     runtime::{Held, Runtime},
     tokens::Keyring,
-    values::failure,
 };
 
 #[pyclass(frozen, weakref, module = "trove_ledger._native")]
@@ -19,7 +19,9 @@ pub struct Client(Held<trove_ledger::Client>);
 fn resolve(py: Python<'_>, given: Vec<(String, OsString)>) -> PyResult<(String, Options)> {
     let read_files = || {
         let mut settings = Settings::default();
-        given.into_iter().try_for_each(|(name, value)| settings.set(&name, value))?;
+        for (name, value) in given {
+            settings.set(&name, value)?;
+        }
         settings.resolve()
     };
     py.detach(read_files).map_err(failure)

@@ -11,11 +11,12 @@ use trove_ledger::{
 
 use crate::{
     call::Call,
+    errors::invalid,
+    handles::{Any, each, extent, grant, named, only},
     owner::Owner,
     pool::Pool,
     runtime::Held,
     tokens::Verified,
-    values::{Any, each, extent, grant, invalid, named, only},
 };
 
 #[pyclass(frozen, weakref, module = "trove_ledger._native")]

@@ -5,13 +5,15 @@
 
 mod call;
 mod client;
+mod errors;
+mod handles;
 mod ledger;
 mod logging;
 mod owner;
 mod pool;
+mod replies;
 mod runtime;
 mod tokens;
-mod values;
 
 #[pyo3::pymodule]
 mod _native {
@@ -19,12 +21,12 @@ mod _native {
     use crate::{
         call::{Call, Doorbell},
         client::{Client, connect},
+        handles::Grant,
         ledger::Ledger,
         logging::open_log,
         owner::Owner,
         pool::Pool,
-        runtime::{forked, settle},
+        runtime::{drain, forked},
         tokens::Keyring,
-        values::Grant,
     };
 }

@@ -1,4 +1,5 @@
-//! The client's log, as datagrams for a Python thread to read. What finds the socket full is dropped.
+//! The client's log, as datagrams for a Python thread to read. While the socket is full, lines are
+//! dropped.
 
 use std::{
     os::{fd::IntoRawFd, unix::net::UnixDatagram},
@@ -9,7 +10,7 @@ use log::{LevelFilter, Log, Metadata, Record};
 use pyo3::prelude::*;
 use trove_ledger::client::LOG_TARGET;
 
-/// It is never waited for, since a fork can leave it held.
+/// The lock is only ever tried, since a fork can leave it held.
 struct Logger(RwLock<Option<UnixDatagram>>);
 
 static LOGGER: Logger = Logger(RwLock::new(None));

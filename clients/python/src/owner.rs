@@ -7,17 +7,22 @@ use trove_ledger::{Grant, client::Standing};
 
 use crate::{
     call::Call,
+    errors::error,
+    handles::{Any, each, extent, named},
     ledger::Ledger,
+    replies::Reply,
     runtime::Held,
-    values::{Any, Reply, each, error, extent, named},
 };
 
 #[pyclass(frozen, weakref, module = "trove_ledger._native")]
-pub struct Owner(Held<trove_ledger::Owner>, watch::Sender<bool>);
+pub struct Owner {
+    held: Held<trove_ledger::Owner>,
+    is_closed: watch::Sender<bool>,
+}
 
 impl Owner {
-    pub fn new(owner: Held<trove_ledger::Owner>) -> Self {
-        Self(owner, watch::Sender::new(false))
+    pub fn new(held: Held<trove_ledger::Owner>) -> Self {
+        Self { held, is_closed: watch::Sender::new(false) }
     }
 }
 
@@ -32,15 +37,15 @@ impl Reply for Closed {
 #[pymethods]
 impl Owner {
     fn incarnation(&self) -> PyResult<u64> {
-        self.0.with(|it, _| it.incarnation().unwrap_or(0))
+        self.held.with(|it, _| it.incarnation().unwrap_or(0))
     }
 
     fn ledger(&self) -> PyResult<Ledger> {
-        self.0.with(|it, runtime| Ledger(Held::new(it.ledger().clone(), runtime.clone())))
+        self.held.with(|it, runtime| Ledger(Held::new(it.ledger().clone(), runtime.clone())))
     }
 
     fn standing(&self) -> &'static str {
-        match self.0.with(|it, _| it.standing()) {
+        match self.held.with(|it, _| it.standing()) {
             Ok(Standing::Good) => "good",
             Ok(Standing::InDoubt) => "in doubt",
             _ => "lost",
@@ -49,18 +54,18 @@ impl Owner {
 
     fn reconcile(&self, in_use: Any<'_>, dry_run: bool) -> PyResult<Call> {
         let in_use = each(&in_use, named)?;
-        self.0.call(|it, _| async move {
+        self.held.call(|it, _| async move {
             if dry_run { it.reconcile_dry_run(in_use).await } else { it.reconcile(in_use).await }
         })
     }
 
     fn take_over(&self, handles: Any<'_>) -> PyResult<Call> {
         let extents = each(&handles, extent)?;
-        self.0.call(|it, _| async move { it.take_over(&extents).await })
+        self.held.call(|it, _| async move { it.take_over(&extents).await })
     }
 
     fn grants(&self) -> PyResult<Call> {
-        self.0.call(|it, _| async move {
+        self.held.call(|it, _| async move {
             let listed: Vec<_> = it.extents().await?.try_collect().await?;
             let grants =
                 listed.into_iter().filter_map(|it| Some(Grant::new(it.extent, it.generation?)));
@@ -70,8 +75,8 @@ impl Owner {
 
     /// It ends at a close, or it would keep the lease running.
     fn wait_until_lost(&self) -> PyResult<Call> {
-        let mut closed = self.1.subscribe();
-        self.0.call(|it, _| async move {
+        let mut closed = self.is_closed.subscribe();
+        self.held.call(|it, _| async move {
             tokio::select! {
                 why = it.lost() => Err(why),
                 _ = closed.wait_for(|&is_closed| is_closed) => Ok(Closed),
@@ -80,15 +85,16 @@ impl Owner {
     }
 
     fn renew(&self) -> PyResult<Call> {
-        self.0.call(|it, _| async move { it.renew().await.map(drop) })
+        self.held.call(|it, _| async move { it.renew().await.map(drop) })
     }
 
     fn release_all(&self) -> PyResult<Call> {
-        self.0.call(|it, _| async move { it.release_all().await })
+        self.held.call(|it, _| async move { it.release_all().await })
     }
 
     fn close(&self) {
-        let _ = self.0.with(|_, _| self.1.send_replace(true));
-        self.0.close();
+        // `with` skips this in a forked child, where the channel's lock may be held for ever.
+        let _ = self.held.with(|_, _| self.is_closed.send_replace(true));
+        self.held.close();
     }
 }

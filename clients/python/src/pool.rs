@@ -6,8 +6,8 @@ use pyo3::prelude::*;
 
 use crate::{
     call::Call,
+    handles::{Any, Grant, each, grant},
     runtime::Held,
-    values::{Any, Grant, each, grant},
 };
 
 #[pyclass(frozen, weakref, module = "trove_ledger._native")]

@@ -1,4 +1,4 @@
-//! The thread behind a client, and what becomes of it at a close and a fork.
+//! The tokio runtime behind a client, its shutdown, and the guard against use in a forked child.
 
 use std::{
     mem,
@@ -13,16 +13,16 @@ use std::{
 use pyo3::prelude::*;
 use tokio::runtime::{self, Handle};
 
-use crate::values::error;
+use crate::errors::error;
 
-/// For a session to be closed and unused handles to be given back, when the last object has gone.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long a shutdown waits for the session to be closed and unused handles to be given back.
+const DRAIN_LIMIT: Duration = Duration::from_secs(1);
 
 /// How many forks lie between this process and the one that imported the package.
 static FORKS: AtomicU64 = AtomicU64::new(0);
-/// How many runtimes there are, and how many of them are in their farewell.
+/// How many runtimes there are, and how many of them are shutting down.
 static RUNNING: AtomicU64 = AtomicU64::new(0);
-static LEAVING: AtomicU64 = AtomicU64::new(0);
+static DRAINING: AtomicU64 = AtomicU64::new(0);
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -33,20 +33,20 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub fn forked() {
     FORKS.fetch_add(1, SeqCst);
     RUNNING.store(0, SeqCst);
-    LEAVING.store(0, SeqCst);
+    DRAINING.store(0, SeqCst);
 }
 
-/// Waits up to a second for the clients that were closed to finish. At the exit that also means
-/// those in which another thread still has a call.
+/// Waits up to a second for closed clients to shut down. At the exit it also waits for those that
+/// another thread's call still keeps alive.
 #[pyfunction]
-pub fn settle(py: Python<'_>, is_exit: bool) {
-    let unfinished = if is_exit { &RUNNING } else { &LEAVING };
+pub fn drain(py: Python<'_>, is_exit: bool) {
+    let unfinished = if is_exit { &RUNNING } else { &DRAINING };
     py.detach(|| wait_briefly(|| unfinished.load(SeqCst) == 0));
 }
 
 fn wait_briefly(is_done: impl Fn() -> bool) {
     let start = Instant::now();
-    while !is_done() && start.elapsed() < FAREWELL {
+    while !is_done() && start.elapsed() < DRAIN_LIMIT {
         thread::sleep(Duration::from_millis(1));
     }
 }
@@ -66,14 +66,14 @@ impl Runtime {
 }
 
 impl Drop for Runtime {
-    /// This may be the garbage collector, so one of the runtime's own threads does the waiting.
+    /// The garbage collector may be the caller, so one of the runtime's own threads does the waiting.
     fn drop(&mut self) {
         let Some(owned) = self.owned.take() else { return };
-        LEAVING.fetch_add(1, SeqCst);
+        DRAINING.fetch_add(1, SeqCst);
         self.handle.spawn_blocking(move || {
             wait_briefly(|| owned.metrics().num_alive_tasks() == 0);
             owned.shutdown_background();
-            LEAVING.fetch_sub(1, SeqCst);
+            DRAINING.fetch_sub(1, SeqCst);
             RUNNING.fetch_sub(1, SeqCst);
         });
     }
@@ -86,16 +86,17 @@ impl Drop for Runtime {
 pub struct Held<T> {
     /// The value is first, so that what its drop spawns finds the runtime.
     parts: Mutex<Option<(T, Arc<Runtime>)>>,
-    birth: u64,
+    /// The value of `FORKS` in the process that made it.
+    made_in: u64,
 }
 
 impl<T> Held<T> {
     pub fn new(value: T, runtime: Arc<Runtime>) -> Self {
-        Self { parts: Mutex::new(Some((value, runtime))), birth: FORKS.load(SeqCst) }
+        Self { parts: Mutex::new(Some((value, runtime))), made_in: FORKS.load(SeqCst) }
     }
 
     fn is_inherited(&self) -> bool {
-        self.birth != FORKS.load(SeqCst)
+        self.made_in != FORKS.load(SeqCst)
     }
 
     /// `work` must not call Python, which could let in another thread that waits for this lock.

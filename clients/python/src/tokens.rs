@@ -8,7 +8,11 @@ use trove_ledger::{
     token::{self, Claims, Rejection, Scope, Verdict},
 };
 
-use crate::values::{Any, Reply, error, failure, grant, invalid, only};
+use crate::{
+    errors::{error, failure, invalid},
+    handles::{Any, grant, only},
+    replies::Reply,
+};
 
 /// The secret keys of a store, with which anyone can make any of its tokens.
 ///
@@ -25,7 +29,7 @@ impl Keyring {
         py.detach(|| token::Keyring::load(path)).map(Self).map_err(failure)
     }
 
-    /// What a token says, if one of these keys signed it. Whether it is stale is for you to tell.
+    /// What a token says, if one of these keys signed it. A stale token passes too.
     ///
     /// It raises `TokenForgedError`, or `SigningKeyNotFoundError` for a key that is retired, made
     /// up, or newer than this keyring.
@@ -46,8 +50,11 @@ impl Keyring {
         key_id: Option<u8>,
     ) -> PyResult<Py<PyAny>> {
         let (py, grant) = (grant.py(), self::grant(&grant)?);
-        let scope = Scope::new(scope.0, scope.1)
-            .ok_or_else(|| invalid("no ledger or export has those numbers"))?;
+        let (ledger, export) = scope;
+        let scope = Scope::new(ledger, export).ok_or_else(|| {
+            let export = export.map_or("None".into(), |number| number.to_string());
+            invalid(format!("({ledger}, {export}) is not a scope; get one from token_scope"))
+        })?;
         let claims = Claims::new(scope, only(grant.extent())?, grant.generation());
         let Some(id) = key_id else { return self.0.sign(claims).into_python(py) };
         let none = || error("SigningKeyNotFound", &format!("key {id} is not on this keyring"));

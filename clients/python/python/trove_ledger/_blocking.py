@@ -71,7 +71,7 @@ class Client:
         It waits up to a second for unused handles to be given back. The same is done at exit.
         """
         self._family.close()
-        _native.settle(is_exit=False)
+        _native.drain(is_exit=False)
 
     def __enter__(self) -> Self:
         return self
@@ -133,7 +133,7 @@ class Ledger:
         return self._native.free_any_generation(handles).wait()
 
     def transfer(self, handles: Handles, to: str | None) -> int:
-        """Gives all of these handles or none to another owner, or to none."""
+        """Gives all of these handles or none to another owner, or with `None` to no owner."""
         return self._native.transfer(handles, to).wait()
 
     def resolve(self, handle: int) -> Resolution:
@@ -186,7 +186,7 @@ class Ledger:
         parent: Grant | int | None = None,
         no_parent: bool = False,
     ) -> None:
-        """Changes what is given of a handle's key, value and parent. An empty key removes it."""
+        """Sets a handle's key, value and parent, each if given. An empty key removes the key."""
         self._native.bind(handle, key, value, parent, no_parent).wait()
 
     def binding(self, handle: Grant | int) -> Binding:

@@ -27,9 +27,9 @@ __all__ = [
     "Owner",
     "Pool",
     "connect",
+    "drain",
     "forked",
     "open_log",
-    "settle",
 ]
 
 _T = TypeVar("_T")
@@ -145,4 +145,4 @@ class Pool:
 def connect(settings: list[tuple[str, str]]) -> Call[Client]: ...
 def open_log() -> int: ...
 def forked() -> None: ...
-def settle(is_exit: bool) -> None: ...
+def drain(is_exit: bool) -> None: ...

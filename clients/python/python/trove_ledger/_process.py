@@ -72,7 +72,8 @@ def as_text(server: str | None, settings: Mapping[str, object]) -> list[tuple[st
 
 def connect(settings: list[tuple[str, str]]) -> _native.Call[_native.Client]:
     global _has_log
-    # A thread inherits the mask. One that took a signal would leave the main thread asleep.
+    # The threads that start here inherit this mask. If one of them took a signal, the main thread
+    # would not wake up to handle it.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, ())
     try:
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
@@ -102,11 +103,11 @@ def _in_child() -> None:
 
 
 def _at_exit() -> None:
-    # Daemon threads that still make calls now get this, and have not failed.
+    # Daemon threads that still make calls are about to get ClosedError, which needs no traceback.
     report = threading.excepthook
     threading.excepthook = lambda it: None if it.exc_type is ClosedError else report(it)
     everything.close()
-    _native.settle(is_exit=True)
+    _native.drain(is_exit=True)
 
 
 os.register_at_fork(after_in_child=_in_child)

@@ -81,7 +81,7 @@ class Resolution:
 
 @dataclass(frozen=True, kw_only=True)
 class Reconciled:
-    """What reconciling did. A list is cut at 1,024 more extents than were stated."""
+    """What reconciling did. Each list is cut off at 1,024 more extents than `in_use` has."""
 
     freed: int
     """How many handles the owner held and did not use."""
@@ -151,7 +151,7 @@ class Stats:
     free_rate: float
     """Handles freed per second, over the last minute."""
     seconds_to_exhaustion: float | None
-    """Until none is free at these rates, if that would ever be."""
+    """The time until no handle is free at these rates, or `None` for never."""
     reuse_delay: timedelta
     """How long a freed handle waits at least."""
     generation: int
@@ -159,7 +159,7 @@ class Stats:
     owners: int
     """How many owners it has."""
     owned: int
-    """The allocated handles that have one."""
+    """The allocated handles that have an owner."""
     bindings: int
     """The handles with a key, a value, a parent or several references."""
     paused: bool

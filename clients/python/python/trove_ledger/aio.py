@@ -64,7 +64,7 @@ class Client:
 
     async def close(self) -> None:
         self._family.close()
-        await asyncio.to_thread(_native.settle, is_exit=False)
+        await asyncio.to_thread(_native.drain, is_exit=False)
 
     async def __aenter__(self) -> Self:
         return self

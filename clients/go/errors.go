@@ -5,6 +5,7 @@ import "C"
 
 import (
 	"context"
+	"fmt"
 	"time"
 )
 
@@ -140,7 +141,7 @@ type Error struct {
 	MayHaveApplied bool
 	// RetryAfter is when a retry may succeed, as when freed handles come back, or 0 if that is not known.
 	RetryAfter time.Duration
-	// LargestFreeBlock is the longest there is, for a contiguous allocation that found none.
+	// LargestFreeBlock is the longest block that is free, if a contiguous allocation found none long enough.
 	LargestFreeBlock uint64
 
 	cause error
@@ -166,7 +167,7 @@ func lastError() *Error {
 }
 
 func closedError(mayHaveApplied bool) *Error {
-	return &Error{Kind: ErrClosed, Message: "it has been closed", MayHaveApplied: mayHaveApplied}
+	return &Error{Kind: ErrClosed, Message: "this, or what it was made from, has been closed", MayHaveApplied: mayHaveApplied}
 }
 
 func contextError(ctx context.Context, mayHaveApplied bool) *Error {
@@ -177,6 +178,6 @@ func contextError(ctx context.Context, mayHaveApplied bool) *Error {
 	return &Error{Kind: kind, Message: ctx.Err().Error(), MayHaveApplied: mayHaveApplied, cause: ctx.Err()}
 }
 
-func invalidError(message string) *Error {
-	return &Error{Kind: ErrInvalidRequest, Message: message}
+func invalidError(format string, values ...any) *Error {
+	return &Error{Kind: ErrInvalidRequest, Message: fmt.Sprintf(format, values...)}
 }

@@ -28,7 +28,7 @@ func (l *Ledger) call(ctx context.Context, f func(*limit) status) error {
 // that is 0. Only what differs is changed, and only that needs the admin role.
 func (l *Ledger) Ensure(ctx context.Context, ranges []Extent, reuseDelay time.Duration) error {
 	if reuseDelay < 0 {
-		return invalidError("the reuse delay is negative")
+		return invalidError("the reuse delay %v is negative; give 0 to leave it as it is", reuseDelay)
 	}
 	return l.call(ctx, func(limit *limit) status {
 		return C.trove_ledger_ensure(l.native, limit, cExtents(ranges), length(ranges), millis(reuseDelay))

@@ -23,8 +23,8 @@ const (
 
 var logger atomic.Pointer[func(Level, string)]
 
-// SetLogger sends the process's log to log, or with nil nowhere, as it is at first. The log tells of what no
-// call returns. log should be quick, and must not call this package.
+// SetLogger sends the library's log to log. nil turns it off, which is the default. The log has what no call
+// returns, such as outages. log should be quick, and must not call this package.
 func SetLogger(log func(level Level, message string)) {
 	logger.Store(&log)
 	C.trove_ledger_set_log(C.trove_ledger_log_callback(C.shim_log), nil)

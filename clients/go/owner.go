@@ -42,7 +42,7 @@ func (o *Owner) Ledger() *Ledger { return o.ledger }
 // Incarnation is the number of this incarnation.
 func (o *Owner) Incarnation() uint64 { return o.incarnation }
 
-// Reconciled is what reconciling did. A list is cut at 1,024 more extents than were stated.
+// Reconciled is what reconciling did. Each list is cut off at 1,024 more extents than inUse has.
 type Reconciled struct {
 	// Freed is how many handles the owner held and did not use.
 	Freed        uint64
@@ -115,7 +115,7 @@ const (
 	StandingLost Standing = C.TROVE_LEDGER_STANDING_LOST
 )
 
-// Standing makes no call.
+// Standing tells whether the owner may use its handles. It makes no call.
 func (o *Owner) Standing() Standing {
 	standing := StandingLost
 	_ = o.resource.local(func() status {

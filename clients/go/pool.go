@@ -11,13 +11,13 @@ import (
 
 // PoolOptions say where a pool takes its blocks from, and how it sizes them. Zero leaves a field at its default.
 type PoolOptions struct {
-	// MinBlock is the first and smallest block: 16.
+	// MinBlock is the size of the first and smallest block. The default is 16.
 	MinBlock uint64
-	// MaxBlock is the largest: 65,536. A pool holds at most one and a half of these.
+	// MaxBlock is the size of the largest. The default is 65,536. A pool holds at most one and a half.
 	MaxBlock uint64
-	// Lasts is how long a block should last at the recent rate: a second.
+	// Lasts is how long a block should last at the recent rate. The default is a second.
 	Lasts time.Duration
-	// Within is the ranges to take handles from: anywhere.
+	// Within is the ranges to take handles from, or none for anywhere.
 	Within []Extent
 }
 
@@ -35,7 +35,8 @@ type Pool struct {
 func (l *Ledger) Pool(options *PoolOptions) (*Pool, error) {
 	if l.invalid != nil {
 		return nil, l.invalid
-	} else if options == nil {
+	}
+	if options == nil {
 		options = &PoolOptions{}
 	}
 	sizes := C.trove_ledger_pool_options{

@@ -12,13 +12,15 @@ import (
 
 type (
 	status = C.trove_ledger_status
-	limit  = C.trove_ledger_context
+	// A limit is what the library calls a context.
+	limit = C.trove_ledger_context
 )
 
 // Each call in the library takes a thread. Beyond this many for a client, goroutines wait their turn.
 const maxCalls = 256
 
-// A resource is some objects of the library, which no call may be using when they are destroyed.
+// A resource guards objects of the library, which no call may be using when they are destroyed. Closing it
+// cancels its calls, waits for them, closes its children, and then destroys the objects.
 type resource struct {
 	// inUse is read-locked by each call.
 	inUse    sync.RWMutex
@@ -27,7 +29,8 @@ type resource struct {
 	once     sync.Once
 	// untilClosed is the limit of the calls whose context never ends.
 	untilClosed *limit
-	calls       chan struct{}
+	// calls is the semaphore for maxCalls, which all resources of a client share.
+	calls chan struct{}
 
 	parent   *resource
 	mutex    sync.Mutex
@@ -86,7 +89,8 @@ func (r *resource) close() {
 	})
 }
 
-// checked runs a function of the library. That keeps its error for each thread.
+// checked runs a function of the library and returns its error. The library keeps that for each thread, so
+// the goroutine must stay on its thread until it has read it.
 func checked(f func() status) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -106,6 +110,7 @@ func (r *resource) local(f func() status) error {
 	return checked(f)
 }
 
+// call is for a function that waits for the server.
 func (r *resource) call(ctx context.Context, f func(*limit) status) error {
 	select {
 	case r.calls <- struct{}{}:
@@ -118,7 +123,7 @@ func (r *resource) call(ctx context.Context, f func(*limit) status) error {
 	}
 }
 
-// wait is a call that does not count against the client's, since it may last for ever.
+// wait is a call that does not count against maxCalls, for one that may last for ever.
 func (r *resource) wait(ctx context.Context, f func(*limit) status) error {
 	if ctx.Err() != nil {
 		return contextError(ctx, false)
@@ -139,6 +144,7 @@ func (r *resource) wait(ctx context.Context, f func(*limit) status) error {
 	return err
 }
 
+// limitOf makes a limit that is cancelled by ctx or by a close. The function releases it after the call.
 func (r *resource) limitOf(ctx context.Context) (*limit, func()) {
 	var timeout time.Duration
 	if deadline, ok := ctx.Deadline(); ok {

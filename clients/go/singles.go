@@ -13,15 +13,20 @@ import (
 )
 
 // The library merges calls too, but each would hold a thread, and waking 64 threads takes longer than the
-// call. So single allocations are gathered here, and go to the library as one.
+// call. So single allocations are gathered here, and go to the library as one. Such a call is a round. One
+// round is in flight at a time, and the callers that arrive meanwhile make the next.
 
 const (
-	// The most that the library merges with other calls.
+	// The most callers in a round. The library merges no larger allocation with other calls.
 	maxSingles = 1024
-	// Nobody waits behind a round for longer, since its timeout is not theirs.
+	// After waiting this long behind a round, callers ask alone, since its timeout is not theirs.
 	stallLimit = 100 * time.Millisecond
 )
 
+// singles is the queue of AllocateOne. It needs no limit of its own: each entry is a goroutine that is blocked
+// in the call, or one that has given up, which is dropped when its turn comes. No entry stays for long, since
+// within stallLimit either a round takes maxSingles from the front, or the queue is emptied. It then stays
+// empty until the slow round ends, and callers wait for one of the client's maxCalls instead.
 type singles struct {
 	mutex     sync.Mutex
 	waiting   []*single
@@ -31,6 +36,7 @@ type singles struct {
 	watch *time.Timer
 }
 
+// A single is one caller in the queue.
 type single struct {
 	ctx context.Context
 	// isSettled is set by whoever comes first: the round with an answer, or the caller leaving.
@@ -146,7 +152,8 @@ func (s *singles) count() int {
 	return len(s.waiting)
 }
 
-// letCallersReturn keeps them from splitting into groups that take turns, each with a sync of its own.
+// letCallersReturn yields until the callers that were just answered have queued again, or none is coming.
+// Otherwise they would split into groups that take turns, each with a commit of its own.
 func (s *singles) letCallersReturn(expected int) {
 	for seen, idleTurns := 0, 0; seen < expected && idleTurns < 8; idleTurns++ {
 		runtime.Gosched()

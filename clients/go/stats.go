@@ -32,7 +32,7 @@ type Stats struct {
 	AllocationRate float64
 	// Handles freed per second, over the last minute.
 	FreeRate float64
-	// Until none is free at these rates, or infinity.
+	// The time until no handle is free at these rates, or infinity.
 	SecondsToExhaustion float64
 	// How long a freed handle waits at least.
 	ReuseDelay time.Duration
@@ -40,7 +40,7 @@ type Stats struct {
 	Generation uint64
 	// How many owners it has.
 	Owners uint64
-	// The allocated handles that have one.
+	// The allocated handles that have an owner.
 	Owned uint64
 	// The handles with a key, a value, a parent or several references.
 	Bindings uint64

@@ -40,8 +40,8 @@ func (l *Ledger) IssueToken(ctx context.Context, grant Grant, export string, key
 	return token, err
 }
 
-// VerifyToken asks the server whether any bytes are a token that may be used, and returns its handle. If not,
-// it fails with ErrTokenForged, ErrTokenStale or ErrTokenDenied. presenter may be the zero address.
+// VerifyToken asks the server whether untrusted bytes are a token that may be used, and returns its handle.
+// If not, it fails with ErrTokenForged, ErrTokenStale or ErrTokenDenied. presenter may be the zero address.
 func (l *Ledger) VerifyToken(ctx context.Context, token []byte, presenter netip.Addr, toWrite bool) (Grant, error) {
 	var grant C.trove_ledger_grant
 	var address *C.char
@@ -91,9 +91,9 @@ func LoadKeyring(path string) (*Keyring, error) {
 	return newKeyring(native, err)
 }
 
-// Verify checks that any bytes are a token which one of these keys signed. Whether it is stale is for the
-// caller to tell. It fails with ErrTokenForged, or with ErrSigningKeyNotFound for a key that is retired, made
-// up, or newer than the keyring.
+// Verify checks that untrusted bytes are a token which one of these keys signed. If not, it fails with
+// ErrTokenForged, or with ErrSigningKeyNotFound for a key that is retired, made up, or newer than the keyring.
+// A stale token passes: compare the claims with the object.
 func (k *Keyring) Verify(token []byte) (Claims, error) {
 	defer runtime.KeepAlive(k)
 	var said C.trove_ledger_claims

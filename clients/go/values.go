@@ -12,8 +12,8 @@ import (
 // An Extent is the handles from First to Last, both included. A handle is any number but 0.
 type Extent struct{ First, Last uint64 }
 
-// A Grant is allocated handles, and which life of theirs this is. Store the generation with the object. In a
-// request, a generation of 0 means any, and so also matches a later holder.
+// A Grant is allocated handles with their generation, which differs each time that a handle is allocated.
+// Store it with the object. In a request, a generation of 0 means any, and so also matches a later holder.
 type Grant struct{ First, Last, Generation uint64 }
 
 // GrantOf is the grant of one handle.
@@ -28,7 +28,7 @@ func (g Grant) Handle() uint64 { return g.First }
 // one is for a call about one handle.
 func (g Grant) one() (handle, generation C.uint64_t, err error) {
 	if g.First != g.Last {
-		err = invalidError("the grant is not of one handle; make it with GrantOf")
+		err = invalidError("the grant %d-%d is not of one handle; make it with GrantOf", g.First, g.Last)
 	}
 	return C.uint64_t(g.First), C.uint64_t(g.Generation), err
 }
@@ -54,7 +54,7 @@ func copied[T, S any](items *S, count C.size_t) []T {
 	return append([]T(nil), unsafe.Slice((*T)(unsafe.Pointer(items)), count)...)
 }
 
-// taken also frees the array.
+// taken is like copied, and also frees the array.
 func taken[T, S any](items *S, count C.size_t) []T {
 	defer free(items)
 	return copied[T](items, count)
@@ -62,7 +62,8 @@ func taken[T, S any](items *S, count C.size_t) []T {
 
 func free[T any](result *T) { C.free(unsafe.Pointer(result)) }
 
-// text lasts for a call. A NUL would cut it short, so it becomes a byte that the library refuses.
+// text is a C string in Go's memory, for the length of one call. A NUL would cut it short, so that becomes a
+// byte which is not UTF-8, and which the library refuses.
 func text(s string) *C.char {
 	return first[C.char]([]byte(strings.ReplaceAll(s, "\x00", "\xff") + "\x00"))
 }
@@ -74,7 +75,7 @@ func optionalText(s string) *C.char {
 	return text(s)
 }
 
-// millis rounds up, since 0 means none. What is negative becomes the least there is.
+// millis rounds up, since to the library 0 means none. A negative duration becomes 1 ms.
 func millis(d time.Duration) C.uint64_t {
 	if d == 0 {
 		return 0
@@ -91,7 +92,7 @@ func flag(isSet bool, flag C.uint64_t) C.uint64_t {
 	return 0
 }
 
-// plain is a copy, since cgo refuses bytes that lie in a struct with pointers.
+// plain copies the bytes, since cgo refuses bytes that lie in a struct with pointers.
 func plain(bytes []byte) unsafe.Pointer {
 	return unsafe.Pointer(first[byte](append([]byte(nil), bytes...)))
 }

@@ -31,15 +31,19 @@ static struct entry *find(int32_t id) {
 }
 
 static struct entry *find_or_add(int32_t id) {
-    if (!find(id) && entry_count < MAX_FILE_SYSTEMS) {
-        entries[entry_count++] = (struct entry){.id = id};
-    } else if (!find(id)) {
-        report(id, "a server can have only %d file systems", MAX_FILE_SYSTEMS);
+    struct entry *entry = find(id);
+    if (entry) {
+        return entry;
     }
-    return find(id);
+    if (entry_count == MAX_FILE_SYSTEMS) {
+        report(id, "a server can have only %d file systems", MAX_FILE_SYSTEMS);
+        return NULL;
+    }
+    entries[entry_count] = (struct entry){.id = id};
+    return &entries[entry_count++];
 }
 
-// A started file system, or NULL. Either way `leave` follows.
+// Locks the table, and returns the file system if it has been started. Call `leave` either way.
 static struct file_system *enter(int32_t id) {
     pthread_rwlock_rdlock(&table_lock);
     struct entry *entry = find(id);
@@ -61,7 +65,7 @@ static void stop(struct entry *entry) {
     entry->fs = NULL;
 }
 
-// Their ranges usually overlap.
+// Two file systems cannot share a ledger, since their ranges usually overlap.
 static bool shares_ledger(const struct file_system *fs) {
     for (size_t i = 0; i < entry_count; i++) {
         const struct file_system *other = entries[i].fs;
@@ -77,6 +81,7 @@ static bool shares_ledger(const struct file_system *fs) {
 static int start(struct entry *entry, int64_t context, const char *ranges) {
     struct file_system *fs = entry->fs = calloc(1, sizeof *fs);
     if (!fs) {
+        report_no_memory(entry->id);
         return -ORANGEFS_EIO;
     }
     pthread_mutex_init(&fs->lock, NULL);

@@ -19,14 +19,14 @@ struct extents {
         for (uint64_t handle = (list).items[index_].first;                                         \
              handle && handle <= (list).items[index_].last; handle++)
 
-// Reads ranges like "3-99,100-199", and keeps neighbours apart. Returns why not, or NULL.
+// Reads ranges like "3-99,100-199", without joining neighbours. Returns what is wrong, or NULL.
 const char *extents_parse(const char *text, struct extents *ranges);
 
 bool extents_contain(struct extents list, uint64_t handle);
 
 struct extents extents_without(struct extents list, struct extents others);
 
-// The same handles as grants of any generation, from malloc.
+// The handles of both lists as grants of any generation, from malloc.
 trove_ledger_grant *extents_as_grants(struct extents list, struct extents more);
 
 #endif

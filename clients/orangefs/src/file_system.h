@@ -12,7 +12,7 @@
 #include "handle_set.h"
 #include "orangefs.h"
 
-// Over the ledger's limit on a name, so that one which is cut to this is refused.
+// More than the ledger allows for a name, so that a name which was cut short is always refused.
 enum { MAX_NAME_BYTES = 1024 };
 
 struct stock {
@@ -33,9 +33,9 @@ struct file_system {
     trove_ledger_owner *owner;
     // One for each range.
     struct stock *stocks;
-    // For the calls that hold up one of the server's threads.
+    // A short timeout, for the calls that hold up one of the server's threads.
     trove_ledger_context *briefly;
-    // Not while the file system is only being made, since unused stock waits out the reuse delay.
+    // False while the file system is only being made, since unused stock waits out the reuse delay.
     atomic_bool keeps_stock;
     // A create has waited in vain, so no other waits until the ledger answers again.
     atomic_bool is_starved;
@@ -46,11 +46,12 @@ struct file_system {
     // It guards the sets, and is never held during a call.
     pthread_mutex_t lock;
     struct handle_set objects;
-    // Those that an object got other than from a pool, and that the owner is not known to hold.
+    // Handles that an object got other than from a pool, and that the owner is not known to hold.
     struct handle_set unclaimed;
-    // Those that a create was refused for because an object has them. A free of each follows.
+    // Handles that a create was refused for, because an object has them. OrangeFS goes on to free
+    // each, and that free must be ignored.
     struct handle_set spared;
-    // Those whose objects are gone, and that the ledger has yet to be told of.
+    // Handles whose objects are gone, and that the ledger has yet to be told of.
     struct handle_set freed;
     bool has_dropped_frees;
 };
@@ -68,7 +69,7 @@ uint64_t file_system_allocate(struct file_system *fs, struct orangefs_extent wan
 int file_system_set_used(struct file_system *fs, uint64_t handle);
 void file_system_free(struct file_system *fs, uint64_t handle);
 
-// For frees that were taken from the queue, and surely not made.
+// Puts back frees that were taken from the queue, and that the ledger has surely not made.
 void file_system_queue_again(struct file_system *fs, struct extents list);
 
 uint64_t file_system_free_count(struct file_system *fs);

@@ -31,6 +31,7 @@ struct keeper {
     uint64_t next_reload;
 };
 
+// Reports a failure, unless the job failed in the same way last time.
 static void note(struct keeper *keeper, trove_ledger_status *last, trove_ledger_status status,
                  const char *failure) {
     if (status != TROVE_LEDGER_OK && status != *last) {
@@ -165,6 +166,7 @@ static void *run(void *argument) {
             renew(keeper, turn);
         }
         restock(keeper);
+        // Besides when it is due, at turns 1, 2, 4 and so on, and then at a fixed interval.
         if (atomic_exchange(&fs->is_claim_due, false) || (turn & (turn - 1)) == 0 ||
             turn % MAX_TURNS_PER_CLAIM == 0) {
             claim(keeper);
@@ -189,7 +191,7 @@ static void destroy(struct keeper *keeper) {
 struct keeper *keeper_start(struct file_system *fs) {
     struct keeper *keeper = calloc(1, sizeof *keeper);
     if (!keeper) {
-        report(fs->id, "there is no memory to start it");
+        report_no_memory(fs->id);
         return NULL;
     }
     keeper->fs = fs;
@@ -200,7 +202,7 @@ struct keeper *keeper_start(struct file_system *fs) {
     pthread_cond_init(&keeper->changed, &monotonic);
     pthread_condattr_destroy(&monotonic);
 
-    // The server's handlers expect its own threads.
+    // The server's signal handlers must run only on its own threads.
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);

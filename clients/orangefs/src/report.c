@@ -27,7 +27,7 @@ void report(int32_t fs, const char *format, ...) {
     va_start(arguments, format);
     vsnprintf(line + length, sizeof line - length, format, arguments);
     va_end(arguments);
-    // Names and ranges are the operator's text.
+    // Names and ranges come from the operator, and may hold control characters.
     for (char *at = line; *at; at++) {
         if ((unsigned char)*at < ' ' || *at == 0x7f) {
             *at = '?';
@@ -39,6 +39,8 @@ void report(int32_t fs, const char *format, ...) {
 void report_failure(int32_t fs, const char *what) {
     report(fs, "%s: %s", what, trove_ledger_last_error()->message);
 }
+
+void report_no_memory(int32_t fs) { report(fs, "there is no memory to start it"); }
 
 static void on_log(void *data, trove_ledger_log_level level, const char *message) {
     (void)data, (void)level;

@@ -12,7 +12,7 @@
 #include "scan.h"
 
 enum {
-    // Half of this is left when the next is fetched, which outlasts a failover.
+    // The next block is fetched when half of one is left. Half of this many outlast a failover.
     MAX_BLOCK = 65536,
     // Unused stock waits out the reuse delay after each stop, so it is a small part of its range.
     BLOCKS_PER_RANGE = 16,
@@ -26,11 +26,11 @@ static bool failed(const struct file_system *fs, trove_ledger_status status, con
     return status != TROVE_LEDGER_OK;
 }
 
-static bool lacks(const struct file_system *fs, bool memory) {
-    if (!memory) {
-        report(fs->id, "there is no memory to start it");
+static bool lacks_memory(const struct file_system *fs, bool is_allocated) {
+    if (!is_allocated) {
+        report_no_memory(fs->id);
     }
-    return !memory;
+    return !is_allocated;
 }
 
 static const char *variable(const char *name) {
@@ -83,7 +83,7 @@ static bool open_ledger(struct file_system *fs) {
     return is_open;
 }
 
-// What the owner holds, and NULL after a report.
+// What the owner holds. After a failure, which it reports, `items` is NULL.
 static struct extents list_held(const struct file_system *fs) {
     trove_ledger_grant *grants;
     struct extents held = {0};
@@ -92,7 +92,7 @@ static struct extents list_held(const struct file_system *fs) {
         return held;
     }
     held.items = calloc(held.count + 1, sizeof *held.items);
-    held.count = lacks(fs, held.items) ? 0 : held.count;
+    held.count = lacks_memory(fs, held.items) ? 0 : held.count;
     for (size_t i = 0; i < held.count; i++) {
         held.items[i] = (trove_ledger_extent){grants[i].first, grants[i].last};
     }
@@ -117,7 +117,7 @@ static trove_ledger_reconciled *free_unused(const struct file_system *fs, struct
     }
     trove_ledger_grant *in_use = extents_as_grants(on_disk, outside);
     trove_ledger_reconciled *reconciled = NULL;
-    if (!lacks(fs, outside.items) && !lacks(fs, in_use)) {
+    if (!lacks_memory(fs, outside.items) && !lacks_memory(fs, in_use)) {
         failed(fs,
                trove_ledger_owner_reconcile(fs->owner, NULL, in_use, on_disk.count + outside.count,
                                             0, &reconciled),
@@ -140,13 +140,14 @@ static bool claim_missing(struct file_system *fs, struct extents on_disk) {
     }
     free(missing.items);
     free(held.items);
-    return !lacks(fs, is_noted) &&
+    return !lacks_memory(fs, is_noted) &&
            !failed(fs, file_system_take_over(fs, NULL), "cannot claim the handles of its objects");
 }
 
 static bool reconcile(struct file_system *fs) {
     struct extents on_disk = handle_set_extents(&fs->objects);
-    trove_ledger_reconciled *done = lacks(fs, on_disk.items) ? NULL : free_unused(fs, on_disk);
+    trove_ledger_reconciled *done =
+        lacks_memory(fs, on_disk.items) ? NULL : free_unused(fs, on_disk);
     bool is_in_line = done && (done->missing == 0 || claim_missing(fs, on_disk));
     if (is_in_line) {
         report(fs->id,
@@ -162,7 +163,7 @@ static bool reconcile(struct file_system *fs) {
 
 static bool open_pools(struct file_system *fs) {
     fs->stocks = calloc(fs->ranges.count, sizeof *fs->stocks);
-    if (lacks(fs, fs->stocks)) {
+    if (lacks_memory(fs, fs->stocks)) {
         return false;
     }
     for (size_t i = 0; i < fs->ranges.count; i++) {

@@ -3,8 +3,8 @@
 // It reads one command a line, and answers each with a line of numbers. Its log is standard error.
 //
 //     disk FS FIRST COUNT STEP    puts objects on the disk, as they are found at a start
-//     break-scan PAGES HOW        after that many pages: 0 an error, 1 a failed state, 2 no
-//     progress start FS DELAY RANGES       a DELAY of -1 gives none, as when making a file system
+//     break-scan PAGES HOW        after that many pages: 0 an error, 1 a failed state, 2 a stall
+//     start FS DELAY RANGES       a DELAY of -1 gives none, as when making a file system
 //     create FS COUNT [FIRST LAST]...    the handles, and 0 at the first failure
 //     force FS HANDLE             creates the object with this handle, and says if that worked
 //     remove FS HANDLE...
@@ -78,7 +78,9 @@ int trove_dspace_iterate_handles(int32_t fs, uint64_t *position, uint64_t *handl
                                  int32_t flags, void *vtag, void *user, int64_t context,
                                  int64_t *operation) {
     assert(!flags && !vtag && !user && context == CONTEXT);
-    pending.position = position, pending.handles = handles, pending.count = count,
+    pending.position = position;
+    pending.handles = handles;
+    pending.count = count;
     pending.tests = 0;
     *operation = fs;
     return 0;

@@ -38,7 +38,11 @@ class Processes(ExitStack):
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.running = {}
-        self.callback(lambda: [self.end(name) for name in list(self.running)])
+        self.callback(self.kill_all)
+
+    def kill_all(self):
+        for name in list(self.running):
+            self.end(name)
 
     def spawn(self, name, command, env=None):
         with open(self.folder / f"{name}.out", "a") as out:

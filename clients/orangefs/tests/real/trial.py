@@ -84,8 +84,12 @@ def check(fs, ledger, after, name=None):
 
 
 def during_churn(fs, fault):
+    def keep_churning():
+        for _ in range(6):
+            churn(fs, 500)
+
     with ThreadPoolExecutor() as threads:
-        churning = threads.submit(lambda: [churn(fs, 500) for _ in range(6)])
+        churning = threads.submit(keep_churning)
         time.sleep(1)
         fault()
         churning.result()

@@ -79,20 +79,9 @@ class Pod:
             exec env -i {" ".join(VARIABLES)} $(command -v setpriv) --no-new-privs \
                 $(command -v chroot) --userspec={USER}:{GROUP} --groups={GROUP} root "$@"
         """
-        self.process = subprocess.Popen(
-            [
-                "ip",
-                "netns",
-                "exec",
-                f"pod{own}",
-                "unshare",
-                "--uts",
-                "--mount",
-                "--pid",
-                "--fork",
-            ]
-            + ["bash", "-euc", enter, "pod", *ENTRYPOINT, *CONTAINER["args"]]
-        )
+        apart = f"ip netns exec pod{own} unshare --uts --mount --pid --fork".split()
+        inside = ["bash", "-euc", enter, "pod", *ENTRYPOINT, *CONTAINER["args"]]
+        self.process = subprocess.Popen(apart + inside)
         hosts[self.host] = f"10.0.0.{own}"
         Path("root/etc/hosts").write_text(
             "".join(f"{ip} {it}\n" for it, ip in hosts.items())

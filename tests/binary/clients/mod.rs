@@ -31,6 +31,7 @@ fn libraries() -> PathBuf {
 /// A program of `clients/`, and a folder for its files.
 struct Program(Files);
 
+/// Whether a program runs under a memory checker.
 #[derive(Clone, Copy)]
 enum Watched {
     No,
@@ -74,7 +75,7 @@ impl Program {
     }
 }
 
-/// A program that is talked to by lines. It is killed when dropped.
+/// A program that the test talks to, a line at a time. It is killed when dropped.
 struct Running {
     child: Child,
     lines: Receiver<String>,
@@ -88,7 +89,11 @@ impl Running {
         let (mut child, (sender, lines)) = (command.spawn().unwrap(), mpsc::channel());
         let output = BufReader::new(child.stdout.take().unwrap());
         thread::spawn(move || {
-            output.lines().map_while(Result::ok).try_for_each(|it| sender.send(it))
+            for line in output.lines().map_while(Result::ok) {
+                if sender.send(line).is_err() {
+                    break;
+                }
+            }
         });
         Self { child, lines, log }
     }
@@ -106,7 +111,7 @@ impl Running {
         self.lines.recv_timeout(PATIENCE).unwrap_or_else(|why| panic!("{why}:\n{}", self.log()))
     }
 
-    /// Returns the lines that were not heard.
+    /// Returns the lines that `hear` has not taken yet.
     #[track_caller]
     fn kill(mut self) -> Vec<String> {
         self.child.kill().unwrap();
@@ -137,7 +142,7 @@ async fn allocated(ledger: &Ledger) -> BTreeSet<u64> {
     all
 }
 
-async fn has_allocated(ledger: &Ledger, objects: BTreeSet<u64>) {
+async fn assert_allocated(ledger: &Ledger, objects: BTreeSet<u64>) {
     let held = allocated(ledger).await;
     assert_eq!(held.difference(&objects).take(9).collect_vec(), [&0; 0], "leaked");
     assert_eq!(objects.difference(&held).take(9).collect_vec(), [&0; 0], "not held");

@@ -129,7 +129,7 @@ async fn a_file_system_is_made_served_and_stopped_with_the_ledger_equal_to_its_d
         node.ask("stop");
         // What a slow machine has left undone at the stop.
         node.start("1 -1 3-199999");
-        has_allocated(&ledger, objects.clone()).await;
+        assert_allocated(&ledger, objects.clone()).await;
 
         node.start("1 0 3-199999");
         node.ask("churn 1 2000");
@@ -192,7 +192,7 @@ async fn an_object_that_a_power_cut_brings_back_keeps_its_handle_to_itself() {
 
 #[tokio::test]
 #[ignore = "needs the C library installed, a C compiler and valgrind"]
-async fn such_an_object_is_claimed_when_its_delay_ends_although_nothing_is_created() {
+async fn an_objects_waiting_handle_is_claimed_when_its_delay_ends_although_nothing_is_created() {
     let (server, _folder) = Server::fresh("");
     let ledger = server.client().await.ledger("orangefs-1-1");
     ledger.ensure(&[range("1-1000")], None).await.unwrap();
@@ -311,7 +311,7 @@ async fn two_servers_share_a_cluster_through_the_loss_of_its_leader() {
     nodes[0].start("1 -1 1-10000,20001-30000");
     nodes[1].start("1 -1 10001-20000,30001-40000");
     let ledger = cluster.client().await.ledger("shared");
-    has_allocated(&ledger, objects).await;
+    assert_allocated(&ledger, objects).await;
     assert_eq!(ledger.owners().await.unwrap().len(), 2);
 }
 

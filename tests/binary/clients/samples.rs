@@ -57,7 +57,8 @@ async fn leaks_and_repeats_nothing(node: impl Fn() -> Command) {
         created.iter().map(|name| handle(name)).collect::<BTreeSet<_>>().len(),
         created.len()
     );
-    has_allocated(&ledger, contents(disk.path()).keys().map(|name| handle(name)).collect()).await;
+    assert_allocated(&ledger, contents(disk.path()).keys().map(|name| handle(name)).collect())
+        .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

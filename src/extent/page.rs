@@ -46,7 +46,8 @@ impl<'a> Reader<'a> {
     pub fn skip_below(&mut self, handle: u64) {
         loop {
             // Most runs are three single bytes. This scan is most of the cost of an edit.
-            while let [gap @ 0..0x80, span @ 0..0x80, zigzag @ 0..0x80, ref rest @ ..] = *self.bytes {
+            while let [gap @ 0..0x80, span @ 0..0x80, zigzag @ 0..0x80, ref rest @ ..] = *self.bytes
+            {
                 let last = self.base.last + u64::from(gap) + u64::from(span);
                 if last >= handle {
                     return;

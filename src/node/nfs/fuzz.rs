@@ -11,8 +11,7 @@ pub const NFS_CALL: Target = Target {
     run: |mut stream| {
         let mut is_accepted = false;
         while let Some(Ok(message)) = read_message(&mut stream).now_or_never() {
-            is_accepted |=
-                Call::decode(message).is_ok_and(|call| Procedure::decode(&call).is_ok());
+            is_accepted |= Call::decode(message).is_ok_and(|call| Procedure::decode(&call).is_ok());
         }
         is_accepted
     },

@@ -78,7 +78,9 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
             cluster.take(cluster.leader_among(&cluster.ids).await).stop().await;
         }
         SlowLinks => {
-            cluster.links(|_, _| true).for_each(|link| link.delay(rng.random_range(0..100)));
+            for link in cluster.links(|_, _| true) {
+                link.delay(rng.random_range(0..100));
+            }
             cluster.take(leader).kill();
         }
         KillLeader => {
@@ -89,23 +91,41 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
         PauseLeader => cluster.running[&leader].freeze(),
         IsolateLeader => {
             let crosses = |from, to| minority.contains(&from) != minority.contains(&to);
-            cluster.links(crosses).for_each(Proxy::lose_requests);
+            for link in cluster.links(crosses) {
+                link.lose_requests();
+            }
         }
-        MuteLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_requests),
-        DeafenLeader => cluster.links(|from, _| from == leader).for_each(Proxy::lose_replies),
+        MuteLeader => {
+            for link in cluster.links(|from, _| from == leader) {
+                link.lose_requests();
+            }
+        }
+        DeafenLeader => {
+            for link in cluster.links(|from, _| from == leader) {
+                link.lose_replies();
+            }
+        }
         TangleLinks => {
             let is_broken =
                 |from, to| (from, to) == (leader, follower) || to == leader && from != follower;
-            cluster.links(is_broken).for_each(Proxy::lose_requests);
+            for link in cluster.links(is_broken) {
+                link.lose_requests();
+            }
         }
         KillAll => {
             let all = cluster.ids.clone().into_iter().map(|id| cluster.take(id)).collect_vec();
-            all.iter().for_each(|server| server.signal(Signal::KILL));
-            all.into_iter().for_each(Server::kill);
+            for server in &all {
+                server.signal(Signal::KILL);
+            }
+            for server in all {
+                server.kill();
+            }
             // In any order, and one of them late.
             let mut ids = cluster.ids.clone();
             ids.shuffle(rng);
-            ids[1..].iter().for_each(|&id| cluster.start(id));
+            for &id in &ids[1..] {
+                cluster.start(id);
+            }
         }
         CatchUpBySnapshot => {
             cluster.take(follower).kill();
@@ -136,8 +156,12 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
         cluster.leader_among(&others).await;
     }
     workload.progress(REPLIES).await;
-    cluster.running.values().for_each(|server| server.signal(Signal::CONT));
-    cluster.links(|_, _| true).for_each(Proxy::speed_up);
+    for server in cluster.running.values() {
+        server.signal(Signal::CONT);
+    }
+    for link in cluster.links(|_, _| true) {
+        link.speed_up();
+    }
     cluster.heal();
     cluster.start_all().await;
 }

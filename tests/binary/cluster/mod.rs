@@ -110,7 +110,9 @@ impl Cluster {
         let mut command = self.release(id).serve(&self.folder(id), &flags);
         command.envs(self.variables.clone());
         let server = Server::spawn(command).listening()?;
-        self.links_to(id).for_each(|link| link.lead_to(&server));
+        for link in self.links_to(id) {
+            link.lead_to(&server);
+        }
         self.running.insert(id, server);
         Ok(())
     }
@@ -124,7 +126,9 @@ impl Cluster {
     pub async fn start_all(&mut self) -> u64 {
         let stopped =
             self.ids.iter().copied().filter(|id| !self.running.contains_key(id)).collect_vec();
-        stopped.into_iter().for_each(|id| self.start(id));
+        for id in stopped {
+            self.start(id);
+        }
         self.settled().await
     }
 
@@ -134,7 +138,9 @@ impl Cluster {
 
     /// The process, which is about to end. Its port may go to another test's server.
     pub fn take(&mut self, id: u64) -> Server {
-        self.links_to(id).for_each(Proxy::lead_nowhere);
+        for link in self.links_to(id) {
+            link.lead_nowhere();
+        }
         self.running.remove(&id).unwrap()
     }
 
@@ -155,7 +161,9 @@ impl Cluster {
 
     /// Clients still reach it.
     pub fn isolate(&self, id: u64) {
-        self.links(|from, to| from == id || to == id).for_each(Proxy::lose_requests);
+        for link in self.links(|from, to| from == id || to == id) {
+            link.lose_requests();
+        }
     }
 
     pub fn heal(&self) {
@@ -163,7 +171,9 @@ impl Cluster {
             if link.is_losing() {
                 link.cut();
             }
-            self.running.get(to).into_iter().for_each(|server| link.lead_to(server));
+            if let Some(server) = self.running.get(to) {
+                link.lead_to(server);
+            }
         }
     }
 

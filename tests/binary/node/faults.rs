@@ -116,7 +116,9 @@ fn suffer(
         if rig.server.is_none() {
             rig.start_ledger();
         }
-        workers.iter_mut().for_each(|worker| worker.verify(&mut Mount::of(&node)));
+        for worker in &mut workers {
+            worker.verify(&mut Mount::of(&node));
+        }
         if round == rounds {
             break;
         }
@@ -213,7 +215,9 @@ fn a_put_that_is_killed_leaves_the_old_file_and_a_volume_that_works() {
     let (input, mut feed) = io::pipe().unwrap();
     let mut put = rig.command("put - f --force --volume v0").stdin(input).spawn().unwrap();
     // More than the volume keeps in memory.
-    (0..80).for_each(|_| feed.write_all(&[1; 1 << 20]).unwrap());
+    for _ in 0..80 {
+        feed.write_all(&[1; 1 << 20]).unwrap();
+    }
     put.kill().and_then(|()| put.wait()).unwrap();
     assert_eq!(rig.reopen("v0").read("f").unwrap(), b"old");
     rig.assert_agrees("v0");

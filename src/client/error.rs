@@ -168,6 +168,12 @@ impl Error {
         Self { in_doubt, ..self }
     }
 
+    /// Whether the server could not serve the call at all, or not in time.
+    pub(crate) fn is_unanswered(&self) -> bool {
+        matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Timeout)
+    }
+
+    /// Whether a server sent it, with a reason. If not, the call failed on the way or in this client.
     pub(super) fn is_refusal(&self) -> bool {
         self.reason.is_some()
     }
@@ -176,7 +182,7 @@ impl Error {
         self.reason
     }
 
-    /// Of a server that has ignored, or does not know, something that release 0.2 added.
+    /// The error for a server that has ignored, or does not know, something that release 0.2 added.
     pub(super) fn old_server(what: &str) -> Self {
         let message = format!(
             "the server runs release 0.1, which has no {what}; restart it with this release \
@@ -185,7 +191,8 @@ impl Error {
         Self::new(ErrorKind::UpgradeNeeded, message)
     }
 
-    /// Whether the store weighed the request itself. If not, another try may fare otherwise.
+    /// Whether the store decided the request itself. If not, this says nothing about earlier tries,
+    /// and another may end differently.
     pub(super) fn was_decided(&self) -> bool {
         use ErrorKind::{PermissionDenied, SessionEnded, Unauthenticated, Unavailable, WrongStore};
         !matches!(
@@ -194,7 +201,7 @@ impl Error {
         )
     }
 
-    /// A read changes nothing, however it ends.
+    /// The same error for a read, which is never in doubt because it changes nothing.
     pub(super) fn of_read(self) -> Self {
         self.in_doubt(false)
     }

@@ -23,7 +23,7 @@ const RENEWALS_PER_TERM: u32 = 3;
 /// After a call that the server refused for now, as on a full disk, and between two looks.
 const MIN_PAUSE: Duration = Duration::from_millis(25);
 
-/// The lease of one incarnation. It does not keep the incarnation in use.
+/// The lease of one incarnation. It holds the [`Liveness`] weakly, so its task ends with the last user.
 pub struct Lease {
     connection: Connection,
     liveness: Weak<Liveness>,
@@ -44,9 +44,9 @@ impl Lease {
         self.liveness.upgrade()?.timing()
     }
 
-    fn tell(&self, news: impl FnOnce(&Liveness)) {
+    fn update(&self, change: impl FnOnce(&Liveness)) {
         if let Some(liveness) = self.liveness.upgrade() {
-            news(&liveness);
+            change(&liveness);
         }
     }
 
@@ -60,9 +60,10 @@ impl Lease {
                 reply.map(|reply| Answer { reply, asked }).map_err(Error::of_read)
             }
         };
-        let Answer { reply, asked } = answer.inspect_err(|error| self.tell(|it| it.note(error)))?;
+        let Answer { reply, asked } =
+            answer.inspect_err(|error| self.update(|it| it.note_failure(error)))?;
         let term = read_duration(reply.lease);
-        self.tell(|liveness| match term {
+        self.update(|liveness| match term {
             Some(term) => liveness.leased(asked, term, term),
             None => liveness.unleased(),
         });
@@ -84,13 +85,14 @@ impl Lease {
             Err(error) if error.kind() == ErrorKind::OwnerNotFound => Err(self.not_running()),
             Err(error) => Err(error),
         };
-        let (info, asked) = running.inspect_err(|error| self.tell(|it| it.note(error)))?;
+        let (info, asked) =
+            running.inspect_err(|error| self.update(|it| it.note_failure(error)))?;
         let Some(term) = info.lease else {
-            self.tell(Liveness::unleased);
+            self.update(Liveness::unleased);
             return Ok(None);
         };
         let left = info.lease_left.unwrap_or_default();
-        self.tell(|liveness| liveness.leased(asked, left, term));
+        self.update(|liveness| liveness.leased(asked, left, term));
         Ok(Some(asked + MIN_PAUSE.max(left / 2)))
     }
 

@@ -18,7 +18,7 @@ pub enum Standing {
     /// Its lease is running, or it has none and no call has been refused.
     Good,
     /// The lease is not known to be running, as when no renewal has been answered for a whole term.
-    /// It has not run out if the server was down, and then this turns to `Good` again.
+    /// A lease does not run out while the server is down, so this can turn to `Good` again.
     InDoubt,
     /// The server has refused this incarnation: its lease ran out, a newer one was started, or
     /// its handles were released. This is final.
@@ -78,7 +78,7 @@ impl Liveness {
     /// Why its handles must not be used now, if they must not.
     pub fn objection(&self) -> Option<Error> {
         let state = self.0.borrow();
-        let doubt = state.leased_until.filter(|&until| until <= Instant::now()).map(|_| {
+        let doubt = state.leased_until.is_some_and(|until| until <= Instant::now()).then(|| {
             let message = "the owner's lease could not be renewed in time, so its handles may \
                            have been freed; stop using them until it is";
             Error::new(ErrorKind::LeaseInDoubt, message)
@@ -108,7 +108,7 @@ impl Liveness {
     }
 
     /// Learns from the failure of any call that was made as this incarnation.
-    pub fn note(&self, error: &Error) {
+    pub fn note_failure(&self, error: &Error) {
         use ErrorKind::*;
         if matches!(error.kind(), StaleIncarnation | LeaseLost | LedgerNotFound | WrongStore) {
             let refuse = |state: &mut LivenessState| {
@@ -122,7 +122,8 @@ impl Liveness {
         }
     }
 
-    /// `asked` is from before the request was sent whose answer has just said what is `left`.
+    /// Records an answer that says how much of the lease is `left`. `asked` is from before its request
+    /// was sent, so the lease lasts at least until their sum.
     pub fn leased(&self, asked: Instant, left: Duration, term: Duration) {
         self.0.send_modify(|state| {
             let earlier = state.leased_until.filter(|_| !state.is_assumed);

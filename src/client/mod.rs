@@ -58,14 +58,15 @@ use crate::{proto, sync::lock};
 
 /// Where a server listens unless it is told otherwise.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7734";
-/// The target of the client's records in the `log` crate. They tell of what no call returns: a
-/// server that is lost and found again, and failures in the background.
+/// The target of the client's records in the `log` crate. They report what no call returns: a
+/// server that stops or starts answering, and failures in the background.
 pub const LOG_TARGET: &str = "trove-ledger";
+const DEFAULT_LEDGER: &str = "default";
 
 /// The result of a call.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// A connection to one store. Clones share it, and it is restored by itself when it breaks.
+/// A connection to one store. Clones share it, and it reconnects by itself when it breaks.
 ///
 /// Its work runs on the tokio runtime that it was connected on, which must outlive it.
 #[derive(Clone, Debug)]
@@ -114,7 +115,11 @@ impl Client {
         self.connection.reconfigure(|options| options.tls = Some(tls))
     }
 
-    /// Replaces the bearer token and TLS with those of `options`, both or neither. TLS stays as it is if they have none.
+    /// Does [`set_bearer_token`](Self::set_bearer_token) and [`set_tls`](Self::set_tls) in one step,
+    /// with the values in `options`, so that no call goes out with only one of them changed.
+    ///
+    /// If `options` has no token, the token is removed. If it has no TLS settings, those in use stay.
+    /// Its other fields are ignored.
     pub fn set_credentials(&self, options: &Options) -> Result<()> {
         self.connection.reconfigure(|own| {
             own.tls = options.tls.clone().or(own.tls.take());
@@ -137,7 +142,7 @@ impl Client {
 
     /// The ledger named `default`, which every new store has.
     pub fn default_ledger(&self) -> Ledger {
-        self.ledger("default")
+        self.ledger(DEFAULT_LEDGER)
     }
 
     /// Every ledger, in the order of their names.
@@ -160,7 +165,7 @@ impl Client {
                 Err(Error::new(
                     ErrorKind::UpgradeRefused,
                     "the format cannot be raised: the server, or its cluster's leader, runs release \
-                 0.1; restart every server with this release first",
+                     0.1; restart every server with this release first",
                 ))
             }
             Err(error) => Err(error),

@@ -43,7 +43,7 @@ pub struct Options {
     pub bearer_token: Option<String>,
     /// While many calls are merged and the server answers them within this time, how long to poll
     /// for its answer before sleeping. This spends processor time to save a wake-up. 400 µs by
-    /// default, and at most 10 ms. Zero turns it off, as having one processor does.
+    /// default, and at most 10 ms. It is off if this is zero, or there is only one processor.
     pub busy_poll: Duration,
 }
 
@@ -87,31 +87,31 @@ impl Tls {
     }
 
     fn config(self, host: &str) -> ClientTlsConfig {
-        let config = match self.authorities {
+        let mut config = match self.authorities {
             Some(authorities) => ClientTlsConfig::new().ca_certificate(authorities),
             None => ClientTlsConfig::new().with_native_roots(),
         };
         let name = self.server_name.unwrap_or_else(|| host.into());
-        self.identity
-            .into_iter()
-            .fold(config, ClientTlsConfig::identity)
-            .domain_name(name)
-            .timeout(CONNECT_LIMIT)
+        if let Some(identity) = self.identity {
+            config = config.identity(identity);
+        }
+        config.domain_name(name).timeout(CONNECT_LIMIT)
     }
 }
 
 impl Options {
-    /// Marked as sensitive, which keeps it out of `Debug`.
+    /// The `authorization` header. It is marked as sensitive, which keeps it out of `Debug`.
     pub(crate) fn authorization(&self) -> Result<Option<AsciiMetadataValue>> {
         let Some(token) = &self.bearer_token else { return Ok(None) };
         let value = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>();
-        let mut value =
-            value.map_err(|_| Error::invalid("the bearer token has a control character".into()))?;
+        let mut value = value.map_err(|_| {
+            Error::invalid("the bearer token has a control character; remove it".into())
+        })?;
         value.set_sensitive(true);
         Ok(Some(value))
     }
 
-    /// Also returns the address as `HOST:PORT`.
+    /// How to reach `address`, and that address as `HOST:PORT`.
     pub(crate) fn endpoint<'a>(&self, address: &'a str) -> Result<(Endpoint, &'a str)> {
         let (secure, is_plain) = (address.strip_prefix("https://"), address.starts_with("http://"));
         let tls = self.tls.clone().or(secure.map(|_| Tls::default()));

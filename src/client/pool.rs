@@ -26,8 +26,8 @@ const MAX_GROWTH: f64 = 8.0;
 pub struct PoolOptions {
     /// The first and smallest block. 16 by default.
     pub min_block: u64,
-    /// The largest block. A pool holds, and a crash strands, at most one and a half of these
-    /// and what it was asked to reserve. 65,536 by default.
+    /// The largest block. 65,536 by default. The stock, which a crash strands, is at most one and a
+    /// half of these plus what the pool was asked to reserve.
     pub max_block: u64,
     /// A block is sized to last this long at the recent rate. 1 s by default.
     pub lasts: Duration,
@@ -49,9 +49,11 @@ impl Default for PoolOptions {
 /// nothing while its owner's [`Standing`](super::Standing) is not good.
 ///
 /// Share it between tasks with an `Arc`, and free its handles with [`Ledger::free`] like any
-/// others. Close it before anyone else releases or transfers its stock, or deletes or restores its
-/// ledger. It learns of that at its next refill or renewal at best, and of a release only if its
-/// owner was started.
+/// others.
+///
+/// Close it before anyone else releases or transfers its stock, or deletes or restores its ledger.
+/// Otherwise it goes on handing out that stock, at least until its next refill or renewal. It learns
+/// of a release only if its owner was started.
 ///
 #[cfg_attr(feature = "server", doc = "```")]
 #[cfg_attr(not(feature = "server"), doc = "```ignore")]
@@ -192,7 +194,9 @@ impl Pool {
         loop {
             // Made before looking, so that a refill which ends in between still wakes it.
             let refilled = self.0.refilled.notified();
-            self.0.objection().map_or(Ok(()), Err)?;
+            if let Some(error) = self.0.objection() {
+                return Err(error);
+            }
             let exactly = {
                 let stock = lock(&self.0.stock);
                 if stock.closed {
@@ -316,12 +320,13 @@ impl Pool {
     }
 }
 
-/// Then another ledger may grant the handles in stock.
+/// Whether the stock is void, because another ledger may now grant the same handles.
 fn is_ledger_gone(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::WrongStore | ErrorKind::LedgerNotFound)
 }
 
-/// Reports on drop, so that waiters are woken even if the runtime drops the task.
+/// One fetch of a block. It stores its outcome on drop, so that waiters are woken even if the runtime
+/// drops the task.
 struct Refill {
     shared: Arc<Shared>,
     outcome: Result<Vec<Grant>>,

@@ -33,6 +33,8 @@ enum Reach {
     File,
 }
 
+/// The command line reads the `[client]` table by its own options, so those that reach the file must
+/// match them.
 const KEYS: [(&str, Kind, Reach); 14] = [
     ("server", Kind::Text, Reach::File),
     ("timeout", Kind::Duration, Reach::File),
@@ -49,7 +51,7 @@ const KEYS: [(&str, Kind, Reach); 14] = [
     ("expected-store", Kind::Text, Reach::Program),
     ("busy-poll", Kind::Duration, Reach::Program),
 ];
-/// Of these two, only the one that comes first counts.
+/// Once either of these is set, neither is taken from a later source.
 const BEARER_KEYS: [&str; 2] = ["bearer-token", "bearer-token-file"];
 
 #[derive(Clone)]
@@ -86,7 +88,7 @@ enum Value {
 pub struct Settings(BTreeMap<&'static str, Value>);
 
 impl Settings {
-    /// Sets one, or refuses its name or value. An empty value unsets it.
+    /// Sets one setting, or refuses its name or value. An empty value unsets it.
     pub fn set(&mut self, name: &str, value: impl Into<OsString>) -> Result<()> {
         let key = name.to_lowercase().replace('_', "-");
         let Some((key, kind, _)) = KEYS.into_iter().find(|known| known.0 == key) else {

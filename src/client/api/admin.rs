@@ -1,15 +1,11 @@
 //! The calls that an operator makes on one ledger.
 
-use super::{reports::read_extent, requests::duration_message};
+use super::{reports::read_extents, requests::duration_message};
 use crate::{
     client::{Error, ErrorKind, Ledger, LedgerSummary, LedgerUpdate, NewLedger, Result, Resume},
     extent::Extent,
     proto::{self, messages, resume_ledger_request::Basis},
 };
-
-fn read_ranges(ranges: &[proto::Extent]) -> Result<Vec<Extent>> {
-    ranges.iter().map(|range| read_extent(range.first, range.last)).collect()
-}
 
 fn no_reserved_ranges() -> Error {
     let message = "reserved ranges need format version 2, and the store has version 1; run \
@@ -17,7 +13,8 @@ fn no_reserved_ranges() -> Error {
     Error::new(ErrorKind::UpgradeNeeded, message)
 }
 
-fn if_unknown(error: Error) -> Error {
+/// Release 0.1 has no calls for reserved ranges, and says only that it does not know the call.
+fn explain_unimplemented(error: Error) -> Error {
     if error.reason() == Some(proto::ErrorReason::NotImplemented) {
         no_reserved_ranges()
     } else {
@@ -52,12 +49,12 @@ impl Ledger {
     /// The ledger's settings, and the ranges that it covers.
     pub async fn describe(&self) -> Result<(LedgerSummary, Vec<Extent>)> {
         let reply = self.get_ledger().await?;
-        Ok((LedgerSummary::read(reply.summary.unwrap_or_default()), read_ranges(&reply.ranges)?))
+        Ok((LedgerSummary::read(reply.summary.unwrap_or_default()), read_extents(&reply.ranges)?))
     }
 
     /// The ranges that only a claim can take, whether or not one has.
     pub async fn reserved(&self) -> Result<Vec<Extent>> {
-        read_ranges(&self.get_ledger().await?.reserved)
+        read_extents(&self.get_ledger().await?.reserved)
     }
 
     async fn get_ledger(&self) -> Result<proto::GetLedgerResponse> {
@@ -70,7 +67,7 @@ impl Ledger {
         let (ledger, request_id) = self.envelope();
         let request =
             proto::ReserveRequest { ledger, ranges: messages(ranges), request_id, sequence: None };
-        self.connection.change(request).await.map(drop).map_err(if_unknown)
+        self.connection.change(request).await.map(drop).map_err(explain_unimplemented)
     }
 
     /// Lets any allocation take these handles again.
@@ -82,7 +79,7 @@ impl Ledger {
             request_id,
             sequence: None,
         };
-        self.connection.change(request).await.map(drop).map_err(if_unknown)
+        self.connection.change(request).await.map(drop).map_err(explain_unimplemented)
     }
 
     /// Adds handles that the ledger does not cover yet.

@@ -26,12 +26,12 @@ impl NewBinding {
         Self { key: key.into(), value: Vec::new(), parent: None, acquire: false, with_token: false }
     }
 
-    /// Up to 4,096 bytes.
+    /// Sets the value, of up to 4,096 bytes.
     pub fn value(self, value: impl Into<Vec<u8>>) -> Self {
         Self { value: value.into(), ..self }
     }
 
-    /// One allocated handle.
+    /// Sets the parent, which is one allocated handle.
     pub fn parent(self, parent: impl Into<Named>) -> Self {
         Self { parent: Some(parent.into()), ..self }
     }
@@ -81,17 +81,17 @@ pub struct BindingUpdate {
 }
 
 impl BindingUpdate {
-    /// Up to 4,096 bytes that no other handle has as its key. An empty one removes the key.
+    /// Sets the key: up to 4,096 bytes that no other handle has. An empty one removes the key.
     pub fn key(self, key: impl Into<Vec<u8>>) -> Self {
         Self { key: Some(key.into()), ..self }
     }
 
-    /// Up to 4,096 bytes.
+    /// Sets the value, of up to 4,096 bytes.
     pub fn value(self, value: impl Into<Vec<u8>>) -> Self {
         Self { value: Some(value.into()), ..self }
     }
 
-    /// One allocated handle, which is neither this one nor below it.
+    /// Sets the parent: one allocated handle, which is neither this one nor below it.
     pub fn parent(self, parent: impl Into<Named>) -> Self {
         Self { parent: Some(Some(parent.into())), ..self }
     }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::reports::unless_empty;
 use crate::{
     client::{Client, Error, Options, Result, transport::connection::Connection},
     proto,
@@ -11,17 +12,17 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClusterStatus {
-    /// The same on every member. `None` if this one has not joined yet.
+    /// The store's id, which every member shares. `None` if this one has not joined yet.
     pub store_id: Option<String>,
     /// The member that answered.
     pub node_id: Option<u64>,
-    /// The member that it takes to lead.
+    /// The leader, as far as that member knows.
     pub leader_id: Option<u64>,
-    /// Rises with each election.
+    /// The Raft term, which rises with each election.
     pub term: u64,
-    /// In the order of their node ids.
+    /// The members, in the order of their node ids.
     pub members: Vec<Member>,
-    /// The store's. `None` from a member that has not joined, and from release 0.1.
+    /// The store's format version. `None` from a member that has not joined, and from release 0.1.
     pub format_version: Option<u32>,
     /// Whether every server is up and can write a newer format. See [`Client::upgrade`].
     pub upgrade_available: bool,
@@ -41,9 +42,9 @@ pub struct Member {
     pub lag: Option<u64>,
     /// Why it is down.
     pub problem: Option<String>,
-    /// `None` if it does not answer.
+    /// The release that it runs. `None` if it does not answer.
     pub server_version: Option<String>,
-    /// The newest that it can write. `None` if it does not answer, or release 0.1 was asked.
+    /// The newest format that it can write. `None` if it does not answer, or release 0.1 was asked.
     pub newest_format_version: Option<u32>,
 }
 
@@ -76,10 +77,6 @@ impl fmt::Display for MemberState {
             Self::Other => "other",
         })
     }
-}
-
-fn unless_empty<T: Default + PartialEq>(value: T) -> Option<T> {
-    (value != T::default()).then_some(value)
 }
 
 impl ClusterStatus {

@@ -52,7 +52,7 @@ impl ExportRules {
 pub struct Export {
     /// Its name.
     pub name: String,
-    /// What stands for it in tokens.
+    /// The number that stands for it in tokens.
     pub number: u32,
     /// Its root, which may have been freed since.
     pub root: Grant,

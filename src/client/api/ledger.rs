@@ -92,7 +92,9 @@ impl Ledger {
     /// The `owner` and `incarnation` fields of a change.
     pub(in crate::client) fn actor(&self) -> Result<(String, u64)> {
         let dispatcher = &self.coalescer.dispatcher;
-        dispatcher.owner.as_deref().map(|name| required("owner", name)).transpose()?;
+        if let Some(name) = &dispatcher.owner {
+            required("owner", name)?;
+        }
         Ok(dispatcher.actor())
     }
 
@@ -103,6 +105,8 @@ impl Ledger {
         is_plain && (1..=MAX_MERGED_SIZE as u64).contains(&size)
     }
 
+    /// Makes a change that takes handles, unmerged. If it is cancelled they are given back, unless it
+    /// has an id of the caller's.
     pub(in crate::client) async fn take<C: Change<Reply: Granting>>(
         &self,
         request: C,
@@ -114,7 +118,7 @@ impl Ledger {
         taken.await.map_err(|error| self.connection.with_own_timeout(error))
     }
 
-    pub(in crate::client) async fn allocating(
+    pub(in crate::client) async fn allocate_request(
         &self,
         allocation: &Allocation,
     ) -> Result<proto::AllocateRequest> {
@@ -137,7 +141,7 @@ impl Ledger {
     }
 
     /// Passes on an error about handles that were just allocated, and gives those back.
-    pub(super) fn refuse(&self, grants: &[Grant], error: Error) -> Error {
+    pub(super) fn give_back_after(&self, grants: &[Grant], error: Error) -> Error {
         // Under an id of the caller's, a repeat would get the same handles again.
         let is_kept = self.request_id.is_some();
         if !is_kept {
@@ -163,8 +167,8 @@ impl Ledger {
         }
         // Boxed, so that the future of a merged call stays small.
         let (grants, _) =
-            Box::pin(async { self.take(self.allocating(&allocation).await?).await }).await?;
-        allocation.check(&grants).map_err(|error| self.refuse(&grants, error))?;
+            Box::pin(async { self.take(self.allocate_request(&allocation).await?).await }).await?;
+        allocation.check_block(&grants).map_err(|error| self.give_back_after(&grants, error))?;
         Ok(grants)
     }
 
@@ -180,7 +184,7 @@ impl Ledger {
             align: allocation.checked_align()?,
         };
         let grants = read_grants(&self.connection.read(request).await?.grants)?;
-        allocation.check(&grants).map(|()| grants)
+        allocation.check_block(&grants).map(|()| grants)
     }
 
     /// Frees all of these handles or none, whatever their references, and returns how many there
@@ -223,17 +227,21 @@ impl Ledger {
 
     /// Allocates exactly these handles, all of which must be free.
     pub async fn claim(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
-        Ok(self.take(self.claiming(extents, false)?).await?.0)
+        Ok(self.take(self.claim_request(extents, false)?).await?.0)
     }
 
     /// Tells a restored, paused ledger that these handles are in use, whichever list they are on.
     /// Those that it has as allocated keep their generation, and the others get a new one.
     pub async fn adopt(&self, extents: &[Extent]) -> Result<Vec<Grant>> {
         // Never given back: the handles are in use, whether or not the caller hears the reply.
-        read_grants(&self.connection.change(self.claiming(extents, true)?).await?.grants)
+        read_grants(&self.connection.change(self.claim_request(extents, true)?).await?.grants)
     }
 
-    pub(super) fn claiming(&self, extents: &[Extent], adopt: bool) -> Result<proto::ClaimRequest> {
+    pub(super) fn claim_request(
+        &self,
+        extents: &[Extent],
+        adopt: bool,
+    ) -> Result<proto::ClaimRequest> {
         let ((ledger, request_id), (owner, incarnation)) = (self.envelope(), self.actor()?);
         Ok(proto::ClaimRequest {
             ledger,

@@ -44,7 +44,8 @@ use crate::{
 pub struct Once<T>(Result<T>);
 
 impl<T> Once<T> {
-    /// `target` carries `id`. On the wire an empty id means none, so a repeat would be made again.
+    /// `target` already carries `id`. An empty one is refused: on the wire it means none, so a repeat
+    /// would be made again.
     pub(in crate::client) fn new(id: &str, target: T) -> Self {
         Self(match id {
             "" => Err(Error::invalid("the request id is empty; give one".into())),
@@ -126,14 +127,14 @@ changes! { Owner:
 }
 
 impl Once<Owner> {
-    /// See [`Owner::start`]. The id is not that of the changes of the owner that it returns.
+    /// See [`Owner::start`]. The owner that it returns does not carry the id.
     pub async fn start(self, lease: Option<Duration>) -> Result<Owner> {
         self.0?.start(lease).await
     }
 }
 
 impl Once<blocking::Owner> {
-    /// See [`Owner::start`]. The id is not that of the changes of the owner that it returns.
+    /// See [`Owner::start`]. The owner that it returns does not carry the id.
     pub fn start(self, lease: Option<Duration>) -> Result<blocking::Owner> {
         self.0?.start(lease)
     }

@@ -4,7 +4,10 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::requests::{duration_message, required};
+use super::{
+    reports::unless_empty,
+    requests::{duration_message, required},
+};
 use crate::{
     client::{
         BindingStream, Error, ErrorKind, ExtentStream, Ledger, OwnerInfo, Result, Standing,
@@ -67,8 +70,8 @@ impl Ledger {
         }
     }
 
-    /// Gives all of these handles or none to another owner, or with `None` to no owner. Their
-    /// generations, bindings and tokens stay as they are. Returns how many there were.
+    /// Gives these handles to another owner, or with `None` to no owner. It moves all of them or
+    /// none, and returns how many there were. Their generations, bindings and tokens stay as they are.
     pub async fn transfer(
         &self,
         handles: impl IntoIterator<Item = impl Into<Named>>,
@@ -127,7 +130,7 @@ impl Owner {
 
     /// The incarnation that its calls carry.
     pub fn incarnation(&self) -> Option<u64> {
-        Some(self.ledger.coalescer.dispatcher.incarnation).filter(|&number| number > 0)
+        unless_empty(self.ledger.coalescer.dispatcher.incarnation)
     }
 
     /// The ledger, with every change made as this owner: the handles that it takes become the
@@ -153,7 +156,7 @@ impl Owner {
             Self { ledger: self.ledger.under_id(None).acting_as(Some(self.name()), incarnation) };
 
         if let Some((term, liveness)) = lease.zip(started.liveness()) {
-            // The reply to an id of the caller's may be an old one.
+            // Under the caller's own id the reply may be a remembered one, whose term began earlier.
             match self.ledger.request_id {
                 Some(_) => drop(started.renew().await?),
                 None => liveness.leased(asked, term, term),
@@ -239,14 +242,13 @@ impl Owner {
     pub async fn release_all(&self) -> Result<u64> {
         let ((ledger, request_id), (owner, incarnation)) =
             (self.ledger.envelope(), self.ledger.actor()?);
-        let (whole_ledger, force) = (false, self.ledger.is_forced);
         let request = proto::ReleaseAllRequest {
             ledger,
             owner,
-            whole_ledger,
+            whole_ledger: false,
             incarnation,
             request_id,
-            force,
+            force: self.ledger.is_forced,
             sequence: None,
         };
         self.ended(self.ledger.connection.change(request).await.map(|reply| reply.freed))
@@ -257,15 +259,16 @@ impl Owner {
         self.ended(self.ledger.send_transfer(Vec::new(), true, to).await)
     }
 
-    /// Stops the pools of this incarnation, unless they surely still have their stock.
-    fn ended(&self, taken: Result<u64>) -> Result<u64> {
-        if let Some(liveness) =
-            self.liveness().filter(|_| taken.as_ref().err().is_none_or(Error::may_have_applied))
+    /// Passes on the outcome of giving up all its handles. Unless that surely failed, it stops the
+    /// pools of this incarnation, whose stock went too.
+    fn ended(&self, outcome: Result<u64>) -> Result<u64> {
+        if let Some(liveness) = self.liveness()
+            && outcome.as_ref().err().is_none_or(Error::may_have_applied)
         {
             let message = "this incarnation has given up all its handles; start the owner again";
-            liveness.note(&Error::new(ErrorKind::StaleIncarnation, message));
+            liveness.note_failure(&Error::new(ErrorKind::StaleIncarnation, message));
         }
-        taken
+        outcome
     }
 
     /// Sets or removes the most handles that it may hold, counting the stock of its pools.

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::reports::read_duration;
+use super::reports::{read_duration, unless_empty};
 use crate::{client::ListStats, proto};
 
 /// Which calls may be made as an owner.
@@ -18,7 +18,8 @@ pub enum OwnerState {
     Started,
     /// Its lease ran out. Nothing may call until it is started again.
     Lapsed,
-    /// Its handles were taken from it, or the store was restored. The same goes.
+    /// Its handles were taken from it, or the store was restored. Nothing may call until it is
+    /// started again.
     Ended,
     /// A state that is newer than this client.
     Other,
@@ -60,7 +61,7 @@ impl OwnerInfo {
         Self {
             name: message.owner,
             state,
-            incarnation: Some(message.incarnation).filter(|&number| number > 0),
+            incarnation: unless_empty(message.incarnation),
             held: ListStats::read(message.held),
             unconfirmed: message.unconfirmed,
             quota: message.quota,

@@ -1,6 +1,6 @@
 //! Stating what an owner uses, in as many calls as that takes.
 
-use super::reports::read_extent;
+use super::reports::read_extents;
 use crate::{
     client::{Error, Owner, Pool, PoolOptions, Result},
     extent::{Extent, Named},
@@ -10,8 +10,8 @@ use crate::{
 
 /// What a reconciliation did, or would do.
 ///
-/// The counts are exact. The lists are whole unless they would have over 1,024 more extents than
-/// were stated.
+/// The counts are exact. A list is cut short if it would be over 1,024 extents longer than the list
+/// of handles in use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Reconciled {
@@ -20,19 +20,23 @@ pub struct Reconciled {
     /// Those handles, lowest first.
     pub freed_extents: Vec<Extent>,
     /// How many handles it said that it uses, and does not hold with that generation. It must
-    /// stop using them. Those that it has held since its start with another generation are freed,
-    /// and count as that too.
+    /// stop using them. One that it has held since its start with another generation is freed, and
+    /// counts in `freed` as well.
     pub missing: u64,
     /// Those handles, lowest first.
     pub missing_extents: Vec<Extent>,
 }
 
-/// Sorted, with neighbours and repeats joined.
-fn tidy(mut in_use: Vec<Named>) -> Result<Vec<Named>> {
+/// Sorts them, and joins the neighbours and repeats that have one generation. Refuses a handle that
+/// is stated with two.
+fn joined_by_generation(mut in_use: Vec<Named>) -> Result<Vec<Named>> {
     in_use.sort_unstable_by_key(|named| named.extent);
-    in_use.dedup_by(|next, kept| {
-        let both = kept.extent.join(next.extent).filter(|_| kept.generation == next.generation);
-        both.map(|both| kept.extent = both).is_some()
+    in_use.dedup_by(|next, kept| match kept.extent.join(next.extent) {
+        Some(both) if kept.generation == next.generation => {
+            kept.extent = both;
+            true
+        }
+        _ => false,
     });
     match in_use.windows(2).find(|pair| pair[0].extent.last >= pair[1].extent.first) {
         Some(pair) => Err(Error::invalid(format!(
@@ -93,7 +97,7 @@ impl Owner {
     }
 
     async fn send_windows(&self, in_use: Vec<Named>, dry_run: bool) -> Result<Reconciled> {
-        let (in_use, mut all) = (tidy(in_use)?, Reconciled::default());
+        let (in_use, mut all) = (joined_by_generation(in_use)?, Reconciled::default());
         let connection = &self.ledger.connection;
         for (window, part) in windows(&in_use) {
             let (owner, incarnation) = self.ledger.actor()?;
@@ -112,14 +116,8 @@ impl Owner {
             };
             all.freed = all.freed.saturating_add(reply.freed);
             all.missing = all.missing.saturating_add(reply.missing);
-            for (list, extents) in [
-                (&mut all.freed_extents, reply.freed_extents),
-                (&mut all.missing_extents, reply.missing_extents),
-            ] {
-                for extent in extents {
-                    list.push(read_extent(extent.first, extent.last)?);
-                }
-            }
+            all.freed_extents.extend(read_extents(&reply.freed_extents)?);
+            all.missing_extents.extend(read_extents(&reply.missing_extents)?);
         }
         Ok(all)
     }
@@ -134,7 +132,7 @@ mod tests {
         let named = |&(text, generation): &(&str, u64)| {
             Grant::new(text.parse::<Extent>().unwrap(), Generation::new(generation).unwrap()).into()
         };
-        tidy(items.iter().map(named).collect())
+        joined_by_generation(items.iter().map(named).collect())
     }
 
     #[test]

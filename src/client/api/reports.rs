@@ -29,13 +29,13 @@ pub struct Resolution {
 pub struct Binding {
     /// The handle and its generation.
     pub grant: Grant,
-    /// Empty if it has none.
+    /// Its key. Empty if it has none.
     pub key: Vec<u8>,
-    /// Empty if it has none.
+    /// Its value. Empty if it has none.
     pub value: Vec<u8>,
-    /// `None` if it has none, or that one has been freed.
+    /// Its parent. `None` if it has none, or that has been freed.
     pub parent: Option<Grant>,
-    /// At least 1.
+    /// How many references it has, which is at least 1.
     pub references: u64,
     /// The name of its owner.
     pub owner: Option<String>,
@@ -101,11 +101,11 @@ pub struct Stats {
     pub next_rotation_in: Option<Duration>,
     /// When that will be by the server's wall clock, if the server keeps running.
     pub next_rotation_at: Option<SystemTime>,
-    /// From the free rate and the formula.
+    /// What the delay should tie up, at the present free rate.
     pub predicted: Purgatory,
-    /// From the waiting lists as they stand.
+    /// What the delay does tie up, by the waiting lists as they stand.
     pub observed: Purgatory,
-    /// Until the free list is empty at these rates. `None` if it never would be.
+    /// The time until the free list is empty at these rates. `None` if it never would be.
     pub seconds_to_exhaustion: Option<f64>,
     /// How many owners it has.
     pub owners: u64,
@@ -149,7 +149,7 @@ pub struct LedgerSummary {
     pub cutoff: u64,
     /// Whether it is paused, after a restore or during an import.
     pub paused: bool,
-    /// What stands for it in tokens.
+    /// The number that stands for it in tokens.
     pub number: u32,
     /// Whether it is paused because its import is not whole.
     pub importing: bool,
@@ -165,7 +165,7 @@ pub struct StoreInfo {
     pub server_version: String,
     /// The version of its files' format.
     pub format_version: u32,
-    /// The newest that the server can write. See [`Client::upgrade`](crate::Client::upgrade).
+    /// The newest format that the server can write. See [`Client::upgrade`](crate::Client::upgrade).
     pub newest_format_version: u32,
     /// How many commits it has made.
     pub commits: u64,
@@ -183,8 +183,17 @@ pub struct StoreInfo {
     pub key_ids: Vec<u8>,
 }
 
+/// On the wire, 0 and the empty string stand for none.
+pub fn unless_empty<T: Default + PartialEq>(value: T) -> Option<T> {
+    (value != T::default()).then_some(value)
+}
+
 pub fn read_extent(first: u64, last: u64) -> Result<Extent> {
     Extent::new(first, last).map_err(|error| Error::malformed_reply(&error.to_string()))
+}
+
+pub fn read_extents(messages: &[proto::Extent]) -> Result<Vec<Extent>> {
+    messages.iter().map(|extent| read_extent(extent.first, extent.last)).collect()
 }
 
 fn read_generation(number: u64) -> Result<Generation> {
@@ -220,7 +229,7 @@ impl Resolution {
             list: message.state().list(),
             reserved: message.reserved,
             generation: Generation::new(message.generation),
-            owner: Some(message.owner).filter(|name| !name.is_empty()),
+            owner: unless_empty(message.owner),
         })
     }
 }
@@ -235,7 +244,7 @@ impl Binding {
             value: message.value,
             parent: parent.transpose()?,
             references: message.references,
-            owner: Some(message.owner).filter(|name| !name.is_empty()),
+            owner: unless_empty(message.owner),
         })
     }
 }

@@ -21,7 +21,8 @@ pub fn single(named: impl Into<Named>) -> Result<(u64, u64)> {
     Ok((extent.first, generation.map_or(0, Generation::get)))
 }
 
-/// On the wire an empty name means none, which would widen a call that was meant for one owner.
+/// Refuses an empty name. On the wire that means none, which would widen a call that was meant for
+/// one owner or export.
 pub fn required(kind: &str, name: &str) -> Result<String> {
     match name {
         "" => Err(Error::invalid(format!("the {kind}'s name is empty; give one"))),
@@ -84,8 +85,8 @@ impl Allocation {
         }
     }
 
-    /// An older server takes no notice of a block being asked for.
-    pub(super) fn check(&self, grants: &[Grant]) -> Result<()> {
+    /// Checks that a block was granted if one was asked for, since release 0.1 ignores that.
+    pub(super) fn check_block(&self, grants: &[Grant]) -> Result<()> {
         match (self.align, grants) {
             (None, _) => Ok(()),
             (Some(align), [block]) if block.first().get().is_multiple_of(align) => Ok(()),

@@ -91,7 +91,7 @@ macro_rules! impl_stream {
             }
         }
 
-        /// It ends after an error.
+        /// The stream ends after its first error.
         impl Stream for $name {
             type Item = Result<$item>;
 

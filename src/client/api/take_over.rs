@@ -30,7 +30,7 @@ impl Owner {
         }
         for extents in free.chunks(MAX_EXTENTS) {
             // Never given back: the handles are in use, whether or not the reply is heard.
-            ledger.connection.change(ledger.claiming(extents, false)?).await?;
+            ledger.connection.change(ledger.claim_request(extents, false)?).await?;
         }
         Ok(joined([unowned, free].concat()))
     }

@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 
 use super::{
-    reports::{read_grant, read_token},
+    reports::{read_grant, read_token, unless_empty},
     requests::{required, single},
 };
 use crate::{
-    client::{Allocation, Client, Error, ErrorKind, Ledger, Result},
-    extent::Grant,
+    client::{Allocation, Client, DEFAULT_LEDGER, Error, ErrorKind, Ledger, Result},
+    extent::{Grant, count_handles},
     proto::{self, messages},
     token::{Denial, Key, Keyring, Scope, Secret, TOKEN_BYTES, Token, Verdict},
 };
@@ -20,7 +20,7 @@ use crate::{
 pub struct Presented(proto::VerifyTokenRequest);
 
 impl Presented {
-    /// Any bytes at all.
+    /// Takes any bytes at all. Those that are not a token are found to be forged.
     pub fn new(token: impl AsRef<[u8]>) -> Self {
         // One byte too many is as forged as a megabyte, and keeps the request within limits.
         let token = token.as_ref().iter().copied().take(TOKEN_BYTES + 1).collect();
@@ -82,8 +82,7 @@ impl Verification {
         };
         let grant =
             (verdict != Verdict::Forged).then(|| read_grant(message.handle, message.generation));
-        let [ledger, export] =
-            [message.ledger, message.export].map(|it| (!it.is_empty()).then_some(it));
+        let (ledger, export) = (unless_empty(message.ledger), unless_empty(message.export));
         Ok(Self { verdict, grant: grant.transpose()?, ledger, export })
     }
 }
@@ -115,7 +114,7 @@ impl Ledger {
         }
     }
 
-    /// An older server signs with its newest key, whichever is named.
+    /// Refuses a token of another key than the one named, since release 0.1 signs with its newest.
     pub(super) fn read_signed(&self, bytes: Vec<u8>) -> Result<Token> {
         match read_token(bytes)? {
             token if self.key_id.is_none_or(|id| id == token.key_id()) => Ok(token),
@@ -125,7 +124,7 @@ impl Ledger {
 
     /// One token for each handle of `grants`.
     fn read_tokens(&self, grants: &[Grant], tokens: Vec<Vec<u8>>) -> Result<Vec<Token>> {
-        if !grants.iter().flat_map(|grant| grant.singles()).map(drop).eq(tokens.iter().map(drop)) {
+        if count_handles(grants.iter().copied().map(Grant::extent)) != tokens.len() as u64 {
             return Err(Error::malformed_reply("it has another number of tokens"));
         }
         tokens.into_iter().map(|bytes| self.read_signed(bytes)).collect()
@@ -162,13 +161,13 @@ impl Ledger {
     ) -> Result<Vec<(Grant, Token)>> {
         let (allocation, export, key_id) =
             (allocation.into(), self.export_name()?, self.signing_key().await?);
-        let plain = self.allocating(&allocation).await?;
+        let plain = self.allocate_request(&allocation).await?;
         let (grants, reply) = self
             .take(proto::AllocateRequest { with_tokens: true, export, key_id, ..plain })
             .await?;
         let tokens =
-            allocation.check(&grants).and_then(|()| self.read_tokens(&grants, reply.tokens));
-        let tokens = tokens.map_err(|error| self.refuse(&grants, error))?;
+            allocation.check_block(&grants).and_then(|()| self.read_tokens(&grants, reply.tokens));
+        let tokens = tokens.map_err(|error| self.give_back_after(&grants, error))?;
         Ok(grants.into_iter().flat_map(Grant::singles).zip(tokens).collect())
     }
 
@@ -176,7 +175,7 @@ impl Ledger {
     pub async fn verify_token(&self, token: impl Into<Presented>) -> Result<Verification> {
         let mut found = Verification::read(self.connection.read(token.into().0).await?)?;
         // On the wire an empty name is the default ledger's.
-        let own = Some(self.name()).filter(|name| !name.is_empty()).unwrap_or("default");
+        let own = unless_empty(self.name()).unwrap_or(DEFAULT_LEDGER);
         if found.verdict == Verdict::Valid && found.ledger.as_deref() != Some(own) {
             found.verdict = Verdict::Denied(Denial::OtherLedger);
         }

@@ -42,10 +42,13 @@ struct Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         // A plain drop would panic if the last user happened to be async code.
-        self.owned.take().into_iter().for_each(runtime::Runtime::shutdown_background);
+        if let Some(runtime) = self.owned.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
+/// Defines methods that block on the async ones of the same names.
 macro_rules! blocking {
     ($of:ident: $(fn $name:ident($($argument:ident: $type:ty),*) -> $reply:ty;)*) => {$(
         #[doc = concat!("See [`", stringify!($name), "`](crate::client::", stringify!($of), "::", stringify!($name), ").")]
@@ -99,6 +102,11 @@ impl Client {
     /// See [`set_tls`](super::Client::set_tls).
     pub fn set_tls(&self, tls: Tls) -> Result<()> {
         self.inner.set_tls(tls)
+    }
+
+    /// See [`set_credentials`](super::Client::set_credentials).
+    pub fn set_credentials(&self, options: &Options) -> Result<()> {
+        self.inner.set_credentials(options)
     }
 
     /// The ledger of this name.
@@ -318,7 +326,9 @@ fn iterate<S, T>(
     let mut stream = Some(stream);
     std::iter::from_fn(move || {
         let item = runtime.handle.block_on(next(stream.as_mut()?)).transpose();
-        stream.take_if(|_| !matches!(item, Some(Ok(_))));
+        if !matches!(item, Some(Ok(_))) {
+            stream = None;
+        }
         item
     })
 }

@@ -45,6 +45,7 @@ const MIN_POLLED_CALLERS: usize = 16;
 /// How long an idle coalescer keeps its task and its stream.
 const LINGER: Duration = Duration::from_millis(100);
 
+/// One caller's part of a round.
 struct Waiting<Part, Reply> {
     part: Part,
     /// At least the number of extents in its request and its reply.
@@ -101,8 +102,9 @@ impl Coalescer {
         let (was_running, is_first) = {
             let mut queues = lock(&self.queues);
             if queues.len() >= MAX_WAITING_CALLS {
-                let message =
-                    format!("{MAX_WAITING_CALLS} calls are already waiting in this client");
+                let message = format!(
+                    "{MAX_WAITING_CALLS} calls are already waiting in this client; make fewer at once"
+                );
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }
             queue(&mut queues).push_back(Waiting { part, size, deadline, reply });
@@ -205,17 +207,18 @@ impl Coalescer {
     ) -> Result<(Option<Stamped<AllocateRequest>>, Option<Stamped<FreeRequest>>)> {
         let (connection, mut allocate, mut free) = (&self.dispatcher.connection, None, None);
         if !allocations.is_empty() {
-            let request = self.allocating(allocations.iter().map(|caller| caller.size).sum());
+            let request = self.allocate_request(allocations.iter().map(|caller| caller.size).sum());
             allocate = Some(connection.stamp(request, deadline).await?);
         }
         if !frees.is_empty() {
-            let request = self.dispatcher.freeing(frees.iter().flat_map(|caller| &caller.part));
+            let request =
+                self.dispatcher.free_request(frees.iter().flat_map(|caller| &caller.part));
             free = Some(connection.stamp(request, deadline).await?);
         }
         Ok((allocate, free))
     }
 
-    fn allocating(&self, count: usize) -> AllocateRequest {
+    fn allocate_request(&self, count: usize) -> AllocateRequest {
         let (ledger, (owner, incarnation)) =
             (self.dispatcher.ledger.clone(), self.dispatcher.actor());
         AllocateRequest { ledger, count: count as u64, owner, incarnation, ..Default::default() }
@@ -239,7 +242,8 @@ impl Coalescer {
             }
             Err(error) => {
                 let alone = |&Allocation { size, deadline, .. }: &Allocation| async move {
-                    let taken = self.dispatcher.take_new(self.allocating(size), deadline).await?;
+                    let taken =
+                        self.dispatcher.take_new(self.allocate_request(size), deadline).await?;
                     Ok(self.dispatcher.guard(exactly(size as u64, taken)?))
                 };
                 settle_each(callers, error, alone).await;
@@ -256,12 +260,16 @@ impl Coalescer {
     ) {
         let connection = &self.dispatcher.connection;
         match connection.make(&mut request, first, deadline).await {
-            Ok(_) => callers.into_iter().for_each(|caller| drop(caller.reply.send(Ok(())))),
+            Ok(_) => {
+                for caller in callers {
+                    drop(caller.reply.send(Ok(())));
+                }
+            }
             Err(error) => {
                 drop(request);
                 let alone = |caller: &Free| {
                     let (request, deadline) =
-                        (self.dispatcher.freeing(&caller.part), caller.deadline);
+                        (self.dispatcher.free_request(&caller.part), caller.deadline);
                     async move {
                         let mut request = connection.stamp(request, deadline).await?;
                         connection.make(&mut request, None, deadline).await.map(drop)
@@ -286,7 +294,7 @@ fn fail_each<P, R>(callers: Vec<Waiting<P, R>>, error: &Error) {
     }
 }
 
-/// Awaits `work`, and for a `moment` keeps the runtime polling its sockets, since waking it would
+/// Awaits `work`, and for the first `moment` keeps the runtime from sleeping, since waking it would
 /// take a fifth of a quick round.
 async fn stay_awake_for(moment: Duration, work: impl Future<Output = ()>) {
     // Not tokio's clock, which a program's tests may have paused.

@@ -15,7 +15,7 @@ use tokio::{
 use super::sweep::{Sweep, free_patiently};
 use crate::{
     client::{
-        Error, ErrorKind, Result,
+        Error, ErrorKind, LOG_TARGET, Result,
         api::reports::read_grants,
         lock,
         transport::{
@@ -42,8 +42,9 @@ pub struct Dispatcher {
     pub owner: Option<String>,
     /// 0 for none.
     pub incarnation: u64,
+    /// A permit for each change whose outcome is still being asked for in the background.
     in_doubt: Arc<Semaphore>,
-    /// `Some` while a task is freeing them.
+    /// The grants that wait to be given back. `Some` while a task is freeing them.
     unwanted: Mutex<Option<Vec<Grant>>>,
 }
 
@@ -177,7 +178,7 @@ impl Dispatcher {
 
     pub fn next_free(&self, sweep: &Sweep) -> Option<proto::FreeRequest> {
         let (id, grants) = sweep.next_part()?;
-        Some(proto::FreeRequest { request_id: id.clone(), ..self.freeing(grants) })
+        Some(proto::FreeRequest { request_id: id.clone(), ..self.free_request(grants) })
     }
 
     /// Frees `grants` in the background. They carry generations, so this cannot hit a later holder.
@@ -196,15 +197,14 @@ impl Dispatcher {
         self.connection.spawn(async move {
             while let Some(grants) = this.next_unwanted() {
                 if let Err(error) = this.free_held(&grants).await {
-                    let target = crate::client::LOG_TARGET;
-                    log::warn!(target: target, "unused handles were not given back: {error}");
+                    log::warn!(target: LOG_TARGET, "unused handles were not given back: {error}");
                 }
             }
         });
     }
 
     async fn free_held(&self, grants: &[Grant]) -> Result<()> {
-        // Space may be made, and credentials replaced.
+        // These can pass: space may be made, and credentials replaced.
         let passing = [ErrorKind::DiskFull, ErrorKind::Unauthenticated];
         let mut sweep = Sweep::of_handles(grants);
         while let Some(request) = self.next_free(&sweep) {
@@ -217,7 +217,9 @@ impl Dispatcher {
 
     fn next_unwanted(&self) -> Option<Vec<Grant>> {
         let mut unwanted = lock(&self.unwanted);
-        unwanted.take_if(|queue| queue.is_empty());
+        if unwanted.as_ref().is_some_and(Vec::is_empty) {
+            *unwanted = None;
+        }
         unwanted.as_mut().map(|queue| queue.split_off(queue.len().saturating_sub(MAX_EXTENTS)))
     }
 }

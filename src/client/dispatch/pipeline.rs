@@ -27,13 +27,14 @@ struct Open {
     changes: mpsc::UnboundedSender<Change>,
     replies: Streaming<PipelineResponse>,
     link: Arc<Link>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
 pub struct Pipeline(Option<Open>);
 
 impl Pipeline {
+    /// Tries a round once. Both attempts are `None` if the client may open no more streams.
     pub async fn attempt(
         &mut self,
         connection: &Connection,
@@ -87,7 +88,7 @@ impl Pipeline {
                 send(&open.changes);
                 open
             } else {
-                let Some(place) = connection.stream_place() else { return Ok(replies) };
+                let Some(permit) = connection.pipeline_permit() else { return Ok(replies) };
                 let (sender, mut receiver) = mpsc::unbounded_channel();
                 send(&sender);
                 let message = |change: Change| PipelineRequest { change: Some(change) };
@@ -95,12 +96,12 @@ impl Pipeline {
                     receiver.poll_recv(context).map(|it| it.map(message))
                 });
                 let replies = link.stub().pipeline(connection.request(link, messages)).await?;
-                connection.note(&replies);
+                connection.note_reply(&replies);
                 Open {
                     changes: sender,
                     replies: replies.into_inner(),
                     link: link.clone(),
-                    _place: place,
+                    _permit: permit,
                 }
             };
         for (reply, _) in replies.iter_mut().zip(sent).filter(|&(_, sent)| sent) {

@@ -1,9 +1,9 @@
 //! Freeing whatever is still held of some grants.
 //!
 //! A `Free` is all or nothing, so one that is refused is bisected until the grants at fault are
-//! alone. The progress is a value apart from the calls, so that it outlives one that is cancelled.
-//! The calls have request ids, which outlive a session too. They name generations, so they are safe
-//! to repeat even if an id is forgotten.
+//! alone. A [`Sweep`] holds the progress and makes no call, so a cancelled call loses none of it.
+//! The calls carry request ids, which outlive a session. They also name generations, so they are
+//! safe to repeat even if an id is forgotten.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -61,7 +61,8 @@ impl Sweep {
         self.parts.front()
     }
 
-    /// Returns an error that does not blame the grants, and then keeps them.
+    /// Takes the reply to the next call. An error that is not about its grants is returned, and they
+    /// stay to be sent again.
     pub fn record(&mut self, request: &FreeRequest, reply: Result<FreeResponse>) -> Result<()> {
         use ErrorKind::{InvalidRequest, NotAllocated, NotOwner, StaleGeneration};
         let freed = match reply {

@@ -1,6 +1,6 @@
 //! The addresses that a client was given, and which of them leads.
 //!
-//! It never calls any other, so its credentials go only where its user has sent them.
+//! It never calls any other address, so its credentials go only where its user has sent them.
 
 use std::{
     sync::{
@@ -33,7 +33,7 @@ const FIRST_ANSWER_LIMIT: Duration = Duration::from_secs(8);
 /// The others then have this long, or twice what that one took. It doubles while those that answer know
 /// no leader, since a near member that is cut off would hide the far ones for good.
 const MIN_ANSWER_LIMIT: Duration = Duration::from_millis(250);
-/// A search stands for this long, however many calls want one.
+/// A search's result is reused for this long, however many calls want one.
 const SEARCH_LIFE: Duration = Duration::from_millis(10);
 /// While a slow member is awaited, the others are asked to tell of another leader. Release 0.1 answers
 /// at once instead, and is asked this often, or less often as the search goes on.
@@ -49,7 +49,7 @@ const LOOK_AGAIN_EVERY: Duration = Duration::from_secs(1);
 pub struct Backend {
     pub number: usize,
     pub address: String,
-    /// With its scheme, which has a say in whether TLS is used.
+    /// The address as it was given. Its scheme has a say in whether TLS is used.
     written: String,
     link: Mutex<Arc<Link>>,
 }
@@ -87,17 +87,27 @@ pub struct Backends {
 #[derive(Clone, Copy, Debug)]
 struct Search {
     ended: Instant,
+    /// Whether any member answered, or may only have been too slow to.
     is_hopeful: bool,
     /// Whether it kept to a silent member, which may only have been busy.
     has_stayed: bool,
     next_answer_limit: Duration,
 }
 
+/// A member that has answered. The fields are in the order of their weight, so the greatest is the
+/// one to call.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    leads: bool,
+    knows_leader: bool,
+    is_current: bool,
+    number: usize,
+}
+
 /// What the members have said in one search.
 #[derive(Default)]
 struct Heard {
-    /// Whether it leads, knows a leader, and is the one in use; and its number.
-    best: Option<(bool, bool, bool, usize)>,
+    best: Option<Candidate>,
     /// `None` if the one in use has neither answered nor failed.
     is_current_up: Option<bool>,
     is_any_slow: bool,
@@ -157,7 +167,7 @@ impl Backends {
         &self.all[self.current.load(Relaxed)]
     }
 
-    pub async fn until_it_has_left(&self, backend: &Backend) {
+    pub async fn until_moved_from(&self, backend: &Backend) {
         loop {
             let moved = self.moved.notified();
             if self.current().number != backend.number {
@@ -167,6 +177,7 @@ impl Backends {
         }
     }
 
+    /// Whether a forwarded reply should start a search. It says yes once in `LOOK_AGAIN_EVERY`.
     pub fn may_look_again(&self) -> bool {
         let mut looked = lock(&self.looked);
         let is_due =
@@ -206,18 +217,21 @@ impl Backends {
         let limit = search.map_or(MIN_ANSWER_LIMIT, |last| last.next_answer_limit);
         let Heard { best, is_current_up, is_any_slow } =
             self.ask_all(current, limit, request).await;
-        let (leads, follows) = best.map_or((false, false), |(leads, follows, ..)| (leads, follows));
+        let leads = best.is_some_and(|it| it.leads);
+        let knows_leader = best.is_some_and(|it| it.knows_leader);
         // Leaving a leader that is only busy would send it each call a second time.
-        let has_stayed =
-            !leads && follows && is_current_up.is_none() && search.is_some_and(|it| !it.has_stayed);
+        let has_stayed = !leads
+            && knows_leader
+            && is_current_up.is_none()
+            && search.is_some_and(|it| !it.has_stayed);
         if !has_stayed {
             // All may just be slow to answer, and are then tried in turn.
             let next = (current + usize::from(is_current_up == Some(false))) % self.all.len();
-            self.current.store(best.map_or(next, |(.., number)| number), Relaxed);
+            self.current.store(best.map_or(next, |it| it.number), Relaxed);
             self.moved.notify_waiters();
         }
         let is_hopeful = best.is_some() || is_any_slow;
-        let next_answer_limit = match is_any_slow && !follows {
+        let next_answer_limit = match is_any_slow && !knows_leader {
             true => FIRST_ANSWER_LIMIT.min(limit * 2),
             false => MIN_ANSWER_LIMIT,
         };
@@ -260,7 +274,12 @@ impl Backends {
                 if heard.best.is_none() {
                     end = Instant::now() + answer_limit.max(self.slowness().max(took) * 2);
                 }
-                let own = (leads, status.leader_id != 0, number == current, number);
+                let own = Candidate {
+                    leads,
+                    knows_leader: status.leader_id != 0,
+                    is_current: number == current,
+                    number,
+                };
                 heard.best = heard.best.max(Some(own));
                 if leads {
                     break;

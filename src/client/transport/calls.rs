@@ -19,11 +19,11 @@ pub trait Call: Message + 'static {
     const PATH: &str;
 }
 
-/// A message that the server can know again.
+/// A change that the server can recognize when it is sent again.
 pub trait Identified: Send + Sync {
     /// Its `request_id` and `sequence`.
     fn identity(&mut self) -> (&mut String, &mut Option<Sequence>);
-    /// What asks for a session that is counted to its sender.
+    /// The request for a session, naming this change's sender, against whom the server counts it.
     fn opening(&self) -> OpenSessionRequest;
 }
 

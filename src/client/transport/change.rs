@@ -28,7 +28,7 @@ pub fn new_request_id() -> String {
     hex::encode(bytes)
 }
 
-/// A change that the server will know again. Keep it for as long as its reply may be asked for.
+/// A change with its number or request id. Keep it for as long as its reply may be asked for.
 pub struct Stamped<C> {
     pub message: C,
     stamp: Stamp,
@@ -48,7 +48,7 @@ impl Connection {
         self.make(&mut self.stamp(message, deadline).await?, None, deadline).await
     }
 
-    /// Leaves a request id as it is, if the message has one.
+    /// Gives a change a number in the session, or else a request id, unless it has an id already.
     pub async fn stamp<C: Change>(&self, mut message: C, deadline: Instant) -> Result<Stamped<C>> {
         let ticket = self.identify(&mut message, deadline).await?;
         Ok(Stamped { message, stamp: Stamp { ticket, ..Stamp::default() } })

@@ -40,11 +40,12 @@ pub const FIRST_GRACE: Duration = Duration::from_millis(500);
 const MAX_PIPELINES: usize = 256;
 const OLD_RELEASE: &str = "0.1.";
 
-/// How a first try by another way ended, if there was one.
+/// How a first try on a pipeline ended, if there was one.
 pub type Attempt<Reply> = Option<Result<Reply>>;
 /// How one exchange with a server ended.
 pub type Exchanged<Reply> = std::result::Result<Reply, Status>;
 
+/// The way to one store. Clones share the links and the session, and each has its own timeout.
 #[derive(Clone, Debug)]
 pub struct Connection {
     target: Arc<Target>,
@@ -84,8 +85,12 @@ impl Connection {
             was_old: Arc::default(),
             is_silent: Arc::default(),
         };
-        let (liveness, sessions) = Default::default();
-        Ok(Self { target: Arc::new(target), timeout: options.timeout, liveness, sessions })
+        Ok(Self {
+            target: Arc::new(target),
+            timeout: options.timeout,
+            liveness: None,
+            sessions: Arc::default(),
+        })
     }
 
     pub async fn open(addresses: &str, options: Options) -> Result<Self> {
@@ -98,15 +103,13 @@ impl Connection {
         Ok(Self { target: Arc::new(target), sessions, ..first })
     }
 
-    /// For a change with a field that release 0.1 would ignore, and so make another change.
+    /// Fails if the server runs release 0.1. It is for a request with a field which that release would
+    /// ignore, and so make a different change.
     pub async fn refuse_old_server(&self, lacking: &str) -> Result<()> {
         let was_old = &self.target.was_old;
         if was_old.load(Ordering::Relaxed) {
-            if Box::pin(self.read(GetStoreInfoRequest {}))
-                .await?
-                .server_version
-                .starts_with(OLD_RELEASE)
-            {
+            let info = Box::pin(self.read(GetStoreInfoRequest {})).await?;
+            if info.server_version.starts_with(OLD_RELEASE) {
                 return Err(Error::old_server(lacking));
             }
             was_old.store(false, Ordering::Relaxed);
@@ -114,7 +117,7 @@ impl Connection {
         Ok(())
     }
 
-    /// A first read. Unless it is to wait, it fails at once if every address refuses.
+    /// The first read of a connection. Unless it `waits`, it fails at once if every address refuses.
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
         let deadline = self.deadline();
         let is_hopeful = timeout_at(deadline, self.find_leader()).await.unwrap_or(true);
@@ -136,7 +139,7 @@ impl Connection {
         Self { liveness, ..self.clone() }
     }
 
-    /// The same, with no incarnation and no part in the session.
+    /// The same connection, with no incarnation and no share in the session.
     pub(super) fn apart(&self) -> Self {
         Self { liveness: None, sessions: Arc::default(), ..self.clone() }
     }
@@ -166,7 +169,7 @@ impl Connection {
         Error::new(ErrorKind::Timeout, message)
     }
 
-    /// A call that was made on this connection's behalf names the timeout of the one that made it.
+    /// Makes a timeout name this connection's limit, and not that of the shared one that made the call.
     pub fn with_own_timeout(&self, error: Error) -> Error {
         match error.kind() {
             ErrorKind::Timeout if !error.is_refusal() => {
@@ -193,8 +196,8 @@ impl Connection {
         self.target.backends.find_leader(|link, message| self.request(link, message)).await
     }
 
-    /// A reply that a follower has forwarded shows that there is a shorter way.
-    pub fn note<T>(&self, reply: &Response<T>) {
+    /// Logs the end of an outage, and looks for the leader if a follower forwarded the reply.
+    pub fn note_reply<T>(&self, reply: &Response<T>) {
         let is_silent = &self.target.is_silent;
         if is_silent.load(Ordering::Relaxed) && is_silent.swap(false, Ordering::Relaxed) {
             log::info!(target: LOG_TARGET, "{} answers again", self.address());
@@ -242,12 +245,12 @@ impl Connection {
         };
         tokio::select! {
             biased;
-            () = self.target.backends.until_it_has_left(backend) => {}
+            () = self.target.backends.until_moved_from(backend) => {}
             () = keep_looking => {}
         }
     }
 
-    pub fn stream_place(&self) -> Option<OwnedSemaphorePermit> {
+    pub fn pipeline_permit(&self) -> Option<OwnedSemaphorePermit> {
         self.target.pipelines.clone().try_acquire_owned().ok()
     }
 
@@ -267,14 +270,15 @@ impl Connection {
     pub async fn send(&self, link: &Link, call: &Encoded) -> Exchanged<Received> {
         let reply = call.send(link.channel.clone(), self.request(link, ())).await?;
         link.count_answer();
-        self.note(&reply);
+        self.note_reply(&reply);
         Ok(reply.into_inner())
     }
 
     /// Waits for an exchange with `backend` until the deadline, unless that is deposed.
     pub async fn finish<T>(
         &self,
-        (backend, patience): (&Backend, Duration),
+        backend: &Backend,
+        patience: Duration,
         exchange: impl Future<Output = Exchanged<T>>,
         deadline: Instant,
     ) -> Result<T> {
@@ -293,7 +297,7 @@ impl Connection {
         let backend = self.backend();
         let (link, start) = (backend.link(), Instant::now());
         let sent = unless_abandoned(&link, call.size(), grace, self.send(&link, call));
-        let reply = self.finish((backend, MAX_SUSPICION), sent, deadline).await;
+        let reply = self.finish(backend, MAX_SUSPICION, sent, deadline).await;
         if reply.as_ref().is_err_and(|error| !error.is_refusal())
             && let Some(next) = link.more_patient(call.size(), start.elapsed())
         {
@@ -354,12 +358,11 @@ impl Connection {
                     Err(error) => error,
                 },
             };
-            if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
-                && !self.target.is_silent.swap(true, Ordering::Relaxed)
-            {
+            if error.is_unanswered() && !self.target.is_silent.swap(true, Ordering::Relaxed) {
                 log::warn!(target: LOG_TARGET, "{error}");
             }
-            // Any other refusal by this store shows that it has no reply under the request id.
+            // An earlier try stays in doubt, unless the store has decided this one. That shows that
+            // it has no reply for an earlier one.
             if !error.was_decided() {
                 in_doubt |= error.may_have_applied();
                 error = error.in_doubt(in_doubt);
@@ -368,7 +371,7 @@ impl Connection {
             let pause = backoff.mul_f64(rand::random_range(0.5..=1.0));
             if error.kind() != ErrorKind::Unavailable || Instant::now() + pause >= deadline {
                 if let Some(liveness) = &self.liveness {
-                    liveness.note(&error);
+                    liveness.note_failure(&error);
                 }
                 return Err(error);
             }

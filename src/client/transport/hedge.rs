@@ -1,4 +1,4 @@
-//! Hedged calls, for what a lease cannot wait for.
+//! Hedged calls, which renew or look at a lease in time although a connection has gone silent.
 //!
 //! A silent connection looks like a slow server. So a call that is late is also sent on a new
 //! connection, and whichever answers first is right. The first try is never cancelled for another,
@@ -47,7 +47,7 @@ impl Connection {
         let (call, patience) = (Encoded::new(message), timing.patience(Duration::ZERO));
         let attempt = || {
             let backend = self.backend();
-            self.finish((backend, patience), self.race(backend, &call, timing), deadline)
+            self.finish(backend, patience, self.race(backend, &call, timing), deadline)
         };
         let max_backoff = MAX_BACKOFF.min(patience);
         let answer: BoxFuture<_> = Box::pin(self.retry(attempt, None, max_backoff, deadline));

@@ -23,7 +23,8 @@ impl KeepAlive {
         endpoint.http2_keep_alive_interval(self.0).keep_alive_timeout(self.0)
     }
 
-    /// A longer one, if the ping may only have been waiting behind the request that failed.
+    /// A longer limit, if a large request failed after so long that the ping may only have been
+    /// waiting behind it.
     pub fn after_failure(self, bytes: usize, took: Duration) -> Option<Self> {
         (bytes > SMALL_REQUEST_BYTES && took >= self.0 && self.0 < LONGEST)
             .then(|| Self(self.0 * 2))

@@ -88,7 +88,8 @@ impl Link {
         Self::with(self.endpoint.clone(), self.authorization.clone(), &self.runtime, keep_alive)
     }
 
-    /// One to take its place, if a request of this many `bytes` may have failed only for being slow.
+    /// A link with a longer keep-alive, if a request of this many `bytes` may have failed only for
+    /// being slow.
     pub fn more_patient(&self, bytes: usize, took: Duration) -> Option<Arc<Self>> {
         self.keep_alive.after_failure(bytes, took).map(|longer| self.another(longer))
     }

@@ -9,13 +9,14 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::connection::{Connection, RETRY_SPAN};
 use crate::{
-    client::{ErrorKind, Result, api::reports::read_duration},
+    client::{Result, api::reports::read_duration},
     proto::{self, CloseSessionRequest, ErrorReason, OpenSessionRequest},
     sync::lock,
 };
 
-/// How long request ids are used after a server has had no sessions, and after any other refusal.
+/// How long request ids are used instead, after a server or its format was too old for sessions.
 const UNSUPPORTED_PAUSE: Duration = Duration::from_secs(10);
+/// The same, after a session was refused for any other reason.
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 /// A session is replaced unless it is sure to outlast a change's retries by this much.
 const MARGIN: Duration = Duration::from_secs(60);
@@ -51,7 +52,7 @@ struct Session {
     /// How long after its last change another may be begun in it.
     good_for: Duration,
     numbers: Mutex<Numbers>,
-    /// It has no sessions of its own, or it would keep this one alive.
+    /// Sends the close. It has no share in the session, or it would keep that alive.
     closer: Connection,
 }
 
@@ -101,7 +102,7 @@ impl Numbers {
 }
 
 impl Ticket {
-    /// With what has been received up to now.
+    /// The `sequence` field, which also acknowledges the replies received so far.
     pub fn sequence(&self) -> proto::Sequence {
         let (received_through, also_received) = lock(&self.session.numbers).acknowledgement();
         let (session, number) = (self.session.id, self.number);
@@ -123,7 +124,7 @@ impl Drop for Session {
 }
 
 impl Sessions {
-    /// For a store of this format, so that no change waits to be told that there are none.
+    /// Format 1 has no sessions, so for such a store no change waits to be refused one.
     pub fn of_format(version: u32) -> Self {
         let until = Instant::now() + UNSUPPORTED_PAUSE;
         let current = if version < 2 { Current::Refused { until } } else { Current::None };
@@ -181,7 +182,7 @@ impl Sessions {
         self.retire(&ticket.session);
     }
 
-    /// It is closed when its last ticket goes.
+    /// Begins no more changes in this session. It is closed when its last ticket goes.
     fn retire(&self, session: &Arc<Session>) {
         let mut current = lock(&self.current);
         if matches!(&*current, Current::Open(it) if Arc::ptr_eq(it, session)) {
@@ -227,9 +228,7 @@ async fn open(
             })))
         }
         // The change itself has not been sent.
-        Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) => {
-            Err(error.in_doubt(false))
-        }
+        Err(error) if error.is_unanswered() => Err(error.in_doubt(false)),
         Err(error) => {
             let pause = match error.reason() {
                 Some(ErrorReason::NotImplemented | ErrorReason::UpgradeNeeded) => UNSUPPORTED_PAUSE,

@@ -28,7 +28,7 @@ pub const FORWARDED_KEY: &str = "trove-forwarded";
 /// The key in an `ErrorInfo`'s metadata of what a contiguous allocation could have had.
 pub const LARGEST_BLOCK_KEY: &str = "largest_free_block";
 
-/// The value under that key.
+/// The value under [`LARGEST_BLOCK_KEY`].
 pub fn largest_block(info: &tonic_types::ErrorInfo) -> Option<u64> {
     info.metadata.get(LARGEST_BLOCK_KEY)?.parse().ok()
 }

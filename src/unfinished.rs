@@ -38,9 +38,10 @@ impl Drop for Scratch {
     }
 }
 
-/// For a command with no signal handling of its own. The signal still ends the process.
+/// Removes every [`Scratch`] at SIGHUP, SIGINT or SIGTERM, and then lets the signal end the process.
+/// It is for a command with no signal handling of its own.
 pub fn clean_up_when_stopped() -> io::Result<()> {
-    // One that is ignored, as under nohup, stays so.
+    // A signal that is ignored, as under nohup, stays ignored.
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
     let ignored = mask.and_then(|it| u64::from_str_radix(it.trim(), 16).ok()).unwrap_or(0);
@@ -69,7 +70,7 @@ pub struct PendingFile {
 }
 
 impl PendingFile {
-    /// It is open for reading too.
+    /// Makes one in the folder of `path`, open for reading and writing.
     pub fn beside(path: &Path) -> io::Result<Self> {
         let absolute = std::path::absolute(path)?;
         let folder = absolute.parent().unwrap_or(&absolute).to_owned();
@@ -81,7 +82,7 @@ impl PendingFile {
         Ok(Self { file, folder, name: Some((name, scratch)) })
     }
 
-    /// Syncs nothing.
+    /// Gives it its name, and syncs nothing.
     pub fn name(self, path: &Path, may_replace: bool) -> io::Result<()> {
         // So that a signal does not fall between the two steps of a replacement.
         let _scratch = self.name.is_none().then(|| lock(&SCRATCH));
@@ -106,6 +107,7 @@ impl PendingFile {
     }
 }
 
+/// Files made with `O_TMPFILE`, which have no name until they are linked.
 mod nameless {
     use std::{fs::File, io, os::fd::AsRawFd, path::Path};
 

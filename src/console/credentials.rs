@@ -1,4 +1,4 @@
-//! The options by which a command knows its server, and its server knows it.
+//! The TLS and bearer-token options of a command that calls a server.
 
 use std::path::PathBuf;
 
@@ -28,7 +28,8 @@ struct BearerOptions {
     bearer_token: Option<String>,
 }
 
-/// Only the one of the two that comes first: a flag, then a variable, then the configuration.
+/// Keeps whichever of the token and its file has the stronger source: a flag, then a variable, then
+/// the configuration file.
 struct Bearer(BearerOptions);
 
 impl FromArgMatches for Bearer {

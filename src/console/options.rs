@@ -1,4 +1,4 @@
-//! Kinds of option.
+//! Options, and parsers of their values, that both commands use.
 
 use clap::{Arg, ArgAction, Args, builder::BoolishValueParser};
 
@@ -13,6 +13,7 @@ pub struct Format {
 
 pub trait Switch {
     /// Makes it a flag that can also be given as `--flag=false`, to overrule a variable or a file.
+    /// The argument is unused: it lets a field say `#[arg(switch = true)]`.
     fn switch(self, _: bool) -> Self;
 }
 

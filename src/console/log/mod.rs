@@ -85,7 +85,8 @@ impl Log {
     }
 }
 
-/// Not made by tracing, which would filter it by level and put it at the back of the queue.
+/// The line that reports dropped ones. It is not made by tracing, which would
+/// filter it by level and put it at the back of the queue.
 fn notice(format: LogFormat, dropped: u64) -> String {
     const MESSAGE: &str = "lines were dropped here, since standard error did not take them";
     let mut timestamp = String::new();

@@ -29,7 +29,7 @@ enum Entry {
 struct State {
     entries: VecDeque<Entry>,
     bytes: usize,
-    /// Counts of entries, by which a flush leaves out those that come after it.
+    /// How many entries have been added and finished. A flush waits only for those added before it.
     added: u64,
     finished: u64,
     writes: u64,
@@ -94,7 +94,7 @@ impl Queue {
         }
     }
 
-    /// The writing thread's life. `notice` makes the line that tells of so many dropped ones.
+    /// Writes the lines as they come, for ever. `notice` makes the line that reports dropped ones.
     pub fn write_to(&self, mut output: impl Write, notice: impl Fn(u64) -> String) -> ! {
         let mut unreported = 0;
         loop {

@@ -1,5 +1,8 @@
 //! The configuration file. Its keys are the names of options, and its values become their
 //! defaults, so that a flag comes before a variable and a variable before the file.
+//!
+//! Programs read the same `[client]` table through `client::Settings`, which cannot use clap. A test
+//! here checks that it knows every key.
 
 use std::path::{Path, PathBuf};
 
@@ -18,6 +21,7 @@ pub fn path(command: &Command) -> Option<PathBuf> {
     matches.try_get_one::<PathBuf>("config").ok()?.cloned()
 }
 
+/// Makes the values of the file the defaults of `serve` and of the commands that call a server.
 pub fn apply(path: &Path, command: Command) -> Result<Command> {
     let folder = path.parent().unwrap_or(Path::new(""));
     let (serving, calling) = text::toml::read(path, |entries| {
@@ -74,4 +78,26 @@ fn with_defaults(command: Command, defaults: &Defaults) -> Command {
         None => option,
     };
     command.mut_args(with_default).mut_subcommands(|inner| with_defaults(inner, defaults))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::Settings;
+
+    #[test]
+    fn a_program_knows_every_key_that_the_commands_take_in_the_client_table() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("config");
+        let mut settings = Settings::default();
+        settings.set("environment", "false").unwrap();
+        settings.set("config", &path).unwrap();
+        let options = Remote::augment_args(Command::new(""));
+        for key in options.get_arguments().filter_map(Arg::get_long) {
+            std::fs::write(&path, format!("[client]\n{key} = 'x'")).unwrap();
+            let is_unknown =
+                settings.resolve().is_err_and(|error| error.to_string().contains("is not a key"));
+            assert_eq!(is_unknown, key == "bearer-token", "{key}");
+        }
+    }
 }

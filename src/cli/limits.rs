@@ -19,3 +19,16 @@ pub fn prepare() {
         }
     }
 }
+
+/// Makes glibc give large buffers back to the system when they are freed.
+///
+/// By default it raises this threshold as it goes, and then keeps sled's 1 MiB buffers and those of
+/// large requests for good: 37 MB rather than 17 MB of heap at a million extents.
+#[allow(unsafe_code)]
+pub fn return_large_buffers() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}

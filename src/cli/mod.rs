@@ -22,10 +22,10 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 #[cfg(any(test, fuzzing))]
 pub use self::import::fuzz::ORANGEFS_FILE;
 use self::{
-    commands::{bindings, cluster, exports, handles, ledgers, owners, stats, store, tokens},
-    recovery::{adopt, dump, save},
+    commands::{bindings, cluster, exports, handles, keys, ledgers, owners, stats, store, tokens},
+    recovery::{adopt, backup, check, dump, restore},
 };
-use crate::{ErrorKind, console, store::shortage::Shortage, unfinished};
+use crate::{console, store::shortage::Shortage, unfinished};
 
 /// Hands out unique 64-bit object handles, and reuses freed ones only after a delay.
 ///
@@ -80,7 +80,7 @@ enum Command {
     Token(tokens::TokenCommand),
     /// Rotate, retire and save the keys that sign tokens
     #[command(subcommand)]
-    Key(tokens::KeyCommand),
+    Key(keys::KeyCommand),
     /// Set the rules for the use of tokens
     #[command(subcommand)]
     Export(exports::ExportCommand),
@@ -90,13 +90,13 @@ enum Command {
     /// Raise the store's format to the newest. No older release can open it afterwards
     Upgrade(store::Upgrade),
     /// Save a running server's store to a file or a pipe
-    Backup(save::Backup),
+    Backup(backup::Backup),
     /// Make a store, with its ledgers paused, from a backup or a damaged store
-    Restore(recovery::Restore),
+    Restore(restore::Restore),
     /// Tell a restored ledger which handles are in use
     Adopt(adopt::Adopt),
     /// Verify a stopped store or a backup, leaving it unchanged
-    Check(recovery::Check),
+    Check(check::Check),
     /// Print a stopped store or a backup as JSON
     Dump(dump::Dump),
     /// Measure a running server, on a scratch ledger
@@ -141,7 +141,7 @@ fn cannot_start(error: io::Error) -> Failure {
 
 impl Command {
     fn makes_scratch_files(&self) -> bool {
-        use {Command::*, tokens::KeyCommand::Save};
+        use {Command::*, keys::KeyCommand::Save};
         matches!(self, Backup(_) | Restore(_) | Check(_) | Dump(_) | Key(Save { .. }))
     }
 
@@ -221,6 +221,6 @@ pub fn main() -> ExitCode {
         Err(failure) => failure,
     };
     let is_silence = matches!(&failure, Failure::Call(error) | Failure::InDoubt(error, _)
-        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout));
+        if error.is_unanswered());
     console::fail(&failure, is_silence)
 }

@@ -2,9 +2,7 @@
 
 use std::{
     fmt::Display,
-    fs::File,
     io::{self, Read, Write},
-    os::fd::AsFd,
     path::Path,
     time::Duration,
 };
@@ -12,10 +10,10 @@ use std::{
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::Result;
+use super::{Result, files::input};
 use crate::{
     Extent, Generation, Grant,
-    console::{Format, progress},
+    console::{Format, table},
     json::wide,
     text::{Parsed, in_file},
 };
@@ -30,12 +28,25 @@ impl Format {
     }
 }
 
+/// A [`table`] under a row of column names.
+pub fn headed_table<const N: usize>(
+    left: usize,
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    table(left, [heading.map(String::from)].into_iter().chain(rows))
+}
+
 pub fn extent_json(extent: Extent, generation: Option<Generation>) -> Value {
     let mut value = json!({ "first": wide(extent.first), "last": wide(extent.last) });
     if let Some(generation) = generation {
         value["generation"] = wide(generation);
     }
     value
+}
+
+pub fn extents_json(extents: &[Extent]) -> Value {
+    extents.iter().map(|&extent| extent_json(extent, None)).collect()
 }
 
 pub fn object_json(grant: Grant) -> Value {
@@ -64,17 +75,8 @@ pub fn roughly(seconds: f64) -> String {
 
 /// Opens a file of any length for `read`, with a progress bar. `-` is standard input.
 pub fn reading<T>(path: &Path, read: impl FnOnce(&mut dyn Read) -> Parsed<T>) -> Result<T> {
-    let file = match path == Path::new("-") {
-        true => std::io::stdin().as_fd().try_clone_to_owned().map(File::from),
-        false => File::open(path),
-    };
-    let file = file.map_err(|error| error.to_string()).map_err(in_file(path))?;
-    let bar = match file.metadata().ok().filter(|metadata| metadata.is_file()) {
-        Some(metadata) => {
-            progress("reading", "{wide_bar} {bytes}/{total_bytes}", Some(metadata.len()))
-        }
-        None => progress("reading", "{bytes}", None),
-    };
+    let file = input::open(path).map_err(|error| in_file(path)(error.to_string()))?;
+    let bar = input::progress_through("reading", &file);
     Ok(read(&mut bar.wrap_read(file)).map_err(in_file(path))?)
 }
 

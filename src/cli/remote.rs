@@ -66,8 +66,12 @@ pub struct Live {
 }
 
 impl Live {
+    pub fn generation(&self) -> Option<Generation> {
+        self.generation.and_then(Generation::new)
+    }
+
     pub fn named(&self, extent: Extent) -> Named {
-        Named { extent, generation: self.generation.and_then(Generation::new) }
+        Named { extent, generation: self.generation() }
     }
 }
 
@@ -188,7 +192,13 @@ impl Signing {
     }
 
     pub fn of(&self, ledger: &Ledger) -> Ledger {
-        let ledger = self.export.iter().fold(ledger.clone(), |it, name| it.for_export(name));
-        self.key_id.into_iter().fold(ledger, |it, id| it.with_key(id))
+        let mut ledger = ledger.clone();
+        if let Some(name) = &self.export {
+            ledger = ledger.for_export(name);
+        }
+        if let Some(id) = self.key_id {
+            ledger = ledger.with_key(id);
+        }
+        ledger
     }
 }

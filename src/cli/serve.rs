@@ -13,7 +13,7 @@ use itertools::Itertools;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, Result, commands::cluster, remote::OrderName};
+use super::{Failure, Result, commands::cluster, limits, remote::OrderName};
 use crate::{
     Extent,
     console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},
@@ -120,7 +120,8 @@ pub struct Serve {
     log: Log,
 }
 
-/// A machine's name can be published only after it has started, as a pod's is.
+/// Keeps trying for a while, since a machine's name may be published only after it has started, as
+/// a pod's is.
 async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
     let (start, mut has_warned) = (Instant::now(), false);
     loop {
@@ -141,7 +142,7 @@ async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
     }
 }
 
-/// The member whose host is `own`, or has it for its first labels or the other way round.
+/// The member whose host matches `own`. Two names match if one is the first labels of the other.
 fn member_named(own: &str, peers: &[(u64, String)]) -> Result<u64> {
     let with_dot = |name: &str| format!("{}.", name.trim_end_matches('.').to_ascii_lowercase());
     let is_own = |(_, address): &&(u64, String)| {
@@ -180,15 +181,8 @@ async fn bind(address: &str, flag: &str, options: &Options) -> Result<(TcpListen
 }
 
 impl Serve {
-    pub async fn run(self) -> Result {
-        return_large_buffers();
-        self.log.start().map_err(|error| Failure::Other(Shortage::explain(&error)))?;
-        // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let (mut interrupted, mut hangups) = (pin!(interrupted()?), signal(SignalKind::hangup())?);
-        let files = getrlimit(Resource::Nofile);
-        // If this fails, the limit on connections follows the lower one.
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-
+    /// The server's options, checked.
+    fn options(&self) -> Result<Options> {
         let refuse = |why: &str| Err(Failure::Other(why.into()));
         let node_id = match (self.node_id, self.node_id_from_hostname) {
             (Some(_), true) => {
@@ -206,30 +200,43 @@ impl Serve {
         }
         let defaults = Options::new("");
         let options = Options {
-            data_dir: self.data_dir,
+            data_dir: self.data_dir.clone(),
             must_exist: self.must_exist,
-            ranges: self.ranges,
+            ranges: self.ranges.clone(),
             reuse_delay: self.reuse_delay,
             order: self.order.map(Into::into),
             format_version: self.format_version,
             max_connections: self.max_connections as usize,
             threads: self.threads.map_or(defaults.threads, |it| it as usize),
             busy_poll: self.busy_poll,
-            tls_cert: self.tls_cert,
-            tls_key: self.tls_key,
-            tls_client_ca: self.tls_client_ca,
-            access_file: self.access_file,
+            tls_cert: self.tls_cert.clone(),
+            tls_key: self.tls_key.clone(),
+            tls_client_ca: self.tls_client_ca.clone(),
+            access_file: self.access_file.clone(),
             insecure: self.insecure,
             node_id,
-            peers: self.peers,
-            peer_bearer_token_file: self.peer_bearer_token_file,
-            peer_tls_ca: self.peer_tls_ca,
+            peers: self.peers.clone(),
+            peer_bearer_token_file: self.peer_bearer_token_file.clone(),
+            peer_tls_ca: self.peer_tls_ca.clone(),
             election_timeout: self.election_timeout,
-            backup_dir: self.backup_dir,
+            backup_dir: self.backup_dir.clone(),
             backup_every: self.backup_every.unwrap_or(defaults.backup_every),
             backup_keep: self.backup_keep.map_or(defaults.backup_keep, |it| it as usize),
         };
         options.check()?;
+        Ok(options)
+    }
+
+    pub async fn run(self) -> Result {
+        limits::return_large_buffers();
+        self.log.start().map_err(|error| Failure::Other(Shortage::explain(&error)))?;
+        // Before the store is opened, so that a signal during start-up also ends in a clean exit.
+        let (mut interrupted, mut hangups) = (pin!(interrupted()?), signal(SignalKind::hangup())?);
+        let files = getrlimit(Resource::Nofile);
+        // If this fails, the limit on connections follows the lower one.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+        let options = self.options()?;
         let own =
             options.peers.iter().find(|peer| Some(peer.0) == options.node_id).map(|peer| &peer.1);
         let listen = self.listen.as_ref().or(own).map_or(DEFAULT_ADDRESS, String::as_str);
@@ -267,19 +274,6 @@ impl Serve {
         server.run(listener, interrupted).await?;
         tracing::info!("stopped");
         Ok(())
-    }
-}
-
-/// Makes glibc give large buffers back to the system when they are freed.
-///
-/// By default it raises this threshold as it goes, and then keeps sled's 1 MiB buffers and those of
-/// large requests for good: 37 MB rather than 17 MB of heap at a million extents.
-#[allow(unsafe_code)]
-fn return_large_buffers() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: `mallopt` takes two integers, and no other thread has been started yet.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
     }
 }
 

@@ -8,10 +8,10 @@ use clap::{Args, value_parser};
 use serde_json::{Value, json};
 
 use self::load::{Allocator, Churner, Measurement, Taker, measure};
-use super::{Failure, Result, remote::Remote};
+use super::{Failure, Result, output::headed_table, remote::Remote};
 use crate::{
     Extent, Ledger, NewLedger, Order,
-    console::{duration, interrupted, progress, table},
+    console::{duration, interrupted, progress},
     json::wide,
 };
 
@@ -62,9 +62,8 @@ impl Bench {
             let [p50, p99, p999] = it.micros().map(|micros| format!("{micros:.1}"));
             [load.to_string(), tasks.to_string(), format!("{:.0}", it.per_second()), p50, p99, p999]
         });
-        let heading =
-            ["LOAD", "TASKS", "CALLS/S", "P50 µs", "P99 µs", "P99.9 µs"].map(String::from);
-        let text = table(1, [heading].into_iter().chain(rows));
+        let heading = ["LOAD", "TASKS", "CALLS/S", "P50 µs", "P99 µs", "P99.9 µs"];
+        let text = headed_table(1, heading, rows);
         self.remote.format.print(json!({ "loads": json.collect::<Value>() }), text)
     }
 

@@ -124,14 +124,22 @@ impl GetOrAllocate {
     async fn run(self) -> Result {
         let mut new =
             NewBinding::new(self.encoding.bytes(self.key)?).value(self.encoding.bytes(self.value)?);
-        new = self.parent.into_iter().fold(new, NewBinding::parent);
-        new = if self.acquire { new.acquire() } else { new };
-        new = if self.token || self.signing.is_given() { new.with_token() } else { new };
+        if let Some(parent) = self.parent {
+            new = new.parent(parent);
+        }
+        if self.acquire {
+            new = new.acquire();
+        }
+        if self.token || self.signing.is_given() {
+            new = new.with_token();
+        }
         let find = async |ledger: &Ledger| self.signing.of(ledger).get_or_allocate(new).await;
         let found = self.acting.change(find).await?;
 
-        let (mut json, token) = (object_json(found.grant), found.token.map(|it| it.to_string()));
-        (json["created"], json["token"]) = (found.created.into(), token.clone().into());
+        let token = found.token.map(|it| it.to_string());
+        let mut json = object_json(found.grant);
+        json["created"] = found.created.into();
+        json["token"] = token.clone().into();
         let done = if found.created { "allocated" } else { "found" };
         let token = token.map(|token| format!(", token {token}")).unwrap_or_default();
         self.acting.target.print(json, format!("{done} {}{token}", object_text(found.grant)))

@@ -6,10 +6,10 @@ use serde_json::json;
 use super::store::format_text;
 use crate::{
     Client, ErrorKind,
-    cli::{Result, remote::Remote},
+    cli::{Result, output::headed_table, remote::Remote},
     client::{ClusterStatus, Member},
     cluster::check_member,
-    console::{plain, progress, table},
+    console::{plain, progress},
     json::{self, wide},
 };
 
@@ -104,7 +104,8 @@ impl ClusterCommand {
     }
 }
 
-/// A large state takes longer than any one call may, so this asks for as long as the member is up.
+/// Repeats `ask` after each timeout for as long as the member is up, since catching up with a large
+/// state takes longer than one call may.
 async fn while_catching_up(
     remote: &Remote,
     id: u64,
@@ -125,7 +126,7 @@ async fn while_catching_up(
 fn status_text(status: &ClusterStatus) -> String {
     let Some(own) = status.node_id else { return "this is a single server, not a cluster".into() };
     let leader = status.leader_id.map_or("no leader".into(), |id| format!("member {id} leads"));
-    let heading = match &status.store_id {
+    let summary = match &status.store_id {
         Some(store) => format!(
             "store {}, term {}: {leader}, as member {own} sees it",
             plain(store),
@@ -146,10 +147,10 @@ fn status_text(status: &ClusterStatus) -> String {
             it.problem.clone().unwrap_or_default(),
         ]
     };
-    let titles = ["member", "address", "state", "lag", "version", ""].map(String::from);
-    let members = table(6, [titles].into_iter().chain(status.members.iter().map(row)));
+    let heading = ["member", "address", "state", "lag", "version", ""];
+    let members = headed_table(6, heading, status.members.iter().map(row));
     let format = status.format_version.map(|version| {
         format!("\nformat version {}", format_text(version, status.upgrade_available))
     });
-    format!("{heading}\n{members}{}", format.unwrap_or_default())
+    format!("{summary}\n{members}{}", format.unwrap_or_default())
 }

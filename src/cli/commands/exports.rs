@@ -7,11 +7,10 @@ use crate::{
     Handle, Ledger,
     cli::{
         Failure, Result,
-        output::object_json,
+        output::{headed_table, object_json},
         remote::{Retry, Target},
     },
     client::{self, Export, ExportRules},
-    console::table,
 };
 
 #[derive(Subcommand)]
@@ -143,9 +142,9 @@ async fn list(target: &Target) -> Result {
             export.root.first().to_string(),
         ]
     };
-    let heading = ["EXPORT", "ACCESS", "SUBTREE", "CLIENTS", "ROOT"].map(String::from);
+    let heading = ["EXPORT", "ACCESS", "SUBTREE", "CLIENTS", "ROOT"];
     target.print(
         json!({ "exports": exports.iter().map(export_json).collect::<Value>() }),
-        table(4, [heading].into_iter().chain(exports.iter().map(row))),
+        headed_table(4, heading, exports.iter().map(row)),
     )
 }

@@ -11,10 +11,10 @@ use crate::{
     Allocation, Extent, Grant, Handle, Ledger, List,
     cli::{
         Failure, Result,
-        output::extent_json,
+        output::{extent_json, headed_table},
         remote::{Acting, ListName, Live, Signing, Target},
     },
-    console::{JsonArray, counted, progress, table},
+    console::{JsonArray, counted, progress},
     extent::parse_number,
     json::{list_key, wide},
 };
@@ -63,10 +63,10 @@ fn print_grants(target: &Target, grants: &[Grant]) -> Result {
         let extent = grant.extent();
         [extent.to_string(), extent.count().to_string(), grant.generation().to_string()]
     };
-    let heading = ["HANDLES", "COUNT", "GENERATION"].map(String::from);
+    let heading = ["HANDLES", "COUNT", "GENERATION"];
     target.print(
         json!({ "grants": grants_json(grants.iter().copied()) }),
-        table(1, [heading].into_iter().chain(grants.iter().map(row))),
+        headed_table(1, heading, grants.iter().map(row)),
     )
 }
 
@@ -129,14 +129,13 @@ pub struct Free {
 
 impl Free {
     pub async fn run(self) -> Result {
-        let grant =
-            |&extent: &Extent| Some(Grant::new(extent, self.live.named(extent).generation?));
-        let free =
-            async |ledger: &Ledger| match self.ranges.iter().map(grant).collect::<Option<Vec<_>>>()
-            {
-                Some(grants) => ledger.free(&grants).await,
-                None => ledger.free_any_generation(&self.ranges).await,
-            };
+        let free = async |ledger: &Ledger| match self.live.generation() {
+            Some(generation) => {
+                let grant = |&extent: &Extent| Grant::new(extent, generation);
+                ledger.free(&self.ranges.iter().map(grant).collect::<Vec<_>>()).await
+            }
+            None => ledger.free_any_generation(&self.ranges).await,
+        };
         let freed = self.acting.change(free).await?;
         self.acting
             .target
@@ -225,7 +224,9 @@ impl Extents {
             None => ledger.extents(list).await?,
             Some(name) if list == List::Allocated => ledger.owner(&name).extents().await?,
             Some(_) => {
-                return Err(Failure::Other(format!("handles on the {list} list have no owner")));
+                return Err(Failure::Other(format!(
+                    "handles on the {list} list have no owner; list the allocated ones"
+                )));
             }
         };
         let bar = match io::stdout().is_terminal() {

@@ -10,11 +10,11 @@ use crate::{
     Extent, Ledger, NewLedger,
     cli::{
         Result,
-        output::{exact, extent_json},
+        output::{exact, extents_json, headed_table},
         remote::{OrderName, Remote, Retry},
     },
     client::{self, LedgerSummary, LedgerUpdate, Resume},
-    console::{counted, duration, facts, table},
+    console::{counted, duration, facts},
     json::wide,
     ledger::DEFAULT_LEDGER,
 };
@@ -142,8 +142,12 @@ impl LedgerCommand {
     pub async fn run(self) -> Result {
         match self {
             Self::Create { change, ranges, reserve, reuse_delay, order, cutoff, paused } => {
-                let new = NewLedger::new(ranges).reuse_delay(reuse_delay).order(order.into());
-                let new = if paused { new.paused() } else { new }.cutoff(cutoff).reserve(reserve);
+                let new = NewLedger::new(ranges)
+                    .reserve(reserve)
+                    .reuse_delay(reuse_delay)
+                    .order(order.into())
+                    .cutoff(cutoff);
+                let new = if paused { new.paused() } else { new };
                 change.make("created", async |ledger| ledger.create(new).await).await
             }
             Self::List(remote) => list(&remote).await,
@@ -224,7 +228,7 @@ async fn list(remote: &Remote) -> Result {
     });
     remote.format.print(
         json!({ "ledgers": ledgers.iter().map(summary_json).collect::<Value>() }),
-        table(3, [heading.map(String::from)].into_iter().chain(rows)),
+        headed_table(3, heading, rows),
     )
 }
 
@@ -235,7 +239,7 @@ async fn show(name: &str, remote: &Remote) -> Result {
     for (key, label, ranges) in
         [("ranges", "ranges", ranges), ("reserved_ranges", "reserved", reserved)]
     {
-        json[key] = ranges.iter().map(|&range| extent_json(range, None)).collect();
+        json[key] = extents_json(&ranges);
         let labels = [label].into_iter().chain(std::iter::repeat(""));
         lines.extend(labels.zip(ranges.chunks(4).map(|ranges| ranges.iter().join(","))));
     }

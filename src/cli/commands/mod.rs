@@ -4,6 +4,7 @@ pub mod bindings;
 pub mod cluster;
 pub mod exports;
 pub mod handles;
+pub mod keys;
 pub mod ledgers;
 pub mod owners;
 pub mod stats;

@@ -11,11 +11,11 @@ use crate::{
     cli::{
         Result,
         files::listing,
-        output::{exact, extent_json, roughly},
+        output::{exact, extents_json, headed_table, roughly},
         remote::{Retry, Target},
     },
     client::{self, OwnerInfo, Reconciled},
-    console::{counted, duration, facts, table},
+    console::{counted, duration, facts},
     extent::count_handles,
     json::{self, wide},
 };
@@ -183,7 +183,7 @@ async fn list(target: &Target) -> Result {
     let owners = target.connect().await?.owners().await?;
     target.print(
         json!({ "owners": owners.iter().map(json::owner).collect::<Value>() }),
-        table(3, [HEADING.map(String::from)].into_iter().chain(owners.iter().map(row))),
+        headed_table(3, HEADING, owners.iter().map(row)),
     )
 }
 
@@ -235,15 +235,13 @@ impl Reconcile {
                 listed(missing, &missing_extents)
             );
         }
-        let extents =
-            |extents: &[Extent]| extents.iter().map(|&it| extent_json(it, None)).collect::<Value>();
         let json = json!({
             "owner": self.name,
             "dry_run": self.dry_run,
             "freed": wide(freed),
-            "freed_extents": extents(&freed_extents),
+            "freed_extents": extents_json(&freed_extents),
             "missing": wide(missing),
-            "missing_extents": extents(&missing_extents),
+            "missing_extents": extents_json(&missing_extents),
         });
         self.target.print(json, text)
     }

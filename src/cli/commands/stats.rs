@@ -1,4 +1,4 @@
-//! `stats`.
+//! `stats`: a ledger's statistics, once or until interrupted.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -9,14 +9,14 @@ use clap::Args;
 
 use super::ledgers::state_text;
 use crate::{
-    ErrorKind, Ledger, List,
+    Ledger, List,
     cli::{
         Failure, Result,
-        output::{exact, roughly},
+        output::{exact, headed_table, roughly},
         remote::Target,
     },
     client::{ListStats, Purgatory, Stats},
-    console::{counted, duration, facts, interrupted, plain, table},
+    console::{counted, duration, facts, interrupted, plain},
     json::{self, timestamp},
 };
 
@@ -45,13 +45,11 @@ impl ShowStats {
         self.target.print(json::stats(name, &stats), stats_text(name, &stats))
     }
 
-    /// A restart of the server is just what someone may be watching, so it goes on through one.
+    /// Goes on when the server does not answer, since its restart may be what is being watched.
     async fn keep_watching(&self, ledger: &Ledger) -> Result {
         loop {
             match self.watch_once(ledger).await {
-                Err(Failure::Call(error))
-                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
-                {
+                Err(Failure::Call(error)) if error.is_unanswered() => {
                     let _ = writeln!(
                         io::stderr(),
                         "out of date, and trying again: {}",
@@ -134,15 +132,14 @@ fn stats_text(name: &str, stats: &Stats) -> String {
     let size = |name: String, it: ListStats| [name, it.handles.to_string(), it.extents.to_string()];
     let reserved = (stats.reserved.handles > 0).then(|| size("reserved".into(), stats.reserved));
     let sizes = List::ALL.map(|list| size(list.to_string(), stats.list(list)));
-    let heading = ["LIST", "HANDLES", "EXTENTS"].map(String::from);
+    let heading = ["LIST", "HANDLES", "EXTENTS"];
     let total = ["total".into(), stats.total.to_string(), String::new()];
-    let lists = table(1, [heading].into_iter().chain(sizes).chain(reserved).chain([total]));
+    let lists = headed_table(1, heading, sizes.into_iter().chain(reserved).chain([total]));
 
     let row = |name: &str, cell: fn(Purgatory) -> String| {
         [name.into(), cell(stats.predicted), cell(stats.observed)]
     };
     let sizing = [
-        ["SIZING", "PREDICTED", "OBSERVED"].map(String::from),
         row("T_r (time per free)", |it| it.seconds_per_free.map_or("-".into(), roughly)),
         row("N_purg (handles waiting)", |it| format!("{:.0}", it.handles)),
         row("F_purg (share of ledger)", |it| match it.fraction * 100.0 {
@@ -150,5 +147,6 @@ fn stats_text(name: &str, stats: &Stats) -> String {
             percent => format!("{percent:.2}%"),
         }),
     ];
-    format!("{overview}\n\n{lists}\n\n{}", table(1, sizing))
+    let sizing = headed_table(1, ["SIZING", "PREDICTED", "OBSERVED"], sizing);
+    format!("{overview}\n\n{lists}\n\n{sizing}")
 }

@@ -1,4 +1,4 @@
-//! `token ...` and `key ...`: issuing and verifying tokens, and the keys that sign them.
+//! `token ...`: issuing and verifying tokens.
 
 use std::{net::IpAddr, path::PathBuf};
 
@@ -10,12 +10,11 @@ use crate::{
     Extent, Grant,
     cli::{
         Failure, Result,
-        files::new_file::Destination,
-        output::object_json,
+        output::{headed_table, object_json},
         remote::{Live, Remote, Signing, Target},
     },
     client::{Presented, Verification},
-    console::{counted, table},
+    console::counted,
     json::wide,
     text::{self, address::client_address},
     token::{Denial, Rejection, Token, Verdict},
@@ -51,8 +50,8 @@ pub fn tokens_text(tokens: &[(Grant, Token)]) -> String {
     let row = |(grant, token): &(Grant, Token)| {
         [token.to_string(), grant.first().to_string(), grant.generation().to_string()]
     };
-    let heading = ["TOKEN", "HANDLE", "GENERATION"].map(String::from);
-    table(1, [heading].into_iter().chain(tokens.iter().map(row)))
+    let heading = ["TOKEN", "HANDLE", "GENERATION"];
+    headed_table(1, heading, tokens.iter().map(row))
 }
 
 impl TokenCommand {
@@ -145,7 +144,10 @@ impl Verify {
             return Ok(self.tokens.iter().map(check).collect());
         }
         let presented = |HexBytes(token): &HexBytes| {
-            let presented = self.client.into_iter().fold(Presented::new(token), Presented::by);
+            let mut presented = Presented::new(token);
+            if let Some(client) = self.client {
+                presented = presented.by(client);
+            }
             if self.write { presented.to_write() } else { presented }
         };
         let verdicts =
@@ -177,77 +179,15 @@ impl Verify {
             ]
             .map(|cell| cell.unwrap_or("-".into()))
         };
-        let heading = ["VERDICT", "LEDGER", "EXPORT", "HANDLE", "GENERATION"].map(String::from);
+        let heading = ["VERDICT", "LEDGER", "EXPORT", "HANDLE", "GENERATION"];
         self.remote.format.print(
             json!({ "verdicts": lines.iter().map(item).collect::<Value>() }),
-            table(3, [heading].into_iter().chain(lines.iter().map(row))),
+            headed_table(3, heading, lines.iter().map(row)),
         )?;
         match lines.iter().filter(|line| !["valid", "authentic"].contains(&line.verdict)).count() {
             0 => Ok(()),
             count => {
                 Err(Failure::Other(format!("{} must not be used", counted(count as u64, "token"))))
-            }
-        }
-    }
-}
-
-#[derive(Subcommand)]
-pub enum KeyCommand {
-    /// List the ids of the keys
-    List(Remote),
-    /// Sign with a new random key from now on; older tokens stay valid
-    Rotate(Remote),
-    /// Forget a key, which makes its tokens forged
-    Retire {
-        /// The key's id
-        id: u8,
-        #[command(flatten)]
-        remote: Remote,
-    },
-    /// Write the secret keys to a file that only you can read
-    Save {
-        #[command(flatten)]
-        destination: Destination,
-        #[command(flatten)]
-        remote: Remote,
-    },
-}
-
-impl KeyCommand {
-    pub async fn run(self) -> Result {
-        match self {
-            Self::List(remote) => {
-                let ids = remote.connect().await?.store_info().await?.key_ids;
-                let signing = ids.last();
-                let row = |id: &u8| {
-                    [
-                        id.to_string(),
-                        if Some(id) == signing { "signs and verifies" } else { "verifies" }.into(),
-                    ]
-                };
-                let text = table(
-                    2,
-                    [["KEY", "USE"].map(String::from)].into_iter().chain(ids.iter().map(row)),
-                );
-                remote.format.print(json!({ "key_ids": ids, "signing_key_id": signing }), text)
-            }
-            Self::Rotate(remote) => {
-                let id = remote.connect().await?.rotate_key().await?;
-                let text =
-                    format!("key {id} signs from now on; give it to the nodes that hold keys");
-                remote.format.print(json!({ "key_id": id }), text)
-            }
-            Self::Retire { id, remote } => {
-                remote.connect().await?.retire_key(id).await?;
-                remote.format.print(json!({ "key_id": id }), format!("retired key {id}"))
-            }
-            Self::Save { destination, remote } => {
-                let file = destination.begin()?;
-                let keys = remote.connect().await?.keys().await?;
-                file.write(keys.to_secret_text().as_bytes())?;
-                let ids = keys.ids().collect_vec();
-                let text = format!("wrote {} to {destination}", counted(ids.len() as u64, "key"));
-                file.finish(remote.format, json!({ "key_ids": ids }), text)
             }
         }
     }

@@ -30,7 +30,7 @@ pub struct Destination {
 }
 
 enum Sink {
-    /// With the name that it is to get, which is that of a link's target.
+    /// With the path that it is to get. For a symbolic link, that is the link's target.
     File(PendingFile, PathBuf),
     Stream(File),
 }
@@ -71,8 +71,10 @@ impl Destination {
         Ok(NewFile { destination: self.clone(), sink, is_stdout })
     }
 
+    /// Also returns whether the sink is standard output.
     fn open(&self) -> io::Result<(Sink, bool)> {
-        let (path, stdout) = (&self.file, File::from(io::stdout().as_fd().try_clone_to_owned()?));
+        let path = &self.file;
+        let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let stream = |file: File| match file.is_terminal() {
             true => {
                 refuse("it is a terminal, and this holds the signing keys; name a file or a pipe")
@@ -133,7 +135,8 @@ impl NewFile {
         rewound.map(|()| file).map_err(|error| self.destination.failed(error))
     }
 
-    /// Then prints what was done, where it cannot get into what was written.
+    /// Makes it durable, and prints what was done. If the data went to standard output, that goes
+    /// to standard error, or nowhere if the two are the same file.
     pub fn finish(self, format: Format, json: Value, text: impl Display) -> Result {
         let identity =
             |file: BorrowedFd| rustix::fs::fstat(file).ok().map(|it| (it.st_dev, it.st_ino));

@@ -1,15 +1,20 @@
 //! `import`: making ledgers from another system's configuration and its list of handles in use.
+//!
+//! The files are read into a plan for each ledger, which is then sent to the server and reported.
 
 mod directives;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod orangefs;
+mod plan;
+mod report;
+mod send;
 mod spool;
 
 use std::{
     fmt::Display,
     io::{self, Write},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use clap::{Args, Subcommand};
@@ -18,30 +23,14 @@ use serde_json::{Value, json};
 
 use self::{
     orangefs::{Config, FileSystem},
-    spool::{Spool, fingerprint},
+    plan::Plan,
+    report::Outcome,
 };
-use super::{
-    Failure, Result,
-    files::listing::{self, Collection, Form},
-    output::{exact, extent_json, reading, roughly},
-    remote::Remote,
-};
+use super::{Failure, Result, remote::Remote};
 use crate::{
-    Client, Extent, MAX_EXTENTS,
-    client::{Stats, duration_message},
-    console::{counted, facts, progress},
-    json::wide,
-    ledger::{Refusal, check_name, check_visible},
-    proto::{
-        ImportRequest,
-        import_request::{Begin, Claim, Finish, Step},
-        messages,
-    },
+    ledger::{Refusal, check_name},
     text::in_file,
 };
-
-/// The position at which OrangeFS takes a scan to have ended, although it is also a handle.
-const END_OF_SCAN: u64 = 2_147_483_645;
 
 #[derive(Subcommand)]
 pub enum ImportCommand {
@@ -79,22 +68,6 @@ pub struct Import {
     remote: Remote,
 }
 
-/// One ledger to make.
-struct Plan {
-    ledger: String,
-    hold: bool,
-    file_system: FileSystem,
-    ranges: Vec<Extent>,
-    /// If it lies in the ranges.
-    root: Option<Extent>,
-    /// The handles of the listing, with repeats. `None` if there is no listing.
-    listed: Option<u64>,
-    in_use: Spool,
-    /// Empty for none.
-    owner: String,
-    fingerprint: u64,
-}
-
 fn owner_name(text: &str) -> std::result::Result<String, Refusal> {
     check_name("owner", text).map(|()| text.into())
 }
@@ -107,12 +80,7 @@ fn warn(what: impl Display) {
     drop(writeln!(io::stderr(), "warning: {what}"));
 }
 
-fn spool_failed(error: io::Error) -> Failure {
-    Failure::Other(format!(
-        "cannot use a temporary file: {error}; set TMPDIR to a folder with room"
-    ))
-}
-
+/// The first ten names, quoted, for a message.
 fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a String>) -> String {
     let more = if names.len() > 10 { ", ..." } else { "" };
     names.take(10).map(|name| format!("{name:?}")).join(", ") + more
@@ -123,24 +91,23 @@ impl ImportCommand {
     pub async fn run(self) -> Result {
         let Self::Orangefs(import) = self;
         let mut plans: Vec<Plan> =
-            import.file_systems()?.into_iter().map(|it| import.plan(it)).try_collect()?;
+            import.file_systems()?.into_iter().map(|it| Plan::new(&import, it)).try_collect()?;
         let mut reports = Vec::new();
         if import.dry_run {
             for plan in &plans {
                 plan.check_new_names().map_err(|why| Failure::Other(why.to_string()))?;
             }
-            reports.extend(plans.iter().map(|plan| plan.report("would_import", None)));
+            reports.extend(plans.iter().map(|plan| plan.report(Outcome::WouldImport, None)));
         } else {
             let client = import.remote.connect().await?;
             if import.hold {
                 client.refuse_old_server("hold on an import's free handles").await?;
             }
             for plan in &plans {
-                plan.send(&client, plan.begin(true)).await?;
+                plan.check_with(&client).await?;
             }
             for plan in &mut plans {
-                let outcome =
-                    if plan.carry_out(&client).await? { "imported" } else { "already_imported" };
+                let outcome = plan.carry_out(&client).await?;
                 let stats = client.ledger(&plan.ledger).stats().await?;
                 reports.push(plan.report(outcome, Some(stats)));
             }
@@ -154,10 +121,13 @@ impl ImportCommand {
 }
 
 impl Import {
+    /// The file systems to import: those in which the alias has ranges, or the one that is named.
     fn file_systems(&self) -> Result<Vec<FileSystem>> {
-        let (Config { aliases, mut file_systems, warnings }, alias) =
-            (Config::read(&self.orangefs_config)?, &self.alias);
-        warnings.first.iter().for_each(warn);
+        let Config { aliases, mut file_systems, warnings } = Config::read(&self.orangefs_config)?;
+        let alias = &self.alias;
+        for warning in &warnings.first {
+            warn(warning);
+        }
         if warnings.more > 0 {
             warn(format_args!("and {} more of those", warnings.more));
         }
@@ -194,200 +164,5 @@ impl Import {
             )),
             _ => Ok(file_systems),
         }
-    }
-
-    fn plan(&self, file_system: FileSystem) -> Result<Plan> {
-        let (ranges, name) = (file_system.ranges_of(&self.alias), &file_system.name);
-        let ledger = self.ledger.clone().map_or_else(|| ledger_name(name), Ok).map_err(|why| {
-            file_system.named_at.fault(format_args!("{why}; give it another with --as NAME"))
-        })?;
-        if ranges.len() > MAX_EXTENTS {
-            let why =
-                format!("{name:?} has over {MAX_EXTENTS} separate ranges for {:?}", self.alias);
-            return Err(in_file(&self.orangefs_config)(why).into());
-        }
-        let covers = |extent: Extent| {
-            let range = ranges.get(ranges.partition_point(|range| range.last < extent.first));
-            range.is_some_and(|range| range.first <= extent.first && extent.last <= range.last)
-        };
-        let root = Some(Extent::from(file_system.root)).filter(|&root| covers(root));
-        let mut in_use = Spool::new().map_err(spool_failed)?;
-        root.into_iter().try_for_each(|root| in_use.push(root)).map_err(spool_failed)?;
-
-        // Each part is turned differently, so that no handle can stand in for a range.
-        let sum = |extents: &[Extent]| {
-            extents.iter().copied().map(fingerprint).fold(0, u64::wrapping_add)
-        };
-        let (mut all, mut listed) =
-            (sum(&ranges).rotate_left(21) ^ sum(root.as_slice()).rotate_left(42), 0_u64);
-        if let Some(path) = &self.used {
-            let (mut lowest, mut has_root) = (u64::MAX, false);
-            let take = |extent: Extent| {
-                if !covers(extent) {
-                    let alias = &self.alias;
-                    return Err(format!(
-                        "{extent} is not in the ranges of {alias:?} in {name:?}; give that server's listing"
-                    ));
-                }
-                (all, listed) =
-                    (all.wrapping_add(fingerprint(extent)), listed.saturating_add(extent.count()));
-                lowest = lowest.min(extent.first);
-                has_root |= (extent.first..=extent.last).contains(&file_system.root.get());
-                in_use.push(extent).map_err(|error| spool_failed(error).to_string())
-            };
-            let collection = Collection { name, id: file_system.id };
-            let form = reading(path, |input| listing::scan(input, Some(collection), take))?;
-            if let Some(root) = root.filter(|_| !has_root) {
-                lacks_root(path, form, root, listed)?;
-            } else if form == Form::Showcoll
-                && listed > 0
-                && lowest > END_OF_SCAN
-                && covers(Extent { first: END_OF_SCAN, last: END_OF_SCAN })
-            {
-                warn(in_file(path)(format!(
-                    "it ends above handle {END_OF_SCAN}, where pvfs2-showcoll can stop early; \
-                     check that the server has {listed} objects"
-                )));
-            }
-        }
-        in_use.rewind().map_err(spool_failed)?;
-        let listed = self.used.as_ref().map(|_| listed);
-        let owner = self.owner.clone().unwrap_or_default();
-        let fingerprint = all ^ xxhash_rust::xxh3::xxh3_64(owner.as_bytes());
-        Ok(Plan {
-            ledger,
-            hold: self.hold,
-            file_system,
-            ranges,
-            root,
-            listed,
-            in_use,
-            owner,
-            fingerprint,
-        })
-    }
-}
-
-/// The tool can stop half way and report success. A plain list may leave the root to the import.
-fn lacks_root(path: &Path, form: Form, root: Extent, listed: u64) -> Result {
-    let lacks = match listed {
-        0 => "it lists no object, not even the root, which is this server's".into(),
-        _ => format!(
-            "it lists {} but not the root, {root}, which is this server's",
-            counted(listed, "object")
-        ),
-    };
-    if form == Form::Showcoll {
-        let why = format!("{lacks}, so pvfs2-showcoll stopped early; see docs/orangefs.md");
-        return Err(in_file(path)(why).into());
-    }
-    warn(in_file(path)(format!(
-        "{lacks}; the root is claimed all the same, but check that the list is whole"
-    )));
-    Ok(())
-}
-
-impl Plan {
-    /// For a dry run. Otherwise the server checks them, since it knows whether they are new.
-    fn check_new_names(&self) -> std::result::Result<(), Refusal> {
-        if self.ledger == "default" {
-            warn("every new store has a ledger named \"default\"; delete that, or use --as NAME");
-        }
-        check_visible("ledger", &self.ledger)?;
-        check_visible("owner", &self.owner)
-    }
-
-    fn begin(&self, check_only: bool) -> Step {
-        let (ranges, reuse_delay) =
-            (messages(&self.ranges), Some(duration_message(self.file_system.delay)));
-        Step::Begin(Begin { ranges, reuse_delay, lists_handles: self.listed.is_some(), check_only })
-    }
-
-    /// Returns whether the import is whole.
-    async fn send(&self, client: &Client, step: Step) -> Result<bool> {
-        let (ledger, owner) = (self.ledger.clone(), self.owner.clone());
-        Ok(client
-            .import(ImportRequest {
-                ledger,
-                owner,
-                fingerprint: self.fingerprint,
-                step: Some(step),
-            })
-            .await?)
-    }
-
-    /// Returns false if it had been done before.
-    async fn carry_out(&mut self, client: &Client) -> Result<bool> {
-        let finish = Step::Finish(Finish { hold: self.hold });
-        if self.send(client, self.begin(false)).await? {
-            if self.hold {
-                self.send(client, finish).await?;
-            }
-            return Ok(false);
-        }
-        let bar =
-            progress("claiming", "{wide_bar} {percent}%, {eta} left", Some(self.in_use.extents));
-        while let Some((count, extents)) = self.in_use.next_chunk().map_err(spool_failed)? {
-            self.send(client, Step::Claim(Claim { extents: messages(&extents) })).await?;
-            bar.inc(count);
-        }
-        self.send(client, finish).await
-    }
-
-    fn report(&self, outcome: &str, stats: Option<Stats>) -> (Value, String) {
-        let (name, FileSystem { root, delay, .. }) = (&self.ledger, &self.file_system);
-        // A repeat leaves the ledger's own delay, which may have been changed on either side.
-        let delay = stats.as_ref().map_or(*delay, |stats| stats.reuse_delay);
-        let wait = match &stats {
-            Some(stats) => stats.next_rotation_in.filter(|_| stats.free.handles == 0),
-            None => self.hold.then_some(delay),
-        };
-        let free = match wait {
-            Some(wait) => format!("held back for {}", roughly(wait.as_secs_f64())),
-            None => "given out at once".into(),
-        };
-        if wait.is_none() && self.hold {
-            warn(format_args!(
-                "{name:?} has been used, or has no free handle, so none is held back"
-            ));
-        } else if wait.is_none() && outcome != "already_imported" {
-            warn(format_args!(
-                "{name:?} gives out at once even handles that OrangeFS has just freed; to make them \
-                 wait, repeat with --hold before the ledger is used"
-            ));
-        }
-        let allocated = stats.map(|stats| stats.allocated.handles);
-        let json = json!({
-            "ledger": name,
-            "outcome": outcome,
-            "ranges": self.ranges.iter().map(|&range| extent_json(range, None)).collect::<Value>(),
-            "reuse_delay_seconds": delay.as_secs_f64(),
-            "root": wide(root),
-            "root_claimed": self.root.is_some(),
-            "listed": self.listed.map(wide),
-            "allocated": allocated.map(wide),
-            "held": wait.is_some(),
-        });
-        let more = if self.ranges.len() > 8 { ",..." } else { "" };
-        let unlisted = "none given; if this server holds objects, repeat with --used before the ledger is used";
-        let lines = [
-            ("ranges", self.ranges.iter().take(8).join(",") + more),
-            ("reuse delay", exact(delay)),
-            (
-                "root",
-                format!(
-                    "{root}, {}",
-                    if self.root.is_some() { "claimed" } else { "not in these ranges" }
-                ),
-            ),
-            ("listing", self.listed.map_or(unlisted.into(), |count| counted(count, "handle"))),
-        ];
-        let allocated = allocated.map(|count| ("allocated", counted(count, "handle")));
-        let lines = lines
-            .into_iter()
-            .filter(|line| outcome != "already_imported" || line.0 == "reuse delay")
-            .chain(allocated)
-            .chain([("free handles", free)]);
-        (json, format!("{} ledger {name:?}\n{}", outcome.replace('_', " "), facts(lines)))
     }
 }

@@ -8,16 +8,15 @@ use std::{
 };
 
 use itertools::Itertools;
-use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Extent, MAX_EXTENTS};
+use crate::{Extent, MAX_EXTENTS, cli::Failure, extent::joined};
 
 const EXTENT_BYTES: usize = 16;
 
-/// The same for the same handles, in any order and however they are cut into extents, since the
-/// terms of neighbours cancel.
-pub fn fingerprint(extent: Extent) -> u64 {
-    xxh3_64(&extent.last.to_le_bytes()).wrapping_sub(xxh3_64(&(extent.first - 1).to_le_bytes()))
+pub fn spool_failed(error: io::Error) -> Failure {
+    Failure::Other(format!(
+        "cannot use a temporary file: {error}; set TMPDIR to a folder with room"
+    ))
 }
 
 pub struct Spool {
@@ -39,14 +38,13 @@ impl Spool {
         self.file.rewind()
     }
 
-    /// How many extents were read, and their handles as one request holds them. `None` at the end.
+    /// Reads as many extents as one request holds. Returns how many it read, and those extents
+    /// sorted and joined. `None` at the end.
     pub fn next_chunk(&mut self) -> io::Result<Option<(u64, Vec<Extent>)>> {
         let mut bytes = Vec::new();
         self.file.get_ref().take((MAX_EXTENTS * EXTENT_BYTES) as u64).read_to_end(&mut bytes)?;
         let numbers = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
-        let extents =
-            numbers.tuples().map(|(first, last)| Extent { first, last }).sorted_unstable();
-        let joined = extents.coalesce(|a, b| a.join(b).ok_or((a, b))).collect();
-        Ok((!bytes.is_empty()).then_some(((bytes.len() / EXTENT_BYTES) as u64, joined)))
+        let extents = numbers.tuples().map(|(first, last)| Extent { first, last }).collect_vec();
+        Ok((!extents.is_empty()).then(|| (extents.len() as u64, joined(extents))))
     }
 }

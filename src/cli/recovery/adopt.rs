@@ -29,7 +29,10 @@ impl Adopt {
         let ledger = self.target.connect().await?;
         // Checked first, so that a list meant for another ledger changes nothing.
         let mut outside = handles.clone();
-        ledger.describe().await?.1.into_iter().for_each(|range| outside.remove(range));
+        let (_, ranges) = ledger.describe().await?;
+        for range in ranges {
+            outside.remove(range);
+        }
         if let Some(run) = outside.iter().next() {
             let (file, extent, name) = (&self.file, run.extent, ledger.name());
             let message = format!(
@@ -54,7 +57,7 @@ impl Adopt {
         }
         drop(bar);
         let count = handles.handles();
-        self.target.remote.format.print(
+        self.target.print(
             json!({ "adopted": wide(count) }),
             format!("adopted {}", counted(count, "handle")),
         )

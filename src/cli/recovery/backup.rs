@@ -41,7 +41,7 @@ impl Backup {
     }
 }
 
-/// Goes on while `take` returns true.
+/// Passes each piece to `take`, until the last or until that returns false.
 async fn receive(
     mut pieces: BackupStream,
     mut take: impl AsyncFnMut(Vec<u8>) -> Result<bool>,
@@ -68,7 +68,8 @@ async fn stream(pieces: BackupStream, out: NewFile, name: String) -> Result<(Con
     out.write(last.get_ref()).map(|()| (contents, out))
 }
 
-/// Reads the pieces as they come, and writes each on once the next has come.
+/// Feeds the pieces to the verifier, and writes each to `out` once the next has come. The last is
+/// held back, so that a backup which fails its check never arrives whole.
 struct Tee {
     arriving: mpsc::Receiver<Vec<u8>>,
     piece: io::Cursor<Vec<u8>>,

@@ -2,8 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufReader, IsTerminal, Read},
-    os::fd::AsFd,
+    io::{BufReader, IsTerminal, Read},
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
@@ -13,7 +12,7 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::{
-    cli::{Failure, Result},
+    cli::{Failure, Result, files::input},
     cluster,
     console::{facts, progress},
     json::{timestamp, wide},
@@ -26,12 +25,12 @@ use crate::{
 pub struct Contents {
     pub state: State,
     store: StoreId,
-    /// Of a cluster's member.
+    /// The node id, if it is the store of a cluster's member.
     node: Option<u64>,
     pub commits: u64,
     /// Of a store: the commits that are only in its journal so far.
     unfolded_commits: Option<u64>,
-    /// Of a backup.
+    /// When it was taken, if it is a backup.
     pub unix_nanos: Option<u64>,
 }
 
@@ -39,7 +38,7 @@ pub fn in_folder(path: &Path) -> impl Fn(store::Error) -> Failure {
     move |error| Failure::Other(format!("data folder {path:?}: {error}"))
 }
 
-fn of_backup(name: &str, fault: impl std::fmt::Display) -> Failure {
+fn in_backup(name: &str, fault: impl std::fmt::Display) -> Failure {
     Failure::Other(format!("backup {name}: {fault}"))
 }
 
@@ -50,7 +49,7 @@ impl Contents {
         disk.and_then(Recovered::read).and_then(Self::of_recovered).map_err(in_folder(path))
     }
 
-    /// Of a member, this takes every entry of its log as committed.
+    /// For a member's store, this takes every entry of the log as committed.
     pub fn of_recovered(recovered: Recovered) -> std::result::Result<Self, store::Error> {
         let (commits, unfolded_commits) = (recovered.commits(), Some(recovered.unfolded_commits()));
         let Recovered { id: store, state, member, .. } = recovered;
@@ -71,31 +70,24 @@ impl Contents {
 
     /// `-` is standard input.
     pub fn of_backup(path: &Path) -> Result<Self> {
-        let (name, file) = match path == Path::new("-") {
-            true => (
-                "on standard input".into(),
-                io::stdin().as_fd().try_clone_to_owned().map(File::from),
-            ),
-            false => (format!("{path:?}"), File::open(path)),
-        };
-        match file.map_err(|error| of_backup(&name, error))? {
+        let name =
+            if input::is_stdin(path) { "on standard input".into() } else { format!("{path:?}") };
+        match input::open(path).map_err(|error| in_backup(&name, error))? {
             file if file.is_terminal() => {
-                Err(of_backup(&name, "it is a terminal; give a file or a pipe"))
+                Err(in_backup(&name, "it is a terminal; give a file or a pipe"))
             }
             file => Self::of_backup_in(&file, &name),
         }
     }
 
     pub fn of_backup_in(file: &File, name: &str) -> Result<Self> {
-        let size = file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
-        let shown = if size.is_some() { "{wide_bar} {bytes}/{total_bytes}" } else { "{bytes}" };
-        let bar = progress("checking", shown, size);
+        let bar = input::progress_through("checking", file);
         Self::of_backup_from(BufReader::with_capacity(1 << 16, bar.wrap_read(file)), name)
     }
 
     pub fn of_backup_from(input: impl Read, name: &str) -> Result<Self> {
         let (backup::Origin { store, commits, unix_nanos }, state) =
-            backup::read(input).map_err(|error| of_backup(name, error))?;
+            backup::read(input).map_err(|error| in_backup(name, error))?;
         Ok(Self {
             state,
             store,

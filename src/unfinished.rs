@@ -38,8 +38,8 @@ impl Drop for Scratch {
     }
 }
 
-/// Removes every [`Scratch`] at SIGHUP, SIGINT or SIGTERM, and then lets the signal end the process.
-/// It is for a command with no signal handling of its own.
+/// Removes every [`Scratch`] at SIGHUP, SIGINT or SIGTERM, and then lets the signal end the
+/// process. It is for a command with no signal handling of its own.
 pub fn clean_up_when_stopped() -> io::Result<()> {
     // A signal that is ignored, as under nohup, stays ignored.
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();

@@ -1,8 +1,8 @@
 //! The configuration file. Its keys are the names of options, and its values become their
 //! defaults, so that a flag comes before a variable and a variable before the file.
 //!
-//! Programs read the same `[client]` table through `client::Settings`, which cannot use clap. A test
-//! here checks that it knows every key.
+//! Programs read the same `[client]` table through `client::Settings`, which cannot use clap. A
+//! test here checks that it knows every key.
 
 use std::path::{Path, PathBuf};
 

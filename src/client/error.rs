@@ -173,7 +173,8 @@ impl Error {
         matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Timeout)
     }
 
-    /// Whether a server sent it, with a reason. If not, the call failed on the way or in this client.
+    /// Whether a server sent it, with a reason. If not, the call failed on the way or in this
+    /// client.
     pub(super) fn is_refusal(&self) -> bool {
         self.reason.is_some()
     }

@@ -23,7 +23,8 @@ const RENEWALS_PER_TERM: u32 = 3;
 /// After a call that the server refused for now, as on a full disk, and between two looks.
 const MIN_PAUSE: Duration = Duration::from_millis(25);
 
-/// The lease of one incarnation. It holds the [`Liveness`] weakly, so its task ends with the last user.
+/// The lease of one incarnation. It holds the [`Liveness`] weakly, so its task ends with the last
+/// user.
 pub struct Lease {
     connection: Connection,
     liveness: Weak<Liveness>,

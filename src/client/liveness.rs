@@ -122,8 +122,8 @@ impl Liveness {
         }
     }
 
-    /// Records an answer that says how much of the lease is `left`. `asked` is from before its request
-    /// was sent, so the lease lasts at least until their sum.
+    /// Records an answer that says how much of the lease is `left`. `asked` is from before its
+    /// request was sent, so the lease lasts at least until their sum.
     pub fn leased(&self, asked: Instant, left: Duration, term: Duration) {
         self.0.send_modify(|state| {
             let earlier = state.leased_until.filter(|_| !state.is_assumed);

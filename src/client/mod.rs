@@ -115,11 +115,11 @@ impl Client {
         self.connection.reconfigure(|options| options.tls = Some(tls))
     }
 
-    /// Does [`set_bearer_token`](Self::set_bearer_token) and [`set_tls`](Self::set_tls) in one step,
-    /// with the values in `options`, so that no call goes out with only one of them changed.
+    /// Does [`set_bearer_token`](Self::set_bearer_token) and [`set_tls`](Self::set_tls) in one
+    /// step, with the values in `options`, so that no call goes out with only one of them changed.
     ///
-    /// If `options` has no token, the token is removed. If it has no TLS settings, those in use stay.
-    /// Its other fields are ignored.
+    /// If `options` has no token, the token is removed. If it has no TLS settings, those in use
+    /// stay. Its other fields are ignored.
     pub fn set_credentials(&self, options: &Options) -> Result<()> {
         self.connection.reconfigure(|own| {
             own.tls = options.tls.clone().or(own.tls.take());

@@ -52,8 +52,8 @@ impl Default for PoolOptions {
 /// others.
 ///
 /// Close it before anyone else releases or transfers its stock, or deletes or restores its ledger.
-/// Otherwise it goes on handing out that stock, at least until its next refill or renewal. It learns
-/// of a release only if its owner was started.
+/// Otherwise it goes on handing out that stock, at least until its next refill or renewal. It
+/// learns of a release only if its owner was started.
 ///
 #[cfg_attr(feature = "server", doc = "```")]
 #[cfg_attr(not(feature = "server"), doc = "```ignore")]
@@ -325,8 +325,8 @@ fn is_ledger_gone(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::WrongStore | ErrorKind::LedgerNotFound)
 }
 
-/// One fetch of a block. It stores its outcome on drop, so that waiters are woken even if the runtime
-/// drops the task.
+/// One fetch of a block. It stores its outcome on drop, so that waiters are woken even if the
+/// runtime drops the task.
 struct Refill {
     shared: Arc<Shared>,
     outcome: Result<Vec<Grant>>,

@@ -33,8 +33,8 @@ enum Reach {
     File,
 }
 
-/// The command line reads the `[client]` table by its own options, so those that reach the file must
-/// match them.
+/// The command line reads the `[client]` table by its own options, so those that reach the file
+/// must match them.
 const KEYS: [(&str, Kind, Reach); 14] = [
     ("server", Kind::Text, Reach::File),
     ("timeout", Kind::Duration, Reach::File),

@@ -105,8 +105,8 @@ impl Ledger {
         is_plain && (1..=MAX_MERGED_SIZE as u64).contains(&size)
     }
 
-    /// Makes a change that takes handles, unmerged. If it is cancelled they are given back, unless it
-    /// has an id of the caller's.
+    /// Makes a change that takes handles, unmerged. If it is cancelled they are given back, unless
+    /// it has an id of the caller's.
     pub(in crate::client) async fn take<C: Change<Reply: Granting>>(
         &self,
         request: C,

@@ -44,8 +44,8 @@ use crate::{
 pub struct Once<T>(Result<T>);
 
 impl<T> Once<T> {
-    /// `target` already carries `id`. An empty one is refused: on the wire it means none, so a repeat
-    /// would be made again.
+    /// `target` already carries `id`. An empty one is refused: on the wire it means none, so a
+    /// repeat would be made again.
     pub(in crate::client) fn new(id: &str, target: T) -> Self {
         Self(match id {
             "" => Err(Error::invalid("the request id is empty; give one".into())),

@@ -71,7 +71,8 @@ impl Ledger {
     }
 
     /// Gives these handles to another owner, or with `None` to no owner. It moves all of them or
-    /// none, and returns how many there were. Their generations, bindings and tokens stay as they are.
+    /// none, and returns how many there were. Their generations, bindings and tokens stay as they
+    /// are.
     pub async fn transfer(
         &self,
         handles: impl IntoIterator<Item = impl Into<Named>>,
@@ -156,7 +157,8 @@ impl Owner {
             Self { ledger: self.ledger.under_id(None).acting_as(Some(self.name()), incarnation) };
 
         if let Some((term, liveness)) = lease.zip(started.liveness()) {
-            // Under the caller's own id the reply may be a remembered one, whose term began earlier.
+            // Under the caller's own id the reply may be a remembered one, whose term began
+            // earlier.
             match self.ledger.request_id {
                 Some(_) => drop(started.renew().await?),
                 None => liveness.leased(asked, term, term),

@@ -165,7 +165,8 @@ pub struct StoreInfo {
     pub server_version: String,
     /// The version of its files' format.
     pub format_version: u32,
-    /// The newest format that the server can write. See [`Client::upgrade`](crate::Client::upgrade).
+    /// The newest format that the server can write. See
+    /// [`Client::upgrade`](crate::Client::upgrade).
     pub newest_format_version: u32,
     /// How many commits it has made.
     pub commits: u64,

@@ -116,11 +116,12 @@ impl Coalescer {
             self.arrived.notify_waiters();
         }
         // The round may have callers with longer deadlines, so each keeps its own.
-        let reply =
-            timeout_at(deadline, replied).await.map_err(|_| caller.timed_out().in_doubt(true))?;
-        reply
-            .unwrap_or_else(|_| Err(Error::runtime_gone()))
-            .map_err(|it| caller.with_own_timeout(it))
+        match timeout_at(deadline, replied).await {
+            Ok(Ok(reply)) => reply.map_err(|error| caller.with_own_timeout(error)),
+            // After the deadline, a closed channel is a free that `next_round` has dropped as late.
+            Ok(Err(_)) if Instant::now() < deadline => Err(Error::runtime_gone()),
+            _ => Err(caller.timed_out().in_doubt(true)),
+        }
     }
 
     async fn run(self: Arc<Self>) {
@@ -359,4 +360,31 @@ fn share(grants: &mut VecDeque<Grant>, mut count: u64) -> Share {
         }
     }
     share
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::{Extent, Generation, client::Options};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_free_whose_deadline_passes_in_the_queue_times_out() {
+        // No call is made, so it never connects.
+        let connection = Connection::new("127.0.0.1:0", &Options::default()).unwrap();
+        let dispatcher = Dispatcher::new(connection.clone(), "default", None, 0);
+        let coalescer = Arc::new(Coalescer::new(dispatcher));
+        let grants = [Grant::new(Extent::ALL, Generation::new(1).unwrap())];
+        let mut free = pin!(coalescer.free(&grants, &connection));
+        assert!(free.as_mut().now_or_never().is_none());
+
+        // The clock moves before the coalescer's task first runs, and that runs before the caller.
+        tokio::time::advance(connection.timeout * 2).await;
+        tokio::time::sleep(LINGER * 2).await;
+        assert_eq!(lock(&coalescer.queues).len(), 0);
+        assert_eq!(free.await.unwrap_err().kind(), ErrorKind::Timeout);
+    }
 }

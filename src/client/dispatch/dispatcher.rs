@@ -170,7 +170,10 @@ impl Dispatcher {
             .map(|(guard, reply)| (guard.accept().into_vec(), reply))
     }
 
-    pub fn freeing<'a>(&self, grants: impl IntoIterator<Item = &'a Grant>) -> proto::FreeRequest {
+    pub fn free_request<'a>(
+        &self,
+        grants: impl IntoIterator<Item = &'a Grant>,
+    ) -> proto::FreeRequest {
         let grants = grants.into_iter().map(|&grant| grant.into()).collect();
         let (ledger, (owner, incarnation)) = (self.ledger.clone(), self.actor());
         proto::FreeRequest { ledger, grants, owner, incarnation, ..Default::default() }

@@ -61,8 +61,8 @@ impl Sweep {
         self.parts.front()
     }
 
-    /// Takes the reply to the next call. An error that is not about its grants is returned, and they
-    /// stay to be sent again.
+    /// Takes the reply to the next call. An error that is not about its grants is returned, and
+    /// they stay to be sent again.
     pub fn record(&mut self, request: &FreeRequest, reply: Result<FreeResponse>) -> Result<()> {
         use ErrorKind::{InvalidRequest, NotAllocated, NotOwner, StaleGeneration};
         let freed = match reply {

@@ -103,8 +103,8 @@ impl Connection {
         Ok(Self { target: Arc::new(target), sessions, ..first })
     }
 
-    /// Fails if the server runs release 0.1. It is for a request with a field which that release would
-    /// ignore, and so make a different change.
+    /// Fails if the server runs release 0.1. It is for a request with a field which that release
+    /// would ignore, and so make a different change.
     pub async fn refuse_old_server(&self, lacking: &str) -> Result<()> {
         let was_old = &self.target.was_old;
         if was_old.load(Ordering::Relaxed) {
@@ -117,7 +117,8 @@ impl Connection {
         Ok(())
     }
 
-    /// The first read of a connection. Unless it `waits`, it fails at once if every address refuses.
+    /// The first read of a connection. Unless it `waits`, it fails at once if every address
+    /// refuses.
     pub async fn greet<C: Call>(&self, message: C, waits: bool) -> Result<C::Reply> {
         let deadline = self.deadline();
         let is_hopeful = timeout_at(deadline, self.find_leader()).await.unwrap_or(true);
@@ -169,7 +170,8 @@ impl Connection {
         Error::new(ErrorKind::Timeout, message)
     }
 
-    /// Makes a timeout name this connection's limit, and not that of the shared one that made the call.
+    /// Makes a timeout name this connection's limit, and not that of the shared one that made the
+    /// call.
     pub fn with_own_timeout(&self, error: Error) -> Error {
         match error.kind() {
             ErrorKind::Timeout if !error.is_refusal() => {

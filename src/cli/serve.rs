@@ -13,7 +13,7 @@ use itertools::Itertools;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, Result, commands::cluster, limits, remote::OrderName};
+use super::{Failure, Result, cannot_start, commands::cluster, limits, remote::OrderName};
 use crate::{
     Extent,
     console::{DEFAULT_ADDRESS, Log, Switch, duration, interrupted, log},
@@ -231,7 +231,8 @@ impl Serve {
         limits::return_large_buffers();
         self.log.start().map_err(|error| Failure::Other(Shortage::explain(&error)))?;
         // Before the store is opened, so that a signal during start-up also ends in a clean exit.
-        let (mut interrupted, mut hangups) = (pin!(interrupted()?), signal(SignalKind::hangup())?);
+        let mut interrupted = pin!(interrupted().map_err(cannot_start)?);
+        let mut hangups = signal(SignalKind::hangup()).map_err(cannot_start)?;
         let files = getrlimit(Resource::Nofile);
         // If this fails, the limit on connections follows the lower one.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });

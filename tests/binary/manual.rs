@@ -1,7 +1,8 @@
 //! The README and the other pages: their shell examples work, and their links lead somewhere.
 //!
 //! A page's examples run in order, in one shell and an empty folder. They use fixed ports, so each
-//! page gets network and process namespaces of its own.
+//! page gets network and process namespaces of its own. Between two blocks, the shell waits until
+//! the servers that it has started listen, as a reader would.
 //!
 //! | a block that opens with | is |
 //! |---|---|
@@ -27,7 +28,14 @@ const PRELUDE: &str = r#"
 set -Eeuo pipefail
 trap 'echo "this failed: $BASH_COMMAND"' ERR
 ip link set lo up
+listening() {
+    for pid in $(jobs -pr); do
+        while [[ -e /proc/$pid && $(ss -ltnp) != *"pid=$pid,"* ]]; do sleep 0.05; done
+    done
+}
 "#;
+
+const PAUSE: &str = "listening\n";
 
 #[derive(Default)]
 struct Page {
@@ -74,6 +82,9 @@ impl Page {
                 ),
             },
             _ => panic!("{path:?}: an indented block would not be checked:\n{content}"),
+        }
+        if self.script.contains('&') && !self.script.ends_with(PAUSE) {
+            self.script += PAUSE;
         }
     }
 }

@@ -8,7 +8,7 @@ use clap::{Args, value_parser};
 use serde_json::{Value, json};
 
 use self::load::{Allocator, Churner, Measurement, Taker, measure};
-use super::{Failure, Result, output::headed_table, remote::Remote};
+use super::{Failure, Result, cannot_start, output::headed_table, remote::Remote};
 use crate::{
     Extent, Ledger, NewLedger, Order,
     console::{duration, interrupted, progress},
@@ -35,7 +35,7 @@ impl Bench {
         if self.duration.is_zero() {
             return Err(Failure::Other("--duration is 0; give it some time, like 3s".into()));
         }
-        let interrupted = interrupted()?;
+        let interrupted = interrupted().map_err(cannot_start)?;
         let name = format!("bench-{:08x}", rand::random::<u32>());
         let ledger = self.remote.connect().await?.ledger(&name);
         let new = NewLedger::new([Extent::ALL]).order(Order::LowestFirst);

@@ -11,7 +11,7 @@ use super::ledgers::state_text;
 use crate::{
     Ledger, List,
     cli::{
-        Failure, Result,
+        Failure, Result, cannot_start,
         output::{exact, headed_table, roughly},
         remote::Target,
     },
@@ -37,7 +37,7 @@ impl ShowStats {
         let (name, ledger) = (&self.target.ledger, self.target.connect().await?);
         if self.watch {
             return tokio::select! {
-                () = interrupted()? => Ok(()),
+                () = interrupted().map_err(cannot_start)? => Ok(()),
                 ended = self.keep_watching(&ledger) => ended,
             };
         }

@@ -83,11 +83,7 @@ impl Directive {
 
     /// Whether OrangeFS parts its words at the same places.
     pub fn has_plain_spaces(&self) -> bool {
-        !self
-            .rest
-            .split('#')
-            .take(1)
-            .any(|it| it.contains(|c: char| c.is_whitespace() && !c.is_ascii()))
+        !self.rest.split('#').take(1).any(|it| it.contains(text::is_special_space))
     }
 
     pub fn value(&self) -> Result<String, Error> {
@@ -162,7 +158,7 @@ impl Reader {
                 return Err(place.fault(format!("{keyword:?} is not a keyword")));
             }
             let code = start.split('#').next().filter(|_| !keyword.is_empty()).unwrap_or_default();
-            if let Some(space) = code.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
+            if let Some(space) = code.chars().find(|&it| text::is_special_space(it)) {
                 let orangefs = format_args!("does not take U+{:04X} for a space", u32::from(space));
                 self.warnings.add(&place, orangefs, "does; type a plain one");
             }

@@ -207,7 +207,7 @@ impl Draft {
                 a.place.seen_from(&b.place)
             )));
         }
-        let has_root = |it: &Range| (it.extent.first..=it.extent.last).contains(&root.get());
+        let has_root = |it: &Range| it.extent.contains(root);
         if !self.ranges.iter().any(|range| range.is_meta && has_root(range)) {
             let orangefs = format_args!("needs the root in a meta range, and {root} is in none");
             warnings.add(&root_place, orangefs, "claims it if it is in any range of this server");

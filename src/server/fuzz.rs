@@ -92,7 +92,10 @@ fn calls() -> Vec<Vec<u8>> {
         call!(ReserveRequest { ranges: extents(20, 29) }),
         call!(UpdateLedgerRequest { reuse_delay: second, shorten_waiting: true }),
         call!(SetQuotaRequest { owner: "q", quota: 3_u64 }),
-        call!(CreateExportRequest { export: "e" }),
+        call!(CreateExportRequest {
+            export: "e",
+            rules: ExportRules { root: 6, ..Default::default() }
+        }),
         call!(ReleaseAllRequest { whole_ledger: true }),
         call!(DeleteLedgerRequest { force: true }),
         call!(ImportRequest { fingerprint: 1_u64, step: import_request::Step::Begin(begin) }),

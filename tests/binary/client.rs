@@ -160,7 +160,8 @@ async fn listings_backups_and_watches_are_streams_that_end_after_an_error() {
     let mut watch = hasty.watch_stats(Duration::from_millis(100)).await.unwrap();
     assert_eq!(watch.try_next().await.unwrap().unwrap().allocated.handles, 20_001);
     server.freeze();
-    let failures: Vec<_> = stream(&mut watch).filter_map(async |it| kind(it)).collect().await;
+    let failures: Vec<_> =
+        stream(&mut watch).filter_map(|it| std::future::ready(kind(it))).collect().await;
     assert_eq!(failures, [ErrorKind::Timeout]);
     assert_eq!(kind(watch.next().await), Some(ErrorKind::Timeout), "its own `next` never ends");
 }

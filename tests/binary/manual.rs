@@ -7,7 +7,7 @@
 //! | a block that opens with | is |
 //! |---|---|
 //! | `sh` | run, and must succeed |
-//! | `console` | run, for each line that starts with `$`, and must print the lines after that; `...` stands for any output |
+//! | `console` | run, for each line that starts with `$`, and must print the lines after that |
 //! | `sh no-run: REASON` | left out |
 //! | `<!-- sh` | run like `sh`, and not shown to the reader |
 
@@ -100,7 +100,7 @@ fn checked_commands(session: &str) -> Vec<String> {
     let check = |turn: &str| {
         let (command, shown) = turn.split_once('\n').unwrap_or((turn, ""));
         match shown.trim_end() {
-            "" | "..." => format!("{command}\n"),
+            "" => format!("{command}\n"),
             shown => format!(
                 "{{ {command}; }} >printed 2>&1 || true\ndiff printed - <<'SHOWN'\n{shown}\nSHOWN\n"
             ),

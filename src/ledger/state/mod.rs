@@ -81,6 +81,7 @@ impl State {
 
     /// Those that sessions have not acknowledged.
     #[cfg(any(test, fuzzing))]
+    #[cfg_attr(fuzzing, allow(dead_code))]
     pub fn session_replies(&self) -> u64 {
         self.sessions.replies()
     }

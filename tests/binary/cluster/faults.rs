@@ -183,8 +183,7 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
             .ok();
         let history = History::record(&cluster.addresses(), &ledger, seed * 100 + round);
         let roaming = workload.roam(&cluster.addresses());
-        let turn = seed * FAULTS.len() as u64 + round;
-        let crowd = is_crowded.then(|| Crowd::start(&cluster.addresses(), turn));
+        let crowd = is_crowded.then(|| Crowd::start(&cluster.addresses(), seed, round));
         workload.progress(REPLIES).await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
         suffer(fault, &mut cluster, &workload, &mut rng).await;
@@ -196,6 +195,10 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
     workload.assert_reuse_was_seen();
     println!("{calls} calls were linearizable");
 
+    // While a lease runs, the time is committed again and again.
+    for owner in ["node-6", "node-7"] {
+        cluster.cli(&format!("owner start {owner}")).ok();
+    }
     eventually("every member to have every entry", async || {
         let is_idle = cluster.cli("stats --json").json()["next_rotation_in_seconds"].is_null();
         let members = cluster.status(cluster.ids[0]).await.members;

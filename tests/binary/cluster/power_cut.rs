@@ -32,7 +32,7 @@ async fn cut_one_cluster(seed: u64, cuts: u64) {
     for round in 0..cuts {
         println!("seed {seed}, round {round}");
         let leader = cluster.settled().await;
-        let crowd = Crowd::start(&cluster.addresses(), seed * ROUNDS_PER_STORE + round);
+        let crowd = Crowd::start(&cluster.addresses(), seed, round);
         let roaming = workload.roam(&cluster.addresses());
         workload.progress(REPLIES).await;
         let watched = *cluster.ids.choose(&mut rng).unwrap();

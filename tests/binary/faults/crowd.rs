@@ -37,9 +37,13 @@ impl Crowd {
         Stub::new(channel(address)).create_ledger(creation).await.unwrap();
     }
 
-    /// Each sort of heavy caller has its `turn`. It has a thread of its own.
-    pub fn start(addresses: &[String], turn: u64) -> Self {
-        let sort = heavy::ALL[turn as usize % heavy::ALL.len()];
+    /// The sorts of heavy caller take turns, on a thread of their own. Every other round has none,
+    /// since their commits could make up for a sync that is missing.
+    pub fn start(addresses: &[String], seed: u64, round: u64) -> Self {
+        if (seed + round).is_multiple_of(2) {
+            return Self(None);
+        }
+        let sort = heavy::ALL[(5 * seed + round / 2) as usize % heavy::ALL.len()];
         let (addresses, (stop, stopped)) = (addresses.to_vec(), oneshot::channel());
         let run = async move {
             let stubs = Vec::from_iter(addresses.iter().map(|it| Stub::new(channel(it))));

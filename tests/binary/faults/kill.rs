@@ -22,7 +22,7 @@ async fn kill_one_store(seed: u64) {
     let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
     Crowd::prepare(&server.address).await;
     for round in 0..ROUNDS_PER_STORE {
-        let crowd = Crowd::start(&[server.address.clone()], seed * ROUNDS_PER_STORE + round);
+        let crowd = Crowd::start(&[server.address.clone()], seed, round);
         workload.start(&server).await;
         until_a_bad_moment(folder.path(), round, &mut rng).await;
         server.freeze();

@@ -26,7 +26,8 @@ pub struct Operator {
     step: u64,
     /// What there is once its last call has been answered.
     ledger: Option<Seen>,
-    new_key: Option<u32>,
+    /// Those after the lasting one.
+    keys: Vec<u32>,
     last_generation: u64,
 }
 
@@ -49,7 +50,11 @@ impl Operator {
         match step % STEPS {
             0 => {
                 seen.ranges = 1;
-                call!(CreateLedger(CreateLedgerRequest { ranges: extents(1, 99) }))
+                let none = prost_types::Duration::default();
+                call!(CreateLedger(CreateLedgerRequest {
+                    ranges: extents(1, 99),
+                    reuse_delay: none
+                }))
             }
             1 => {
                 seen.ranges = 2;
@@ -69,18 +74,19 @@ impl Operator {
             }
             5 => {
                 seen.exports = 1;
-                call!(CreateExport(CreateExportRequest { export: "e" }))
+                let rules = ExportRules { root: 7, ..Default::default() };
+                call!(CreateExport(CreateExportRequest { export: "e", rules: rules }))
             }
             6 => Call::RotateKey(RotateKeyRequest::default()),
             7 if has_newest_format => {
                 seen.reserved = 1;
                 call!(Reserve(ReserveRequest { ranges: extents(20, 29) }))
             }
-            7 => self.next_call(has_newest_format),
-            8 => {
-                let key_id = self.new_key.take().expect("it was told of one");
+            8 if self.keys.len() > 1 => {
+                let key_id = self.keys.remove(0);
                 Call::RetireKey(RetireKeyRequest { key_id, ..Default::default() })
             }
+            7 | 8 => self.next_call(has_newest_format),
             9 => {
                 seen.ranges = 1;
                 call!(RemoveRanges(RemoveRangesRequest { ranges: extents(200, 299) }))
@@ -94,7 +100,7 @@ impl Operator {
 
     pub fn learn(&mut self, call: &Call, answer: &Answer) {
         match call {
-            Call::RotateKey(_) => self.new_key = Some(answer.number as u32),
+            Call::RotateKey(_) => self.keys.push(answer.number as u32),
             Call::Claim(_) => {
                 assert!(answer.number > self.last_generation, "promise 5: a ledger made again");
                 self.last_generation = answer.number;
@@ -105,7 +111,7 @@ impl Operator {
 
     pub async fn verify(&self, stub: &mut Stub) {
         let keys = stub.get_keys(GetKeysRequest::default()).await.unwrap().into_inner().keys;
-        let told = [LASTING_KEY].into_iter().chain(self.new_key);
+        let told = [LASTING_KEY].into_iter().chain(self.keys.clone());
         assert_eq!(keys.iter().map(|it| it.key_id).collect_vec(), told.collect_vec(), "promise 2");
         assert_eq!(read(stub).await, self.ledger, "promise 2: after step {}", self.step % STEPS);
     }

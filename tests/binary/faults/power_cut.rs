@@ -31,7 +31,7 @@ async fn cut_one_store(seed: u64, role: &str) {
     let (mut workload, mut rng) = (Workload::new(), StdRng::seed_from_u64(seed));
     Crowd::prepare(&server.address).await;
     for round in 0..ROUNDS_PER_STORE {
-        let crowd = Crowd::start(&[server.address.clone()], seed * ROUNDS_PER_STORE + round);
+        let crowd = Crowd::start(&[server.address.clone()], seed, round);
         workload.start(&server).await;
         if round % 5 == 4 {
             until_folds_begin(&volume.root(), 3).await;

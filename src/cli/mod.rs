@@ -119,7 +119,7 @@ enum Command {
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
-    #[error(transparent)]
+    #[error("{0}{doubt}", doubt = if .0.may_have_applied() { "; the change may have been made" } else { "" })]
     Call(#[from] crate::Error),
     #[error("{0}; the change may have been made: to find out, repeat it with --request-id {1}")]
     InDoubt(crate::Error, String),

@@ -61,7 +61,7 @@ pub struct Serve {
     /// Threads that serve connections [default: one fewer than the processors, up to 8]
     #[arg(long, value_name = "N", env = "TROVE_LEDGER_THREADS", value_parser = clap::value_parser!(u32).range(1..=Options::MAX_THREADS as i64))]
     threads: Option<u32>,
-    /// Under load, poll this long for the next call before sleeping; 0s saves processor time
+    /// Under load, poll this long for the next call before sleeping, up to 10ms; 0s saves processor time
     #[arg(long, value_name = "DURATION", env = "TROVE_LEDGER_BUSY_POLL", default_value = "250us", value_parser = duration)]
     busy_poll: Duration,
     /// The server's certificate chain, in PEM. Both ports then speak only TLS

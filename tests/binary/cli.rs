@@ -174,3 +174,19 @@ fn bench_measures_four_loads_and_leaves_no_ledger_behind() {
     assert_eq!(loads.iter().filter(|load| load["per_second"].as_f64() > Some(0.0)).count(), 4);
     assert_eq!(server.cli("ledger list --json").json(), before);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_command_with_no_request_id_says_when_its_change_is_in_doubt() {
+    let (server, _folder) = Server::fresh("");
+    let proxy = Proxy::to(&server).await;
+    let client = server.client().await;
+    // Time enough to cut the link while the reply is on its way.
+    proxy.delay(400);
+    let address = proxy.address.clone();
+    let rotation =
+        std::thread::spawn(move || Release::This.cli(&address, "key rotate --timeout 5s"));
+    let keys = async || client.store_info().await.unwrap().key_ids;
+    eventually("the new key", async || (keys().await == [1, 2]).then_some(())).await;
+    proxy.cut();
+    rotation.join().unwrap().fails(3, "the change may have been made");
+}

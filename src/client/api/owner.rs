@@ -48,7 +48,8 @@ pub struct Owner {
 }
 
 impl Ledger {
-    /// The owner of this name, with no incarnation. It comes to exist with its first change.
+    /// The owner of this name, with no incarnation. It comes to exist when it is started, or
+    /// is given a handle or a quota.
     ///
     /// Calls are merged among the clones of one `Owner`, so keep it rather than make another.
     pub fn owner(&self, name: &str) -> Owner {

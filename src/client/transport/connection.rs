@@ -351,7 +351,7 @@ impl Connection {
         max_backoff: Duration,
         deadline: Instant,
     ) -> Result<T> {
-        let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
+        let (mut backoff, mut in_doubt, mut refusal) = (FIRST_BACKOFF, false, None);
         loop {
             let mut error = match failed.take() {
                 Some(error) => error,
@@ -375,8 +375,13 @@ impl Connection {
                 if let Some(liveness) = &self.liveness {
                     liveness.note_failure(&error);
                 }
-                return Err(error);
+                // A member with no leader holds each try for long, so the deadline mostly meets one.
+                return Err(match refusal {
+                    Some(earlier) if error.kind() == ErrorKind::Timeout => error.after(&earlier),
+                    _ => error,
+                });
             }
+            refusal = error.is_refusal().then_some(error);
             sleep(pause).await;
             drop(timeout_at(deadline, Box::pin(self.find_leader())).await);
             backoff = max_backoff.min(backoff * 2);

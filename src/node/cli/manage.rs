@@ -8,7 +8,7 @@ use std::{
 use clap::Args;
 
 use super::{
-    note,
+    is_outage, note,
     options::{Remote, VolumeFile},
     paths::{destination, is_directory},
 };
@@ -64,10 +64,13 @@ fn tell_ledger(volume: &Volume, remote: &Remote) -> io::Result<()> {
     if unfreed > 0
         && let Err(cause) = remote.attach_for_one_command(volume)
     {
-        note(&format!(
-            "{} will be freed when the volume next reaches its ledger: {cause}",
-            counted(unfreed, "handle")
-        ));
+        let handles = counted(unfreed, "handle");
+        note(&match is_outage(&cause) {
+            true => {
+                format!("{handles} will be freed when the volume next reaches its ledger: {cause}")
+            }
+            false => format!("{handles} could not be freed: {cause}"),
+        });
     }
     Ok(())
 }

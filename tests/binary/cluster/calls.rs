@@ -203,3 +203,16 @@ async fn a_change_of_leader_shortens_no_reuse_delay_and_no_lease() {
     assert_eq!(reuse, (true, true));
     assert!(lapsed_after >= WAIT, "the owner had no whole term to find the new leader");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_that_times_out_without_a_leader_says_that_there_is_none() {
+    let mut cluster = Cluster::formed(3, "").await;
+    let leader = cluster.settled().await;
+    let [survivor, other] = cluster.others(leader)[..] else { unreachable!() };
+    for id in [leader, other] {
+        cluster.take(id).kill();
+    }
+    let member = cluster.running.get_mut(&survivor).unwrap();
+    member.wait_for_log("there is no leader");
+    member.cli("alloc --timeout 5s").fails(3, "no leader");
+}

@@ -154,7 +154,8 @@ fn a_command_on_an_old_copy_or_with_the_wrong_ledger_changes_no_ledger() {
     rig.node("put tree --volume v").ok();
     fs::copy(rig.path("v"), rig.path("old")).unwrap();
     rig.node("put tree /more --volume v").ok();
-    assert!(rig.node("rm -r /tree --volume old").stderr.contains("this is an old copy"));
+    let note = rig.node("rm -r /tree --volume old").stderr;
+    assert!(note.contains("could not be freed") && note.contains("this is an old copy"), "{note}");
     rig.assert_agrees("v");
 
     // A paused ledger would take the volume's word.

@@ -12,7 +12,8 @@ use std::{
     time::Instant,
 };
 
-use support::{Server, median, output, scratch};
+use rustix::process::Signal;
+use support::{Server, drop_from_cache, median, output, scratch};
 use trove_ledger::{
     client::blocking,
     node::{Attributes, Tree, Volume},
@@ -48,6 +49,12 @@ fn drain(mut file: impl Read) -> io::Result<()> {
     }
     assert_eq!(total, LARGE_BYTES);
     Ok(())
+}
+
+fn serve(ledger: &Server, volume: &Path) -> Server {
+    let mut serve = Command::new(env!("CARGO_BIN_EXE_trove-node"));
+    serve.args(["serve", "--listen", "127.0.0.1:0", "--server", &ledger.address, "--volume"]);
+    Server::run(serve.arg(volume))
 }
 
 /// Each case's name, and its rates for plain files and for a volume.
@@ -98,9 +105,7 @@ fn round(server: &Server, ledger: &blocking::Ledger, data: &[u8]) -> Vec<(&'stat
     ];
     cases.push(("large file MB/s, read from the cache", reads.map(|it| MEGABYTES / it)));
 
-    let mut serve = Command::new(env!("CARGO_BIN_EXE_trove-node"));
-    serve.args(["serve", "--listen", "127.0.0.1:0", "--server", &server.address, "--volume"]);
-    let node = Server::run(serve.arg(folder.path().join("served")));
+    let node = serve(server, &folder.path().join("served"));
     let port = node.address.rsplit(':').next().expect("a port");
     let url = format!("nfs://127.0.0.1//large?nfsport={port}&mountport={port}");
     let copies = [
@@ -141,6 +146,34 @@ fn space(ledger: &blocking::Ledger, data: &[u8]) {
         let [disk, length, again] = [first.disk_bytes, first.file_bytes, later.disk_bytes]
             .map(|it| it as f64 / first.data_bytes as f64);
         println!("| {count} of {bytes} bytes | {disk:.2} | {length:.2} | {again:.2} | {open:.2} |");
+    }
+}
+
+/// The time until `serve` listens, after a SIGKILL and with nothing in the cache.
+fn starts(server: &Server, ledger: &blocking::Ledger, data: &[u8]) {
+    println!("\n| volume | start s |\n|---|--:|");
+    let large = |volume: &Volume| (0..20).try_for_each(|n| volume.write(n.to_string(), data));
+    let many = |volume: &Volume| {
+        let files = (0..1000).fold(Tree::new(), |tree, n| tree.file(n.to_string(), &data[..100]));
+        (0..1000)
+            .try_for_each(|n| volume.build("/", &Tree::new().dir(n.to_string(), files.clone())))
+    };
+    let fills = [&large as &dyn Fn(&Volume) -> _, &many];
+    for (name, fill) in
+        ["20 files of 512 MiB", "a million files of 100 bytes"].into_iter().zip(fills)
+    {
+        let folder = scratch();
+        let path = folder.path().join("volume");
+        fill(&Volume::create(&path, ledger, None).expect("a volume")).expect("its files");
+        let mut node = serve(server, &path);
+        let start = median((0..ROUNDS).map(|_| {
+            node.process.end(Signal::KILL);
+            drop_from_cache(folder.path());
+            let start = Instant::now();
+            node = serve(server, &path);
+            start.elapsed().as_secs_f64()
+        }));
+        println!("| {name} | {start:.2} |");
     }
 }
 
@@ -187,5 +220,6 @@ fn main() {
         );
     }
     space(&ledger, &data);
+    starts(&server, &ledger, &data);
     look_ups(&ledger);
 }

@@ -13,7 +13,7 @@ use crate::{
     TASKS,
     client::Result,
     support::{
-        Server, disk_bytes,
+        Server, disk_bytes, drop_from_cache,
         load::{Churner, measure},
         median, scratch,
     },
@@ -26,6 +26,7 @@ const ROUNDS: usize = 5;
 fn restart(server: &mut Server, folder: &Path) -> f64 {
     median((0..ROUNDS).map(|_| {
         server.process.end(Signal::KILL);
+        drop_from_cache(folder);
         let start = Instant::now();
         *server = Server::start(folder, FLAGS);
         start.elapsed().as_secs_f64()

@@ -88,6 +88,15 @@ pub fn allocations(address: &str, connections: u64, duration: Duration) -> Measu
     h2load(address, "trove.ledger.v1.LedgerService/Allocate", &message, connections, duration)
 }
 
+/// Has the kernel forget what it has cached of the files in a folder, as after a reboot.
+pub fn drop_from_cache(folder: &Path) {
+    for path in fs::read_dir(folder).expect("the folder").flatten().map(|it| it.path()) {
+        let file = fs::File::open(path).expect("a file");
+        file.sync_all().expect("a sync");
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).expect("advice");
+    }
+}
+
 /// For a server whose port must be known before it starts.
 pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a port").port()

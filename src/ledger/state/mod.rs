@@ -86,7 +86,7 @@ impl State {
         self.sessions.replies()
     }
 
-    #[cfg(any(test, fuzzing))]
+    #[cfg(test)]
     pub fn replies_dropped_early(&self) -> u64 {
         self.replies.dropped_early
     }

@@ -70,3 +70,17 @@ fn a_stale_grant_cannot_free_the_next_holders_handle() {
     let stale = Refusal::StaleGeneration { handle: 1, given: Generation::new(1).unwrap(), live: 2 };
     assert_eq!(bench.run(Action::Free(vec![first])), Err(stale));
 }
+
+#[test]
+fn the_advised_wait_counts_the_handles_that_are_free_already() {
+    let mut bench = Bench::new("1-9", Settings { cutoff: 2, ..lowest_first(10) });
+    bench.allocate(8).unwrap();
+    bench.free("1-2").unwrap();
+    bench.wait(seconds(4));
+    bench.free("3").unwrap();
+    let waits = [3, 4].map(|count| match bench.allocate(count) {
+        Err(Refusal::Exhausted { retry_after, .. }) => retry_after,
+        other => panic!("{other:?}"),
+    });
+    assert_eq!(waits, [Some(seconds(6)), Some(seconds(10))]);
+}

@@ -81,3 +81,16 @@ fn a_block_is_found_while_its_pieces_are_still_being_merged() {
     );
     assert_eq!(block(&mut bench, 5000, 1, "5000-20000").unwrap(), "5000-9999");
 }
+
+#[test]
+fn waiting_is_advised_only_for_a_block_that_the_unallocated_handles_could_make() {
+    let mut bench = Bench::new("1-8", lowest_first(10));
+    bench.allocate(8).unwrap();
+    bench.free("1-4").unwrap();
+    let waits =
+        [4, 5].map(|count| match bench.select_shape(count, "", Shape::Block { align: 1 }) {
+            Err(Refusal::NoBlock { retry_after, .. }) => retry_after,
+            other => panic!("{other:?}"),
+        });
+    assert_eq!(waits, [Some(seconds(10)), None]);
+}

@@ -72,3 +72,15 @@ fn one_call_frees_only_so_many_extents_for_their_generation_and_the_next_start_t
     }
     bench.state.audit().unwrap();
 }
+
+#[test]
+fn a_dry_run_with_no_incarnation_shows_what_a_restart_would_free() {
+    let mut bench = Bench::new("1-9", lowest_first(10));
+    let running = bench.start("node", None);
+    bench.run_as(Some(&running), any(3)).unwrap();
+    let action = Action::Owner(OwnerAction::Reconcile { in_use: named("2"), window: Extent::ALL });
+    let request = Request { owner: Some(Actor::unstarted("node")), ..Request::plain("it", action) };
+    let Ok(Outcome::Reconciled(it)) = bench.state.preview(&request) else { panic!() };
+    assert_eq!(text(it.freed.extents.into_iter()), "1,3");
+    bench.run_as(Some(&running), any(1)).unwrap();
+}

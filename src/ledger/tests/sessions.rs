@@ -1,5 +1,12 @@
 use super::*;
-use crate::sizes;
+use crate::{
+    ledger::retries::{
+        SenderId,
+        sessions::{REPLY_WEIGHT, SessionRecord, Sessions},
+    },
+    sizes,
+    store::backup,
+};
 
 fn open(id: u64, ledger: &str) -> Request {
     Request::plain(ledger, Action::Session(SessionAction::Open(SessionId(id))))
@@ -41,10 +48,10 @@ fn a_reply_is_kept_until_it_is_acknowledged_and_its_change_is_never_made_again()
 fn a_session_ends_when_idle_or_closed_or_restored_and_only_by_its_own_caller() {
     let (mut bench, ended) = (with_session(), Err(Refusal::SessionEnded(7)));
     for number in 1..=2 {
-        bench.wait(SESSION_TIMEOUT);
+        bench.wait(seconds(900));
         bench.send(&allocation(7, number, "")).unwrap();
     }
-    bench.wait(SESSION_TIMEOUT + seconds(1));
+    bench.wait(seconds(901));
     assert_eq!(bench.send(&allocation(7, 2, "")), ended);
     assert_eq!((bench.state.sessions(), bench.state.session_replies()), (0, 0));
 
@@ -83,6 +90,12 @@ fn a_session_that_acknowledges_nothing_is_refused_and_its_neighbour_is_not() {
         bench.send(&allocation(7, refused, "")),
         Err(Refusal::TooManyUnacknowledged(refused - 1))
     );
+    // The count in the refusal leaves out the reply that this acknowledges.
+    let large = Request {
+        action: Action::Claim { extents: limits::lone(50), adopt: false },
+        ..allocation(7, refused, "1")
+    };
+    assert_eq!(bench.send(&large), Err(Refusal::TooManyUnacknowledged(refused - 2)));
     assert!(refused > 65_536 || sizes::are_shrunk());
     assert_eq!(bench.stats().lists[1].handles, refused - 1);
     bench.send(&allocation(8, 1, "")).unwrap();
@@ -111,6 +124,96 @@ fn a_caller_of_many_owners_leaves_others_a_quarter_of_the_room_for_replies() {
         let mut send = |number| bench.send(&Request { caller, ..allocation(id, number, "") });
         replies += (1..).take_while(|&number| send(number).is_ok()).count() as u64;
     }
-    let weight = replies * (crate::ledger::retries::sessions::REPLY_WEIGHT + 1);
+    let weight = replies * (REPLY_WEIGHT + 1);
     assert!((room / 4..room * 4 / 5).contains(&weight), "{weight} of {room}");
+}
+
+#[test]
+fn a_snapshot_and_a_backup_have_each_sessions_replies_and_acknowledgements() {
+    let mut bench = with_session();
+    let kept = bench.send(&allocation(7, 2, ""));
+    bench.send(&allocation(7, 4, "1,3")).unwrap();
+    let snapshot = bench.state.snapshot();
+    for state in [backup::through_bytes(&snapshot), snapshot.into()] {
+        assert_eq!((state.sessions(), state.session_replies()), (1, 2));
+        assert_eq!(state.recall(&allocation(7, 2, "")), Some(kept.clone()));
+        assert_eq!(state.recall(&allocation(7, 3, "")), Some(Err(Refusal::Acknowledged(3))));
+    }
+}
+
+fn record(id: u64, tenant: &str, owner: u64) -> SessionRecord {
+    let (id, caller, ends) = (SessionId(id), CallerId::new(tenant), LedgerTime::START);
+    let sender = SenderId::new(caller, "it", Some(&owner.to_string()));
+    SessionRecord { id, caller, sender, ends, acknowledged: Default::default() }
+}
+
+/// It takes the release's sizes for this limit to be the one that is met.
+#[test]
+fn a_tenant_gets_eight_ninths_of_the_sessions_that_others_have_left() {
+    let (mut sessions, most) = (Sessions::default(), sizes::MAX_SESSIONS.get());
+    let others = most % 9;
+    for id in 0..others {
+        sessions.open(record(id, "other", id));
+    }
+    for record in (others..most).map(|id| record(id, "greedy", id)) {
+        if sessions.admit_session(&record).is_ok() {
+            sessions.open(record);
+        }
+    }
+    assert_eq!(sessions.count() - others, (most - others) / 9 * 8);
+}
+
+#[test]
+fn replies_are_admitted_up_to_the_shares_of_their_session_sender_and_tenant() {
+    const SESSIONS: u64 = 64;
+    let room = sizes::SHARED_SESSION_WEIGHT.get();
+    let grants = limits::lone(room as usize / 200);
+    let weight = REPLY_WEIGHT + grants.len() as u64;
+    let outcome = Outcome::Granted(
+        grants.into_iter().map(|it| Grant::new(it, Generation::new(1).unwrap())).collect(),
+    );
+    for has_one_sender in [true, false] {
+        let (mut sessions, mut total) = (Sessions::default(), 0);
+        for id in 0..SESSIONS {
+            sessions.open(record(id, "greedy", if has_one_sender { 0 } else { id }));
+            for (number, before) in (1..).zip((0..).step_by(weight as usize)) {
+                let (own, left) = (before + weight, room.saturating_sub(total - before));
+                let share = if has_one_sender { left } else { 3 * left };
+                let fits = own <= sizes::OWN_SESSION_WEIGHT.get()
+                    || own <= left / 8 && total + weight <= share;
+                let sequence = allocation(id, number, "").sequence.unwrap();
+                assert_eq!(
+                    sessions.admit_reply(&sequence, &outcome).is_ok(),
+                    fits,
+                    "{id}: {number}"
+                );
+                if !fits {
+                    break;
+                }
+                // A reply that is stored again, as a damaged journal could have it, counts once.
+                for _ in 0..2 {
+                    sessions.answer(&sequence, &outcome, None);
+                }
+                total += weight;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_stored_session_whose_acknowledgements_overlap_is_refused() {
+    let opens = |text: &str| {
+        Sessions::default()
+            .open(SessionRecord { acknowledged: ranges(text).into(), ..record(1, "a", 1) })
+    };
+    assert_eq!(["1-3,5-6", "1-3,3-6", "5-6,1-3"].map(opens), [true, false, false]);
+}
+
+#[test]
+fn a_change_within_a_second_of_the_last_does_not_move_the_sessions_end() {
+    let mut bench = with_session();
+    bench.wait(seconds(1));
+    bench.send(&allocation(7, 1, "")).unwrap();
+    bench.wait(seconds(900));
+    assert_eq!(bench.state.sessions(), 0);
 }

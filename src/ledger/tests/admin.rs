@@ -122,3 +122,11 @@ fn a_paused_ledger_refuses_whatever_would_trust_its_free_list() {
     assert_eq!(bench.run(Action::Resume(Basis::Margin(20))), Err(Refusal::Reshaped));
     bench.run(Action::Resume(Basis::Claimed)).unwrap();
 }
+
+#[test]
+fn an_upgrade_that_is_repeated_writes_nothing() {
+    let (mut state, mut changes) = (State::empty(FormatVersion::NEWEST), Vec::new());
+    let upgrade = Request::plain("", Action::Upgrade(FormatVersion::NEWEST));
+    state.execute(&upgrade, &mut changes).unwrap();
+    assert!(changes.is_empty(), "{changes:?}");
+}

@@ -106,3 +106,19 @@ fn a_quota_counts_what_a_transfer_of_all_adds_and_not_what_is_held_already() {
     assert!(matches!(bench.run_as(Some(&a), all("b")), Err(Refusal::Quota { .. })));
     assert_eq!(bench.run_as(Some(&a), all("a")), Ok(Outcome::Number(3)));
 }
+
+#[test]
+fn a_store_makes_as_many_ledgers_in_its_life_as_a_token_can_number() {
+    let (mut builder, mut state) = (StateBuilder::default(), None);
+    let but_one = |mut part| {
+        if let format::image::Part::Start { next_id, .. } = &mut part {
+            next_id.0 = (1 << 24) - 1;
+        }
+        builder.push(part).map(|built| state = built)
+    };
+    State::default().snapshot().parts(but_one).unwrap();
+    let mut bench = Bench { state: state.unwrap() };
+    bench.create("1", settings(1));
+    let refused = bench.send(&Request::plain("more", creation("1", settings(1))));
+    assert!(matches!(refused, Err(Refusal::Limit(_, 16_777_216, _))), "{refused:?}");
+}

@@ -7,6 +7,7 @@ mod audit;
 mod bindings;
 mod blocks;
 mod import;
+mod lapses;
 mod limits;
 mod names;
 mod owners;

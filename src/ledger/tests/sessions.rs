@@ -217,3 +217,11 @@ fn a_change_within_a_second_of_the_last_does_not_move_the_sessions_end() {
     bench.wait(seconds(900));
     assert_eq!(bench.state.sessions(), 0);
 }
+
+#[test]
+fn an_open_session_sets_a_timer_for_its_end_and_writes_nothing_until_then() {
+    let (mut bench, mut changes) = (with_session(), Vec::new());
+    assert_eq!(bench.state.next_tidying(), Some(LedgerTime::START + seconds(902)));
+    bench.state.advance(LedgerTime::START + seconds(900), &mut changes);
+    assert!(changes.is_empty(), "{changes:?}");
+}

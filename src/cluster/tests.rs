@@ -17,10 +17,11 @@ use super::{
 use crate::{
     engine::{Sockets, Thread, Writer},
     extent::Extent,
+    fuzzing::sample::image_of,
     ledger::{
         Action, FormatVersion, LedgerTime, Outcome, Request, RequestId, Selection, Settings, State,
     },
-    store::{Access, Folder, Recovered, codec},
+    store::{Access, Folder, Recovered},
 };
 
 struct Running {
@@ -127,27 +128,21 @@ fn draft(machine: &mut StateMachine, seconds: u64, request: &Request) -> (Commit
     (machine.propose(&changes), outcome)
 }
 
-fn bytes(state: &crate::ledger::Snapshot) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    codec::write_image(state, |frame| std::io::Write::write_all(&mut bytes, frame)).unwrap();
-    bytes
-}
-
 #[test]
 fn of_two_drafts_on_one_state_only_the_first_in_the_log_counts_on_every_member() {
     let mut machines = [(); 3].map(|()| StateMachine::new(fresh(), Applied::default()));
     let (lost, _) = draft(&mut machines[0], 9, &allocation(5));
     assert_eq!(
-        bytes(&machines[0].snapshot().state),
-        bytes(&fresh().snapshot()),
+        image_of(&machines[0].snapshot().state),
+        image_of(&fresh().snapshot()),
         "a snapshot shows a draft"
     );
     let (won, outcome) = draft(&mut machines[1], 1, &allocation(7));
-    let expected = bytes(&machines[1].state().snapshot());
+    let expected = image_of(&machines[1].state().snapshot());
     for (machine, was_overtaken) in machines.iter_mut().zip([true, false, true]) {
         machine.apply(entry(2, 0, won.clone())).unwrap();
         machine.apply(entry(3, 1, lost.clone())).unwrap();
-        assert_eq!(bytes(&machine.state().snapshot()), expected);
+        assert_eq!(image_of(&machine.state().snapshot()), expected);
         assert_eq!((machine.applied.commits, machine.epoch > 0), (1, was_overtaken));
         assert_eq!(machine.state().recall(&allocation(7)), Some(Ok(outcome.clone())));
         assert_eq!(machine.state().recall(&allocation(5)), None);
@@ -213,6 +208,6 @@ async fn the_vote_and_every_entry_survive_folds_truncation_and_reopening() {
     }
     let recovered = Recovered::read(folder.disk(Access::Read).unwrap()).unwrap();
     let replayed = replay(recovered.state, recovered.member.unwrap()).unwrap();
-    assert_eq!(bytes(&replayed.state.snapshot()), bytes(&leader.state().snapshot()));
+    assert_eq!(image_of(&replayed.state.snapshot()), image_of(&leader.state().snapshot()));
     assert_eq!(replayed.commits, 36);
 }

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io,
+    os::fd::AsRawFd,
     path::{Path, PathBuf},
     sync::Mutex,
     thread,
@@ -26,9 +27,13 @@ static SCRATCH: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 pub struct Scratch(PathBuf);
 
 impl Scratch {
-    pub fn at(path: &Path) -> Self {
-        lock(&SCRATCH).push(path.into());
-        Self(path.into())
+    /// A signal that comes while `make` runs waits for it, and so finds what it has made.
+    pub fn make<T: AsRef<Path>>(make: impl FnOnce() -> io::Result<T>) -> io::Result<(T, Self)> {
+        let mut paths = lock(&SCRATCH);
+        let made = make()?;
+        let path = made.as_ref().to_owned();
+        paths.push(path.clone());
+        Ok((made, Self(path)))
     }
 }
 
@@ -51,14 +56,28 @@ pub fn clean_up_when_stopped() -> io::Result<()> {
         for signal in &mut signals {
             let paths = lock(&SCRATCH);
             for path in paths.iter() {
-                // Twice, since another thread may be adding a file to the folder.
-                let remove_folder = |_| fs::remove_dir_all(path);
-                drop(fs::remove_file(path).or_else(remove_folder).or_else(remove_folder));
+                remove(path);
             }
             drop(emulate_default_handler(signal));
         }
     };
     thread::Builder::new().name("signals".into()).spawn(clean_up).map(drop)
+}
+
+fn remove(path: &Path) {
+    // Another thread may still be adding its few files to a folder.
+    for _ in 0..100 {
+        match fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+            _ => return,
+        }
+    }
+}
+
+/// A path to an open file or folder that does not depend on its name, if the system has such paths.
+pub fn path_by_descriptor(file: &File) -> Option<PathBuf> {
+    let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    path.exists().then_some(path)
 }
 
 /// A file that only its owner can read, and that gets its name once it is whole. Until then it has
@@ -77,8 +96,9 @@ impl PendingFile {
         if let Some(file) = nameless::create(&folder) {
             return Ok(Self { file, folder, name: None });
         }
-        let (file, name) = Builder::new().prefix(PARTIAL_PREFIX).tempfile_in(&folder)?.into_parts();
-        let scratch = Scratch::at(&name);
+        let (named, scratch) =
+            Scratch::make(|| Builder::new().prefix(PARTIAL_PREFIX).tempfile_in(&folder))?;
+        let (file, name) = named.into_parts();
         Ok(Self { file, folder, name: Some((name, scratch)) })
     }
 
@@ -109,18 +129,18 @@ impl PendingFile {
 
 /// Files made with `O_TMPFILE`, which have no name until they are linked.
 mod nameless {
-    use std::{fs::File, io, os::fd::AsRawFd, path::Path};
+    use std::{fs::File, io, path::Path};
 
     use rustix::fs::{AtFlags, CWD, linkat};
 
-    const OWN_FILES: &str = "/proc/self/fd";
+    use super::path_by_descriptor;
 
     #[cfg(target_os = "linux")]
     pub fn create(folder: &Path) -> Option<File> {
         use rustix::fs::{Mode, OFlags, open};
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let file = open(folder, flags, Mode::RUSR | Mode::WUSR).ok()?;
-        Path::new(OWN_FILES).exists().then(|| file.into())
+        let file = open(folder, flags, Mode::RUSR | Mode::WUSR).ok()?.into();
+        path_by_descriptor(&file).and(Some(file))
     }
 
     #[cfg(not(target_os = "linux"))]
@@ -129,7 +149,7 @@ mod nameless {
     }
 
     pub fn link(file: &File, path: &Path) -> io::Result<()> {
-        let own = format!("{OWN_FILES}/{}", file.as_raw_fd());
+        let own = path_by_descriptor(file).ok_or(io::ErrorKind::NotFound)?;
         Ok(linkat(CWD, own, CWD, path, AtFlags::SYMLINK_FOLLOW)?)
     }
 }

@@ -99,13 +99,19 @@ async fn a_check_that_is_stopped_leaves_no_copy_of_the_store() {
     let ((server, folder), files, system) = (Server::fresh(""), Files::new(), SlowSystem::new());
     server.stop().await;
     system.syncs_take(500);
-    let mut check = command("check --data-dir");
-    check.arg(folder.path()).envs(system.variables()).env("TMPDIR", files.path(""));
-    let check = Server::spawn(check);
-    eventually("the copy", async || names(&files.path("")).pop()).await;
-    check.signal(Signal::TERM);
-    assert_eq!(check.wait().status.signal(), Some(Signal::TERM.as_raw()));
-    assert_eq!(names(&files.path("")), [""; 0]);
+    system.making_a_folder_takes(300);
+    system.ending_by_a_signal_takes(2000);
+    // As its folder appears, as sled is about to make one in it, and while sled has it open.
+    for awaited in ["", "db", "blobs"] {
+        let mut check = command("check --data-dir");
+        check.arg(folder.path()).envs(system.variables()).env("TMPDIR", files.path(""));
+        let check = Server::spawn(check);
+        let copy = eventually("the copy", async || names(&files.path("")).pop()).await;
+        wait_until(awaited, async || files.path(&copy).join(awaited).exists()).await;
+        check.signal(Signal::TERM);
+        assert_eq!(check.wait().status.signal(), Some(Signal::TERM.as_raw()));
+        assert_eq!(names(&files.path("")), [""; 0], "stopped at {awaited:?}");
+    }
 }
 
 #[tokio::test]

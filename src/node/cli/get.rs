@@ -107,9 +107,8 @@ fn fetch(volume: &Volume, item: &Item, bar: &ProgressBar) -> io::Result<()> {
             if !may_replace {
                 return link(&item.to);
             }
-            let new = tempfile::Builder::new()
-                .make_in(item.to.parent().unwrap_or(Path::new(".")), link)?;
-            let _scratch = Scratch::at(new.path());
+            let folder = item.to.parent().unwrap_or(Path::new("."));
+            let (new, _scratch) = Scratch::make(|| tempfile::Builder::new().make_in(folder, link))?;
             Ok(new.into_temp_path().persist(&item.to)?)
         }
         _ => {

@@ -74,8 +74,9 @@ impl Place {
         } else {
             builder.prefix(TRIAL_PREFIX);
         }
-        let folder = builder.tempdir_in(within).doing("make", "a folder")?;
-        Ok(CopyFolder { _scratch: Scratch::at(folder.path()), folder })
+        let (folder, _scratch) =
+            Scratch::make(|| builder.tempdir_in(within)).doing("make", "a folder")?;
+        Ok(CopyFolder { folder, _scratch })
     }
 }
 

@@ -23,6 +23,7 @@ use crate::store::{
     files::free_bytes,
     shortage::{require_memory, return_freed_memory},
 };
+use crate::unfinished::path_by_descriptor;
 
 const TRIAL_THREAD: &str = "sled-trial";
 /// Far more than sled allocates for one page and the node around it.
@@ -44,18 +45,25 @@ pub struct Trial {
 
 impl Trial {
     pub fn open(copy: CopyFolder) -> Result<StoredPages, Error> {
-        let path = copy.path().to_owned();
+        // sled makes any folder that it finds missing, also one that a signal has just had removed.
+        // It cannot do that through a descriptor's path.
+        let folder = fs::File::open(copy.path()).doing("open", "a folder")?;
+        let path = path_by_descriptor(&folder).unwrap_or_else(|| copy.path().into());
         let bytes = fs::metadata(path.join(DB_FILE)).map_or(0, |metadata| metadata.len());
         let ((requests, requested), (send_pages, pages)) = (mpsc::channel(), mpsc::channel());
         let (send_keys, keys) = mpsc::channel();
-        let serve = move || match open_and_list(&path) {
-            Ok((db, keys)) => {
-                drop(send_keys.send(Ok(keys)));
-                while let Ok(Some(keys)) = requested.recv() {
-                    drop(send_pages.send(read_pages(&db, keys)));
+        let serve = move || {
+            // The path must lead nowhere else, even if sled hangs.
+            let _kept_open = folder;
+            match open_and_list(&path) {
+                Ok((db, keys)) => {
+                    drop(send_keys.send(Ok(keys)));
+                    while let Ok(Some(keys)) = requested.recv() {
+                        drop(send_pages.send(read_pages(&db, keys)));
+                    }
                 }
+                Err(error) => drop(send_keys.send(Err(error))),
             }
-            Err(error) => drop(send_keys.send(Err(error))),
         };
         hide_trial_panics();
         let thread = thread::Builder::new().name(TRIAL_THREAD.into()).spawn(serve);

@@ -1,14 +1,17 @@
-/* Preloaded into a process, this slows or holds its syncs, slows its name look-ups, and resolves
- * only addresses and the names that end in ".test". The files of the folder $SLOW_SYSTEM say
- * how, and are read at every call. */
+/* Preloaded into a process, this slows or holds its syncs, slows its name look-ups, its making of
+ * folders and its end by a signal, and resolves only addresses and the names that end in ".test".
+ * The files of the folder $SLOW_SYSTEM say how, and are read at every call. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <dlfcn.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <netdb.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 static int read_setting(const char *name, char value[64]) {
@@ -51,6 +54,19 @@ int fsync(int file) {
 int fdatasync(int file) {
     before_sync();
     return NEXT(fdatasync)(file);
+}
+
+int mkdir(const char *path, mode_t mode) {
+    pause_for("mkdir");
+    int result = NEXT(mkdir)(path, mode), cause = errno;
+    pause_for("mkdir");
+    errno = cause;
+    return result;
+}
+
+int raise(int signal) {
+    pause_for("raise");
+    return NEXT(raise)(signal);
 }
 
 int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,

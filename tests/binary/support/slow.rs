@@ -41,6 +41,16 @@ impl SlowSystem {
         fs::remove_file(self.0.path().join("hold")).unwrap();
     }
 
+    /// This long both before a folder appears and after.
+    pub fn making_a_folder_takes(&self, millis: u32) {
+        self.set("mkdir", millis);
+    }
+
+    /// For a process that handles the signal first, and then raises it again.
+    pub fn ending_by_a_signal_takes(&self, millis: u32) {
+        self.set("raise", millis);
+    }
+
     pub fn look_ups_take(&self, millis: u32) {
         self.set("look-up", millis);
     }

@@ -22,8 +22,7 @@ use crate::{
 pub const MEMBER_MESSAGE: Target = Target {
     name: "member_message",
     run: |input| {
-        let Some((&number, body)) = input.split_first() else { return false };
-        let sample = Sample::get(number);
+        let Some((sample, body)) = Sample::named_by(input) else { return false };
         let Some(state) = append(sample, body).or_else(|| replay(sample, body)) else {
             return is_another_message(body);
         };

@@ -28,6 +28,11 @@ impl Sample {
         &ALL[usize::from(number % SAMPLES)]
     }
 
+    /// The one that an input's first byte names, and the rest of the input.
+    pub fn named_by(input: &[u8]) -> Option<(&'static Self, &[u8])> {
+        input.split_first().map(|(&number, rest)| (Self::get(number), rest))
+    }
+
     /// One seed for each sample, after the byte that names it.
     pub fn seeds(seed: impl Fn(&Self) -> Vec<u8>) -> Vec<Vec<u8>> {
         (0..SAMPLES).map(|number| [vec![number], seed(Self::get(number))].concat()).collect()

@@ -26,8 +26,7 @@ use crate::{
 pub const GRPC_REQUEST: Target = Target {
     name: "grpc_request",
     run: |input| {
-        let Some((&number, calls)) = input.split_first() else { return false };
-        let sample = Sample::get(number);
+        let Some((sample, calls)) = Sample::named_by(input) else { return false };
         let [mut leader, mut follower] = [(); 2].map(|()| State::from(sample.state.clone()));
         let mut is_accepted = false;
         for call in split(calls).0 {

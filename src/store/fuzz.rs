@@ -62,8 +62,7 @@ pub const BACKUP: Target = Target {
 };
 
 fn with_sample(input: &[u8], decode: fn(&Sample, &[u8]) -> Option<State>) -> bool {
-    let Some((&number, rest)) = input.split_first() else { return false };
-    let sample = Sample::get(number);
+    let Some((sample, rest)) = Sample::named_by(input) else { return false };
     let Some(state) = decode(sample, rest) else { return false };
     sample.serve(state);
     true

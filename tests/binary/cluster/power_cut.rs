@@ -1,8 +1,8 @@
 //! Power cuts of a whole cluster, in which each member has a disk of its own.
 
-use std::{collections::BTreeMap, fs, os::unix::fs::symlink, time::Duration};
+use std::{collections::BTreeMap, fs, os::unix::fs::symlink};
 
-use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use rand::{SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use super::{Cluster, faults::REPLIES};
 use crate::{
@@ -37,7 +37,6 @@ async fn cut_one_cluster(seed: u64, cuts: u64) {
         workload.progress(REPLIES).await;
         let watched = *cluster.ids.choose(&mut rng).unwrap();
         until_a_bad_moment(&cluster.folder(watched), round, &mut rng).await;
-        tokio::time::sleep(Duration::from_micros(rng.random_range(0..1000))).await;
 
         for server in cluster.running.values() {
             server.freeze();

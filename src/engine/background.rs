@@ -4,7 +4,7 @@ use std::{
     io,
     panic::{self, AssertUnwindSafe},
     sync::{
-        Arc,
+        Arc, Mutex, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
         mpsc::{self, RecvTimeoutError},
     },
@@ -15,7 +15,10 @@ use std::{
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use super::{SharedStore, Watchdog, lower_priority, watchdog::Pulse};
-use crate::store::{Checkpointer, Error, Fold, Folded, Store};
+use crate::{
+    store::{Checkpointer, Error, Fold, Folded, Store},
+    sync::lock,
+};
 
 const WITNESS_SYNC_EVERY: Duration = Duration::from_secs(1);
 const RETRY_FULL_DISK_EVERY: Duration = Duration::from_millis(200);
@@ -24,9 +27,9 @@ pub type FoldReports = tokio::sync::mpsc::UnboundedSender<Result<Option<Folded>,
 
 /// One thread that folds, and one that syncs the witness.
 pub struct Background {
-    /// `None` in the simulator. It is dropped before `folds`, so that after a failure the thread
-    /// itself closes sled, which can hang.
-    fold_thread: Option<JoinHandle<FoldWorker>>,
+    /// The fold thread owns it, and so is the one to close sled, which on a failing disk panics or
+    /// hangs.
+    worker: Weak<Mutex<FoldWorker>>,
     folds: mpsc::Sender<Fold>,
     /// The end of each fold (`None` if it gave up), or an error from either thread.
     events: UnboundedReceiver<Result<Option<Folded>, Error>>,
@@ -34,7 +37,7 @@ pub struct Background {
     /// Tells a fold not to wait for disk space.
     closing: Arc<AtomicBool>,
     stop_witness: mpsc::Sender<()>,
-    witness_thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 /// Stores folds, and reports how each has ended.
@@ -74,18 +77,20 @@ impl Background {
         let (stop_witness, stopped) = mpsc::channel();
         let closing = Arc::new(AtomicBool::new(false));
 
-        let mut worker = FoldWorker {
+        let owned = Arc::new(Mutex::new(FoldWorker {
             checkpointer,
             pulse: watchdog.fold.clone(),
             closing: closing.clone(),
             reports: report.clone(),
-        };
+        }));
+        let (worker, pulse) = (Arc::downgrade(&owned), watchdog.fold.clone());
         let fold_thread = spawn("fold", move || {
             lower_priority();
             for fold in fold_queue {
-                worker.fold(&fold);
+                lock(&owned).fold(&fold);
             }
-            worker
+            let _busy = pulse.busy();
+            drop(owned);
         })?;
         let witness_thread = spawn("witness", move || {
             while stopped.recv_timeout(WITNESS_SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
@@ -94,32 +99,17 @@ impl Background {
                 }
             }
         })?;
-        Ok(Self {
-            folds,
-            events,
-            folding: false,
-            closing,
-            stop_witness,
-            fold_thread: Some(fold_thread),
-            witness_thread: Some(witness_thread),
-        })
+        let threads = vec![fold_thread, witness_thread];
+        Ok(Self { worker, folds, events, folding: false, closing, stop_witness, threads })
     }
 
     /// With no threads. The simulator takes the folds and reports their ends itself.
     #[cfg(test)]
     pub fn simulated() -> (Self, mpsc::Receiver<Fold>, FoldReports) {
         let ((report, events), (folds, begun)) = (unbounded_channel(), mpsc::channel());
-        let (closing, stop_witness) = (Arc::default(), mpsc::channel().0);
+        let ((worker, closing, threads), stop_witness) = (Default::default(), mpsc::channel().0);
         (
-            Self {
-                folds,
-                events,
-                folding: false,
-                closing,
-                stop_witness,
-                fold_thread: None,
-                witness_thread: None,
-            },
+            Self { worker, folds, events, folding: false, closing, stop_witness, threads },
             begun,
             report,
         )
@@ -171,36 +161,26 @@ impl Background {
         if self.settle(store).await?
             && let Some(fold) = begin_fold()?
         {
-            match self.end_fold_thread() {
-                // That thread cannot raise its priority again, and on a busy machine would delay the stop.
-                Some(mut worker) => {
-                    worker.fold(&fold);
+            match self.worker.upgrade() {
+                // The fold thread cannot raise its priority again, and on a busy machine would
+                // delay the stop.
+                Some(worker) => {
+                    lock(&worker).fold(&fold);
                     self.folding = true;
                 }
                 None => self.fold(fold),
             }
         }
         self.finish().await?;
-        drop((self.end_fold_thread(), self.stop_witness));
-        if let Some(thread) = self.witness_thread {
+        drop((self.folds, self.stop_witness));
+        for thread in self.threads {
             drop(thread.join());
         }
         Ok(())
     }
-
-    /// No fold may be running.
-    fn end_fold_thread(&mut self) -> Option<FoldWorker> {
-        let thread = self.fold_thread.take()?;
-        // Dropping the sender ends the thread's loop.
-        self.folds = mpsc::channel().0;
-        thread.join().ok()
-    }
 }
 
-fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<JoinHandle<T>, Error> {
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     let thread = thread::Builder::new().name(name.into()).spawn(work);
     thread.map_err(|cause| Error::Io { action: format!("start the {name} thread"), cause })
 }

@@ -100,7 +100,7 @@ async fn a_check_that_is_stopped_leaves_no_copy_of_the_store() {
     server.stop().await;
     system.syncs_take(500);
     system.making_a_folder_takes(300);
-    system.ending_by_a_signal_takes(2000);
+    system.ending_takes(2000);
     // As its folder appears, as sled is about to make one in it, and while sled has it open.
     for awaited in ["", "db", "blobs"] {
         let mut check = command("check --data-dir");

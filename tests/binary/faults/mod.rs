@@ -4,6 +4,7 @@ mod calls;
 mod clock;
 pub mod crowd;
 mod damage;
+mod failed_sync;
 mod full_disk;
 mod kill;
 mod node;

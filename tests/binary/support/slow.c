@@ -1,5 +1,5 @@
-/* Preloaded into a process, this slows or holds its syncs, slows its name look-ups, its making of
- * folders and its end by a signal, and resolves only addresses and the names that end in ".test".
+/* Preloaded into a process, this slows, holds or fails its syncs, slows its name look-ups, its
+ * making of folders and its end, and resolves only addresses and the names that end in ".test".
  * The files of the folder $SLOW_SYSTEM say how, and are read at every call. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -44,16 +44,29 @@ static void before_sync(void) {
     }
 }
 
+/* A file with the setting "fail" in its name goes bad at an fdatasync, and stays so. */
+static int sync_fails(int file, int may_go_bad) {
+    static _Atomic int is_bad;
+    char name[64], link[64], path[4096] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+    if (!read_setting("fail", name) || readlink(link, path, sizeof path - 1) < 0 ||
+        strstr(basename(path), name) == NULL) {
+        return 0;
+    }
+    errno = EIO;
+    return is_bad |= may_go_bad;
+}
+
 #define NEXT(function) ((__typeof__(function) *)dlsym(RTLD_NEXT, #function))
 
 int fsync(int file) {
     before_sync();
-    return NEXT(fsync)(file);
+    return sync_fails(file, 0) ? -1 : NEXT(fsync)(file);
 }
 
 int fdatasync(int file) {
     before_sync();
-    return NEXT(fdatasync)(file);
+    return sync_fails(file, 1) ? -1 : NEXT(fdatasync)(file);
 }
 
 int mkdir(const char *path, mode_t mode) {
@@ -65,9 +78,11 @@ int mkdir(const char *path, mode_t mode) {
 }
 
 int raise(int signal) {
-    pause_for("raise");
+    pause_for("end");
     return NEXT(raise)(signal);
 }
+
+__attribute__((destructor)) static void at_exit(void) { pause_for("end"); }
 
 int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,
                 struct addrinfo **found) {

@@ -28,6 +28,11 @@ impl SlowSystem {
         self.set("sync", millis);
     }
 
+    /// The next `fdatasync` of a file with this in its name fails, and so does every sync of it after that.
+    pub fn fail_syncs_of(&self, name: &str) {
+        self.set("fail", name);
+    }
+
     /// No sync ends until [`release_syncs`](Self::release_syncs).
     pub fn hold_syncs(&self) {
         self.set("hold", true);
@@ -46,9 +51,9 @@ impl SlowSystem {
         self.set("mkdir", millis);
     }
 
-    /// For a process that handles the signal first, and then raises it again.
-    pub fn ending_by_a_signal_takes(&self, millis: u32) {
-        self.set("raise", millis);
+    /// Its other threads run on for this long after it exits, or raises a signal that it has handled.
+    pub fn ending_takes(&self, millis: u32) {
+        self.set("end", millis);
     }
 
     pub fn look_ups_take(&self, millis: u32) {

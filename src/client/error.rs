@@ -168,11 +168,6 @@ impl Error {
         Self { in_doubt, ..self }
     }
 
-    /// Adds what the server answered to an earlier try of the same call.
-    pub(super) fn after(self, earlier: &Self) -> Self {
-        Self { message: format!("{self}; its last answer was: {earlier}"), ..self }
-    }
-
     /// Whether the server could not serve the call at all, or not in time.
     pub(crate) fn is_unanswered(&self) -> bool {
         matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Timeout)

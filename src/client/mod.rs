@@ -180,7 +180,13 @@ impl Client {
     /// One step of an import. Returns whether that is whole.
     #[cfg(feature = "server")]
     pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {
-        Ok(self.connection.repeatable(request).await?.whole)
+        let reply = match &request.step {
+            Some(proto::import_request::Step::Begin(begin)) if begin.check_only => {
+                self.connection.read(request).await
+            }
+            _ => self.connection.repeatable(request).await,
+        };
+        Ok(reply?.whole)
     }
 
     /// The bytes of a backup file of the whole store, as it stands now.

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
@@ -25,6 +25,7 @@ use super::{
 use crate::{
     client::{Error, ErrorKind, LOG_TARGET, Options, Result, liveness::Liveness},
     proto::*,
+    sync::lock,
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -66,6 +67,8 @@ struct Target {
     was_old: Arc<AtomicBool>,
     /// Whether the last attempt got no answer, so that an outage is logged once.
     is_silent: Arc<AtomicBool>,
+    /// Why the server last said that it could not serve, until it serves again.
+    last_refusal: Arc<Mutex<Option<Error>>>,
 }
 
 fn store_id(id: &str) -> Result<AsciiMetadataValue> {
@@ -84,6 +87,7 @@ impl Connection {
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
             was_old: Arc::default(),
             is_silent: Arc::default(),
+            last_refusal: Arc::default(),
         };
         Ok(Self {
             target: Arc::new(target),
@@ -166,7 +170,11 @@ impl Connection {
     }
 
     pub fn timed_out(&self) -> Error {
-        let message = format!("{} did not answer within {:?}", self.address(), self.timeout);
+        let mut message = format!("{} did not answer within {:?}", self.address(), self.timeout);
+        // A member with no leader holds each try for long, so the deadline mostly meets one.
+        if let Some(refusal) = &*lock(&self.target.last_refusal) {
+            message += &format!("; its last answer was: {refusal}");
+        }
         Error::new(ErrorKind::Timeout, message)
     }
 
@@ -202,6 +210,7 @@ impl Connection {
     pub fn note_reply<T>(&self, reply: &Response<T>) {
         let is_silent = &self.target.is_silent;
         if is_silent.load(Ordering::Relaxed) && is_silent.swap(false, Ordering::Relaxed) {
+            *lock(&self.target.last_refusal) = None;
             log::info!(target: LOG_TARGET, "{} answers again", self.address());
         }
         if reply.metadata().contains_key(FORWARDED_KEY) && self.target.backends.may_look_again() {
@@ -351,7 +360,7 @@ impl Connection {
         max_backoff: Duration,
         deadline: Instant,
     ) -> Result<T> {
-        let (mut backoff, mut in_doubt, mut refusal) = (FIRST_BACKOFF, false, None);
+        let (mut backoff, mut in_doubt) = (FIRST_BACKOFF, false);
         loop {
             let mut error = match failed.take() {
                 Some(error) => error,
@@ -360,6 +369,10 @@ impl Connection {
                     Err(error) => error,
                 },
             };
+            if error.kind() != ErrorKind::Timeout {
+                let cannot_serve = error.is_unanswered() && error.is_refusal();
+                *lock(&self.target.last_refusal) = cannot_serve.then(|| error.clone());
+            }
             if error.is_unanswered() && !self.target.is_silent.swap(true, Ordering::Relaxed) {
                 log::warn!(target: LOG_TARGET, "{error}");
             }
@@ -375,13 +388,8 @@ impl Connection {
                 if let Some(liveness) = &self.liveness {
                     liveness.note_failure(&error);
                 }
-                // A member with no leader holds each try for long, so the deadline mostly meets one.
-                return Err(match refusal {
-                    Some(earlier) if error.kind() == ErrorKind::Timeout => error.after(&earlier),
-                    _ => error,
-                });
+                return Err(error);
             }
-            refusal = error.is_refusal().then_some(error);
             sleep(pause).await;
             drop(timeout_at(deadline, Box::pin(self.find_leader())).await);
             backoff = max_backoff.min(backoff * 2);

@@ -69,7 +69,9 @@ fn tell_ledger(volume: &Volume, remote: &Remote) -> io::Result<()> {
             true => {
                 format!("{handles} will be freed when the volume next reaches its ledger: {cause}")
             }
-            false => format!("{handles} could not be freed: {cause}"),
+            false => format!(
+                "{handles} could not be freed now, and the volume keeps a list of those: {cause}"
+            ),
         });
     }
     Ok(())

@@ -7,10 +7,15 @@ use clap::{
     error::{ContextKind, ContextValue},
 };
 
-/// Adds a tip to the error if it is about a flag whose variable is set and empty.
+/// Adds a tip to the error if it is about the empty value of a flag whose variable is set and empty.
 pub fn name_empty_variable(mut error: Error, command: &Command) -> Error {
-    let Some(ContextValue::String(shown)) = error.get(ContextKind::InvalidArg) else {
-        return error;
+    let shown = match [ContextKind::InvalidArg, ContextKind::InvalidValue].map(|it| error.get(it)) {
+        [Some(ContextValue::String(shown)), Some(ContextValue::String(value))]
+            if value.is_empty() =>
+        {
+            shown
+        }
+        _ => return error,
     };
     // It is shown as `--volume <FILE>` or `--insecure[=<BOOL>]`.
     let flag = shown.trim_start_matches('-').split([' ', '[']).next();

@@ -209,10 +209,17 @@ async fn a_call_that_times_out_without_a_leader_says_that_there_is_none() {
     let mut cluster = Cluster::formed(3, "").await;
     let leader = cluster.settled().await;
     let [survivor, other] = cluster.others(leader)[..] else { unreachable!() };
+    let ledger = ledger_in_session(&cluster.address(survivor)).await;
+    let ledger = ledger.with_timeout(Duration::from_secs(8));
     for id in [leader, other] {
         cluster.take(id).kill();
     }
     let member = cluster.running.get_mut(&survivor).unwrap();
     member.wait_for_log("there is no leader");
     member.cli("alloc --timeout 5s").fails(3, "no leader");
+    // The first is merged with others, and the second goes alone.
+    let (one, many) = tokio::join!(ledger.allocate_one(), ledger.allocate(1_000_000));
+    for error in [one.unwrap_err(), many.unwrap_err()] {
+        assert!(error.to_string().contains("no leader"), "{error}");
+    }
 }

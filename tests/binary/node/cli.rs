@@ -238,4 +238,10 @@ fn an_empty_variable_is_named_and_not_only_its_flag() {
         let ended = run(command.current_dir(&folder).env(variable, ""));
         ended.fails(2, &format!("{variable} is set and empty"));
     }
+    for arguments in ["ls --volume v --timeout 1s", "check --volume v --timeout bad"] {
+        let mut command = command_of(env!("CARGO_BIN_EXE_trove-node"), arguments);
+        let ended = run(command.current_dir(&folder).env("TROVE_LEDGER_TIMEOUT", ""));
+        ended.fails(2, "--timeout");
+        assert!(!ended.stderr.contains("is set and empty"), "{}", ended.stderr);
+    }
 }

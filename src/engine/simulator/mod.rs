@@ -3,7 +3,7 @@
 //!
 //! It drives the one loop under both committers: a [`single`] server, and the members of a
 //! [`cluster`]. `SIMULATOR_OPERATIONS=n` sets the length of the random runs, and `SIMULATOR_SEED=n`
-//! repeats one.
+//! repeats one. With both, the runs start at that seed, so that a long one can be made in parts.
 
 mod cluster;
 mod process;
@@ -244,12 +244,12 @@ impl Clients {
 fn run_seeds(usual_operations: u64, covered: &[&str], run: fn(u64, u64) -> Tally) {
     const OPERATIONS_PER_SEED: u64 = 2000;
     let setting = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let seeds = match setting("SIMULATOR_SEED") {
-        Some(seed) => seed..seed + 1,
-        None => {
-            0..setting("SIMULATOR_OPERATIONS").unwrap_or(usual_operations) / OPERATIONS_PER_SEED
-        }
+    let (first, operations) = match setting("SIMULATOR_SEED") {
+        Some(seed) => (seed, OPERATIONS_PER_SEED),
+        None => (0, usual_operations),
     };
+    let operations = setting("SIMULATOR_OPERATIONS").unwrap_or(operations);
+    let seeds = first..first + operations / OPERATIONS_PER_SEED;
     let mut tally = Tally::new();
     for (event, count) in
         seeds.clone().flat_map(|seed| on_paused_clock(|| run(seed, OPERATIONS_PER_SEED)))

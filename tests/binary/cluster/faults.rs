@@ -194,15 +194,23 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
     }
     workload.assert_reuse_was_seen();
     println!("{calls} calls were linearizable");
+    assert_members_agree(cluster).await;
+}
 
-    // While a lease runs, the time is committed again and again.
-    for owner in ["node-6", "node-7"] {
-        cluster.cli(&format!("owner start {owner}")).ok();
-    }
-    eventually("every member to have every entry", async || {
+/// Waits until nothing more is committed, and then compares the members' stores.
+async fn assert_members_agree(mut cluster: Cluster) {
+    let client = cluster.client().await;
+    let commits = async || client.store_info().await.unwrap().commits;
+    wait_until("the last commit to reach every member", async || {
+        let before = commits().await;
+        // This ends their leases, during which the time is committed again and again. Calls that
+        // the crowd has left in the queue would be made between these.
+        for owner in ["node-6", "node-7"] {
+            cluster.cli(&format!("owner start {owner}")).ok();
+        }
         let is_idle = cluster.cli("stats --json").json()["next_rotation_in_seconds"].is_null();
         let members = cluster.status(cluster.ids[0]).await.members;
-        (is_idle && members.iter().all(|it| it.lag == Some(0))).then_some(())
+        is_idle && members.iter().all(|it| it.lag == Some(0)) && commits().await == before + 2
     })
     .await;
     let dumps = cluster.ids.clone().into_iter().map(|id| {
@@ -210,9 +218,15 @@ pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
         let mut dump = run(command("dump --data-dir").arg(cluster.folder(id))).json();
         // The last follows how far a member had come with merging its free list.
         (dump["node_id"], dump["unfolded_commits"], dump["extent_count"]) = Default::default();
-        dump
+        format!("{dump:#}")
     });
-    assert!(dumps.collect_vec().iter().all_equal(), "the members differ");
+    for (one, other) in dumps.tuple_windows() {
+        let differences = one
+            .lines()
+            .zip_longest(other.lines())
+            .filter(|it| it.clone().both().is_none_or(|(a, b)| a != b));
+        assert!(one == other, "the members differ: {:#?}", differences.take(10).collect_vec());
+    }
 }
 
 async fn suffer_as(members: u64, first_seed: u64) {

@@ -24,7 +24,8 @@ pub fn assert_called_too_new(ended: &Ended) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the last release's binary, which .ci/release builds"]
 async fn the_releases_take_turns_on_a_store_until_it_is_upgraded() {
-    let (files, mut workload, mut rng) = (Files::new(), Workload::new(), StdRng::seed_from_u64(0));
+    let (files, mut rng) = (Files::new(), StdRng::seed_from_u64(0));
+    let mut workload = Workload::for_oldest(Last, 20_000);
     let store = files.path("store");
     for round in 0..8 {
         let (release, other) = if round % 2 == 0 { (Last, This) } else { (This, Last) };

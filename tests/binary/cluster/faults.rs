@@ -167,11 +167,12 @@ async fn suffer(fault: Fault, cluster: &mut Cluster, workload: &Workload, rng: &
 }
 
 pub async fn suffer_each_fault(mut cluster: Cluster, seed: u64) {
-    let mut workload = Workload::with_requests_of(1000);
+    let oldest = if cluster.releases.is_empty() { Release::This } else { Release::Last };
+    let mut workload = Workload::for_oldest(oldest, 1000);
     let (mut rng, mut faults, mut calls) = (StdRng::seed_from_u64(seed), FAULTS, 0);
     faults.shuffle(&mut rng);
     // The last release did not keep promise 8.
-    let is_crowded = cluster.releases.is_empty();
+    let is_crowded = oldest == Release::This;
     if is_crowded {
         Crowd::prepare(&cluster.address(cluster.ids[0])).await;
     }

@@ -60,7 +60,7 @@ impl Cluster {
 #[ignore = "needs the last release's binary, which .ci/release builds"]
 async fn a_cluster_is_rolled_forward_and_back_and_upgraded_under_load() {
     let (mut cluster, mut workload) =
-        (Cluster::of_releases(&[Last]).await, Workload::with_requests_of(1000));
+        (Cluster::of_releases(&[Last]).await, Workload::for_oldest(Last, 1000));
     let roaming = workload.roam(&cluster.addresses());
     for id in [1, 2] {
         cluster.restart_as(id, This).await;

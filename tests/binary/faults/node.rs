@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use rand::{RngExt, rngs::StdRng, seq::IteratorRandom};
 
-use super::{
-    calls::{Answer, Call},
-    operator::LASTING_KEY,
-};
+use super::calls::{Answer, Call};
 use crate::support::{proto::*, *};
 
 const MOST_OBJECTS: usize = 200;
@@ -17,6 +14,8 @@ const LEASE: prost_types::Duration = prost_types::Duration { seconds: 3600, nano
 #[derive(Default)]
 pub struct Node {
     name: String,
+    /// The key that signs its tokens, or 0 for the newest.
+    key_id: u32,
     incarnation: u64,
     must_reconcile: bool,
     /// As it was told, each with its token.
@@ -25,8 +24,8 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(name: String) -> Self {
-        Self { name, ..Self::default() }
+    pub fn new(name: String, key_id: u32) -> Self {
+        Self { name, key_id, ..Self::default() }
     }
 
     fn forget(&mut self, handle: u64) -> u64 {
@@ -115,7 +114,7 @@ impl Node {
                     parent: handle,
                     parent_generation: generation,
                     with_token: true,
-                    key_id: LASTING_KEY,
+                    key_id: self.key_id,
                     owner,
                     incarnation,
                     ..Default::default()

@@ -10,6 +10,7 @@ const LEDGER: &str = "operated";
 /// It is never retired, so the nodes sign with it.
 pub const LASTING_KEY: u32 = 1;
 const STEPS: u64 = 11;
+const MOST_KEYS: usize = 32;
 
 /// Of its ledger.
 #[derive(Debug, Default, PartialEq)]
@@ -23,6 +24,7 @@ struct Seen {
 
 #[derive(Default)]
 pub struct Operator {
+    retires_keys: bool,
     step: u64,
     /// What there is once its last call has been answered.
     ledger: Option<Seen>,
@@ -43,6 +45,10 @@ macro_rules! call {
 }
 
 impl Operator {
+    pub fn new(retires_keys: bool) -> Self {
+        Self { retires_keys, ..Self::default() }
+    }
+
     pub fn next_call(&mut self, has_newest_format: bool) -> Call {
         let extents = |first, last| vec![Extent { first, last }];
         let (step, seen) = (self.step, self.ledger.get_or_insert_default());
@@ -77,16 +83,16 @@ impl Operator {
                 let rules = ExportRules { root: 7, ..Default::default() };
                 call!(CreateExport(CreateExportRequest { export: "e", rules: rules }))
             }
-            6 => Call::RotateKey(RotateKeyRequest::default()),
+            6 if self.keys.len() < MOST_KEYS => Call::RotateKey(RotateKeyRequest::default()),
             7 if has_newest_format => {
                 seen.reserved = 1;
                 call!(Reserve(ReserveRequest { ranges: extents(20, 29) }))
             }
-            8 if self.keys.len() > 1 => {
+            8 if self.retires_keys && self.keys.len() > 1 => {
                 let key_id = self.keys.remove(0);
                 Call::RetireKey(RetireKeyRequest { key_id, ..Default::default() })
             }
-            7 | 8 => self.next_call(has_newest_format),
+            6..=8 => self.next_call(has_newest_format),
             9 => {
                 seen.ranges = 1;
                 call!(RemoveRanges(RemoveRangesRequest { ranges: extents(200, 299) }))

@@ -14,7 +14,7 @@ use tonic::Status;
 use super::{
     calls::{Answer, Call},
     node::Node,
-    operator::Operator,
+    operator::{LASTING_KEY, Operator},
 };
 use crate::support::{proto::*, *};
 
@@ -221,14 +221,22 @@ impl Workload {
     }
 
     pub fn with_requests_of(most_handles: usize) -> Self {
+        Self::for_oldest(Release::This, most_handles)
+    }
+
+    /// It keeps to what this release can do. The last one lets no caller choose its signing key,
+    /// so there no key may be retired.
+    pub fn for_oldest(release: Release, most_handles: usize) -> Self {
+        let chooses_key = release == Release::This;
+        let key_id = if chooses_key { LASTING_KEY } else { 0 };
         let handles = vec![Life::default(); HANDLES + 1];
         let record = Arc::new(Mutex::new(Record { handles, ..Record::default() }));
         let caller = |seed| Caller {
             rng: StdRng::seed_from_u64(seed),
             role: match seed {
                 0..6 => Role::Allocator([1, 30, most_handles][seed as usize % 3]),
-                6 | 7 => Role::Node(Node::new(format!("node-{seed}"))),
-                _ => Role::Operator(Operator::default()),
+                6 | 7 => Role::Node(Node::new(format!("node-{seed}"), key_id)),
+                _ => Role::Operator(Operator::new(chooses_key)),
             },
             held: Vec::new(),
             session: matches!(seed, 3..=5 | 7..).then(Session::default),
@@ -306,11 +314,8 @@ impl Workload {
         self.record.lock().unwrap().read(&recovered);
         for caller in &mut self.idle {
             if let Some((call, answer)) = &caller.last_answered {
-                let again = call.send(&mut stub).await;
-                assert!(
-                    again.is_ok_and(|again| again == *answer),
-                    "promise 4: a retry got another reply"
-                );
+                let again = call.send(&mut stub).await.expect("promise 4: a retry was refused");
+                assert!(again == *answer, "promise 4: a retry got another reply");
             }
         }
         for caller in self.idle.iter_mut().filter(|caller| caller.unanswered.is_some()) {

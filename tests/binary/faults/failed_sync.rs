@@ -33,7 +33,9 @@ async fn a_failed_sync_ends_the_server_with_its_cause_and_loses_nothing() {
         }
         let ended = tokio::task::spawn_blocking(|| server.wait()).await.unwrap();
         assert_eq!(ended.status.code(), Some(1), "{ended:?}");
-        assert!(ended.stderr.contains(&format!("cannot sync {file}")), "{ended:?}");
+        let error = ended.stderr.lines().find(|line| line.starts_with("error: data folder"));
+        let cause = error.and_then(|line| line.split_once(": cannot ")).map_or("", |it| it.1);
+        assert!(cause.contains(file) && cause.contains("Input/output error"), "{ended:?}");
         let server = Server::start(folder.path(), &format!("--must-exist {role}"));
         assert!(stats(&mut server.stub()).await.allocated_total >= told);
     }

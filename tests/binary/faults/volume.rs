@@ -39,10 +39,19 @@ impl Volume {
         .ok();
     }
 
-    /// What the device holds now, without the caches above it. Nothing may be writing.
+    /// What the device holds now, without the caches above it. No process may be writing.
     pub fn after_power_cut(&self) -> Self {
         let copy = Self { scratch: tempfile::tempdir().unwrap() };
-        std::fs::copy(self.image(), copy.image()).unwrap();
+        // The kernel still may, and a copy that spans its writes is of no one moment.
+        let modified = || self.image().metadata().unwrap().modified().unwrap();
+        loop {
+            let before = modified();
+            std::fs::copy(self.image(), copy.image()).unwrap();
+            if modified() == before {
+                break;
+            }
+            println!("the image was written to during its copy");
+        }
         copy.mount();
         copy
     }

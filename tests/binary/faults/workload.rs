@@ -52,7 +52,11 @@ impl Record {
 
     fn read(&mut self, stats: &GetStatsResponse) {
         let before = std::mem::replace(&mut self.allocations_read, stats.allocated_total);
-        assert!(stats.allocated_total >= before, "a read was stale, or ahead of the disk");
+        assert!(
+            stats.allocated_total >= before,
+            "a read was stale, or ahead of the disk: {} allocations after {before}",
+            stats.allocated_total
+        );
     }
 }
 

@@ -140,6 +140,14 @@ impl HandleState {
     }
 }
 
+#[cfg(feature = "server")]
+impl ImportRequest {
+    /// Whether it only asks if the import could begin, and so changes nothing.
+    pub fn is_check(&self) -> bool {
+        matches!(&self.step, Some(import_request::Step::Begin(begin)) if begin.check_only)
+    }
+}
+
 /// Converts many values into their messages.
 pub fn messages<T: Copy, M: From<T>>(values: &[T]) -> Vec<M> {
     values.iter().copied().map(M::from).collect()

@@ -180,11 +180,10 @@ impl Client {
     /// One step of an import. Returns whether that is whole.
     #[cfg(feature = "server")]
     pub(crate) async fn import(&self, request: proto::ImportRequest) -> Result<bool> {
-        let reply = match &request.step {
-            Some(proto::import_request::Step::Begin(begin)) if begin.check_only => {
-                self.connection.read(request).await
-            }
-            _ => self.connection.repeatable(request).await,
+        let reply = if request.is_check() {
+            self.connection.read(request).await
+        } else {
+            self.connection.repeatable(request).await
         };
         Ok(reply?.whole)
     }

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc, Mutex,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
@@ -20,12 +20,12 @@ use super::{
     calls::{Call, Encoded, Received, Reply},
     keep_alive::SMALL_REQUEST_BYTES,
     link::Link,
+    outage::Outage,
     session::Sessions,
 };
 use crate::{
     client::{Error, ErrorKind, LOG_TARGET, Options, Result, liveness::Liveness},
     proto::*,
-    sync::lock,
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -65,10 +65,7 @@ struct Target {
     busy_poll: Duration,
     /// Whether the server ran release 0.1 when it was last asked.
     was_old: Arc<AtomicBool>,
-    /// Whether the last attempt got no answer, so that an outage is logged once.
-    is_silent: Arc<AtomicBool>,
-    /// Why the server last said that it could not serve, until it serves again.
-    last_refusal: Arc<Mutex<Option<Error>>>,
+    outage: Arc<Outage>,
 }
 
 fn store_id(id: &str) -> Result<AsciiMetadataValue> {
@@ -86,8 +83,7 @@ impl Connection {
             pipelines: Arc::new(Semaphore::new(MAX_PIPELINES)),
             busy_poll: crate::busy_poll::allowed(options.busy_poll),
             was_old: Arc::default(),
-            is_silent: Arc::default(),
-            last_refusal: Arc::default(),
+            outage: Arc::default(),
         };
         Ok(Self {
             target: Arc::new(target),
@@ -172,7 +168,7 @@ impl Connection {
     pub fn timed_out(&self) -> Error {
         let mut message = format!("{} did not answer within {:?}", self.address(), self.timeout);
         // A member with no leader holds each try for long, so the deadline mostly meets one.
-        if let Some(refusal) = &*lock(&self.target.last_refusal) {
+        if let Some(refusal) = self.target.outage.last_refusal() {
             message += &format!("; its last answer was: {refusal}");
         }
         Error::new(ErrorKind::Timeout, message)
@@ -208,9 +204,7 @@ impl Connection {
 
     /// Logs the end of an outage, and looks for the leader if a follower forwarded the reply.
     pub fn note_reply<T>(&self, reply: &Response<T>) {
-        let is_silent = &self.target.is_silent;
-        if is_silent.load(Ordering::Relaxed) && is_silent.swap(false, Ordering::Relaxed) {
-            *lock(&self.target.last_refusal) = None;
+        if self.target.outage.end() {
             log::info!(target: LOG_TARGET, "{} answers again", self.address());
         }
         if reply.metadata().contains_key(FORWARDED_KEY) && self.target.backends.may_look_again() {
@@ -369,11 +363,7 @@ impl Connection {
                     Err(error) => error,
                 },
             };
-            if error.kind() != ErrorKind::Timeout {
-                let cannot_serve = error.is_unanswered() && error.is_refusal();
-                *lock(&self.target.last_refusal) = cannot_serve.then(|| error.clone());
-            }
-            if error.is_unanswered() && !self.target.is_silent.swap(true, Ordering::Relaxed) {
+            if self.target.outage.begins_with(&error) {
                 log::warn!(target: LOG_TARGET, "{error}");
             }
             // An earlier try stays in doubt, unless the store has decided this one. That shows that

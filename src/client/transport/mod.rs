@@ -7,4 +7,5 @@ pub mod connection;
 pub mod hedge;
 pub mod keep_alive;
 pub mod link;
+mod outage;
 mod session;

@@ -200,7 +200,7 @@ change_messages! {
         Some(resume_ledger_request::Basis::Margin(count)) => Basis::Margin(count),
         _ => return Err(invalid("no basis for resuming was given; set claimed or margin")),
     });
-    ImportRequest(it, repeatable, dry if is_check(it)) => Action::Import(it.fingerprint, match &it.step {
+    ImportRequest(it, repeatable, dry if it.is_check()) => Action::Import(it.fingerprint, match &it.step {
         Some(Step::Begin(begin)) => ImportStep::Begin {
             ranges: extents(&begin.ranges)?,
             delay: duration("reuse_delay", begin.reuse_delay)?.unwrap_or(Settings::default().delay),
@@ -272,10 +272,6 @@ change_messages! {
         export(&it.export, ExportAction::Update(rules(it.rules.as_ref())?))?
     };
     DeleteExportRequest(it, on_ledger) => export(&it.export, ExportAction::Delete)?;
-}
-
-fn is_check(import: &proto::ImportRequest) -> bool {
-    matches!(&import.step, Some(Step::Begin(begin)) if begin.check_only)
 }
 
 fn binding(action: BindingAction) -> Action {

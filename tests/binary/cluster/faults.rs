@@ -222,11 +222,8 @@ async fn assert_members_agree(mut cluster: Cluster) {
         format!("{dump:#}")
     });
     for (one, other) in dumps.tuple_windows() {
-        let differences = one
-            .lines()
-            .zip_longest(other.lines())
-            .filter(|it| it.clone().both().is_none_or(|(a, b)| a != b));
-        assert!(one == other, "the members differ: {:#?}", differences.take(10).collect_vec());
+        let rest = one.lines().zip(other.lines()).skip_while(|(a, b)| a == b).take(10);
+        assert!(one == other, "the members differ from here: {:#?}", rest.collect_vec());
     }
 }
 

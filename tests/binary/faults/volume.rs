@@ -1,10 +1,10 @@
 //! A small ext4 file system in a loop image of the test's own.
 
-use std::{path::PathBuf, process::Command};
+use std::{path::PathBuf, process::Command, time::Instant};
 
 use tempfile::TempDir;
 
-use crate::support::run;
+use crate::support::{PATIENCE, run};
 
 pub struct Volume {
     scratch: TempDir,
@@ -44,6 +44,7 @@ impl Volume {
         let copy = Self { scratch: tempfile::tempdir().unwrap() };
         // The kernel still may, and a copy that spans its writes is of no one moment.
         let modified = || self.image().metadata().unwrap().modified().unwrap();
+        let start = Instant::now();
         loop {
             let before = modified();
             std::fs::copy(self.image(), copy.image()).unwrap();
@@ -51,6 +52,7 @@ impl Volume {
                 break;
             }
             println!("the image was written to during its copy");
+            assert!(start.elapsed() < PATIENCE, "the image is never left alone");
         }
         copy.mount();
         copy

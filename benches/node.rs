@@ -21,6 +21,7 @@ use trove_ledger::{
 // `support::load` is shared with the crate, and finds these at the root.
 use trove_ledger::{Extent, Grant, Ledger, MAX_EXTENTS, client};
 
+const NODE: &str = env!("CARGO_BIN_EXE_trove-node");
 const ROUNDS: usize = 5;
 const SMALL_FILES: u32 = 2000;
 const SMALL_BYTES: usize = 4096;
@@ -52,7 +53,7 @@ fn drain(mut file: impl Read) -> io::Result<()> {
 }
 
 fn serve(ledger: &Server, volume: &Path) -> Server {
-    let mut serve = Command::new(env!("CARGO_BIN_EXE_trove-node"));
+    let mut serve = Command::new(NODE);
     serve.args(["serve", "--listen", "127.0.0.1:0", "--server", &ledger.address, "--volume"]);
     Server::run(serve.arg(volume))
 }
@@ -149,9 +150,9 @@ fn space(ledger: &blocking::Ledger, data: &[u8]) {
     }
 }
 
-/// The time until `serve` listens, after a SIGKILL and with nothing in the cache.
+/// The time until `serve` listens after a SIGKILL, and that of `check`, with nothing in the cache.
 fn starts(server: &Server, ledger: &blocking::Ledger, data: &[u8]) {
-    println!("\n| volume | start s |\n|---|--:|");
+    println!("\n| volume | start s | `check` s |\n|---|--:|--:|");
     let large = |volume: &Volume| (0..20).try_for_each(|n| volume.write(n.to_string(), data));
     let many = |volume: &Volume| {
         let files = (0..1000).fold(Tree::new(), |tree, n| tree.file(n.to_string(), &data[..100]));
@@ -173,7 +174,13 @@ fn starts(server: &Server, ledger: &blocking::Ledger, data: &[u8]) {
             node = serve(server, &path);
             start.elapsed().as_secs_f64()
         }));
-        println!("| {name} | {start:.2} |");
+        node.process.end(Signal::TERM);
+        drop_from_cache(folder.path());
+        let check = seconds(|| {
+            output(Command::new(NODE).args(["check", "--volume"]).arg(&path));
+            Ok(())
+        });
+        println!("| {name} | {start:.2} | {check:.1} |");
     }
 }
 

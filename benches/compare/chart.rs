@@ -2,8 +2,8 @@
 
 use crate::{POOL, Row, Setting};
 
-const LABEL_WIDTH: f64 = 235.0;
-const BAR_WIDTH: f64 = 400.0;
+const LABEL_WIDTH: f64 = 260.0;
+const BAR_WIDTH: f64 = 375.0;
 const LINE_HEIGHT: usize = 20;
 
 pub fn svg(rows: &[Row]) -> String {

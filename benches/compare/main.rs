@@ -75,6 +75,7 @@ const CASES: &[Case] = &[
     (CONNECTIONS, "PostgreSQL", postgres::insert),
     (CONNECTIONS, "limit: empty tonic call", limits::empty_call),
     (IN_FLIGHT, CLIENT, ours::client),
+    (IN_FLIGHT, "trove-ledger, Rust client, no polling", ours::client_without_polling),
     (IN_FLIGHT, "trove-ledger, Pipeline call", ours::pipeline),
     (IN_FLIGHT, SCRIPT, redis::script),
     (IN_FLIGHT, INCR, redis::incr),

@@ -1,6 +1,11 @@
 //! trove-ledger's side of each case.
 
-use std::{collections::VecDeque, fs, sync::Arc, time::Instant};
+use std::{
+    collections::VecDeque,
+    fs,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -64,6 +69,15 @@ pub fn unary_without_polling(work: Work) -> Run {
 pub fn client(work: Work) -> Run {
     on_a_new_server(work, "", async |server, ledger| {
         metered(server, vec![Allocator(ledger.clone()); work.in_flight as usize]).await
+    })
+}
+
+pub fn client_without_polling(work: Work) -> Run {
+    on_a_new_server(work, "", async |server, _| {
+        let mut options = Options::default();
+        options.busy_poll = Duration::ZERO;
+        let client = Client::connect_with(&server.address, options).await.expect("the server");
+        metered(server, vec![Allocator(client.default_ledger()); work.in_flight as usize]).await
     })
 }
 

@@ -79,7 +79,7 @@ pub async fn run() -> Result<()> {
         report("filled", &mut server, folder.path()).await?;
         if extents == 1_000_000 {
             // Each pass rewrites all of the store's extents twice, and leaves the same state.
-            for passes in [1, 20] {
+            for (passes, in_all) in [(1, 1), (19, 20)] {
                 let ledger = server.client().await.default_ledger();
                 let held = ledger.extents(List::Allocated).await?.collect().await?;
                 let held: Vec<crate::Extent> = held.iter().map(|it| it.extent).collect();
@@ -90,7 +90,7 @@ pub async fn run() -> Result<()> {
                     ledger.free_any_generation(chunk).await?;
                     ledger.claim(chunk).await?;
                 }
-                report(&format!("{passes}M changes later"), &mut server, folder.path()).await?;
+                report(&format!("{in_all}M changes later"), &mut server, folder.path()).await?;
             }
         }
         drop(server);

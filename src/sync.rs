@@ -4,8 +4,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// Ignores poisoning, which is sound for each of its users. The client runs no caller's code while
 /// it holds a lock. In the storage node, a panic aborts the transaction. In the server, a panic
-/// of the writer, the fold worker or Raft ends the process, and the other locks guard only counts,
-/// queues and caches.
+/// in a batch, a fold or Raft ends the process, and the other locks guard values that are whole
+/// after every step.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

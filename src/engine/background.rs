@@ -173,8 +173,10 @@ impl Background {
         }
         self.finish().await?;
         drop((self.folds, self.stop_witness));
-        for thread in self.threads {
-            drop(thread.join());
+        let panics = self.threads.into_iter().filter_map(|thread| thread.join().err()).count();
+        if panics > 0 {
+            let cause = io::Error::other("sled panicked, as it does when a sync fails");
+            return Err(Error::Io { action: "close db".into(), cause });
         }
         Ok(())
     }

@@ -40,3 +40,21 @@ async fn a_failed_sync_ends_the_server_with_its_cause_and_loses_nothing() {
         assert!(stats(&mut server.stub()).await.allocated_total >= told);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a C compiler"]
+async fn a_sync_that_fails_as_sled_closes_fails_the_stop() {
+    let (folder, system) = (tempfile::tempdir().unwrap(), SlowSystem::new());
+    let mut command = Server::command(folder.path(), "");
+    command.envs(system.variables());
+    let server = Server::spawn(command).listening().unwrap();
+    server.stub().allocate(allocation(1)).await.unwrap();
+    // The last fold is made on another.
+    system.fail_syncs_on_thread("fold");
+    server.signal(Signal::TERM);
+    let ended = tokio::task::spawn_blocking(|| server.wait()).await.unwrap();
+    assert_eq!(ended.status.code(), Some(1), "{ended:?}");
+    assert!(ended.stderr.contains("cannot close db"), "{ended:?}");
+    let server = Server::start(folder.path(), "--must-exist");
+    assert_eq!(stats(&mut server.stub()).await.allocated_total, 1);
+}

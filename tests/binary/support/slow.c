@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -44,17 +45,18 @@ static void before_sync(void) {
     }
 }
 
-/* A file with the setting "fail" in its name goes bad at an fdatasync, and stays so. */
+/* A file with the setting "fail" in its name goes bad at an fdatasync, and stays so. A thread of
+ * that name has all its syncs fail. */
 static int sync_fails(int file, int may_go_bad) {
     static _Atomic int is_bad;
-    char name[64], link[64], path[4096] = "";
+    char name[64], link[64], thread[16] = "", path[4096] = "";
     snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-    if (!read_setting("fail", name) || readlink(link, path, sizeof path - 1) < 0 ||
-        strstr(basename(path), name) == NULL) {
+    if (!read_setting("fail", name) || readlink(link, path, sizeof path - 1) < 0) {
         return 0;
     }
+    prctl(PR_GET_NAME, thread);
     errno = EIO;
-    return is_bad |= may_go_bad;
+    return strcmp(thread, name) == 0 || (strstr(basename(path), name) && (is_bad |= may_go_bad));
 }
 
 #define NEXT(function) ((__typeof__(function) *)dlsym(RTLD_NEXT, #function))

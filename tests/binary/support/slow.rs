@@ -33,6 +33,10 @@ impl SlowSystem {
         self.set("fail", name);
     }
 
+    pub fn fail_syncs_on_thread(&self, name: &str) {
+        self.set("fail", name);
+    }
+
     /// No sync ends until [`release_syncs`](Self::release_syncs).
     pub fn hold_syncs(&self) {
         self.set("hold", true);

@@ -169,7 +169,7 @@ impl Connection {
         let mut message = format!("{} did not answer within {:?}", self.address(), self.timeout);
         // A member with no leader holds each try for long, so the deadline mostly meets one.
         if let Some(refusal) = self.target.outage.last_refusal() {
-            message += &format!("; its last answer was: {refusal}");
+            message += &format!("; the last answer was: {refusal}");
         }
         Error::new(ErrorKind::Timeout, message)
     }

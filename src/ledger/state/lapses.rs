@@ -48,7 +48,9 @@ impl State {
 }
 
 impl Snapshot {
-    /// Makes a lapse that is due at `now` on a copy, for the sake of a rehearsal.
+    /// Makes a lapse that is due at `now` on a copy, for the sake of a rehearsal. That only makes the
+    /// real one quicker, which no test can see and `cargo bench --bench scale -- holds` shows.
+    #[cfg_attr(false, mutants::skip)]
     pub fn try_lapse(&self, lapse: &Lapse, now: LedgerTime) {
         State { now, ..self.stand_in() }.apply(&lapse.change, None);
     }

@@ -35,6 +35,13 @@ fn seconds(work: impl FnOnce() -> io::Result<()>) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
+fn seconds_to_run(command: &mut Command) -> f64 {
+    seconds(|| {
+        output(command);
+        Ok(())
+    })
+}
+
 /// Makes the file and its name durable.
 fn plain_file(path: &Path, fill: impl FnOnce(&mut fs::File) -> io::Result<()>) -> io::Result<()> {
     let mut file = fs::File::create(path)?;
@@ -111,10 +118,7 @@ fn round(server: &Server, ledger: &blocking::Ledger, data: &[u8]) -> Vec<(&'stat
     let url = format!("nfs://127.0.0.1//large?nfsport={port}&mountport={port}");
     let copies = [
         seconds(|| plain_file(&folder.path().join("copy"), |it| pour(it))),
-        seconds(|| {
-            output(Command::new("nfs-cp").arg(&source).arg(url));
-            Ok(())
-        }),
+        seconds_to_run(Command::new("nfs-cp").arg(&source).arg(url)),
     ];
     cases.push(("large file MB/s, `nfs-cp`", copies.map(|it| MEGABYTES / it)));
     cases
@@ -176,10 +180,7 @@ fn starts(server: &Server, ledger: &blocking::Ledger, data: &[u8]) {
         }));
         node.process.end(Signal::TERM);
         drop_from_cache(folder.path());
-        let check = seconds(|| {
-            output(Command::new(NODE).args(["check", "--volume"]).arg(&path));
-            Ok(())
-        });
+        let check = seconds_to_run(Command::new(NODE).args(["check", "--volume"]).arg(&path));
         println!("| {name} | {start:.2} | {check:.1} |");
     }
 }

@@ -62,7 +62,7 @@ type Case = (Work, &'static str, fn(Work) -> Run);
 
 const CASES: &[Case] = &[
     (ONE, H2LOAD, ours::unary),
-    (ONE, "trove-ledger, h2load, no polling", ours::unary_without_polling),
+    (ONE, "trove-ledger not polling, h2load", ours::unary_without_polling),
     (ONE, CLIENT, ours::client),
     (ONE, SCRIPT, redis::script),
     (ONE, INCR, redis::incr),
@@ -75,7 +75,7 @@ const CASES: &[Case] = &[
     (CONNECTIONS, "PostgreSQL", postgres::insert),
     (CONNECTIONS, "limit: empty tonic call", limits::empty_call),
     (IN_FLIGHT, CLIENT, ours::client),
-    (IN_FLIGHT, "trove-ledger, Rust client, no polling", ours::client_without_polling),
+    (IN_FLIGHT, "trove-ledger, Rust client not polling", ours::client_without_polling),
     (IN_FLIGHT, "trove-ledger, Pipeline call", ours::pipeline),
     (IN_FLIGHT, SCRIPT, redis::script),
     (IN_FLIGHT, INCR, redis::incr),

@@ -23,15 +23,20 @@ use crate::{
     },
 };
 
+fn on_a_new_server(work: Work, load: impl AsyncFnOnce(&Server, &Ledger) -> Run) -> Run {
+    on_a_new_server_with(work, "", Options::default(), load)
+}
+
 /// Also checks that the server did at least the work that is being claimed for it.
-fn on_a_new_server(
+fn on_a_new_server_with(
     work: Work,
     flags: &str,
+    mut options: Options,
     load: impl AsyncFnOnce(&Server, &Ledger) -> Run,
 ) -> Run {
     let (folder, flags) =
         (scratch(), format!("--order lowest-first --reuse-delay {REUSE_DELAY:?} {flags}"));
-    let (setting, mut options) = (work.setting.prepare(folder.path()), Options::default());
+    let setting = work.setting.prepare(folder.path());
     let mut command = Server::command("127.0.0.1:0", &folder.path().join("store"), &flags);
     if let Some([certificate, key]) = &setting.tls {
         command.arg("--tls-cert").arg(certificate).arg("--tls-key").arg(key);
@@ -53,7 +58,7 @@ async fn metered(server: &Server, callers: Vec<impl Caller>) -> Run {
 }
 
 fn unary_with(work: Work, flags: &str) -> Run {
-    on_a_new_server(work, flags, async |Server { process, address }, _| {
+    on_a_new_server_with(work, flags, Options::default(), async |Server { process, address }, _| {
         Meter::start(Some(process)).stop(allocations(address, work.connections, DURATION))
     })
 }
@@ -66,23 +71,24 @@ pub fn unary_without_polling(work: Work) -> Run {
     unary_with(work, "--busy-poll 0s")
 }
 
-pub fn client(work: Work) -> Run {
-    on_a_new_server(work, "", async |server, ledger| {
+fn client_with(work: Work, options: Options) -> Run {
+    on_a_new_server_with(work, "", options, async |server, ledger| {
         metered(server, vec![Allocator(ledger.clone()); work.in_flight as usize]).await
     })
 }
 
+pub fn client(work: Work) -> Run {
+    client_with(work, Options::default())
+}
+
 pub fn client_without_polling(work: Work) -> Run {
-    on_a_new_server(work, "", async |server, _| {
-        let mut options = Options::default();
-        options.busy_poll = Duration::ZERO;
-        let client = Client::connect_with(&server.address, options).await.expect("the server");
-        metered(server, vec![Allocator(client.default_ledger()); work.in_flight as usize]).await
-    })
+    let mut options = Options::default();
+    options.busy_poll = Duration::ZERO;
+    client_with(work, options)
 }
 
 pub fn churn(work: Work) -> Run {
-    on_a_new_server(work, "", async |server, ledger| {
+    on_a_new_server(work, async |server, ledger| {
         let callers = Churner::deal(ledger, LIVE_HANDLES, work.in_flight).await;
         let run = metered(server, callers.expect("the handles")).await;
         assert!(ledger.stats().await.expect("statistics").rotations > 0);
@@ -91,7 +97,7 @@ pub fn churn(work: Work) -> Run {
 }
 
 pub fn pool(work: Work) -> Run {
-    on_a_new_server(work, "", async |server, ledger| {
+    on_a_new_server(work, async |server, ledger| {
         metered(server, vec![Taker(Arc::new(ledger.pool()))]).await
     })
 }
@@ -99,7 +105,7 @@ pub fn pool(work: Work) -> Run {
 /// A generated client with no merging: one message for each handle, and a new one for each reply.
 pub fn pipeline(work: Work) -> Run {
     use proto::{pipeline_request::Change, pipeline_response::Reply};
-    on_a_new_server(work, "", async |server, _| {
+    on_a_new_server(work, async |server, _| {
         let (address, meter) = (server.address.clone(), Meter::start(Some(&server.process)));
         let mut stub = proto::ledger_service_client::LedgerServiceClient::connect(address)
             .await

@@ -222,7 +222,8 @@ async fn assert_members_agree(mut cluster: Cluster) {
         format!("{dump:#}")
     });
     for (one, other) in dumps.tuple_windows() {
-        let rest = one.lines().zip(other.lines()).skip_while(|(a, b)| a == b).take(10);
+        let rest = one.lines().zip_longest(other.lines());
+        let rest = rest.skip_while(|it| it.as_ref().both().is_some_and(|(a, b)| a == b)).take(10);
         assert!(one == other, "the members differ from here: {:#?}", rest.collect_vec());
     }
 }

@@ -45,18 +45,25 @@ static void before_sync(void) {
     }
 }
 
-/* A file with the setting "fail" in its name goes bad at an fdatasync, and stays so. A thread of
- * that name has all its syncs fail. */
-static int sync_fails(int file, int may_go_bad) {
+/* A file with the setting "bad-file" in its name goes bad at an fdatasync, and stays so. */
+static int is_bad_file(int file, int may_go_bad) {
     static _Atomic int is_bad;
-    char name[64], link[64], thread[16] = "", path[4096] = "";
+    char name[64], link[64], path[4096] = "";
     snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-    if (!read_setting("fail", name) || readlink(link, path, sizeof path - 1) < 0) {
-        return 0;
-    }
+    return read_setting("bad-file", name) && readlink(link, path, sizeof path - 1) >= 0 &&
+           strstr(basename(path), name) && (is_bad |= may_go_bad);
+}
+
+static int is_bad_thread(void) {
+    char name[64], thread[16] = "";
     prctl(PR_GET_NAME, thread);
+    return read_setting("bad-thread", name) && strcmp(thread, name) == 0;
+}
+
+static int sync_fails(int file, int may_go_bad) {
+    int fails = is_bad_thread() || is_bad_file(file, may_go_bad);
     errno = EIO;
-    return strcmp(thread, name) == 0 || (strstr(basename(path), name) && (is_bad |= may_go_bad));
+    return fails;
 }
 
 #define NEXT(function) ((__typeof__(function) *)dlsym(RTLD_NEXT, #function))

@@ -30,11 +30,11 @@ impl SlowSystem {
 
     /// The next `fdatasync` of a file with this in its name fails, and so does every sync of it after that.
     pub fn fail_syncs_of(&self, name: &str) {
-        self.set("fail", name);
+        self.set("bad-file", name);
     }
 
     pub fn fail_syncs_on_thread(&self, name: &str) {
-        self.set("fail", name);
+        self.set("bad-thread", name);
     }
 
     /// No sync ends until [`release_syncs`](Self::release_syncs).

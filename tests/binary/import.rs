@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{files::*, *};
+use crate::support::{files::*, http::Page, *};
 
 const CONFIG: &str = r#"<Defaults>
 	LogFile "${NO_SUCH_VARIABLE}/it's unbalanced
@@ -158,6 +158,23 @@ async fn an_import_that_is_cut_off_allocates_nothing_and_a_repeat_makes_it_whole
         server.cli("alloc 2 --within 3-6 --ledger home --json").json()["grants"][1]["first"],
         "3"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_import_that_is_cut_off_in_its_check_is_not_in_doubt() {
+    let ((server, _folder), files) = (Server::fresh("--http-listen 127.0.0.1:0"), written());
+    let proxy = Proxy::to(&server).await;
+    // Time enough to cut the link while the reply is on its way.
+    proxy.delay(700);
+    let mut import =
+        command(&files.flags(&format!("{HOME} --timeout 5s --server {}", proxy.address)));
+    let import = std::thread::spawn(move || run(&mut import));
+    let is_checked = |page: Page| page.body.contains(r#"calls_total{call="Import"} 1"#);
+    wait_until("the check", async || is_checked(server.get("/metrics").await)).await;
+    proxy.cut();
+    let ended = import.join().unwrap();
+    ended.fails(3, &proxy.address);
+    assert!(!ended.stderr.contains("may have been made"), "{ended:?}");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Sessions, as a stock client and the Rust client use them.
 
+use std::time::Duration;
+
 use futures_util::{StreamExt, future::join_all, stream};
 use tonic::Code;
 use trove_ledger::ErrorKind;
@@ -154,6 +156,24 @@ async fn the_client_uses_request_ids_until_the_store_is_upgraded() {
         store_info(&mut stub).await.sessions == 1
     })
     .await;
+}
+
+#[tokio::test]
+async fn the_client_asks_a_store_of_format_1_for_a_session_only_every_10_seconds() {
+    let (server, _folder) = Server::fresh("--format-version 1 --http-listen 127.0.0.1:0");
+    let ledger = server.client().await.default_ledger();
+    for asked in 0..3 {
+        ledger.allocate_one().await.unwrap();
+        ledger.allocate_one().await.unwrap();
+        assert_eq!(
+            server.metric(r#"refusals_total{reason="UPGRADE_NEEDED"}"#).await,
+            f64::from(asked)
+        );
+        tokio::time::pause();
+        tokio::time::advance(Duration::from_secs(10)).await;
+        tokio::time::resume();
+    }
+    assert_eq!(store_info(&mut server.stub()).await.remembered_replies, 6);
 }
 
 /// A session belongs to its caller, so the client ends its own here by changing its bearer token.

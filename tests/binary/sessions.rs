@@ -162,15 +162,14 @@ async fn the_client_uses_request_ids_until_the_store_is_upgraded() {
 async fn the_client_asks_a_store_of_format_1_for_a_session_only_every_10_seconds() {
     let (server, _folder) = Server::fresh("--format-version 1 --http-listen 127.0.0.1:0");
     let ledger = server.client().await.default_ledger();
-    for asked in 0..3 {
-        ledger.allocate_one().await.unwrap();
+    for asked in [0, 0, 1, 1, 2, 2] {
         ledger.allocate_one().await.unwrap();
         assert_eq!(
             server.metric(r#"refusals_total{reason="UPGRADE_NEEDED"}"#).await,
             f64::from(asked)
         );
         tokio::time::pause();
-        tokio::time::advance(Duration::from_secs(10)).await;
+        tokio::time::advance(Duration::from_secs(5)).await;
         tokio::time::resume();
     }
     assert_eq!(store_info(&mut server.stub()).await.remembered_replies, 6);

@@ -57,6 +57,18 @@ struct CatchUpRound {
 /// Returns once a majority has confirmed this leader, and it has applied every earlier change.
 async fn confirm_leadership(raft: &Raft) -> Result<(), Refused> {
     raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+    until_membership_is_applied(raft).await
+}
+
+/// Raft shows a membership as soon as it is proposed, and a caller who hangs up gives back its turn
+/// before that is committed. Until it is applied it may yet be lost, and whom it removes is not retired.
+async fn until_membership_is_applied(raft: &Raft) -> Result<(), Refused> {
+    let latest = raft.with_raft_state(|it| *it.membership_state.effective().log_id()).await;
+    let index = latest.map_err(|_| Failure::NoLeader)?.map(|id| id.index);
+    raft.wait(None)
+        .applied_index_at_least(index, "members")
+        .await
+        .map_err(|_| Failure::NoLeader)?;
     Ok(())
 }
 
@@ -172,7 +184,7 @@ impl MembershipChanges {
                 None => self.change(raft, ChangeMembers::AddNodes([(id, info)].into())).await?,
             }
             drop(turn);
-            self.caught_up(id).await
+            self.caught_up(raft, id).await
         })
         .await
     }
@@ -195,17 +207,18 @@ impl MembershipChanges {
                 Some(_) => {}
             }
             drop(turn);
-            self.caught_up(id).await
+            self.caught_up(raft, id).await
         })
         .await
     }
 
     /// Waits until a member votes or, if it is a learner, has what the log has now.
-    async fn caught_up(&self, id: u64) -> Result<(), Refused> {
+    async fn caught_up(&self, raft: &Raft, id: u64) -> Result<(), Refused> {
         let last_index = self.member.last_index();
         loop {
             // The turn waits out a promotion that is under way.
             let turn = self.changing.lock().await;
+            until_membership_is_applied(raft).await?;
             let Some(info) = self.member.membership().membership().get_node(&id).cloned() else {
                 return Err(Refused::Precondition(format!(
                     "member {id} was removed while it caught up"

@@ -1,6 +1,6 @@
 //! Which thread a single server's writer runs on.
 //!
-//! Handing a batch to another thread and back costs about as much as a quick sync. So while commits are
+//! Handing a batch to another thread and back can cost as much as a quick sync. So while commits are
 //! quick, and all calls come from the first thread that serves sockets, the writer runs on that one.
 //! Otherwise it has its own, and the sockets are served during its syncs.
 

@@ -295,8 +295,8 @@ fn fail_each<P, R>(callers: Vec<Waiting<P, R>>, error: &Error) {
     }
 }
 
-/// Awaits `work`, and for the first `moment` keeps the runtime from sleeping, since waking it would
-/// take a fifth of a quick round.
+/// Awaits `work`, and for the first `moment` keeps the runtime from sleeping, since waking it can
+/// take a fifth of a quick round on some machines.
 async fn stay_awake_for(moment: Duration, work: impl Future<Output = ()>) {
     // Not tokio's clock, which a program's tests may have paused.
     let start = std::time::Instant::now();

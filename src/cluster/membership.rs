@@ -54,12 +54,6 @@ struct CatchUpRound {
     since: Instant,
 }
 
-/// Returns once a majority has confirmed this leader, and it has applied every earlier change.
-async fn confirm_leadership(raft: &Raft) -> Result<(), Refused> {
-    raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
-    until_membership_is_applied(raft).await
-}
-
 /// Raft shows a membership as soon as it is proposed, and a caller who hangs up gives back its turn
 /// before that is committed. Until it is applied it may yet be lost, and whom it removes is not retired.
 async fn until_membership_is_applied(raft: &Raft) -> Result<(), Refused> {
@@ -80,7 +74,7 @@ pub struct MembershipChanges {
     member: Arc<LocalMember>,
     commands: Commands,
     /// Held for a change or a handover, since Raft makes one at a time.
-    changing: tokio::sync::Mutex<()>,
+    changing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl MembershipChanges {
@@ -120,6 +114,23 @@ impl MembershipChanges {
         .into())
     }
 
+    /// Returns once a majority has confirmed this leader, and every earlier change is whole and applied.
+    async fn confirm_leadership(&self, raft: &Raft) -> Result<(), Refused> {
+        raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
+        until_membership_is_applied(raft).await?;
+        self.leave_joint_consensus(raft).await
+    }
+
+    /// Finishes a change of voters that its caller or an earlier leader left half made. Until then, a
+    /// member that is leaving still counts as a voter.
+    async fn leave_joint_consensus(&self, raft: &Raft) -> Result<(), Refused> {
+        if self.member.membership().membership().get_joint_config().len() > 1 {
+            self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await?;
+            until_membership_is_applied(raft).await?;
+        }
+        Ok(())
+    }
+
     /// Returns once the member has caught up, and votes unless it `is_learner`.
     pub async fn add(&self, id: u64, address: String, is_learner: bool) -> Result<(), Refused> {
         check_member(id, &address).map_err(Refused::Invalid)?;
@@ -146,7 +157,7 @@ impl MembershipChanges {
                 }
             };
             let turn = self.changing.lock().await;
-            confirm_leadership(raft).await?;
+            self.confirm_leadership(raft).await?;
             let membership = self.member.membership();
             check_id()?;
             if let Some(why) = report.too_old_for(self.member.format()) {
@@ -194,7 +205,7 @@ impl MembershipChanges {
         let refuse = |why: &str| cannot_be("promoted", id, why);
         self.leading(async |raft| {
             let turn = self.changing.lock().await;
-            confirm_leadership(raft).await?;
+            self.confirm_leadership(raft).await?;
             match self.member.membership().membership().get_node(&id).cloned() {
                 None => return refuse(NO_SUCH_MEMBER),
                 Some(info) if info.is_learner => {
@@ -248,12 +259,18 @@ impl MembershipChanges {
     /// Makes `to` lead, or else the fittest other member, and returns which. If a member other than
     /// `from` leads, that is left as it is.
     pub async fn transfer(&self, from: Option<u64>, to: Option<u64>) -> Result<u64, Refused> {
-        let (_turn, own) = (self.changing.lock().await, self.member.node);
+        let (turn, own) = (self.changing.clone().lock_owned().await, self.member.node);
         if from.is_some_and(|id| id != own) || to == Some(own) {
-            return self.leading(confirm_leadership).await.map(|()| own);
+            return self.leading(|raft| self.confirm_leadership(raft)).await.map(|()| own);
         }
         let successor = handover::choose(&self.member, to).await?;
-        handover::run(&self.member, &self.commands, successor).await
+        // It keeps the turn if the caller hangs up, or a retry would begin another amid the election.
+        let (member, commands) = (self.member.clone(), self.commands.clone());
+        let handover = tokio::spawn(async move {
+            let _turn = turn;
+            handover::run(&member, &commands, successor).await
+        });
+        handover.await.map_err(|_| Failure::Stopping)?
     }
 
     /// Before this member stops. If another could lead but has not taken over, this one falls
@@ -281,7 +298,7 @@ impl MembershipChanges {
         let refuse = |why: &str| cannot_be("removed", id, why);
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            confirm_leadership(raft).await?;
+            self.confirm_leadership(raft).await?;
             let membership = self.member.membership();
             let mut voters: BTreeSet<u64> = membership.voter_ids().collect();
             if self.member.retired.borrow().contains(&id) {
@@ -317,7 +334,7 @@ impl MembershipChanges {
     ) -> Result<T, Refused> {
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            confirm_leadership(raft).await?;
+            self.confirm_leadership(raft).await?;
             if self.member.format() < FormatVersion::NEWEST {
                 // Twice, since the first survey may share answers from before this call came.
                 for _ in 0..2 {
@@ -332,18 +349,15 @@ impl MembershipChanges {
         .await
     }
 
-    /// Gives each member that has caught up its vote, and finishes a change that its caller or an
-    /// earlier leader left half made.
+    /// Finishes a half-made change, and gives each member that has caught up its vote.
     pub(super) async fn settle(&self) -> Infallible {
         let mut rounds = BTreeMap::new();
         loop {
             sleep(SETTLE_EVERY).await;
             let settled = self.leading(async |raft| {
                 let _turn = self.changing.lock().await;
+                self.leave_joint_consensus(raft).await?;
                 let membership = self.member.membership();
-                if membership.membership().get_joint_config().len() > 1 {
-                    return self.change(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
-                }
                 let joining = membership
                     .nodes()
                     .filter(|(id, it)| !it.is_learner && !self.member.votes(**id));

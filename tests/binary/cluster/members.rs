@@ -1,11 +1,9 @@
 //! Adding, removing and catching up members while the cluster serves.
 
-use std::{pin::pin, time::Duration};
-
 use super::Cluster;
 use crate::{
     faults::volume::Volume,
-    support::{proto::*, slow::SlowSystem, *},
+    support::{proto::*, *},
 };
 
 #[tokio::test(flavor = "multi_thread")]
@@ -39,41 +37,6 @@ async fn a_cluster_grows_from_one_to_five_and_outlives_its_founder() {
     cluster.ids.insert(0, 2);
     cluster.start(2);
     cluster.ended(2, "has been removed").ok();
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs a C compiler"]
-async fn a_repeated_change_of_members_waits_for_a_first_try_that_is_not_yet_committed() {
-    let (system, mut cluster) = (SlowSystem::new(), Cluster::planned(3, "").await);
-    // Only the voting followers have their syncs held.
-    cluster.start(1);
-    cluster.variables = system.variables();
-    assert_eq!(cluster.start_all().await, 1);
-    cluster.variables.clear();
-    let client = cluster.client().await;
-
-    // The second try races with the commit, so once would not do.
-    for _ in 0..5 {
-        let id = cluster.start_another().await;
-        for members in [4, 3] {
-            let change = async || match members {
-                4 => client.add_learner(id, &cluster.address(id)).await,
-                _ => client.remove_member(id).await,
-            };
-            system.hold_syncs();
-            let is_proposed = async || cluster.status(1).await.members.len() == members;
-            tokio::select! {
-                early = change() => panic!("the first try for {members} members got {early:?}"),
-                () = wait_until("the proposal", is_proposed) => {}
-            }
-            let mut again = pin!(change());
-            let early = tokio::time::timeout(Duration::from_millis(500), &mut again).await;
-            assert!(early.is_err(), "the second try for {members} members got {early:?}");
-            system.release_syncs();
-            again.await.unwrap();
-        }
-        cluster.remove(id);
-    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,6 +6,7 @@ mod faults;
 mod forming;
 mod handover;
 pub mod history;
+mod hung_up;
 mod last_release;
 mod learners;
 mod members;

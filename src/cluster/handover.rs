@@ -51,11 +51,14 @@ pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Success
         return Err(Failure::NoLeader.into());
     }
     let membership = member.membership();
+    // While the voters change, those of the last set are the ones that stay.
+    let voters = membership.membership().get_joint_config().last();
+    let votes = |id| voters.is_some_and(|it| it.contains(&id));
     if let Some(id) = wanted {
         let Some(info) = membership.membership().get_node(&id) else {
             return refuse(wanted, NO_SUCH_MEMBER);
         };
-        if !member.votes(id) {
+        if !votes(id) {
             return refuse(wanted, "it has no vote");
         }
         let peer = member.peers.get(id, &info.address);
@@ -70,7 +73,7 @@ pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Success
         Some(deadline) => timeout_at(deadline, answers.next()).await.unwrap_or_default(),
         None => answers.next().await,
     } {
-        let report = report.ok().filter(|it| member.votes(id) && obstacle(member, it).is_none());
+        let report = report.ok().filter(|it| votes(id) && obstacle(member, it).is_none());
         if let Some((peer, report)) = member.peers.known(id).zip(report) {
             deadline.get_or_insert(Instant::now() + CHOICE_WAIT);
             fit.push(Successor { peer, report });

@@ -28,7 +28,7 @@ async fn formed(size: u64, slow: &[u64]) -> (SlowSystem, Cluster) {
 /// Holds the syncs, drops the `first` call once it `has_begun`, and releases them while `second` waits.
 async fn after_hanging_up<T: Debug>(
     system: &SlowSystem,
-    first: impl Future<Output = T>,
+    first: impl Future<Output: Debug>,
     has_begun: impl AsyncFn() -> bool,
     second: impl Future<Output = T>,
 ) -> T {
@@ -39,11 +39,9 @@ async fn after_hanging_up<T: Debug>(
     }
     let mut second = pin!(second);
     let early = tokio::time::timeout(Duration::from_millis(300), &mut second).await;
+    assert!(early.is_err(), "the second call did not wait, and got {early:?}");
     system.release_syncs();
-    match early {
-        Ok(answer) => answer,
-        Err(_) => second.await,
-    }
+    second.await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -90,4 +88,15 @@ async fn a_handover_that_is_repeated_succeeds() {
     // The old leader cannot save its vote, and so does not know yet.
     let is_elected = async || cluster.status(3).await.leader_id == Some(2);
     assert_eq!(after_hanging_up(&system, transfer(), is_elected, transfer()).await.unwrap(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a C compiler"]
+async fn a_member_whose_removal_is_half_made_is_not_chosen_to_lead() {
+    // Only the one that is leaving has the whole log.
+    let (system, cluster) = formed(4, &[2, 3]).await;
+    let client = cluster.running[&1].client().await;
+    let is_proposed = async || cluster.status(1).await.members[2].lag > Some(0);
+    let (remove, transfer) = (client.remove_member(4), client.transfer_leader(None));
+    assert_ne!(after_hanging_up(&system, remove, is_proposed, transfer).await.unwrap(), 4);
 }

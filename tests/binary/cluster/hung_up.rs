@@ -17,11 +17,7 @@ async fn formed(size: u64, slow: &[u64]) -> (SlowSystem, Cluster) {
         cluster.start(id);
     }
     cluster.variables.clear();
-    assert_eq!(cluster.settled().await, 1);
-    wait_until("no lag", async || {
-        cluster.status(1).await.members.iter().all(|it| it.lag == Some(0))
-    })
-    .await;
+    assert_eq!(cluster.caught_up().await, 1);
     (system, cluster)
 }
 

@@ -103,11 +103,7 @@ async fn a_clean_restart_of_a_cluster_that_has_caught_up_sends_no_snapshot() {
     // It is kept, since closing its session would be one more entry, made in the background.
     let client = cluster.client().await;
     client.default_ledger().allocate(5).await.unwrap();
-    let leader = cluster.settled().await;
-    wait_until("no lag", async || {
-        cluster.status(leader).await.members.iter().all(|it| it.lag == Some(0))
-    })
-    .await;
+    let leader = cluster.caught_up().await;
     // The leader last, so that no other is elected and it resumes its term.
     for id in cluster.others(leader).into_iter().chain([leader]) {
         cluster.take(id).stop().await;

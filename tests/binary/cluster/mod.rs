@@ -210,6 +210,16 @@ impl Cluster {
         .await
     }
 
+    /// Waits until every member has all entries, and returns the leader.
+    pub async fn caught_up(&self) -> u64 {
+        let leader = self.settled().await;
+        wait_until("no lag", async || {
+            self.status(leader).await.members.iter().all(|it| it.lag == Some(0))
+        })
+        .await;
+        leader
+    }
+
     /// Leaves the member, which is stopped, with no way to catch up but a snapshot.
     pub async fn fold_log_away(&mut self, behind: u64) {
         for id in self.others(behind) {

@@ -115,7 +115,7 @@ impl MembershipChanges {
     }
 
     /// Returns once a majority has confirmed this leader, and every earlier change is whole and applied.
-    async fn confirm_leadership(&self, raft: &Raft) -> Result<(), Refused> {
+    async fn prepare_change(&self, raft: &Raft) -> Result<(), Refused> {
         raft.ensure_linearizable().await.map_err(|_| Failure::NoLeader)?;
         until_membership_is_applied(raft).await?;
         self.leave_joint_consensus(raft).await
@@ -157,7 +157,7 @@ impl MembershipChanges {
                 }
             };
             let turn = self.changing.lock().await;
-            self.confirm_leadership(raft).await?;
+            self.prepare_change(raft).await?;
             let membership = self.member.membership();
             check_id()?;
             if let Some(why) = report.too_old_for(self.member.format()) {
@@ -205,7 +205,7 @@ impl MembershipChanges {
         let refuse = |why: &str| cannot_be("promoted", id, why);
         self.leading(async |raft| {
             let turn = self.changing.lock().await;
-            self.confirm_leadership(raft).await?;
+            self.prepare_change(raft).await?;
             match self.member.membership().membership().get_node(&id).cloned() {
                 None => return refuse(NO_SUCH_MEMBER),
                 Some(info) if info.is_learner => {
@@ -261,7 +261,7 @@ impl MembershipChanges {
     pub async fn transfer(&self, from: Option<u64>, to: Option<u64>) -> Result<u64, Refused> {
         let (turn, own) = (self.changing.clone().lock_owned().await, self.member.node);
         if from.is_some_and(|id| id != own) || to == Some(own) {
-            return self.leading(|raft| self.confirm_leadership(raft)).await.map(|()| own);
+            return self.leading(|raft| self.prepare_change(raft)).await.map(|()| own);
         }
         let successor = handover::choose(&self.member, to).await?;
         // It keeps the turn if the caller hangs up, or a retry would begin another amid the election.
@@ -298,7 +298,7 @@ impl MembershipChanges {
         let refuse = |why: &str| cannot_be("removed", id, why);
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            self.confirm_leadership(raft).await?;
+            self.prepare_change(raft).await?;
             let membership = self.member.membership();
             let mut voters: BTreeSet<u64> = membership.voter_ids().collect();
             if self.member.retired.borrow().contains(&id) {
@@ -334,7 +334,7 @@ impl MembershipChanges {
     ) -> Result<T, Refused> {
         self.leading(async |raft| {
             let _turn = self.changing.lock().await;
-            self.confirm_leadership(raft).await?;
+            self.prepare_change(raft).await?;
             if self.member.format() < FormatVersion::NEWEST {
                 // Twice, since the first survey may share answers from before this call came.
                 for _ in 0..2 {

@@ -47,10 +47,12 @@ fn obstacle(member: &LocalMember, report: &Report) -> Option<&'static str> {
 
 /// The member that is `wanted`, or else the voter that is furthest ahead, and of those the nearest.
 pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Successor, Refused> {
-    if !member.leadership.is_here() {
+    let (true, Some(raft)) = (member.leadership.is_here(), member.raft.get()) else {
         return Err(Failure::NoLeader.into());
-    }
-    let membership = member.membership();
+    };
+    // Raft's metrics do not show a change of members until this member has synced it.
+    let latest = raft.with_raft_state(|it| it.membership_state.effective().clone()).await;
+    let membership = latest.map_err(|_| Failure::NoLeader)?;
     // While the voters change, those of the last set are the ones that stay.
     let voters = membership.membership().get_joint_config().last();
     let votes = |id| voters.is_some_and(|it| it.contains(&id));
@@ -59,7 +61,9 @@ pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Success
             return refuse(wanted, NO_SUCH_MEMBER);
         };
         if !votes(id) {
-            return refuse(wanted, "it has no vote");
+            let is_leaving = membership.voter_ids().any(|voter| voter == id);
+            let why = if is_leaving { "it is being removed" } else { "it has no vote" };
+            return refuse(wanted, why);
         }
         let peer = member.peers.get(id, &info.address);
         return match peer.report(REPORT_WAIT).await {

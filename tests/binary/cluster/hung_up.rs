@@ -92,7 +92,26 @@ async fn a_member_whose_removal_is_half_made_is_not_chosen_to_lead() {
     // Only the one that is leaving has the whole log.
     let (system, cluster) = formed(4, &[2, 3]).await;
     let client = cluster.running[&1].client().await;
-    let is_proposed = async || cluster.status(1).await.members[2].lag > Some(0);
-    let (remove, transfer) = (client.remove_member(4), client.transfer_leader(None));
+    let is_proposed = async || {
+        let members = cluster.status(1).await.members;
+        members[2].lag > Some(0) && members[3].lag == Some(0)
+    };
+    let transfer = async {
+        let refusal = client.transfer_leader(Some(4)).await.unwrap_err().to_string();
+        assert!(refusal.contains("it is being removed"), "{refusal}");
+        client.transfer_leader(None).await
+    };
+    let remove = client.remove_member(4);
     assert_ne!(after_hanging_up(&system, remove, is_proposed, transfer).await.unwrap(), 4);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a C compiler"]
+async fn a_member_whose_removal_the_leader_is_still_syncing_is_not_made_to_lead() {
+    let (system, cluster) = formed(4, &[1]).await;
+    let client = cluster.running[&1].client().await;
+    let (remove, transfer) = (client.remove_member(4), client.transfer_leader(Some(4)));
+    let answer = after_hanging_up(&system, remove, async || system.holds_a_sync(), transfer).await;
+    let refusal = answer.unwrap_err().to_string();
+    assert!(refusal.contains("being removed") || refusal.contains("no such member"), "{refusal}");
 }

@@ -67,9 +67,9 @@ static void forks(void) {
     trove_ledger *ledger = default_ledger();
     trove_ledger_pool *pool;
     trove_ledger_owner *owner;
-    trove_ledger_grant grant, *grants;
-    trove_ledger_extent five = {500, 500};
-    size_t count;
+    trove_ledger_grant grant, shared;
+    uint64_t references;
+    OK(trove_ledger_allocate_one(ledger, NULL, &shared));
     OK(trove_ledger_owner_start(ledger, NULL, "parent", 0, &owner));
     OK(trove_ledger_pool_open(ledger, NULL, &pool));
     OK(trove_ledger_pool_take(pool, NULL, &grant));
@@ -84,12 +84,14 @@ static void forks(void) {
         trove_ledger_pool_destroy(pool);
         trove_ledger_owner_destroy(owner);
         trove_ledger_destroy(ledger);
-        OK(trove_ledger_claim(default_ledger(), NULL, &five, 1, &grants, &count));
+        OK(trove_ledger_acquire(default_ledger(), NULL, shared.first, 0, &references));
         _exit(0);
     }
     CHECK(waitpid(child, &ended, 0) == child && ended == 0);
-    // With the child's request id, this would get the child's reply.
-    REFUSED(trove_ledger_claim(ledger, NULL, &five, 1, &grants, &count), NOT_FREE, "500");
+    // This call makes its request id on the calling thread, which the child had a copy of. With the
+    // child's id, it would get the child's reply.
+    OK(trove_ledger_acquire(ledger, NULL, shared.first, 0, &references));
+    CHECK(references == 3);
     CHECK(trove_ledger_pool_in_stock(pool) == 15 && stats_of(ledger).allocated == 17);
     trove_ledger_pool_destroy(pool);
     trove_ledger_owner_destroy(owner);

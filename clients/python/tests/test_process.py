@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import multiprocessing
+import select
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -32,10 +33,12 @@ def test_threads_wait_without_the_gil_and_share_a_pool(server, ledger):
     "call", ["ledger.allocate_one()", "ledger.claim([77])", "ledger.pool().take()"]
 )
 def test_ctrl_c_ends_a_call_and_its_handles_are_given_back(server, ledger, call):
-    # A shell's background job inherits an ignored SIGINT.
     script = server.script(f"""
-        import signal
+        import datetime, signal
+        # A shell's background job inherits an ignored SIGINT.
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        # Python would also raise the interrupt after a timeout, so that must not come first.
+        ledger = ledger.with_timeout(datetime.timedelta(seconds={PATIENCE * 2}))
         ledger.allocate_one()
         input("ready\\n")
         try:
@@ -51,6 +54,7 @@ def test_ctrl_c_ends_a_call_and_its_handles_are_given_back(server, ledger, call)
     assert script.stdout.readline() == "calling\n"
     time.sleep(0.5)
     script.send_signal(signal.SIGINT)
+    assert select.select([script.stdout], [], [], PATIENCE)[0], "the call went on"
     assert script.stdout.readline() == "interrupted\n"
     server.thaw()
     eventually(lambda: (now := ledger.stats()).freed_total > 0 and now.allocated == 1)
@@ -105,7 +109,8 @@ def test_exit_gives_back_the_stock_and_waits_for_neither_the_server_nor_a_call(
         owner = ledger.start_owner("node", lease=datetime.timedelta(days=1))
         pool = owner.ledger.pool()
         pool.take()
-        threading.Thread(target=owner.wait_until_lost, daemon=True).start()
+        # This thread also keeps the pool from being collected, which would give the stock back too.
+        threading.Thread(target=lambda _: owner.wait_until_lost(), args=[pool], daemon=True).start()
         input("ready\\n")
         """)
     assert script.stdout.readline() == "ready\n"

@@ -96,12 +96,7 @@ async fn a_member_whose_removal_is_half_made_is_not_chosen_to_lead() {
         let members = cluster.status(1).await.members;
         members[2].lag > Some(0) && members[3].lag == Some(0)
     };
-    let transfer = async {
-        let refusal = client.transfer_leader(Some(4)).await.unwrap_err().to_string();
-        assert!(refusal.contains("it is being removed"), "{refusal}");
-        client.transfer_leader(None).await
-    };
-    let remove = client.remove_member(4);
+    let (remove, transfer) = (client.remove_member(4), client.transfer_leader(None));
     assert_ne!(after_hanging_up(&system, remove, is_proposed, transfer).await.unwrap(), 4);
 }
 

@@ -52,12 +52,10 @@ pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Success
     };
     // Raft's metrics do not show a change of members until this member has synced it. Raft itself
     // answers after that sync, which a hung disk never ends.
-    let mut leaders = member.leadership.subscribe();
-    let latest = tokio::select! {
-        latest = raft.with_raft_state(|it| it.membership_state.effective().clone()) => latest.ok(),
-        _ = leaders.wait_for(|now| now.own_term().is_none()) => None,
+    let latest = raft.with_raft_state(|it| it.membership_state.effective().clone());
+    let Ok(Ok(membership)) = timeout(STEP_LIMIT + member.election_work(), latest).await else {
+        return Err(Failure::NoLeader.into());
     };
-    let membership = latest.ok_or(Failure::NoLeader)?;
     // While the voters change, those of the last set are the ones that stay.
     let voters = membership.membership().get_joint_config().last();
     let votes = |id| voters.is_some_and(|it| it.contains(&id));

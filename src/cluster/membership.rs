@@ -280,7 +280,7 @@ impl MembershipChanges {
         let hand_over = async {
             let _turn = self.changing.lock().await;
             let successor = handover::choose(&self.member, None).await;
-            has_successor = successor.is_ok();
+            has_successor = !matches!(successor, Err(Refused::Precondition(_)));
             handover::run(&self.member, &self.commands, successor?).await
         };
         let limit = handover::STEP_LIMIT * 2 + self.member.election_work() * 2;

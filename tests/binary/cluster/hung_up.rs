@@ -21,18 +21,27 @@ async fn formed(size: u64, slow: &[u64]) -> (SlowSystem, Cluster) {
     (system, cluster)
 }
 
-/// Holds the syncs, drops the `first` call once it `has_begun`, and releases them while `second` waits.
+/// Holds the syncs, and drops the `call` once it `has_begun`.
+async fn hang_up(
+    system: &SlowSystem,
+    call: impl Future<Output: Debug>,
+    has_begun: impl AsyncFn() -> bool,
+) {
+    system.hold_syncs();
+    tokio::select! {
+        early = call => panic!("the first call got {early:?}"),
+        () = wait_until("the first call to begin", has_begun) => {}
+    }
+}
+
+/// Hangs up on the `first` call, and releases the syncs while `second` waits.
 async fn after_hanging_up<T: Debug>(
     system: &SlowSystem,
     first: impl Future<Output: Debug>,
     has_begun: impl AsyncFn() -> bool,
     second: impl Future<Output = T>,
 ) -> T {
-    system.hold_syncs();
-    tokio::select! {
-        early = first => panic!("the first call got {early:?}"),
-        () = wait_until("the first call to begin", has_begun) => {}
-    }
+    hang_up(system, first, has_begun).await;
     let mut second = pin!(second);
     let early = tokio::time::timeout(Duration::from_millis(300), &mut second).await;
     assert!(early.is_err(), "the second call did not wait, and got {early:?}");
@@ -109,4 +118,14 @@ async fn a_member_whose_removal_the_leader_is_still_syncing_is_not_made_to_lead(
     let answer = after_hanging_up(&system, remove, async || system.holds_a_sync(), transfer).await;
     let refusal = answer.unwrap_err().to_string();
     assert!(refusal.contains("being removed") || refusal.contains("no such member"), "{refusal}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a C compiler"]
+async fn a_handover_gives_up_on_a_removal_whose_sync_never_ends() {
+    let (system, cluster) = formed(4, &[1]).await;
+    let (client, mut stub) = (cluster.running[&1].client().await, cluster.running[&1].stub());
+    hang_up(&system, client.remove_member(4), async || system.holds_a_sync()).await;
+    let refusal = stub.transfer_leader(proto::TransferLeaderRequest::default()).await.unwrap_err();
+    assert_eq!(reason(&refusal), "NO_LEADER", "{refusal}");
 }

@@ -187,20 +187,3 @@ async fn every_member_answers_reads_during_the_leaders_sync() {
     }
     assert_reads_pass_a_held_sync(&system, cluster.client().await, &readers).await;
 }
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs a C compiler"]
-async fn a_handover_does_not_wait_for_the_leaders_hung_disk() {
-    let system = SlowSystem::new();
-    // A quick sync is made on the thread that serves calls.
-    system.syncs_take(25);
-    let mut cluster = planned_on(&system).await;
-    let leader = cluster.start_all().await;
-    let [mut changing, mut stub] = [(); 2].map(|()| cluster.running[&leader].stub());
-    system.hold_syncs();
-    tokio::spawn(async move { changing.allocate(allocation(1)).await });
-    wait_until("a sync", async || system.holds_a_sync()).await;
-    let refusal = stub.transfer_leader(proto::TransferLeaderRequest::default()).await.unwrap_err();
-    // The second is for a handover that got in before the allocation.
-    assert!(matches!(reason(&refusal).as_str(), "NO_LEADER" | "MEMBERSHIP_REFUSED"), "{refusal}");
-}

@@ -34,13 +34,22 @@ static void pause_for(const char *name) {
     }
 }
 
-/* While the setting "hold" is there, a sync waits, and leaves a file "held" to show that. */
+static int is_thread(const char *name) {
+    char thread[16] = "";
+    prctl(PR_GET_NAME, thread);
+    return strcmp(thread, name) == 0;
+}
+
+/* While the setting "hold" is there, a sync waits, and leaves a file "held" to show that. The
+ * witness's leaves none, since it comes by the clock and not from a call. */
 static void before_sync(void) {
     char path[4096], value[64];
     pause_for("sync");
     while (read_setting("hold", value)) {
         snprintf(path, sizeof path, "%s/held", getenv("SLOW_SYSTEM"));
-        close(creat(path, 0600));
+        if (!is_thread("witness")) {
+            close(creat(path, 0600));
+        }
         usleep(1000);
     }
 }
@@ -55,9 +64,8 @@ static int is_bad_file(int file, int may_go_bad) {
 }
 
 static int is_bad_thread(void) {
-    char name[64], thread[16] = "";
-    prctl(PR_GET_NAME, thread);
-    return read_setting("bad-thread", name) && strcmp(thread, name) == 0;
+    char name[64];
+    return read_setting("bad-thread", name) && is_thread(name);
 }
 
 static int sync_fails(int file, int may_go_bad) {

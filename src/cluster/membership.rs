@@ -273,8 +273,8 @@ impl MembershipChanges {
         handover.await.map_err(|_| Failure::Stopping)?
     }
 
-    /// Before this member stops. If another could lead but has not taken over, this one falls
-    /// silent, so that they elect one.
+    /// Before this member stops. Unless it finds that no other could lead, it then falls silent, so
+    /// that the others elect one if the handover has failed.
     pub(super) async fn step_down(&self) {
         let mut has_successor = true;
         let hand_over = async {

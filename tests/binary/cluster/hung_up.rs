@@ -29,8 +29,8 @@ async fn hang_up(
 ) {
     system.hold_syncs();
     tokio::select! {
-        early = call => panic!("the first call got {early:?}"),
-        () = wait_until("the first call to begin", has_begun) => {}
+        early = call => panic!("the call ended early, with {early:?}"),
+        () = wait_until("the call to begin", has_begun) => {}
     }
 }
 

@@ -256,24 +256,28 @@ fn other_calls_go_on_while_a_long_one_is_rehearsed_and_it_then_takes_them_in() {
 
 #[test]
 fn leases_lapse_a_few_at_a_time_and_a_large_one_after_its_rehearsal() {
-    Bench::run(|mut bench| {
-        bench.execute(Request::plain("", Action::Upgrade(FormatVersion::NEWEST)));
-        let term = Duration::from_secs(1);
-        let start = Action::Owner(OwnerAction::Start { lease: Some(term) });
-        let starts = (0..1500).map(|n| by(&n.to_string(), 0, Request::plain("it", start.clone())));
-        bench.process.batches(starts.collect());
-        let claim = Action::Claim { extents: scattered(5000), adopt: false };
-        bench.execute(by("1499", 1500, Request::plain("it", claim)));
-        bench.process.pass_time_to(bench.process.now() + term / 2);
-        bench.batch();
-        bench.process.pass_time_to(bench.process.now() + term / 2);
-        let mut left = Vec::new();
-        while left.last() != Some(&0) {
+    for late in [0, 1].map(Duration::from_millis) {
+        Bench::run(|mut bench| {
+            bench.execute(Request::plain("", Action::Upgrade(FormatVersion::NEWEST)));
+            let term = Duration::from_secs(1);
+            let start = Action::Owner(OwnerAction::Start { lease: Some(term) });
+            let starts =
+                (0..1500).map(|n| by(&n.to_string(), 0, Request::plain("it", start.clone())));
+            bench.process.batches(starts.collect());
+            let claim = Action::Claim { extents: scattered(5000), adopt: false };
+            bench.execute(by("1499", 1500, Request::plain("it", claim)));
+            bench.process.pass_time_to(bench.process.now() + term / 2);
             bench.batch();
-            left.push(bench.process.state().ledger("it").unwrap().owners().leases());
-        }
-        left.dedup();
-        assert_eq!(left, [476, 1, 0]);
-        assert!(bench.process.state().ledger("it").unwrap().owners().owned().is_empty());
-    });
+            bench.process.pass_time_to(bench.process.now() + term / 2 + late);
+            let mut stages = Vec::new();
+            while stages.len() < 20 && !matches!(stages.last(), Some((0, _))) {
+                bench.batch();
+                let left = bench.process.state().ledger("it").unwrap().owners().leases();
+                stages.push((left, bench.process.writer.leases.rehearser.is_running()));
+            }
+            stages.dedup();
+            assert_eq!(stages, [(476, false), (1, false), (1, true), (0, false)]);
+            assert!(bench.process.state().ledger("it").unwrap().owners().owned().is_empty());
+        });
+    }
 }

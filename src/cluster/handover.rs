@@ -45,7 +45,8 @@ fn obstacle(member: &LocalMember, report: &Report) -> Option<&'static str> {
     }
 }
 
-/// The member that is `wanted`, or else the voter that is furthest ahead, and of those the nearest.
+/// The member that is `wanted`, or else the best voter: by newest format, then by how far ahead it
+/// is, then by how near.
 pub async fn choose(member: &LocalMember, wanted: Option<u64>) -> Result<Successor, Refused> {
     let (true, Some(raft)) = (member.leadership.is_here(), member.raft.get()) else {
         return Err(Failure::NoLeader.into());
